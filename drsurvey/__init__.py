@@ -1,0 +1,1 @@
+"""Doubly robust population treatment effects from a sample and a survey."""

@@ -1,0 +1,1 @@
+"""Estimating equations, their solver and their variances. Everything here sees arrays only."""

@@ -1,0 +1,64 @@
+"""The package's errors and warnings, and the notes that repeat warnings in a summary."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+class DataError(ValueError):
+    """Input that cannot be used. The message names the cause and a way out."""
+
+
+class ConvergenceError(RuntimeError):
+    """The estimating equations have no solution that the solver can find."""
+
+
+class DRSurveyWarning(UserWarning):
+    """Base class of the package's warnings."""
+
+
+class DataWarning(DRSurveyWarning):
+    """The input can be used, but may not mean what was intended."""
+
+
+class MissingDataWarning(DRSurveyWarning):
+    """Enough rows were dropped to change the population that the estimate describes."""
+
+
+class OverlapWarning(DRSurveyWarning):
+    """The weighted sample stands in poorly for the population."""
+
+
+class ConvergenceWarning(DRSurveyWarning):
+    """Part of the work, such as some bootstrap replicates, found no solution."""
+
+
+@dataclass(frozen=True)
+class Note:
+    """A remark for the summary. With a category it is also raised as a warning."""
+
+    text: str
+    category: type[DRSurveyWarning] | None = None
+
+
+def warn(notes: Iterable[Note]) -> None:
+    """Raise the notes that are warnings, attributed to the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    for note in notes:
+        if note.category is not None:
+            warnings.warn(note.text, note.category, stacklevel=level)
+
+
+def check_option(name: str, value: object, allowed: Iterable[str | None]) -> None:
+    """Refuse a value that is not one of an option's choices."""
+    choices = list(allowed)
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise DataError(f"{name}={value!r} is not known. Choose one of {listed}.")

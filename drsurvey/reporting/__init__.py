@@ -1,0 +1,1 @@
+"""Labels return here: summaries, diagnostics, plots and saved fits."""
