@@ -1,0 +1,329 @@
+"""SurveyDesign: a probability sample together with the way it was drawn."""
+
+from __future__ import annotations
+
+import copy
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.exceptions import DataError, Note, check_option, warn
+from drsurvey.inputs.columns import as_frame
+from drsurvey.survey.arguments import count, find_column, population_factor, read_weights
+from drsurvey.survey.clusters import read_clusters
+from drsurvey.survey.domain import read_domain
+from drsurvey.survey.replicates import Replicates, doubt_method, read_replicates
+from drsurvey.survey.sampling import (
+    Clusters,
+    ClusterSampling,
+    PoissonSampling,
+    ReplicateSampling,
+    Sampling,
+)
+
+
+@dataclass(frozen=True)
+class SurveyEstimate:
+    """A population mean or total, from the survey alone.
+
+    Attributes
+    ----------
+    estimate : float
+        The weighted mean or total.
+    std_err : float
+        Its standard error under the design.
+    df : float
+        The design's degrees of freedom, for a t interval.
+    nobs : int
+        Rows of positive weight that were used.
+    n_missing : int
+        Rows of positive weight, within the domain, that were left out as missing.
+    """
+
+    estimate: float
+    std_err: float
+    df: float
+    nobs: int
+    n_missing: int
+
+
+class SurveyDesign:
+    """A probability sample, with its weights and the way it was drawn.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The whole survey, which is copied. For a subpopulation use :meth:`subset`, since
+        removing rows beforehand changes the standard errors.
+    weights : str or array_like
+        How many people each row stands for. Rows of weight zero stay in the design. Weights
+        alone mean Poisson sampling. Here and below, a Series must have the index of `data`.
+    strata : str or array_like, optional
+        The strata of the first stage.
+    psu : str or array_like, optional
+        The primary sampling units, nested in strata: their labels may repeat across strata.
+        By default each row is one.
+    fpc : str, float or array_like, optional
+        The number of PSUs in each stratum's population, or the fraction of them drawn.
+    lonely_psu : {"raise", "certainty", "adjust", "average"}
+        What a stratum with one PSU adds to a variance: nothing ("certainty"), its squared
+        distance from the mean of all PSUs ("adjust"), or the average of the other strata.
+    replicates : list of str, DataFrame or 2-D array, optional
+        Replicate weights, in place of `strata`, `psu` and `fpc`. They are full weights, not
+        multipliers.
+    replicate_method : {"brr", "fay", "jk1", "jkn", "sdr", "bootstrap"}, optional
+        How the replicates were made.
+    fay_rho : float, optional
+        Fay's coefficient, for "fay".
+    replicate_scales : float or array_like, optional
+        The multiplier of each replicate's squared deviation, for "jkn".
+    scale_to : float, optional
+        The population's size, for files whose weights average 1. All rows' weights are
+        rescaled to sum to it, and replicate weights by the same factor.
+
+    Attributes
+    ----------
+    data : DataFrame
+        All rows, also those outside the domain.
+    weights : ndarray
+        The weight of each row, after `scale_to`.
+    domain : ndarray of bool
+        The rows in the subpopulation: all of them, until :meth:`subset` is called.
+
+    Examples
+    --------
+    >>> import drsurvey as drs
+    >>> _, survey = drs.datasets.make_example()
+    >>> design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
+    >>> design.mean("age").df
+    30.0
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        weights: str | ArrayLike,
+        *,
+        strata: str | ArrayLike | None = None,
+        psu: str | ArrayLike | None = None,
+        fpc: str | ArrayLike | None = None,
+        lonely_psu: str = "raise",
+        replicates: Sequence[str] | ArrayLike | None = None,
+        replicate_method: str | None = None,
+        fay_rho: float | None = None,
+        replicate_scales: ArrayLike | None = None,
+        scale_to: float | None = None,
+    ) -> None:
+        check_option("lonely_psu", lonely_psu, ("raise", "certainty", "adjust", "average"))
+        clustering = _given(strata=strata, psu=psu, fpc=fpc)
+        replication = _given(
+            replicate_method=replicate_method, fay_rho=fay_rho, replicate_scales=replicate_scales
+        )
+        if replicates is not None and clustering:
+            raise DataError(
+                f"Replicate weights already hold the survey's design, so {clustering} would be "
+                "ignored. Give one or the other."
+            )
+        if replicates is None and replication:
+            raise DataError(
+                f"Without replicates, {replication} would be ignored. "
+                "List the survey's replicate-weight columns in replicates."
+            )
+        if strata is None and lonely_psu != "raise":
+            raise DataError(
+                "lonely_psu has no effect without strata. Give strata, or leave it out."
+            )
+
+        self.data: pd.DataFrame = as_frame(data, "survey").copy()
+        if len(self.data) < 2:
+            raise DataError(
+                f"The survey has {count(len(self.data), 'row')}, too few for a variance. "
+                "Check how it was read and filtered."
+            )
+        unscaled = read_weights(self.data, weights)
+        factor = population_factor(unscaled, scale_to)
+        self.weights: Floats = unscaled * factor
+        self.domain: Bools = np.ones(len(self.data), dtype=bool)
+        self.weights.flags.writeable = self.domain.flags.writeable = False
+        self._scaled = scale_to is not None
+        self._weights_only = replicates is None and not clustering
+        self._has_fpc = fpc is not None
+        self._notes: tuple[Note, ...] = ()
+        self._plan: Clusters | Replicates
+        if replicates is None:
+            self._plan = read_clusters(self.data, strata, psu, fpc, lonely_psu)
+        else:
+            plan = read_replicates(
+                self.data,
+                weights,
+                unscaled,
+                replicates,
+                replicate_method,
+                fay_rho,
+                replicate_scales,
+            )
+            self._notes = doubt_method(plan, unscaled)
+            self._plan = replace(plan, weights=plan.weights * factor)
+        warn(self._notes)
+
+    @property
+    def is_domain(self) -> bool:
+        """Whether :meth:`subset` has narrowed the design to a subpopulation."""
+        return not self.domain.all()
+
+    def subset(self, condition: str | ArrayLike) -> SurveyDesign:
+        """Narrow the design to a subpopulation, keeping every row for the variance.
+
+        Parameters
+        ----------
+        condition : str or array_like of bool
+            A mask over all of the survey's rows, or a query as in ``DataFrame.query``, where
+            ``@name`` is a variable of yours. A row is outside the domain if the mask is missing
+            there, or a column of the query that it does not test with ``isna`` or ``notna``.
+
+        Returns
+        -------
+        SurveyDesign
+            A new design, whose domain lies within this one's.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> _, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
+        >>> design.subset("age >= 65").mean("age").estimate > 65
+        True
+        """
+        narrowed = copy.copy(self)
+        narrowed.domain = self.domain & read_domain(self.data, condition)
+        narrowed.domain.flags.writeable = False
+        if not self.weights[narrowed.domain].any():
+            what = f"The query {condition!r}" if isinstance(condition, str) else "The mask"
+            raise DataError(
+                f"{what} leaves no survey row of positive weight. "
+                "Check the spelling and the type of the values that it compares."
+            )
+        return narrowed
+
+    def mean(self, column: str | ArrayLike) -> SurveyEstimate:
+        """Estimate the population mean of a column, as R's ``svymean`` does.
+
+        Parameters
+        ----------
+        column : str or array_like
+            Numbers or booleans. Rows where they are missing count as outside the domain.
+
+        Returns
+        -------
+        SurveyEstimate
+            With ``estimate``, ``std_err``, ``df``, ``nobs`` and ``n_missing``.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> design = drs.SurveyDesign({"x": [1, 2, None], "w": [30, 10, 20]}, weights="w")
+        >>> mean = design.mean("x")
+        >>> mean.estimate, mean.n_missing
+        (1.25, 1)
+        """
+        values, sampling, n_missing = self._observed(column, "mean")
+        mean = float(sampling.weights @ values / sampling.weights.sum())
+        return _record(mean, sampling.mean_variance(values, mean), sampling, n_missing)
+
+    def total(self, column: str | ArrayLike) -> SurveyEstimate:
+        """Estimate the population total of a column, as R's ``svytotal`` does.
+
+        Parameters
+        ----------
+        column : str or array_like
+            Numbers or booleans. Rows where they are missing add nothing to the total.
+
+        Returns
+        -------
+        SurveyEstimate
+            With ``estimate``, ``std_err``, ``df``, ``nobs`` and ``n_missing``.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> drs.SurveyDesign({"x": [1, 2, 0], "w": [30, 10, 20]}, weights="w").total("x").estimate
+        50.0
+        """
+        values, sampling, n_missing = self._observed(column, "total")
+        return _record(sampling.weights @ values, sampling.cov(values)[0, 0], sampling, n_missing)
+
+    def _observed(self, given: Any, statistic: str) -> tuple[Floats, Sampling, int]:
+        """A column's values in the domain, their sampling, and how many are missing."""
+        column = find_column(self.data, given, statistic)
+        values = column.numbers()
+        counted = self.domain & (self.weights > 0)
+        column.refuse(np.isinf(values) & counted, "infinite", "Mark those values as missing.")
+        known = np.isfinite(values)
+        if not (counted & known).any():
+            raise DataError(
+                f"{column.title} is missing in every row of positive weight in the domain. "
+                "Choose another column, weight or domain."
+            )
+        rows = np.flatnonzero(self.domain & known)
+        # R takes the number of rows as fixed where a fit takes it as random.
+        sampling = self._sampling(rows, fixed_size=True)
+        return values[rows], sampling, int((counted & ~known).sum())
+
+    def _sampling(self, rows: Ints, *, fixed_size: bool = False) -> Sampling:
+        """The arrays that give the design variance of totals over these row positions."""
+        plan = self._plan
+        if isinstance(plan, Replicates):
+            return ReplicateSampling(self.weights, plan.weights, plan.scales, rows)
+        kind = PoissonSampling if self._weights_only and not fixed_size else ClusterSampling
+        return kind(self.weights, plan, rows)
+
+    def _describe(self) -> str:
+        """The design in one short line."""
+        plan = self._plan
+        if isinstance(plan, Replicates):
+            return f"{len(plan.scales):,} replicate weights ({plan.method})"
+        if self._weights_only:
+            return "weights only"
+        parts = [f"{len(plan.size):,} strata"] if len(plan.size) > 1 else []
+        parts.append(f"{len(plan.stratum):,} PSUs")
+        if self._has_fpc:
+            parts.append("fpc")
+        if plan.lonely.any():
+            parts.append(f"{plan.lonely.sum():,} lonely ({plan.lonely_psu})")
+        return ", ".join(parts)
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"Design": self._describe(), "Rows": f"{len(self.data):,}"}
+        if not self.weights.all():
+            facts["Rows of weight zero"] = f"{np.count_nonzero(self.weights == 0):,}"
+        facts["Sum of weights"] = f"{self.weights.sum():,.0f}" + " (rescaled)" * self._scaled
+        if self.is_domain:
+            rows = count(int(self.domain.sum()), "row")
+            facts["Domain"] = f"{rows}, weights sum to {self.weights[self.domain].sum():,.0f}"
+        return facts
+
+    def __repr__(self) -> str:
+        lines = [f"  {name + ':':<21}{value}" for name, value in self._facts().items()]
+        return "\n".join(["SurveyDesign", *lines])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>"
+            for name, value in self._facts().items()
+        )
+        return f"<table><caption>SurveyDesign</caption>{rows}</table>"
+
+
+def _given(**arguments: Any) -> str:
+    return " and ".join(name for name, value in arguments.items() if value is not None)
+
+
+def _record(estimate: float, variance: float, sampling: Sampling, n_missing: int) -> SurveyEstimate:
+    nobs = int(np.count_nonzero(sampling.weights))
+    return SurveyEstimate(float(estimate), float(np.sqrt(variance)), sampling.df(), nobs, n_missing)

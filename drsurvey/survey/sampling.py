@@ -1,0 +1,175 @@
+"""The design variance of weighted totals, on arrays alone."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.exceptions import DataError
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """How all of a survey's rows fall into PSUs, and the PSUs into strata."""
+
+    psu: Ints  # of each row, numbered so that a stratum's PSUs are consecutive
+    stratum: Ints  # of each PSU
+    size: Ints  # PSUs drawn in each stratum
+    unsampled: Floats  # each stratum's finite population correction, 1 - n/N
+    lonely_psu: str
+
+    @property
+    def lonely(self) -> Bools:
+        """Strata with one PSU, unless it is the only one in the population too."""
+        return (self.size == 1) & (self.unsampled > 0)
+
+
+class Sampling(ABC):
+    """Some rows of a survey. Its other rows stay in the design and contribute zero."""
+
+    weights: Floats
+    is_poisson: bool = False
+
+    @abstractmethod
+    def cov(self, u: Floats) -> Floats:
+        """The k by k covariance of the totals sum(weights * u), for u of k columns."""
+
+    @abstractmethod
+    def df(self, mask: Bools | None = None) -> float:
+        """The degrees of freedom of the rows of positive weight within a mask. May be zero."""
+
+    @abstractmethod
+    def resample(self, rng: np.random.Generator) -> Floats:
+        """Draw bootstrap weights, under which totals vary as the design says they do."""
+
+    def mean_variance(self, values: Floats, mean: float) -> float:
+        """The variance of a weighted mean, by linearisation."""
+        return float(self.cov((values - mean) / self.weights.sum())[0, 0])
+
+    def _counted(self, mask: Bools | None) -> Bools:
+        positive = self.weights > 0
+        return positive if mask is None else positive & mask
+
+
+class ClusterSampling(Sampling):
+    """PSUs drawn within strata, with the with-replacement variance of the first stage."""
+
+    def __init__(self, weights: Floats, clusters: Clusters, rows: Ints) -> None:
+        self.weights = weights[rows]
+        self._psu = clusters.psu[rows]
+        self._stratum = clusters.stratum
+        self._size = size = clusters.size
+        # As in R's survey, the rules for lonely PSUs see only the strata that hold rows.
+        self._present = np.bincount(self._stratum[self._psu], minlength=len(size)) > 0
+        lonely = clusters.lonely & self._present
+        self._adjusted = lonely & (clusters.lonely_psu == "adjust")
+        self._factor = clusters.unsampled
+        if clusters.lonely_psu == "average" and lonely.any():
+            others = self._present.sum() - lonely.sum()
+            if others == 0:
+                raise DataError(
+                    "The survey rows in use all lie in strata with one PSU, so "
+                    "lonely_psu='average' has nothing to average. Use lonely_psu='adjust', "
+                    "or merge strata."
+                )
+            self._factor = self._factor * self._present.sum() / others
+
+    def cov(self, u: Floats) -> Floats:
+        size, stratum = self._size, self._stratum
+        totals = _sum_by(self._psu, len(stratum), self.weights, _columns(u))
+        sums = _sum_by(stratum, len(size), np.ones(len(stratum)), totals)
+        centres = sums / size[:, None]
+        if self._adjusted.any():
+            centres[self._adjusted] = sums.sum(axis=0) / size[self._present].sum()
+        totals -= centres[stratum]
+        totals *= np.sqrt(self._factor * size / np.maximum(size - 1, 1))[stratum, None]
+        return totals.T @ totals
+
+    def df(self, mask: Bools | None = None) -> float:
+        occupied = np.bincount(self._psu[self._counted(mask)], minlength=len(self._stratum)) > 0
+        return float(occupied.sum() - np.count_nonzero(np.bincount(self._stratum[occupied])))
+
+    def resample(self, rng: np.random.Generator) -> Floats:
+        # Rao and Wu: draw n - 1 of a stratum's n PSUs, and shrink the change by sqrt(1 - n/N).
+        size, stratum = self._size, self._stratum
+        first = np.cumsum(size) - size
+        drawn = np.repeat(first, size - 1) + rng.integers(np.repeat(size, size - 1))
+        counts = np.bincount(drawn, minlength=len(stratum))
+        n = size[stratum]
+        change = np.where(n > 1, counts * n / np.maximum(n - 1, 1) - 1, 0.0)
+        root = np.sqrt(self._factor)
+        change *= root[stratum]
+        if self._adjusted.any():
+            # Each lonely PSU adds, with a random sign, its distance from the mean of all PSUs.
+            moves = root[self._adjusted] * _signs(rng, int(self._adjusted.sum()))
+            change[first[self._adjusted]] += moves
+            change -= moves.sum() / size[self._present].sum()
+        return self.weights * (1 + change[self._psu])
+
+
+class PoissonSampling(ClusterSampling):
+    """Rows that entered the survey independently, so that their number is random too."""
+
+    is_poisson = True
+
+    def cov(self, u: Floats) -> Floats:
+        terms = self.weights[:, None] * _columns(u)
+        return terms.T @ terms
+
+
+class ReplicateSampling(Sampling):
+    """Replicate weights, whose estimates are centred at the full sample's."""
+
+    def __init__(self, weights: Floats, replicates: Floats, scales: Floats, rows: Ints) -> None:
+        self.weights = weights[rows]
+        self._replicates = replicates[rows]
+        self._scales = scales
+
+    def cov(self, u: Floats) -> Floats:
+        spread = np.sqrt(self._scales)[:, None] * (self._changes().T @ _columns(u))
+        return spread.T @ spread
+
+    def df(self, mask: Bools | None = None) -> float:
+        replicates = self._replicates[self._counted(mask)]
+        gram = replicates.T @ replicates
+        norms = np.sqrt(np.diag(gram))
+        norms[norms == 0] = 1
+        # Singular values under 1e-5 come from the rounding of published weights.
+        rank = np.count_nonzero(np.linalg.eigvalsh(gram / np.outer(norms, norms)) > 1e-10)
+        return float(max(rank - 1, 0))
+
+    def resample(self, rng: np.random.Generator) -> Floats:
+        # Independent signs cancel the cross terms, which leaves the replicate variance.
+        steps = _signs(rng, len(self._scales)) * np.sqrt(self._scales)
+        return self.weights * (1 - steps.sum()) + self._replicates @ steps
+
+    def mean_variance(self, values: Floats, mean: float) -> float:
+        """The variance of a weighted mean that is computed again in each replicate."""
+        sizes = self._replicates.sum(axis=0)
+        if (sizes == 0).any():
+            raise DataError(
+                f"The survey rows in use have no weight in {np.count_nonzero(sizes == 0)} of the "
+                f"{len(sizes)} replicates, so their mean has no standard error. Widen the domain."
+            )
+        return float(self._scales @ ((values - mean) @ self._replicates / sizes) ** 2)
+
+    def _changes(self) -> Floats:
+        return self._replicates - self.weights[:, None]
+
+
+def _columns(u: Floats) -> Floats:
+    return u[:, None] if u.ndim == 1 else u
+
+
+def _sum_by(codes: Ints, n_codes: int, weights: Floats, values: Floats) -> Floats:
+    """The weighted sum of the rows that share each code."""
+    n = len(codes)
+    return sparse.csc_matrix((weights, codes, np.arange(n + 1)), shape=(n_codes, n)) @ values
+
+
+def _signs(rng: np.random.Generator, n: int) -> Floats:
+    return 2.0 * rng.integers(2, size=n) - 1
