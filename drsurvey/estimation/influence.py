@@ -1,0 +1,148 @@
+"""An estimator's means, and each row's influence on them through the stacked equations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from drsurvey._typing import Floats
+from drsurvey.estimation.equations import Block, Equations, slabs
+from drsurvey.estimation.estimators import Mean
+from drsurvey.estimation.fitting import Solution
+from drsurvey.estimation.problem import Problem, Weights
+from drsurvey.estimation.stages import merge
+from drsurvey.estimation.terms import Coefs, RowValues, Terms, derivative
+from drsurvey.exceptions import ConvergenceError
+
+
+def row_sums(problem: Problem, coefs: Coefs, terms: Terms) -> dict[str, Floats]:
+    """Each row's share of the terms, by segment, before it is weighted."""
+    return {
+        name: RowValues(segment, coefs).sum(terms, name)
+        for name, segment in problem.segments.items()
+    }
+
+
+def _total(rows: Mapping[str, Floats], weights: Weights) -> float:
+    return float(sum(values @ weights[name] for name, values in rows.items()))
+
+
+@dataclass(frozen=True)
+class PlugIn:
+    """A mean at given coefficients, in the outcome's units."""
+
+    estimate: float
+    per_unit: float  # turns a total in standard units into a change of the mean
+    rows: dict[str, Floats]  # each row's influence per unit of its weight, the coefficients known
+
+
+def plug_in(problem: Problem, coefs: Coefs, mean: Mean, weights: Weights) -> PlugIn:
+    rows, size = row_sums(problem, coefs, mean.total), mean.known_size
+    total = _total(rows, weights)
+    if size is None:
+        units = row_sums(problem, coefs, mean.size)
+        size = _total(units, weights)
+        rows = {name: values - total / size * units[name] for name, values in rows.items()}
+    per_unit = problem.scaling.outcome_scale / size
+    return PlugIn(total * per_unit, per_unit, {name: per_unit * r for name, r in rows.items()})
+
+
+class Linearisation:
+    """The equations of the active coefficients, linearised at their solution.
+
+    The penalty's curvature is left out: on SCAD's concave piece it can make the Jacobian singular.
+    """
+
+    def __init__(self, problem: Problem, solution: Solution) -> None:
+        self.problem, self.solution = problem, solution
+        if not solution.stages:
+            return
+        self._stage = merge(solution.stages)
+        self._theta = self._stage.theta(solution.coefs)
+        self._active = self._stage.active(self._theta)
+        self._columns = np.flatnonzero(self._active.any(axis=0))
+        self._equations = self._stage.equations(problem, solution.coefs)
+        inside = self._active[:, self._columns].ravel()
+        jacobian = self._equations.under(problem.weights).jacobian(self._theta, self._columns)
+        self._jacobian = jacobian[np.ix_(inside, inside)]
+        self._inverse = _invert(self._jacobian)
+
+    def influence(
+        self, means: Iterable[Mean], multipliers: Weights | None = None
+    ) -> tuple[Floats, dict[str, Floats]]:
+        """The means, and by segment the rows' influence on them per unit of weight (rows by means).
+
+        `multipliers` weight the rows in the means alone, not in the models' equations: an
+        indicator gives a subgroup's mean.
+        """
+        problem = self.problem
+        by_row = multipliers or dict.fromkeys(problem.segments, 1.0)
+        weights = {name: weight * by_row[name] for name, weight in problem.weights.items()}
+        estimates, columns = [], []
+        for mean in means:
+            fixed = plug_in(problem, self.solution.coefs, mean, weights)
+            rows = {name: values * by_row[name] for name, values in fixed.rows.items()}
+            if self.solution.stages:
+                self._subtract_fitting(rows, mean.total, weights, fixed.per_unit)
+            estimates.append(fixed.estimate)
+            columns.append(rows)
+        stacked = {name: np.column_stack([rows[name] for rows in columns]) for name in weights}
+        return np.array(estimates), stacked
+
+    def _subtract_fitting(
+        self, rows: dict[str, Floats], total: Terms, weights: Weights, per_unit: float
+    ) -> None:
+        """rows -= G J^-1 U_i, by way of one vector G J^-1, so that no U_i is ever formed."""
+        models = self._stage.block.models
+        slopes = Block(models, tuple(derivative(total, model) for model in models))
+        gradient = Equations(slopes, self.problem, {}, np.eye(len(models))).under(weights)
+        direction = np.zeros(self._theta.shape)
+        direction[self._active] = gradient.value(self._theta)[self._active] @ self._inverse
+        direction = per_unit * self._stage.mixer.T @ direction
+        for name in self._equations.products:
+            for k, values in self._equations.rows(self._theta, name).items():
+                rows[name] -= values * self.problem.segments[name].predictor(direction[k])
+
+    def leverage(self, roles: tuple[str, ...] = ("outcome",)) -> Floats:
+        """Each sample row's trace of J^-1 J_i over the outcome models' coefficients."""
+        problem, columns = self.problem, self._columns
+        leverage = {arm: np.zeros(problem.segments[arm].size) for arm in problem.arms}
+        model_of = np.nonzero(self._active)[0]
+        stop = 0
+        for stage in self.solution.stages:
+            count = len(stage.block.models)
+            start, stop = stop, stop + count
+            if stage.block.role not in roles:
+                continue
+            own = (model_of >= start) & (model_of < stop)
+            inside = self._active[start:stop, columns].ravel()
+            inverse = np.zeros((len(inside), len(inside)))
+            inverse[np.ix_(inside, inside)] = _invert(self._jacobian[np.ix_(own, own)])
+            shape = (count, len(columns), count, len(columns))
+            forms = np.einsum("makb,kl->mlab", inverse.reshape(shape), stage.mixer)
+            for arm in problem.arms:
+                for (k, m), slope in self._equations.slopes(self._theta, arm).items():
+                    if start <= k < stop and start <= m < stop:
+                        form = forms[m - start, k - start]
+                        quadratic = [
+                            np.einsum("an,an->n", form @ slab, slab)
+                            for _, slab in slabs(problem.segments[arm].x, columns)
+                        ]
+                        leverage[arm] += slope * np.concatenate(quadratic)
+        return problem.join(leverage)
+
+
+def _invert(matrix: Floats) -> Floats:
+    try:
+        inverse = np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        inverse = np.full(matrix.shape, np.nan)
+    if not np.abs(inverse).max() * np.abs(matrix).max() < 1e14:
+        raise ConvergenceError(
+            "The equations do not determine the coefficients, so there is no standard error. "
+            "Within an arm of the sample, some columns are combinations of others. Drop or "
+            "coarsen terms that have few rows in an arm, or use a larger penalty."
+        )
+    return inverse

@@ -1,0 +1,148 @@
+"""The path of penalties, and its cross-validation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from drsurvey._typing import Floats, Ints
+from drsurvey.estimation.equations import Equations, System
+from drsurvey.estimation.penalties import per_coefficient
+from drsurvey.estimation.problem import SURVEY, Problem, Weights
+from drsurvey.estimation.solver import Newton
+from drsurvey.exceptions import DataError
+
+# A path's usual number of values, and its last as a share of its first.
+_GRIDS = {"weighting": (15, 0.03), "outcome": (20, 0.01)}
+_PATIENCE = 4
+_TIE = 1.001
+# Along the path a solution only has to rank the penalties, or to start the next one.
+PATH_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class Path:
+    """The penalties tried for one block. A penalty with no solution has infinite loss."""
+
+    lam: Floats
+    loss: Floats
+    loss_se: Floats  # the standard error of the mean over folds
+    n_selected: Floats  # nonzero penalised coefficients, averaged over folds
+
+    @property
+    def best(self) -> int:
+        """The position of the least loss.
+
+        SCAD's loss is flat over ranges of lam. All rows together share the folds' solution more
+        surely in the middle of such a range than at its ends.
+        """
+        tied = np.flatnonzero(self.loss <= self.loss.min() * _TIE)
+        return int(tied[len(tied) // 2]) if np.isfinite(self.loss[tied[0]]) else 0
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether the loss was still falling when the equations ceased to have a solution."""
+        solved = self.loss[np.isfinite(self.loss)]
+        if not len(solved):
+            return True
+        return bool(np.isinf(self.loss[-1]) and solved[-1] <= solved.min() * _TIE)
+
+
+def grid(role: str, largest: float) -> Floats:
+    """Geometric penalties, twice the usual number: large samples can use the smaller ones."""
+    count, share = _GRIDS[role]
+    return largest * share ** (np.arange(2 * count) / (count - 1))
+
+
+def _deal(kinds: Ints, n_folds: int, rng: np.random.Generator) -> Ints:
+    """Deal units into folds, evenly within each kind, whatever the kinds are called."""
+    order = rng.permutation(len(kinds))
+    folds = np.empty(len(kinds), dtype=np.intp)
+    for kind in np.unique(kinds):
+        members = order[kinds[order] == kind]
+        # Each kind starts at a fold that its own first member decides.
+        folds[members] = (members[0] + np.arange(len(members))) % n_folds
+    return folds
+
+
+def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> dict[str, Ints]:
+    """A fold for every row, balanced within each arm; a group's rows stay together."""
+    groups = np.arange(problem.n_sample) if problem.groups is None else problem.groups
+    kinds = np.zeros(groups.max() + 1, dtype=np.intp)
+    for bit, (arm, rows) in enumerate(problem.positions.items()):
+        kinds[groups[rows]] |= 1 << bit
+        count = np.count_nonzero(kinds & (1 << bit))
+        if count < 2 * n_folds:
+            part = "The sample" if arm == "sample" else f"The sample's {arm} arm"
+            unit = "rows" if problem.groups is None else "groups"
+            raise DataError(
+                f"{part} has {count} {unit}, too few for {n_folds} folds of at least two each. "
+                "Lower cv, give lam a number, or use penalty=None with few terms."
+            )
+    n_survey = problem.segments[SURVEY].size
+    if n_survey < n_folds:
+        raise DataError(
+            f"The survey has {n_survey} rows, too few for {n_folds} folds. "
+            "Lower cv, give lam a number, or use penalty=None with few terms."
+        )
+    sample = _deal(kinds, n_folds, rng)[groups]
+    return problem.split(sample, _deal(np.zeros(n_survey, dtype=np.intp), n_folds, rng))
+
+
+def _part(problem: Problem, inside: dict[str, np.ndarray]) -> Weights:
+    """Weights that let some rows stand for all: each data set keeps its total."""
+    share = sum(inside[arm].sum() for arm in problem.arms) / problem.n_sample
+    survey = problem.weights[SURVEY] * inside[SURVEY]
+    weights = {arm: inside[arm] / share for arm in problem.arms}
+    return {**weights, SURVEY: survey * (problem.weights[SURVEY].sum() / survey.sum())}
+
+
+def _fold_systems(equations: Equations, folds: dict[str, Ints]) -> Iterator[tuple[System, System]]:
+    """For each fold, the equations on the other rows and on its own."""
+    problem = equations.problem
+    for k in range(folds[SURVEY].max() + 1):
+        training = _part(problem, {name: fold != k for name, fold in folds.items()})
+        held_out = _part(problem, {name: fold == k for name, fold in folds.items()})
+        yield equations.under(training), equations.under(held_out)
+
+
+def cross_validate(
+    equations: Equations,
+    start_solver: Callable[[System], Newton],
+    factor: Floats,
+    lams: Floats,
+    folds: dict[str, Ints],
+    tick: Callable[[], object],
+) -> Path:
+    """Follow the path in every fold, scoring each lam by the held-out equations' squared norm."""
+    parts = [(start_solver(rest), own) for rest, own in _fold_systems(equations, folds)]
+    scored, penalised = np.isfinite(factor), factor > 0
+    most = 0.5 * equations.problem.smallest_arm * (1 - 1 / len(parts))
+    losses = np.full(len(parts), np.nan)
+    rows: list[tuple[float, float, float, float]] = []
+    least, since_best, failures = np.inf, 0, 0
+    for position, lam in enumerate(lams):
+        thresholds, solved = per_coefficient(lam, factor), True
+        for k, (solver, held_out) in enumerate(parts):
+            before = solver.theta
+            if not (solved := solver.solve(thresholds, PATH_TOLERANCE * lam)):
+                break
+            if solver.theta is not before or np.isnan(losses[k]):
+                losses[k] = np.square(held_out.value(solver.theta)[scored]).sum()
+        tick()
+        if not solved or not np.isfinite(losses).all():
+            rows.append((lam, np.inf, np.nan, np.nan))
+            failures, since_best = failures + 1, since_best + 1
+        else:
+            counts = np.array([((s.theta != 0) & penalised).sum(axis=1) for s, _ in parts])
+            loss, spread = losses.mean(), losses.std(ddof=1) / np.sqrt(len(parts))
+            rows.append((lam, loss, spread, counts.sum(axis=1).mean()))
+            failures, since_best = 0, 0 if loss <= least * _TIE else since_best + 1
+            improving, least = loss < 0.99 * least, min(loss, least)
+            if counts.max() > most or (2 * (position + 1) >= len(lams) and not improving):
+                break
+        if since_best >= _PATIENCE or failures >= 2:
+            break
+    return Path(*np.array(rows).T)
