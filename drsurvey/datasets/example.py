@@ -22,7 +22,7 @@ _EDUCATION = {"high school or less": 0.38, "some college": 0.30, "college gradua
 def make_example(rng: int | np.random.Generator | None = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Simulate hospital records and a survey of one region's 200,000 adults.
 
-    In the population, severe obesity raises systolic blood pressure by 8.10 mmHg and the risk
+    In the population, severe obesity raises systolic blood pressure by 8.22 mmHg and the risk
     of hypertension by 0.134. The records alone miss this twice over. The severely obese are
     younger than other patients, and patients are older than the population, while the effect
     on blood pressure fades with age.
@@ -54,7 +54,7 @@ def make_example(rng: int | np.random.Generator | None = 0) -> tuple[pd.DataFram
     >>> import drsurvey as drs
     >>> sample, survey = drs.datasets.make_example()
     >>> round(sample.attrs["true_ate"], 2)
-    8.1
+    8.22
     """
     rng = np.random.default_rng(rng)
     sample, survey = _draw_patients(rng), _draw_survey(rng)

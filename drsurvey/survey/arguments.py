@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from dataclasses import dataclass
 from typing import Any
@@ -72,7 +73,7 @@ def count(n: int, singular: str, plural: str | None = None) -> str:
 
 def is_number(value: Any) -> bool:
     """Whether a value is one finite number."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < np.inf
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def find_column(data: pd.DataFrame, given: Any, argument: str) -> Column:
@@ -144,7 +145,7 @@ def population_factor(weights: Floats, scale_to: Any) -> float:
     """The number by which every weight is multiplied."""
     if scale_to is None:
         return 1.0
-    rows = np.count_nonzero(weights)
+    rows = int(np.count_nonzero(weights))
     if not is_number(scale_to) or scale_to < rows:
         raise DataError(
             f"scale_to={scale_to!r} cannot be the size of the population behind the survey's "

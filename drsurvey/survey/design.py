@@ -256,7 +256,8 @@ class SurveyDesign:
         50.0
         """
         values, sampling, n_missing = self._observed(column, "total")
-        return _record(sampling.weights @ values, sampling.cov(values)[0, 0], sampling, n_missing)
+        total = float(sampling.weights @ values)
+        return _record(total, sampling.cov(values)[0, 0], sampling, n_missing)
 
     def _observed(self, given: Any, statistic: str) -> tuple[Floats, Sampling, int]:
         """A column's values in the domain, their sampling, and how many are missing."""
@@ -326,4 +327,4 @@ def _given(**arguments: Any) -> str:
 
 def _record(estimate: float, variance: float, sampling: Sampling, n_missing: int) -> SurveyEstimate:
     nobs = int(np.count_nonzero(sampling.weights))
-    return SurveyEstimate(float(estimate), float(np.sqrt(variance)), sampling.df(), nobs, n_missing)
+    return SurveyEstimate(estimate, float(np.sqrt(variance)), sampling.df(), nobs, n_missing)

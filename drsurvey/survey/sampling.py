@@ -140,7 +140,7 @@ class ReplicateSampling(Sampling):
         norms[norms == 0] = 1
         # Singular values under 1e-5 come from the rounding of published weights.
         rank = np.count_nonzero(np.linalg.eigvalsh(gram / np.outer(norms, norms)) > 1e-10)
-        return float(max(rank - 1, 0))
+        return max(float(rank) - 1, 0.0)
 
     def resample(self, rng: np.random.Generator) -> Floats:
         # Independent signs cancel the cross terms, which leaves the replicate variance.

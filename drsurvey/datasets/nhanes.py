@@ -1,0 +1,148 @@
+"""The adults of two cycles of the US National Health and Nutrition Examination Survey."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from drsurvey.datasets.transport import cache_dir, load_table
+from drsurvey.exceptions import DataError
+
+_URL = "https://wwwn.cdc.gov/Nchs/Data/Nhanes/Public/{year}/DataFiles/{name}.xpt"
+_SUFFIX = {2015: "I", 2017: "J"}
+_READINGS = ["BPXSY1", "BPXSY2", "BPXSY3", "BPXSY4"]
+# Each table's variables, and its published number of rows in each cycle that has it.
+_TABLES = {
+    "DEMO": (
+        [
+            *("WTMEC2YR", "SDMVSTRA", "SDMVPSU"),
+            *("RIDAGEYR", "RIAGENDR", "RIDRETH3", "DMDEDUC2", "DMDMARTL"),
+        ],
+        {2015: 9971, 2017: 9254},
+    ),
+    "BMX": (["BMXBMI"], {2015: 9544, 2017: 8704}),
+    "BPX": (_READINGS, {2015: 9544, 2017: 8704}),
+    "BPQ": (["BPQ020"], {2015: 6327, 2017: 6161}),
+    "SMQ": (["SMQ020"], {2015: 7001, 2017: 6724}),
+    "DIQ": (["DIQ010"], {2015: 9575, 2017: 8897}),
+    "MCQ": (["MCQ220"], {2015: 9575, 2017: 8897}),
+    "TCHOL": (["LBXTC"], {2015: 8021, 2017: 7435}),
+    "HDL": (["LBDHDD"], {2015: 8021, 2017: 7435}),
+    "BIOPRO": (["LBXSIR"], {2015: 6744, 2017: 6401}),
+    "FETIB": (["LBDTIB"], {2017: 6401}),
+    "HUQ": (["HUQ051"], {2015: 9971, 2017: 9254}),
+}
+# Codes left out of these, for "refused" and "don't know", become missing.
+_YES_NO = {1: 1.0, 2: 0.0}
+_RACE = {1: "Mexican American", 2: "other Hispanic", 3: "White", 4: "Black", 6: "Asian", 7: "other"}
+_EDUCATION = {
+    1: "under 9th grade",
+    2: "9th to 11th grade",
+    3: "high school",
+    4: "some college",
+    5: "college graduate",
+}
+
+
+def load_nhanes(cycle: str | int, data_dir: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+    """Load the adults, aged 20 and over, of one NHANES cycle.
+
+    The US National Center for Health Statistics collects NHANES and publishes it in the
+    public domain.
+
+    Parameters
+    ----------
+    cycle : {"2015-2016", "2017-2018"}
+        Also accepted: ``"2017-18"``, ``"2017_2018"``, the first year, or the letter that ends
+        the cycle's file names.
+    data_dir : path, optional
+        A folder for the agency's transport files, such as ``DEMO_J.xpt`` or ``DEMO_J.xpt.gz``.
+        Those that it lacks are downloaded, about 20 MB a cycle. The default is
+        ``drsurvey/nhanes`` in the user's cache folder.
+
+    Returns
+    -------
+    DataFrame
+        A row for each adult. "Refused" and "don't know" are missing.
+
+        - Design: ``id``, ``stratum``, ``psu`` and ``weight``, the examination weight, which is
+          zero for people who were only interviewed.
+        - Demographics: ``age`` (80 stands for 80 and over), ``sex``, ``race``, ``education``,
+          and the indicators ``white`` and ``married``.
+        - Examination: ``bmi``, ``severe_obesity`` (a BMI of 35 or more) and ``sbp`` (the mean
+          of the readings, mmHg).
+        - Self-reported, 0 or 1: ``hypertension``, ``ever_smoked``, ``diabetes`` (borderline is
+          0), ``cancer`` and ``frequent_user`` (four or more health-care visits in a year).
+        - Laboratory: ``cholesterol`` and ``hdl`` (mg/dL), ``iron`` and, in 2017-2018 only,
+          ``iron_binding`` (µg/dL).
+
+    Raises
+    ------
+    DataError
+        If a download fails or a file is damaged. A failed download leaves no file behind.
+
+    Examples
+    --------
+    >>> import drsurvey as drs
+    >>> survey = drs.datasets.load_nhanes("2017-2018")  # doctest: +SKIP
+    >>> len(survey)  # doctest: +SKIP
+    5569
+    """
+    year = _first_year(cycle)
+    folder = cache_dir() / "nhanes" if data_dir is None else Path(data_dir).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise DataError(f"data_dir is the file {folder}. Give the folder that holds the files.")
+    tables = []
+    for stem, (variables, rows) in _TABLES.items():
+        if year in rows:
+            name = f"{stem}_{_SUFFIX[year]}"
+            table = load_table(name, rows[year], folder, _URL.format(year=year, name=name))
+            keys = ["SEQN", *variables]
+            if not set(keys) <= set(table) or not table["SEQN"].is_unique:
+                raise DataError(
+                    f"The file {name} in {folder} lacks one of {', '.join(keys)}, or repeats a "
+                    "person. Delete it, and the next call downloads it again."
+                )
+            tables.append(table[keys].set_index("SEQN"))
+    people = tables[0][tables[0]["RIDAGEYR"] >= 20].join(tables[1:])
+    # pandas reads a stored zero as about 5e-79.
+    return _derive(people.mask(people.abs() < 1e-70, 0.0).reset_index())
+
+
+def _first_year(cycle: object) -> int:
+    text = re.sub(r"[\W_]", "", str(cycle)).upper()
+    for year, suffix in _SUFFIX.items():
+        if text in (f"{year}", f"{year}{year + 1}", f"{year}{(year + 1) % 100}", suffix):
+            return year
+    raise DataError(f"cycle={cycle!r} is not known. Choose '2015-2016' or '2017-2018'.")
+
+
+def _derive(raw: pd.DataFrame) -> pd.DataFrame:
+    columns = {
+        "id": raw["SEQN"].astype("int64"),
+        "weight": raw["WTMEC2YR"],
+        "stratum": raw["SDMVSTRA"].astype("int64"),
+        "psu": raw["SDMVPSU"].astype("int64"),
+        "bmi": raw["BMXBMI"],
+        "severe_obesity": (raw["BMXBMI"] >= 35).astype(float).where(raw["BMXBMI"].notna()),
+        "sbp": raw[_READINGS].mean(axis=1).round(2),
+        "hypertension": raw["BPQ020"].map(_YES_NO),
+        "age": raw["RIDAGEYR"].astype("int64"),
+        "sex": raw["RIAGENDR"].map({1: "male", 2: "female"}),
+        "race": raw["RIDRETH3"].map(_RACE),
+        "white": (raw["RIDRETH3"] == 3).astype("int64"),
+        "education": raw["DMDEDUC2"].map(_EDUCATION),
+        "married": raw["DMDMARTL"].map({code: float(code == 1) for code in range(1, 7)}),
+        "ever_smoked": raw["SMQ020"].map(_YES_NO),
+        "diabetes": raw["DIQ010"].map({**_YES_NO, 3: 0.0}),
+        "cancer": raw["MCQ220"].map(_YES_NO),
+        "cholesterol": raw["LBXTC"],
+        "hdl": raw["LBDHDD"],
+        "iron": raw["LBXSIR"],
+        "iron_binding": raw.get("LBDTIB"),
+        "frequent_user": raw["HUQ051"].map({code: float(code >= 3) for code in range(9)}),
+    }
+    return pd.DataFrame({name: values for name, values in columns.items() if values is not None})

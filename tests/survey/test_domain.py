@@ -1,0 +1,62 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from drsurvey.survey import SurveyDesign
+
+OLD = 60
+
+
+@pytest.fixture(params=["numpy", "nullable"])
+def design(request):
+    frame = pd.DataFrame(
+        {
+            "age": [30, 50, 70, np.nan],
+            "sex": ["age", None, "male", "female"],
+            "blood pressure": [np.nan, 120, 150, 130],
+            "weight": 10.0,
+        }
+    )
+    return SurveyDesign(frame.convert_dtypes() if request.param == "nullable" else frame, "weight")
+
+
+@pytest.mark.parametrize(
+    ("query", "rows"),
+    [
+        ("age != 50", [0, 2]),
+        ("not (age < 40)", [1, 2]),
+        ("sex not in ['male']", [0, 3]),
+        ("sex != 'age'", [2, 3]),
+        ("`blood pressure` != 120", [2, 3]),
+        ("sex.str.contains('male')", [2, 3]),
+        ("age.isna() or age > 60", [2, 3]),
+        ("age > @OLD", [2]),
+    ],
+)
+def test_a_missing_value_in_a_queried_column_is_outside(design, query, rows):
+    assert np.flatnonzero(design.subset(query).domain).tolist() == rows
+
+
+def test_a_query_sees_the_callers_variables(design):
+    sex = [30, 50]
+    assert design.subset("age in @sex").domain.sum() == len(sex)
+
+
+@pytest.mark.parametrize(
+    "mask",
+    [
+        [True, None, False, True],
+        np.array([1, np.nan, 0, 1]),
+        pd.array([True, pd.NA, False, True], dtype="boolean"),
+        pd.Series([True, np.nan, False, True]),
+    ],
+)
+def test_a_missing_value_in_a_mask_is_outside(design, mask):
+    assert design.subset(mask).domain.tolist() == [True, False, False, True]
+
+
+def test_subsets_narrow_one_another_and_leave_the_parent_whole(design):
+    narrowed = design.subset("age > 40").subset("age < 60")
+    assert narrowed.domain.tolist() == [False, True, False, False]
+    assert len(narrowed.data) == len(narrowed.weights) == 4
+    assert narrowed.is_domain and not design.is_domain
