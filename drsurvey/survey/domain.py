@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,26 +12,38 @@ import pandas as pd
 
 from drsurvey._typing import Bools
 from drsurvey.exceptions import DataError
-from drsurvey.inputs.columns import suggestion
+from drsurvey.inputs.columns import read_column, suggestion
 from drsurvey.survey.arguments import find_column
 
-# Quoted text, attributes, calls and @variables are matched only so that they are passed over.
+# Attributes, numbers and calls are matched only so that they are not taken for columns.
 _TOKEN = re.compile(
     r"""
-    "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*' | [@.]\s*\w+ | \d\w* | \w+\s*\(
-    | (?: `(?P<quoted>[^`]+)` | (?P<name>\w+) )
-      (?P<handled>\s*\.\s*(?:isna|isnull|notna|notnull|fillna)\b)?
+    (?P<text>"(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*') | @(?P<variable>\w+)
+    | \.\s*\w+ | \d\w* | \w+\s*\(
+    | (?: `(?P<quoted>[^`]+)` | (?P<name>\w+) ) (?: \s*\.\s*(?P<attribute>\w+) )?
     """,
     re.VERBOSE,
 )
+_HANDLES_MISSING = frozenset({"isna", "isnull", "notna", "notnull", "fillna"})
 
 
 def read_domain(data: pd.DataFrame, condition: Any) -> Bools:
     """The rows known to meet a condition."""
     if not isinstance(condition, str):
         return _read_mask(data, condition)
+    scope = _callers_scope()
+    attributes, texts = _scan(condition, scope)
+    frame, known = data.copy(deep=False), np.ones(len(data), dtype=bool)
+    for name in attributes.keys() & set(data.columns):
+        values = find_column(data, name, "subset").values
+        if not attributes[name] & {"cat", "dt"}:
+            values = _comparable(values, texts, as_text="str" in attributes[name])
+            frame[name] = values.array
+        # pandas counts a missing value as meeting `x != 1` in some dtypes and not in others.
+        if not attributes[name] & _HANDLES_MISSING:
+            known &= values.notna().to_numpy()
     try:
-        answer = data.eval(condition, engine="python", **_callers_scope())
+        answer = frame.eval(condition, engine="python", local_dict=scope, global_dict={})
     except Exception as error:  # a query is the user's code, and can fail in any way
         unknown = re.match(r"name '(.+)' is not defined", str(error))
         hint = suggestion(unknown[1], data.columns) if unknown else ""
@@ -40,7 +53,7 @@ def read_domain(data: pd.DataFrame, condition: Any) -> Bools:
         ) from error
     if isinstance(answer, pd.DataFrame):
         raise DataError(f"The query {condition!r} assigns to the survey. Write == to compare.")
-    return _read_mask(data, answer) & _known(data, condition)
+    return _read_mask(data, answer) & known
 
 
 def _read_mask(data: pd.DataFrame, mask: Any) -> Bools:
@@ -56,15 +69,54 @@ def _read_mask(data: pd.DataFrame, mask: Any) -> Bools:
     return inside
 
 
-def _known(data: pd.DataFrame, query: str) -> Bools:
-    """Rows with a value in each column of the query, unless it deals with missing ones itself.
+def _scan(query: str, scope: dict[str, Any]) -> tuple[dict[str, set[str]], set[str]]:
+    """The names in a query with the attributes asked of each, and the text that it mentions."""
+    attributes: dict[str, set[str]] = {}
+    texts: set[str] = set()
+    for token in _TOKEN.finditer(query):
+        if token["text"]:
+            texts.add(token["text"][1:-1])
+        elif token["variable"]:
+            value = scope.get(token["variable"])
+            items = (
+                value
+                if isinstance(value, Collection) and pd.api.types.is_list_like(value)
+                else [value]
+            )
+            texts.update(item for item in items if isinstance(item, str))
+        elif name := token["quoted"] or token["name"]:
+            attributes.setdefault(name, set()).add(token["attribute"])
+    return attributes, texts
 
-    pandas would count a missing value as meeting ``x != 1``, in some dtypes and not in others.
+
+def _comparable(values: pd.Series, texts: set[str], *, as_text: bool) -> pd.Series:
+    """A column as a formula would read it, so that how a file stored it does not matter.
+
+    Labels that spell numbers stay labels if the query treats them so, as in ``state == '06'``.
     """
-    tokens = [(t["quoted"] or t["name"], t["handled"]) for t in _TOKEN.finditer(query)]
-    names = {name for name, _ in tokens} - {name for name, handled in tokens if handled}
-    used = [name is not None and name in names for name in data.columns]
-    return data.loc[:, used].notna().all(axis=1).to_numpy(dtype=bool)
+    dtype = values.dtype
+    if dtype.kind in "bmM" or getattr(dtype, "ordered", False):
+        return values
+    if dtype.kind in "iu":
+        return values if dtype.itemsize == 8 else values.astype("Int64")
+    try:
+        read = read_column(values, "survey", str(values.name))
+    except DataError:  # dates and other objects, which only the query can make sense of
+        return values
+    if dtype.kind == "f":
+        return pd.Series(read)
+    if pd.api.types.infer_dtype(values) == "boolean":
+        return values.astype("boolean")
+    labels = pd.Series([_stripped(cell) for cell in values], dtype=object).where(pd.notna(read))
+    if isinstance(read, np.ndarray) and not as_text and not labels.isin(texts).any():
+        return pd.Series(read)
+    return labels
+
+
+def _stripped(cell: Any) -> Any:
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
+    return cell.strip() if isinstance(cell, str) else cell
 
 
 def _callers_scope() -> dict[str, Any]:
@@ -72,6 +124,4 @@ def _callers_scope() -> dict[str, Any]:
     frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("drsurvey."):
         frame = frame.f_back
-    if frame is None:
-        return {}
-    return {"local_dict": {**frame.f_globals, **frame.f_locals}, "global_dict": {}}
+    return {} if frame is None else {**frame.f_globals, **frame.f_locals}

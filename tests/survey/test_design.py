@@ -56,8 +56,7 @@ def test_the_frames_form_changes_nothing(change, frame):
         pytest.importorskip("pyarrow")
     changed, clean = (SurveyDesign(f, "weight", **NESTED) for f in (CHANGES[change](frame), frame))
     assert_same(changed, clean)
-    if change != "text":
-        assert_same(changed.subset("smoker == 1"), clean.subset("smoker == 1"))
+    assert_same(changed.subset("smoker != 1"), clean.subset("smoker != 1"))
 
 
 @pytest.mark.parametrize("form", [pd.Series.copy, pd.Series.to_numpy, list, pd.Index])

@@ -60,3 +60,28 @@ def test_subsets_narrow_one_another_and_leave_the_parent_whole(design):
     assert narrowed.domain.tolist() == [False, True, False, False]
     assert len(narrowed.data) == len(narrowed.weights) == 4
     assert narrowed.is_domain and not design.is_domain
+
+
+STATES = ["06", "36"]
+
+
+@pytest.mark.parametrize(
+    ("values", "query"),
+    [
+        (["0", " 1", "2", ""], "x != 1"),
+        (pd.Categorical(["0", "1", "2", None]), "x != 1"),
+        (["01", "06", "02", None], "x != '06'"),
+        (["01", "06", "02", "36"], "x not in @STATES"),
+        (["01", "16", "02", "36"], "x.str.startswith('0')"),
+        (["female", "male ", "female", " "], "x != 'male'"),
+        ([b"female", b"male", b"female", b""], "x == 'female'"),
+        (np.array([6.1, 6.0, 7.0, np.nan], dtype=np.float32), "x - 6.1 >= 0"),
+        (np.array([50, 20, 70, 30], dtype=np.int8), "x * x > 1000"),
+        ([False, True, False, None], "not x"),
+        (pd.Categorical(["high", "low", "mid", None], ["low", "mid", "high"], True), "x > 'low'"),
+        (pd.to_datetime(["2020", "2010", "2021", None]), "x > '2015-01-01'"),
+    ],
+)
+def test_how_a_column_is_stored_does_not_change_the_domain(values, query):
+    design = SurveyDesign(pd.DataFrame({"x": values, "weight": 10.0}), "weight")
+    assert design.subset(query).domain.tolist() == [True, False, True, False]
