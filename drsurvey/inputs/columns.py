@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
@@ -19,6 +20,7 @@ from drsurvey.exceptions import DataError
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 # What blank cells and astype(str) leave in place of a missing value.
 _BLANK = frozenset({"", "nan", "NaN", "<NA>"})
+_TRUTH = {"false": 0.0, "true": 1.0}
 
 
 def as_frame(data: Any, frame_name: str) -> pd.DataFrame:
@@ -39,6 +41,25 @@ def as_frame(data: Any, frame_name: str) -> pd.DataFrame:
             "Pass a pandas DataFrame, or an object with a to_pandas() method."
         )
     return data.copy(deep=False)
+
+
+def as_matrix(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
+    """Return an array or a frame as a frame, and whether its columns came with names."""
+    if hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    try:
+        frame = pd.DataFrame(data, copy=False) if np.ndim(data) or isinstance(data, dict) else None
+    except (TypeError, ValueError):
+        frame = None
+    if frame is None:
+        raise DataError(
+            f"{argument} must be a dense array of one or two dimensions, or a pandas object, "
+            f"not this {type(data).__name__}. To name columns of a frame, use from_formula."
+        )
+    frame = frame.copy(deep=False)
+    named = list(frame.columns) != list(range(frame.shape[1]))
+    frame.columns = [str(name) for name in frame.columns]
+    return frame, named
 
 
 def as_numbers(series: Any, frame_name: str, column_name: str) -> Floats:
@@ -71,11 +92,14 @@ def read_column(series: Any, frame_name: str, column_name: str) -> Floats | pd.C
         series = pd.Series(series)
     if holds_numbers(series):
         values = series.to_numpy(np.float64, na_value=np.nan)
-        return _as_typed(values) if series.dtype.kind == "f" and _is_single(series) else values
+        if series.dtype.kind != "f":
+            return values
+        return _as_typed(values) if _is_single(series) else _without_sas_zeros(values)
     codes, found = _factorize(series, frame_name, column_name)
     levels = [_read_cell(cell, frame_name, column_name) for cell in found]
-    if not any(isinstance(level, str) for level in levels):
-        return np.array([*levels, np.nan], dtype=np.float64)[codes]
+    if all(level.lower() in _TRUTH for level in levels if isinstance(level, str)):
+        levels = [_TRUTH[level.lower()] if isinstance(level, str) else level for level in levels]
+        return _without_sas_zeros(np.array([*levels, np.nan], dtype=np.float64))[codes]
     merged, distinct = pd.factorize(np.array([*levels, np.nan], dtype=object))
     return pd.Categorical.from_codes(merged[codes], pd.Index(distinct, dtype=object))
 
@@ -87,6 +111,12 @@ def holds_numbers(series: pd.Series) -> bool:
 
 def _is_single(series: pd.Series) -> bool:
     return getattr(series.dtype, "subtype", series.dtype).itemsize == 4
+
+
+def _without_sas_zeros(values: Floats) -> Floats:
+    """Restore the zeros that pandas reads from a SAS transport file as 2**-260."""
+    misread = (values > 5.39e-79) & (values < 5.4e-79)
+    return np.where(misread, 0.0, values) if misread.any() else values
 
 
 def _as_typed(values: Floats) -> Floats:
@@ -128,10 +158,7 @@ def _read_cell(cell: Any, frame_name: str, column_name: str) -> float | str:
         except UnicodeDecodeError:
             cell = cell.decode("latin-1")
     if isinstance(cell, str):
-        text = cell.strip()
-        if text in _BLANK:
-            return np.nan
-        return float(text) if _NUMBER.fullmatch(text) else str(text)
+        return read_text(cell)
     if isinstance(cell, numbers.Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
         return float(cell)
     if cell is None or cell is pd.NA or cell is pd.NaT:
@@ -143,6 +170,14 @@ def _read_cell(cell: Any, frame_name: str, column_name: str) -> float | str:
         f"{cell}, which are neither numbers nor labels. Make a numeric column of it first, "
         "such as a year or a number of days."
     )
+
+
+def read_text(cell: str) -> float | str:
+    """Return the number that a cell spells, NaN for a blank, or else the text without padding."""
+    text = " ".join(unicodedata.normalize("NFC", cell).split())
+    if text in _BLANK:
+        return np.nan
+    return float(text) if _NUMBER.fullmatch(text) else text
 
 
 def text_remedy(text: list[str]) -> str:

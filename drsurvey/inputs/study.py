@@ -11,6 +11,7 @@ from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import Note
 
 if TYPE_CHECKING:
+    from drsurvey.inputs.factors import Factor
     from drsurvey.inputs.recipe import Recipe
     from drsurvey.survey.design import SurveyDesign
 
@@ -50,3 +51,7 @@ class Study:
     recipe: Recipe  # makes the same columns from new data
     labels: Labels
     notes: tuple[Note, ...]
+    # The outcome and the treatment, to be read from a survey that has them; None if unnamed.
+    responses: tuple[Factor, Factor | None] | None
+    treated_code: int | None  # the treated level's position among the treatment's levels
+    variables: tuple[str, ...]  # the columns of both frames that the shared terms read

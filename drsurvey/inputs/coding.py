@@ -1,0 +1,100 @@
+"""Signs that a numeric column is not what it seems: other units, or codes for missing values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from drsurvey._typing import Floats
+from drsurvey.exceptions import DataWarning, Note
+from drsurvey.inputs.columns import listing
+from drsurvey.inputs.table import Table
+
+# What questionnaires write for "refused", "don't know" and "not asked".
+_HIGH_CODES = frozenset(
+    float(code)
+    for n in range(1, 8)
+    for code in ("7" * n, "8" * n, "9" * n, "9" * (n - 1) + "7", "9" * (n - 1) + "8")
+)
+_LOW_CODES = frozenset(-code for code in _HIGH_CODES)
+_CODES = np.array([*_HIGH_CODES, *_LOW_CODES])
+_ENOUGH_ROWS = 20
+_ROWS_COMPARED = 500
+# Typical values this far apart are past what sicker patients explain.
+_RATIO = 8.0
+
+
+def doubt_coding(column: str, tables: Sequence[Table]) -> list[Note]:
+    """Warn about a numeric column of the sample, or of the sample and the survey."""
+    parts = [table[column] for table in tables]
+    if any(not isinstance(part, np.ndarray) or len(part) < _ENOUGH_ROWS for part in parts):
+        return []
+    texts = [
+        f"Column {column!r} of the {table.name} has {listing(codes)}, far from its other values. "
+        "If that is a code for missing, replace it by NaN."
+        for table, part in zip(tables, parts, strict=True)
+        if len(codes := _missing_codes(part))
+    ]
+    if len(parts) == 2 and not texts and (difference := _difference(*parts)):
+        texts.append(
+            f"{column} is on different scales in the two frames: {difference}. Check that the "
+            "units and the coding are the same."
+        )
+    return [Note(text, DataWarning) for text in texts]
+
+
+def _missing_codes(values: Floats) -> Floats:
+    if values.max() not in _HIGH_CODES and values.min() not in _LOW_CODES:
+        return values[:0]
+    is_code = np.isin(values, _CODES)
+    rest, codes = values[~is_code], np.unique(values[is_code])
+    if len(rest) < len(values) / 2 or rest.min() == rest.max():
+        return values[:0]
+    low, high = rest.min(), rest.max()
+    below = codes < (0 if low >= 0 else low - (high - low))
+    return codes[below | (codes >= high + (high - low))]
+
+
+def _difference(sample: Floats, survey: Floats) -> str:
+    """Describe how the frames differ, if it is by more than selection would explain."""
+    a, b = (np.sort(x[:: -(-len(x) // _ROWS_COMPARED)]) for x in (sample, survey))
+    if np.isnan(a[-1]) or np.isnan(b[-1]):
+        a, b = a[~np.isnan(a)], b[~np.isnan(b)]
+        if min(len(a), len(b)) < _ENOUGH_ROWS:
+            return ""
+    if max(np.count_nonzero(x[1:] != x[:-1]) for x in (a, b)) < 10:
+        codes, other = np.unique(sample), np.unique(survey)
+        if len(other) == 1 < len(codes) or not (
+            set(codes) <= set(other) or set(other) <= set(codes)
+        ):
+            ends_moved = (codes[0] - other[0]) * (codes[-1] - other[-1]) > 0
+            if ends_moved or max(len(codes), len(other)) == 2 or len(other) == 1:
+                return f"it is {listing(codes)} in the sample and {listing(other)} in the survey"
+        return ""
+    (a_low, a_high), (b_low, b_high) = ((x[len(x) // 10], x[-1 - len(x) // 10]) for x in (a, b))
+    sizes = [np.sort(np.abs(x[x != 0])) for x in (a, b)]
+    typical = sorted(size[len(size) // 2] for size in sizes if len(size) >= 5)
+    far_apart = len(typical) == 2 and typical[1] > _RATIO * typical[0]
+    if a_low > b_high or b_low > a_high or far_apart or b[0] == b[-1] != 0:
+        return (
+            f"most values are from {a_low:.4g} to {a_high:.4g} in the sample, and from "
+            f"{b_low:.4g} to {b_high:.4g} in the survey"
+        )
+    return ""
+
+
+def note_conversions(columns: Sequence[str], table: Table) -> list[Note]:
+    """Say which columns held numbers as text or objects, since they may be codes."""
+    converted = [
+        column
+        for column in columns
+        if table.dtype(column).kind not in "biuf"
+        and isinstance(table[column], np.ndarray)
+        and not np.isin(table[column], (0, 1)).all()
+    ]
+    text = (
+        f"Read as numbers, though the {table.name} does not store them so: {listing(converted)}. "
+        "If they are codes for categories, use C()."
+    )
+    return [Note(text)] if converted else []

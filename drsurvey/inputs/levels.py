@@ -1,0 +1,158 @@
+"""The levels of categorical data: one coding for both frames, and the ways they can disagree."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Ints
+from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.inputs.columns import listing, read_column, read_text, text_remedy
+from drsurvey.inputs.table import Table, Values
+
+Level = str | float  # whole numbers are held as int, and truth values as bool
+
+_MISSING_MARK = re.compile(r"\.[a-z]?|-+|[?–—]|NA|(?i:n/a|null|nan)|#[A-Z/0]+[!?]?")
+_WRITTEN_NUMBER = re.compile(r"[<>]?=? ?[-+−(]?[$€£]? ?\d[\d.,' ]*(e[+-]?\d+)? ?[%$€£)]?")
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Positions in a list of levels, with -1 for a missing value."""
+
+    codes: Ints
+    levels: list[Level]
+
+    def occurring(self, rows: slice = slice(None)) -> list[Level]:
+        """The levels that these rows have."""
+        counts = np.bincount(self.codes[rows] + 1, minlength=len(self.levels) + 1)[1:]
+        return [level for level, count in zip(self.levels, counts, strict=True) if count]
+
+    def recode(self, levels: Sequence[Level]) -> Coded:
+        """Code the same values by other levels. A value that is not among them becomes -1."""
+        position = {level: i for i, level in enumerate(levels)}
+        lookup = np.array([*(position.get(level, -1) for level in self.levels), -1], np.int32)
+        return Coded(lookup[self.codes], list(levels))
+
+    def categorical(self, ordered: bool = False) -> pd.Categorical:
+        """The same values for pandas."""
+        return pd.Categorical.from_codes(self.codes, pd.Index(self.levels, dtype=object), ordered)
+
+
+def as_level(value: Any) -> Level:
+    """Spell a value as it is spelt among the levels, so that 2, 2.0 and "2" are the same."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, str | pd.Interval):
+        value = read_text(str(value))
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def encode(values: Values) -> Coded:
+    """Code a cleaned column. Numbers are sorted, and labels keep their order."""
+    if isinstance(values, np.ndarray):
+        codes, found = pd.factorize(values, sort=True)
+    else:
+        codes, found = values.codes.astype(np.int32), values.categories
+    levels = found.tolist()
+    return Coded(codes, [v if isinstance(v, str) else as_level(v) for v in levels])
+
+
+def sort_levels(levels: Any) -> list[Level]:
+    """Numbers first, then text."""
+    return sorted(levels, key=lambda level: (isinstance(level, str), level))
+
+
+def declared_order(tables: Sequence[Table], column: str) -> list[Level] | None:
+    """The order of the categories, if every frame declares one and they agree."""
+    orders = []
+    for table in tables:
+        dtype = table.dtype(column)
+        if not isinstance(dtype, pd.CategoricalDtype):
+            return None
+        coded = encode(read_column(pd.Series(dtype.categories), table.name, column))
+        orders.append(list(dict.fromkeys(coded.levels[code] for code in coded.codes if code >= 0)))
+    longest = max(orders, key=len)
+    for order in orders:
+        members = set(order)
+        if [level for level in longest if level in members] != order:
+            return None
+    return longest
+
+
+def stack_levels(tables: Sequence[Table], column: str) -> Coded:
+    """Code a column of several frames, one below the other, by the levels that occur."""
+    parts = [encode(table[column]) for table in tables]
+    found = {level for part in parts for level in part.levels}
+    order = declared_order(tables, column)
+    levels = [level for level in order if level in found] if order else sort_levels(found)
+    return Coded(np.concatenate([part.recode(levels).codes for part in parts]), levels)
+
+
+def check_text(values: Values, frame_name: str, column: str, *, as_labels: bool) -> None:
+    """Refuse text that marks missing values, or that spoils a numeric column.
+
+    With `as_labels` the user has asked for categories, so numbers and text may mix.
+    """
+    if isinstance(values, np.ndarray):
+        return
+    levels = list(values.categories)
+    text = [level for level in levels if isinstance(level, str)]
+    if not as_labels:
+        numeric = np.array(
+            [not isinstance(v, str) or bool(_WRITTEN_NUMBER.fullmatch(v)) for v in levels]
+        )
+        # Bands such as "<40" and ">=40" are labels, as long as no plain number is among them.
+        bands = len(text) == len(levels) and all(
+            level[0] in "<>" or not is_number
+            for level, is_number in zip(levels, numeric, strict=True)
+        )
+        if not bands and max(numeric.mean(), numeric[values.codes[values.codes >= 0]].mean()) > 0.5:
+            raise DataError(
+                f"Column {column!r} of the {frame_name} is mostly numbers, but has the text "
+                f"{listing(text)}. {text_remedy(text)} If the values are categories, use C()."
+            )
+    marks = [level for level in text if _MISSING_MARK.fullmatch(level)]
+    if "+" in text:  # the results of a test
+        marks = [mark for mark in marks if mark != "-"]
+    if marks:
+        raise DataError(
+            f"Column {column!r} of the {frame_name} has {listing(marks)}, which looks like a mark "
+            "for missing values. Make it missing (na_values= when reading the file), or rename "
+            "it if it is a real level."
+        )
+
+
+def compare_levels(name: str, coded: Coded, n_sample: int) -> list[Note]:
+    """Refuse levels that only the survey has, or that the frames spell differently."""
+    sample = coded.occurring(slice(n_sample))
+    survey = coded.occurring(slice(n_sample, None)) if len(coded.codes) > n_sample else sample
+    in_sample, in_survey = set(sample), set(survey)
+    both = f"The sample has {listing(sample, 12)}; the survey has {listing(survey, 12)}."
+    spellings: dict[str, list[Level]] = {}
+    for level in dict.fromkeys(sample + survey):
+        spellings.setdefault(str(level).casefold(), []).append(level)
+    alike = [level for group in spellings.values() if len(group) > 1 for level in group]
+    if not set(alike) <= in_sample & in_survey:
+        raise DataError(
+            f"The levels of {name} are spelt differently: {listing(alike)}. {both} "
+            "Recode them to one spelling."
+        )
+    if unmatched := [level for level in survey if level not in in_sample]:
+        raise DataError(
+            f"{name} has levels that occur only in the survey: {listing(unmatched)}. {both} "
+            "Code both frames alike, merge these levels with others, or leave them out of the "
+            "population with subset=."
+        )
+    if not alike:
+        return []
+    text = (
+        f"{name} has levels that differ only in case: {listing(alike)}. They are kept apart; "
+        "recode them if they mean the same."
+    )
+    return [Note(text, DataWarning)]

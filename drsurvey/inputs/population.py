@@ -1,0 +1,71 @@
+"""Checks that the survey's weights describe a population that the sample can be part of."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from drsurvey._typing import Floats
+from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.survey.design import SurveyDesign
+
+# Weights that were normalised drift from 1 once rows are removed from the file.
+_NORMALISED_BELOW = 1.5
+
+
+def check_design(survey: Any) -> SurveyDesign:
+    """Refuse anything but a design whose weights count people."""
+    if not isinstance(survey, SurveyDesign):
+        raise DataError(
+            f"survey must be a SurveyDesign, not {type(survey).__name__}. Wrap the frame with its "
+            'weights: survey=drsurvey.SurveyDesign(frame, weights="weight").'
+        )
+    mean = survey.weights[survey.weights > 0].mean()
+    if mean < _NORMALISED_BELOW and not survey._scaled:
+        raise DataError(
+            f"The survey's weights average {mean:.3g}, so they look normalised, but the method "
+            "needs the number of people that each row stands for. Give the population's size: "
+            "SurveyDesign(..., scale_to=N)."
+        )
+    return survey
+
+
+def check_total(weights: Floats, n_sample: int) -> None:
+    """Refuse a population that is no larger than the sample drawn from it."""
+    if weights.sum() <= n_sample:
+        raise DataError(
+            f"The weights of the survey rows used sum to {weights.sum():,.0f}, but the sample "
+            f"alone has {n_sample:,} rows, so no chance of selection fits both. Give the "
+            "population's size, SurveyDesign(..., scale_to=N), or narrow the sample too."
+        )
+
+
+def check_population_size(
+    size: Any, design: SurveyDesign, weights: Floats, n_dropped: int
+) -> list[Note]:
+    """Check a known population size against the weights of the survey rows used."""
+    if size is None:
+        return []
+    if isinstance(size, bool) or not isinstance(size, numbers.Real) or not 0 < float(size) < np.inf:
+        raise DataError(f"population_size must be a positive number, not {size!r}.")
+    if design.is_domain or n_dropped:
+        cause = (
+            "is narrowed to a domain" if design.is_domain else f"lost {n_dropped:,} rows as missing"
+        )
+        raise DataError(
+            f"population_size no longer fits, because the survey {cause}. Leave it out, and the "
+            "sum of the weights is used."
+        )
+    total, known = weights.sum(), float(size)
+    text = (
+        f"population_size is {known:,.0f}, but the survey's weights sum to {total:,.0f}, and the "
+        "estimates are multiplied by their ratio. Leave it out, or rescale the weights with "
+        "SurveyDesign(..., scale_to=N)."
+    )
+    if not 0.5 <= total / known <= 2:
+        raise DataError(text)
+    # Three standard errors of the total under Poisson sampling are within chance.
+    by_chance = max(0.05 * known, 3 * np.linalg.norm(weights))
+    return [Note(text, DataWarning)] if abs(total - known) > by_chance else []
