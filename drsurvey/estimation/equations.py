@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from drsurvey._typing import Floats, Ints
+from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.estimation.problem import Problem, Weights
 from drsurvey.estimation.terms import Coefs, Factor, RowValues, Term, Terms, derivative
 
@@ -46,6 +46,21 @@ class System(Protocol):
         """Restricted to `columns` in every model; rows and columns run model by model."""
 
 
+@dataclass(frozen=True)
+class LinearSystem:
+    """Linear equations whose whole Jacobian is known, so that they need no rows."""
+
+    matrix: Floats
+    at_zero: Floats
+
+    def value(self, theta: Floats) -> Floats:
+        return self.at_zero + (self.matrix @ theta.ravel()).reshape(theta.shape)
+
+    def jacobian(self, theta: Floats, columns: Ints) -> Floats:
+        chosen = (np.arange(0, theta.size, theta.shape[1])[:, None] + columns).ravel()
+        return self.matrix.take(chosen, 0).take(chosen, 1)
+
+
 def slabs(x: Floats, columns: Ints) -> Iterator[tuple[slice, Floats]]:
     """The chosen columns of a segment, a run of rows at a time."""
     length = max(512, _SLAB // len(columns))
@@ -54,13 +69,20 @@ def slabs(x: Floats, columns: Ints) -> Iterator[tuple[slice, Floats]]:
         yield rows, x[:, rows] if len(columns) == len(x) else x[columns, rows]
 
 
-def _add_grams(out: Floats, x: Floats, columns: Ints, slopes: Mapping[tuple, Floats]) -> None:
-    """Add X' diag(slopes[k, m]) X to out[k, :, m, :]."""
+def _add_grams(
+    out: Floats, x: Floats, columns: Ints, slopes: Mapping[tuple, Floats], counted: Bools
+) -> None:
+    """Add X' diag(slopes[k, m]) X to out[k, :, m, :]. Slopes are zero outside `counted`."""
+    sparse = 2 * np.count_nonzero(counted) < len(counted)
     signs = {
         pair: 1 if slope.min() >= 0 else -1 if slope.max() <= 0 else 0
         for pair, slope in slopes.items()
     }
-    for rows, slab in slabs(x, columns):
+    for run, slab in slabs(x, columns):
+        rows: slice | Ints = run
+        if sparse:
+            inside = counted[run].nonzero()[0]
+            rows, slab = run.start + inside, slab.take(inside, 1)
         for (k, m), slope in slopes.items():
             if sign := signs[k, m]:
                 # BLAS halves the work for a matrix times its own transpose.
@@ -167,7 +189,7 @@ class WeightedEquations:
         for name in self._equations.varying:
             slopes = self._equations.slopes(theta, name)
             weighted = {pair: slope * self._weights[name] for pair, slope in slopes.items()}
-            _add_grams(raw, self._segments[name].x, columns, weighted)
+            _add_grams(raw, self._segments[name].x, columns, weighted, self._weights[name] != 0)
         return (self._equations.mixer @ raw.reshape(n_models, -1)).reshape(size, size)
 
     def noise(self, theta: Floats) -> Floats:

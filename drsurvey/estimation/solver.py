@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from drsurvey._typing import Floats, Ints
+from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.estimation.active_set import NoStep, solve_linearised
 from drsurvey.estimation.equations import System
 from drsurvey.estimation.penalties import Penalty
 
-_MAX_STEPS = 80
+# A rough solution takes a few steps if there is one; a precise one may have to be coaxed.
+_ROUGH, _ROUGH_STEPS, _PRECISE_STEPS = 1e-4, 30, 100
 _SHORTEST_STEP = 1e-4
 # Errors of the linearisation, as shares of the change that it predicts.
 _REJECT, _RENEW = 0.8, 0.3
 # With no more columns than this, a Jacobian on all of them is cheaper than one that keeps growing.
-_FEW_COLUMNS = 100
+FEW_COLUMNS = 100
 
 
 class Newton:
@@ -28,7 +29,14 @@ class Newton:
         self.theta = self.last_tried = theta
         self._columns: Ints = np.arange(0)
         self._jacobian: Floats | None = None
+        # The Jacobian that was computed last, in a list that folds can share.
+        self._published: list[tuple[Ints, Floats]] = []
+        self._borrowed: Floats | None = None
         self.switch_to(system)
+
+    def share_jacobians_with(self, other: Newton) -> None:
+        """Let either try the other's newest Jacobian before it computes its own."""
+        self._published = other._published
 
     def switch_to(self, system: System) -> None:
         """Go on with a nearby system, keeping the coefficients and the Jacobian."""
@@ -51,7 +59,7 @@ class Newton:
 
     def _iterate(self, lam: Floats, tol: float) -> None:
         length = 1.0
-        for count in range(_MAX_STEPS):
+        for count in range(_ROUGH_STEPS if tol > _ROUGH else _PRECISE_STEPS):
             violation = self.penalty.violation(self.value, self.theta, lam)
             worst = violation.max()
             if worst <= tol:
@@ -60,7 +68,7 @@ class Newton:
                 break
             fresh = self._cover(violation, lam, tol)
             # Full steps can swing between two roots of successive linearisations.
-            longest = 0.5 if count > _MAX_STEPS // 4 and count % 3 else 1.0
+            longest = 0.5 if count > 12 and count % 3 else 1.0
             try:
                 length = self._step(lam, tol, min(longest, 4 * length), fresh)
             except NoStep:
@@ -76,15 +84,25 @@ class Newton:
         if self._jacobian is not None and not needed.any():
             return False
         active = ((self.theta != 0) | (lam == 0)).any(axis=0)
+        if self._borrow(active | (violation.max(axis=0) > tol)):
+            return False
         nearness = np.where(active, 0, (np.abs(self.value) / lam).max(axis=0))
         near = np.flatnonzero(nearness > 0.6)
         room = max(40, active.sum())
         active[near[np.argsort(-nearness[near])[:room]]] = True
-        if len(active) <= _FEW_COLUMNS and 2 * active.sum() > len(active):
+        if len(active) <= FEW_COLUMNS and 2 * active.sum() > len(active):
             active = np.isfinite(lam).any(axis=0) | active
         self._columns = np.flatnonzero(active)
-        self._jacobian = self.system.jacobian(self.theta, self._columns)
+        self._jacobian = self._borrowed = self.system.jacobian(self.theta, self._columns)
+        self._published[:] = [(self._columns, self._jacobian)]
         return True
+
+    def _borrow(self, needed: Bools) -> bool:
+        for columns, jacobian in self._published:
+            if jacobian is not self._borrowed and needed[columns].sum() == needed.sum():
+                self._columns, self._jacobian, self._borrowed = columns, jacobian, jacobian
+                return True
+        return False
 
     def _target(self, value: Floats, theta: Floats, lam: Floats, tol: float) -> Floats:
         assert self._jacobian is not None
@@ -110,7 +128,7 @@ class Newton:
                 if share > _RENEW:
                     self._jacobian = None
                 elif share:
-                    jacobian += np.outer(error, step / (step @ step))
+                    self._jacobian = jacobian + np.outer(error, step / (step @ step))
                 return length
             if not fresh:
                 break

@@ -119,7 +119,7 @@ def solve_stages(
             residuals[k] = solver.residual(thresholds)
             if not residuals[k] <= tol:
                 # No use in solving exactly while the other blocks still move.
-                goal = max(0.3 * tol, 0.02 * min(residuals[k], 0.1)) if coupled else tol
+                goal = max(0.3 * tol, min(0.02 * residuals[k], 1e-4)) if coupled else tol
                 if not solver.solve(thresholds, goal):
                     raise NoSolution(stage, system, solver.last_tried)
                 coefs.update(stage.named(solver.theta))
@@ -131,7 +131,7 @@ def solve_stages(
             for k, stage in enumerate(stages):
                 if not stage.block.is_linear:
                     _check_finite_root(stage, solvers[k], problem)
-            return coefs, float(residuals.max())
+            return coefs, float(residuals.max(initial=0))
     if len(stages) == 1:
         raise NoSolution(stages[0], solvers[0].system, solvers[0].theta)
     try:

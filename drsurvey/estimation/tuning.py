@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from drsurvey._typing import Floats, Ints
-from drsurvey.estimation.equations import Equations, System
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.estimation.equations import Equations, LinearSystem, System
 from drsurvey.estimation.penalties import per_coefficient
 from drsurvey.estimation.problem import SURVEY, Problem, Weights
-from drsurvey.estimation.solver import Newton
+from drsurvey.estimation.solver import FEW_COLUMNS, Newton
 from drsurvey.exceptions import DataError
 
 # A path's usual number of values, and its last as a share of its first.
@@ -91,21 +91,41 @@ def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> di
     return problem.split(sample, _deal(np.zeros(n_survey, dtype=np.intp), n_folds, rng))
 
 
-def _part(problem: Problem, inside: dict[str, np.ndarray]) -> Weights:
+def _share(problem: Problem, inside: dict[str, Bools]) -> float:
+    return sum(np.count_nonzero(inside[arm]) for arm in problem.arms) / problem.n_sample
+
+
+def _part(problem: Problem, inside: dict[str, Bools]) -> Weights:
     """Weights that let some rows stand for all: each data set keeps its total."""
-    share = sum(inside[arm].sum() for arm in problem.arms) / problem.n_sample
-    survey = problem.weights[SURVEY] * inside[SURVEY]
+    share, survey = _share(problem, inside), problem.weights[SURVEY] * inside[SURVEY]
     weights = {arm: inside[arm] / share for arm in problem.arms}
     return {**weights, SURVEY: survey * (problem.weights[SURVEY].sum() / survey.sum())}
 
 
-def _fold_systems(equations: Equations, folds: dict[str, Ints]) -> Iterator[tuple[System, System]]:
+def _fold_systems(equations: Equations, folds: dict[str, Ints]) -> list[tuple[System, System]]:
     """For each fold, the equations on the other rows and on its own."""
     problem = equations.problem
+    pairs: list[tuple[System, System]] = []
+    shares = []
     for k in range(folds[SURVEY].max() + 1):
-        training = _part(problem, {name: fold != k for name, fold in folds.items()})
-        held_out = _part(problem, {name: fold == k for name, fold in folds.items()})
-        yield equations.under(training), equations.under(held_out)
+        own = {name: fold == k for name, fold in folds.items()}
+        rest = {name: ~inside for name, inside in own.items()}
+        pairs.append((equations.under(_part(problem, rest)), equations.under(_part(problem, own))))
+        shares.append(_share(problem, own))
+    n_columns = len(problem.names)
+    if not equations.block.is_linear or n_columns > FEW_COLUMNS or SURVEY in equations.varying:
+        return pairs
+    # One pass over the rows gives every fold's Gram matrices, which serve the whole path.
+    zero = np.zeros((len(equations.block.models), n_columns))
+    grams = [own.jacobian(zero, np.arange(n_columns)) for _, own in pairs]
+    whole = sum(share * gram for share, gram in zip(shares, grams, strict=True))
+    return [
+        (
+            LinearSystem((whole - share * gram) / (1 - share), rest.value(zero)),
+            LinearSystem(gram, own.value(zero)),
+        )
+        for (rest, own), share, gram in zip(pairs, shares, grams, strict=True)
+    ]
 
 
 def cross_validate(
@@ -118,6 +138,9 @@ def cross_validate(
 ) -> Path:
     """Follow the path in every fold, scoring each lam by the held-out equations' squared norm."""
     parts = [(start_solver(rest), own) for rest, own in _fold_systems(equations, folds)]
+    if not equations.block.is_linear:
+        for solver, _ in parts[1:]:
+            solver.share_jacobians_with(parts[0][0])
     scored, penalised = np.isfinite(factor), factor > 0
     most = 0.5 * equations.problem.smallest_arm * (1 - 1 / len(parts))
     losses = np.full(len(parts), np.nan)
@@ -143,6 +166,6 @@ def cross_validate(
             improving, least = loss < 0.99 * least, min(loss, least)
             if counts.max() > most or (2 * (position + 1) >= len(lams) and not improving):
                 break
-        if since_best >= _PATIENCE or failures >= 2:
+        if since_best >= _PATIENCE or (failures and since_best >= 2):
             break
     return Path(*np.array(rows).T)

@@ -1,0 +1,299 @@
+"""The model: it calls the stages in order and computes nothing itself."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from patsy import EvalEnvironment
+from statsmodels.base.model import Model
+
+from drsurvey import arguments
+from drsurvey.analysis import Analysis
+from drsurvey.estimation import fitting
+from drsurvey.estimation.estimators import Specification
+from drsurvey.exceptions import DataError, warn
+from drsurvey.inputs.from_arrays import study_from_arrays
+from drsurvey.inputs.from_formula import study_from_formula
+from drsurvey.inputs.lookup import keep_mask
+from drsurvey.inputs.study import Labels, Study
+from drsurvey.parallel import progress_bar
+from drsurvey.record import make_record, param_names
+from drsurvey.results import DRSurveyResults
+from drsurvey.survey import SurveyDesign
+
+
+class DRSurveyModel(Model):
+    """The doubly robust estimator of a population's average treatment effect.
+
+    It joins a non-probability sample, which has the treatment and the outcome, with a survey,
+    which represents the population. Most users build it with :meth:`from_formula`, which
+    describes the keywords.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome in the sample.
+    exog : array_like
+        The sample's covariates. An intercept is added unless a column is constant.
+    treatment : array_like or None
+        The treatment in the sample, or None for the population mean of the outcome.
+    survey_exog : array_like
+        The same covariates in the survey.
+    survey : SurveyDesign or array_like
+        The survey's design, or just its weights.
+    sample_only : array_like, optional
+        Confounders that the survey lacks.
+
+    Examples
+    --------
+    >>> import drsurvey as drs
+    >>> sample, survey = drs.datasets.make_example()
+    >>> design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
+    >>> model = drs.DRSurveyModel.from_formula(
+    ...     "sbp ~ age + sex * diabetes", sample, treatment="severe_obesity", survey=design
+    ... )
+    >>> list(model.fit().params.index)
+    ['ATE', 'mean_treated', 'mean_control']
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        treatment: Any,
+        survey_exog: Any,
+        survey: Any,
+        *,
+        sample_only: Any = None,
+        treated: Any = None,
+        family: Any = None,
+        selection_link: Any = None,
+        treatment_link: Any = None,
+        weighting: str = "conditional",
+        population_size: float | None = None,
+        groups: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        family = arguments.read_family(family)
+        spec = arguments.read_specification(
+            family,
+            selection_link,
+            treatment_link,
+            weighting,
+            population_size,
+            has_treatment=treatment is not None,
+            has_sample_only=sample_only is not None,
+        )
+        study = study_from_arrays(
+            endog,
+            exog,
+            treatment,
+            survey_exog,
+            survey,
+            sample_only=sample_only,
+            treated=treated,
+            groups=groups,
+            missing=missing,
+            family=family,
+            population_size=population_size,
+        )
+        self._attach(study.labels, spec, study)
+        warn(study.notes)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        treatment: str | None,
+        survey: SurveyDesign,
+        selection: str | None = None,
+        sample_only: str | None = None,
+        treated: Any = None,
+        family: Any = None,
+        selection_link: Any = None,
+        treatment_link: Any = None,
+        weighting: str = "conditional",
+        population_size: float | None = None,
+        groups: Any = None,
+        missing: str = "drop",
+        eval_env: int | EvalEnvironment = 0,
+    ) -> DRSurveyModel:
+        """Build the model from patsy formulas, the sample's frame and the survey's design.
+
+        Parameters
+        ----------
+        formula : str
+            ``"outcome ~ terms"``, without the treatment: each arm has its own outcome model.
+        data : DataFrame
+            The non-probability sample.
+        subset : str or array_like of bool, optional
+            A query narrows both frames, the survey as a domain. A mask narrows the sample alone.
+        treatment : str or None
+            A column, an expression such as ``"I(bmi >= 35)"``, or ``"column ~ terms"``.
+            None estimates the population mean of the outcome.
+        survey : SurveyDesign
+            The probability sample.
+        selection : str, optional
+            More terms, ``"~ terms"``. Every working model gets the terms of all the formulas.
+        sample_only : str, optional
+            ``"~ terms"``: confounders that the survey lacks. They enter the treatment and outcome
+            models, and must not drive selection into the sample, given the shared terms.
+        treated : optional
+            The level that counts as treated. Needed unless the treatment is 0/1 or boolean.
+        family : statsmodels family, optional
+            Gaussian (the default), Binomial, Poisson or Gamma, with its link.
+        selection_link, treatment_link : statsmodels link, optional
+            Logit (the default), Probit or CLogLog.
+        weighting : {"conditional", "joint"}
+            Selection times treatment, or one model for being in the sample and in each arm.
+        population_size : float, optional
+            A known size to divide by, in place of the sum of the weights.
+        groups : str, optional
+            A column that clusters the sample's rows, such as the visits of one patient.
+        missing : {"drop", "raise"}
+            What to do about rows with a missing value in a variable that is used.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formulas find functions and constants: 0 is the caller's scope, and -1
+            none but patsy's own.
+
+        Raises
+        ------
+        DataError
+            If the input cannot be used.
+        """
+        family = arguments.read_family(family)
+        spec = arguments.read_specification(
+            family,
+            selection_link,
+            treatment_link,
+            weighting,
+            population_size,
+            has_treatment=treatment is not None,
+            has_sample_only=sample_only is not None,
+        )
+        if not isinstance(eval_env, EvalEnvironment):
+            depth = arguments.check_count("eval_env", eval_env, -1)
+            eval_env = EvalEnvironment([{}]) if depth < 0 else EvalEnvironment.capture(depth + 1)
+        study = study_from_formula(
+            formula,
+            data,
+            subset,
+            treatment=treatment,
+            survey=survey,
+            selection=selection,
+            sample_only=sample_only,
+            treated=treated,
+            groups=groups,
+            missing=missing,
+            family=family,
+            population_size=population_size,
+            env=eval_env,
+        )
+        warn(study.notes)
+        return cls._assemble(study.labels, spec, study)
+
+    @classmethod
+    def _assemble(
+        cls, labels: Labels, spec: Specification, study: Study | None = None
+    ) -> DRSurveyModel:
+        """A model of checked input or, without a study, one that has names but no rows."""
+        model = cls.__new__(cls)
+        model._attach(labels, spec, study)
+        return model
+
+    def _attach(self, labels: Labels, spec: Specification, study: Study | None) -> None:
+        # statsmodels would scan the matrix for its constant; it is always the first column.
+        super().__init__(np.empty(0))
+        self.endog = self.data.endog = None if study is None else study.endog
+        self.exog = self.data.exog = None if study is None else study.exog
+        self.k_constant = self.data.k_constant = 1
+        self.data.ynames, self.data.xnames = labels.outcome, list(labels.columns)
+        self.data.param_names = param_names(labels)
+        self.formula = labels.formula
+        self._labels, self._spec = labels, spec
+        self._analysis = None if study is None else Analysis(study, spec)
+
+    def _rows(self, purpose: str) -> Analysis:
+        if self._analysis is None:
+            raise DataError(
+                f"{purpose} needs the rows of data, which were removed from this fit. Fit the "
+                "model again, or save it with remove_data=False."
+            )
+        return self._analysis
+
+    def fit(
+        self,
+        penalty: str | None = "scad",
+        lam: str | float | Sequence[float] = "cv",
+        *,
+        cv: int = 5,
+        keep: str | Sequence[str] = (),
+        refit: bool = False,
+        cov_type: str = "sandwich",
+        cov_kwds: dict[str, Any] | None = None,
+        solver: str = "newton",
+        rng: int | np.random.Generator | None = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> DRSurveyResults:
+        """Solve the penalised bias-reduced equations and estimate the effect.
+
+        Parameters
+        ----------
+        penalty : {"scad", "mcp", "lasso", "alasso", None}
+            None solves the equations as they are, with every term.
+        lam : "cv", float or pair of float
+            The penalty's size, in units of standardised coefficients. A pair gives one to the
+            weighting models and one to the outcome models.
+        cv : int
+            The number of folds.
+        keep : str or list of str
+            Terms that are never penalised, such as known confounders.
+        refit : bool
+            Solve again, without a penalty, on the columns that any working model selected.
+        cov_type : {"sandwich", "design", "bootstrap"}
+            The variance. "design" is the paper's, which takes the coefficients as known.
+        cov_kwds : dict, optional
+            ``{"leverage": False}`` for the plain sandwich; ``{"n_boot": 500}`` for the bootstrap.
+        solver : {"newton", "lqa"}
+            "lqa" is the paper's algorithm. It is slower, and depends on which arm is treated.
+        rng : int, numpy.random.Generator or None
+            Seeds the folds and the bootstrap.
+        n_jobs : int, optional
+            Workers for the bootstrap, as in joblib. The numbers do not depend on it.
+        progress : bool, optional
+            Whether to show a bar. None shows one on long work in a terminal or notebook.
+
+        Returns
+        -------
+        DRSurveyResults
+
+        Raises
+        ------
+        ConvergenceError
+            If the equations have no solution. The message names the columns at fault.
+        """
+        analysis = self._rows("fit()")
+        settings = arguments.read_cov_kwds(cov_type, cov_kwds)
+        arguments.check_workers(n_jobs, progress)
+        kept = tuple(np.flatnonzero(keep_mask(self._labels, keep)).tolist())
+        options = arguments.read_options(
+            analysis.estimator, penalty, lam, cv, kept, refit, solver, rng
+        )
+        with progress_bar(progress, "Penalties tried") as bar:
+            solution = fitting.fit(analysis.problem, analysis.estimator, options, bar.update)
+        inference = analysis.infer(
+            solution, cov_type, settings, seed=options.seed, n_jobs=n_jobs, progress=progress
+        )
+        record = make_record(analysis, options, solution, inference)
+        warn(record.notes + inference.notes)
+        return DRSurveyResults(self, record, solution)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available: predictions need a fit. Use :meth:`DRSurveyResults.predict`."""
+        raise NotImplementedError("Predictions need a fit: use model.fit().predict().")

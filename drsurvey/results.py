@@ -1,0 +1,141 @@
+"""The results: they hold a fit and hand questions on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from drsurvey import arguments
+from drsurvey.analysis import Analysis
+from drsurvey.estimation.fitting import Solution
+from drsurvey.exceptions import warn
+from drsurvey.record import Record
+from drsurvey.reporting import comparison, effects, prediction
+from drsurvey.wald import WaldResults
+
+if TYPE_CHECKING:
+    from drsurvey.model import DRSurveyModel
+
+
+class DRSurveyResults(WaldResults):
+    """A fitted :class:`DRSurveyModel`.
+
+    Attributes
+    ----------
+    params : Series
+        ``ATE``, ``mean_treated`` and ``mean_control``; or ``mean`` without a treatment.
+    coefs, selected : DataFrame
+        For each design column and working model, the coefficient on the user's scale and whether
+        the penalty chose it. The intercept and the terms in ``keep`` count as chosen.
+    lam : tuple of float or None
+        The penalties of the weighting and the outcome models. With ``sample_only`` there are
+        four: selection, treatment, outcome and projection. None without a penalty.
+    converged : bool
+        Always True, since a fit that does not converge raises :class:`ConvergenceError`.
+    nobs, nobs_survey : int
+        Rows used of the sample and of the survey.
+    df_resid : float
+        Satterthwaite's degrees of freedom for the first parameter, used for all of them.
+    cov_type : str
+    cov_kwds : dict
+        The variance's settings and, for the bootstrap, ``n_failed``.
+    """
+
+    def __init__(self, model: DRSurveyModel, record: Record, solution: Solution | None) -> None:
+        inference = record.inference
+        estimates = inference.estimates
+        super().__init__(model, estimates.values, estimates.cov, estimates.df)
+        self._record, self._solution = record, solution
+        self.coefs, self.selected = record.coefs.copy(), record.selected.copy()
+        self.lam = tuple(block.lam for block in record.blocks) if record.options.penalty else None
+        self.converged = True
+        self.nobs, self.nobs_survey = sum(record.arm_sizes.values()), record.n_survey
+        self.cov_type, self.cov_kwds = inference.cov_type, dict(inference.settings)
+        if inference.n_failed is not None:
+            self.cov_kwds["n_failed"] = inference.n_failed
+
+    def _rows(self, purpose: str) -> tuple[Analysis, Solution]:
+        analysis = self.model._rows(purpose)
+        assert self._solution is not None
+        return analysis, self._solution
+
+    @property
+    def weights(self) -> pd.Series:
+        """How many of the population each sample row stands for, within its arm."""
+        analysis, solution = self._rows("weights")
+        return pd.Series(analysis.weights(solution), index=analysis.study.index, name="weight")
+
+    def predict(self, exog: Any = None, which: str | None = None) -> pd.Series:
+        """Predictions of the working models.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New data, with the variables of the formulas. The default is the sample's rows used.
+        which : {"effect", "treated", "control", "selection", "propensity", "mean"}
+            The difference of the arms' expected outcomes (the default), either of them, the
+            probability of being in the sample, or that of treatment within it. Without a
+            treatment there are only "mean" (then the default) and "selection".
+        """
+        study = self._rows("predict() without new data")[0].study if exog is None else None
+        return prediction.predict(self._record, study, exog, which)
+
+    def get_robustcov_results(
+        self,
+        cov_type: str = "sandwich",
+        *,
+        rng: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        **kwds: Any,
+    ) -> DRSurveyResults:
+        """The same fit with another variance.
+
+        ``kwds`` are the ``cov_kwds`` of :meth:`DRSurveyModel.fit`: ``leverage`` or ``n_boot``.
+        The bootstrap uses the fit's seed unless ``rng`` gives another.
+        """
+        settings = arguments.read_cov_kwds(cov_type, kwds)
+        arguments.check_workers(n_jobs, progress)
+        seed = self._record.options.seed if rng is None else arguments.read_seed(rng)
+        analysis, solution = self._rows("get_robustcov_results()")
+        inference = analysis.infer(
+            solution, cov_type, settings, seed=seed, n_jobs=n_jobs, progress=progress
+        )
+        warn(inference.notes)
+        return type(self)(self.model, replace(self._record, inference=inference), solution)
+
+    def effect(self, scale: str = "difference", alpha: float = 0.05) -> pd.DataFrame:
+        """The effect as a ``"difference"``, a ``"ratio"`` or an ``"odds_ratio"`` of the means.
+
+        A ratio's interval and its p-value, against 1, are made on the log scale. Its ``std_err``
+        is on the ratio's own scale. Both ratios are marginal: they compare population means.
+        """
+        return effects.on_scale(self._record, scale, alpha)
+
+    def subgroups(self, by: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """The population effect, or mean, within each level of a column of both frames.
+
+        Each estimate has its own residual correction, and so is doubly robust itself. Variances
+        come from the sandwich whatever the fit's ``cov_type``, each with its own ``df``.
+        """
+        analysis, solution = self._rows("subgroups()")
+        leverage = self._record.inference.settings.get("leverage", True)
+        return effects.in_subgroups(analysis, solution, by, leverage, alpha)
+
+    def compare(self, survey_outcomes: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """The paper's estimators on the same data, a row for each.
+
+        The last row is the main estimator: this fit if it is penalised, else the default one. The
+        others have plain sandwich errors. One that fails has NaN, and its ``note`` says why.
+
+        Parameters
+        ----------
+        survey_outcomes : bool
+            Add the estimators from the survey alone, which must then hold treatment and outcome.
+        alpha : float
+            Intervals are at level ``1 - alpha``.
+        """
+        analysis, _ = self._rows("compare()")
+        return comparison.compare(analysis, self._record, survey_outcomes, alpha)
