@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Floats, Ints
+from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError, Note, check_option
 from drsurvey.inputs import coding, population, responses
 from drsurvey.inputs.factors import Evaluated, Factor, check_levels, learn
@@ -76,8 +77,8 @@ def assemble(
     check_size(n_given + n_survey_given, 1 + len(request.shared) + len(request.sample_only))
 
     sample, groups, notes = _complete_sample(request, sample, missing)
-    needed = _needs(request.of(request.shared))
-    survey, lost, found = drop_missing(survey, needed, missing, design.weights[survey.rows])
+    gaps = _gaps(request.of(request.shared), survey)
+    survey, lost, found = drop_missing(survey, gaps, missing, design.weights[survey.rows])
     notes += found
     weights, n_survey_dropped = design.weights[survey.rows], n_survey_given - len(survey)
     notes += population.check_population_size(population_size, design, weights, n_survey_dropped)
@@ -137,24 +138,22 @@ def assemble(
     )
 
 
-def _needs(factors: Iterable[Factor]) -> list[str]:
-    return list(dict.fromkeys(column for factor in factors for column in factor.needs()))
+def _gaps(factors: Iterable[Factor], table: Table) -> Iterator[tuple[str, Bools]]:
+    """Where each column that the factors need is missing."""
+    for column in dict.fromkeys(column for factor in factors for column in factor.needs()):
+        yield column, table.missing(column)
 
 
 def _complete_sample(
     request: Request, sample: Table, missing: str
 ) -> tuple[Table, Ints | None, list[Note]]:
     """Drop the sample's incomplete rows. Also return the group of each of the frame's rows."""
-    needed = _needs([*request.responses(), *request.factors.values()])
-    sample, _, notes = drop_missing(sample, needed, missing)
-    if request.groups is None:
-        return sample, None, notes
-    groups = responses.read_groups(request.groups, str(request.groups.name))
-    if unknown := int((groups[sample.rows] < 0).sum()):
-        raise DataError(
-            f"groups={request.groups.name!r} is missing in {unknown:,} of the sample's rows. "
-            "Give each such row a label of its own, or leave those rows out."
-        )
+    gaps, groups = _gaps([*request.responses(), *request.factors.values()], sample), None
+    if request.groups is not None:
+        name = str(request.groups.name)
+        groups = responses.read_groups(request.groups, name)
+        gaps = itertools.chain(gaps, [(name, groups[sample.rows] < 0)])
+    sample, _, notes = drop_missing(sample, gaps, missing)
     return sample, groups, notes
 
 

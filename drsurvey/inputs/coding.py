@@ -13,11 +13,10 @@ from drsurvey.inputs.table import Table
 
 # What questionnaires write for "refused", "don't know" and "not asked".
 _HIGH_CODES = frozenset(
-    float(code)
-    for n in range(1, 8)
-    for code in ("7" * n, "8" * n, "9" * n, "9" * (n - 1) + "7", "9" * (n - 1) + "8")
+    [float(digit * n) for n in range(1, 8) for digit in "789"]
+    + [float("9" * n + end) for n in range(1, 7) for end in ("7", "8", ".9", ".99")]
 )
-_LOW_CODES = frozenset(-code for code in _HIGH_CODES)
+_LOW_CODES = frozenset([*(-code for code in _HIGH_CODES), -1.0, -2.0, -3.0, -4.0, -5.0, -6.0])
 _CODES = np.array([*_HIGH_CODES, *_LOW_CODES])
 _ENOUGH_ROWS = 20
 _ROWS_COMPARED = 500
@@ -52,8 +51,10 @@ def _missing_codes(values: Floats) -> Floats:
     if len(rest) < len(values) / 2 or rest.min() == rest.max():
         return values[:0]
     low, high = rest.min(), rest.max()
-    below = codes < (0 if low >= 0 else low - (high - low))
-    return codes[below | (codes >= high + (high - low))]
+    suspect = (codes >= high + (high - low)) | (codes < min(low - (high - low), -6))
+    if low >= 0 and np.count_nonzero(codes < 0) <= 3:  # more would be a scale that goes below zero
+        suspect |= codes < (0 if low > 0 and high > 3 else -6)
+    return codes[suspect]
 
 
 def _difference(sample: Floats, survey: Floats) -> str:
@@ -64,14 +65,7 @@ def _difference(sample: Floats, survey: Floats) -> str:
         if min(len(a), len(b)) < _ENOUGH_ROWS:
             return ""
     if max(np.count_nonzero(x[1:] != x[:-1]) for x in (a, b)) < 10:
-        codes, other = np.unique(sample), np.unique(survey)
-        if len(other) == 1 < len(codes) or not (
-            set(codes) <= set(other) or set(other) <= set(codes)
-        ):
-            ends_moved = (codes[0] - other[0]) * (codes[-1] - other[-1]) > 0
-            if ends_moved or max(len(codes), len(other)) == 2 or len(other) == 1:
-                return f"it is {listing(codes)} in the sample and {listing(other)} in the survey"
-        return ""
+        return _recoded(np.unique(sample[sample == sample]), np.unique(survey[survey == survey]))
     (a_low, a_high), (b_low, b_high) = ((x[len(x) // 10], x[-1 - len(x) // 10]) for x in (a, b))
     sizes = [np.sort(np.abs(x[x != 0])) for x in (a, b)]
     typical = sorted(size[len(size) // 2] for size in sizes if len(size) >= 5)
@@ -81,6 +75,16 @@ def _difference(sample: Floats, survey: Floats) -> str:
             f"most values are from {a_low:.4g} to {a_high:.4g} in the sample, and from "
             f"{b_low:.4g} to {b_high:.4g} in the survey"
         )
+    return ""
+
+
+def _recoded(sample: Floats, survey: Floats) -> str:
+    """Describe two short lists of codes that are not the same coding, such as 1/2 and 0/1."""
+    nested = set(sample) <= set(survey) or set(survey) <= set(sample)
+    shifted = (sample[0] - survey[0]) * (sample[-1] - survey[-1]) > 0
+    binary = len(sample) == len(survey) == 2
+    if (not nested and (shifted or binary)) or (len(survey) == 1 and len(sample) > 2):
+        return f"it is {listing(sample)} in the sample and {listing(survey)} in the survey"
     return ""
 
 

@@ -20,6 +20,7 @@ from drsurvey.exceptions import DataError
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 # What blank cells and astype(str) leave in place of a missing value.
 _BLANK = frozenset({"", "nan", "NaN", "<NA>"})
+_POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])  # those that are exact
 _TRUTH = {"false": 0.0, "true": 1.0}
 
 
@@ -124,13 +125,16 @@ def _as_typed(values: Floats) -> Floats:
 
     Widened as it is, 6.1 becomes 6.0999999, and ``x >= 6.1`` would put it on the wrong side.
     """
-    with np.errstate(all="ignore"):
-        exponent = np.floor(np.log10(np.abs(values)))
-        result = values
-        for digits in (7, 6):
-            scale = 10.0 ** np.clip(digits - 1 - exponent, 0, 22)
-            rounded = np.rint(values * scale) / scale
-            result = np.where(rounded.astype(np.float32) == values, rounded, result)
+    result = values.copy()
+    for start in range(0, len(result), 8192):  # in pieces that stay in the processor's cache
+        piece = result[start : start + 8192]
+        single = piece.astype(np.float32)
+        with np.errstate(all="ignore"):
+            exponent = np.floor(np.log10(np.abs(single))).astype(np.intp)
+            for digits in (7, 6):
+                scale = _POWERS_OF_TEN.take(digits - 1 - exponent, mode="clip")
+                rounded = np.rint(single * scale) / scale
+                piece[:] = np.where(rounded.astype(np.float32) == single, rounded, piece)
     return result
 
 

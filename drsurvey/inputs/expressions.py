@@ -36,6 +36,11 @@ def describe(code: str) -> Expression:
     """Inspect a factor's code."""
     root = _parse(code).body
     nodes = list(ast.walk(root))
+    if any(map(_misses_brackets, nodes)):
+        raise DataError(
+            f"In {code}, Python applies & and | before the comparisons. Put each comparison in "
+            "brackets, as in I((age > 40) & (smoker == 1))."
+        )
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     called = [call.func for call in calls if isinstance(call.func, ast.Name)]
     names = [node for node in nodes if isinstance(node, ast.Name)]
@@ -76,6 +81,16 @@ def _parse(code: str) -> ast.Expression:
             f"The term {code!r} is not a column name or a Python expression. List each term, and "
             'write names that have spaces or signs as Q("name").'
         ) from None
+
+
+def _misses_brackets(node: ast.AST) -> bool:
+    """Whether a node is like ``age > 40 & smoker``, which compares age with ``40 & smoker``."""
+    return isinstance(node, ast.Compare) and any(
+        isinstance(side, ast.BinOp)
+        and isinstance(side.op, ast.BitAnd | ast.BitOr)
+        and ast.Constant in (type(side.left), type(side.right))
+        for side in (node.left, *node.comparators)
+    )
 
 
 def _calls(node: ast.Call, function: str) -> bool:

@@ -23,6 +23,7 @@ from drsurvey.inputs.levels import (
     check_text,
     compare_levels,
     declared_order,
+    doubt_merged_codes,
     encode,
     sort_levels,
     stack_levels,
@@ -161,6 +162,7 @@ def _learn_variable(column: str, result: Evaluated, recodes: bool) -> Variable:
     tables, expression = result.tables, describe(result.factor.code)
     direct = column in (expression.plain, expression.wrapped)
     literals = [as_level(value) for name, value in expression.compared if name == column]
+    unmatched: list[Level]
     if not direct and _is_numeric(tables, column, declared=True):
         variable, unmatched = Variable(), [value for value in literals if isinstance(value, str)]
     else:
@@ -170,6 +172,7 @@ def _learn_variable(column: str, result: Evaluated, recodes: bool) -> Variable:
                     table[column], table.name, column, as_labels=column == expression.wrapped
                 )
         if direct:  # its levels are the factor's, and are checked as such
+            result.notes += [note for t in tables for note in doubt_merged_codes(t, column)]
             return Variable("label")
         coded = stack_levels(tables, column)
         if not recodes:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from drsurvey._typing import Ints
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.inputs.columns import listing, read_column, read_text, text_remedy
 from drsurvey.inputs.table import Table, Values
@@ -25,7 +26,7 @@ _WRITTEN_NUMBER = re.compile(r"[<>]?=? ?[-+−(]?[$€£]? ?\d[\d.,' ]*(e[+-]?\d
 class Coded:
     """Positions in a list of levels, with -1 for a missing value."""
 
-    codes: Ints
+    codes: NDArray[np.signedinteger]
     levels: list[Level]
 
     def occurring(self, rows: slice = slice(None)) -> list[Level]:
@@ -104,15 +105,11 @@ def check_text(values: Values, frame_name: str, column: str, *, as_labels: bool)
     levels = list(values.categories)
     text = [level for level in levels if isinstance(level, str)]
     if not as_labels:
-        numeric = np.array(
-            [not isinstance(v, str) or bool(_WRITTEN_NUMBER.fullmatch(v)) for v in levels]
-        )
-        # Bands such as "<40" and ">=40" are labels, as long as no plain number is among them.
-        bands = len(text) == len(levels) and all(
-            level[0] in "<>" or not is_number
-            for level, is_number in zip(levels, numeric, strict=True)
-        )
-        if not bands and max(numeric.mean(), numeric[values.codes[values.codes >= 0]].mean()) > 0.5:
+        numeric = [not isinstance(v, str) or bool(_WRITTEN_NUMBER.fullmatch(v)) for v in levels]
+        share = max(np.mean(numeric), np.array(numeric)[values.codes[values.codes >= 0]].mean())
+        # "<40" and ">=40" are labels of bands, as long as no plain number is among them.
+        bands = all(str(v)[0] in "<>" for v in itertools.compress(levels, numeric))
+        if share > 0.5 and not bands:
             raise DataError(
                 f"Column {column!r} of the {frame_name} is mostly numbers, but has the text "
                 f"{listing(text)}. {text_remedy(text)} If the values are categories, use C()."
@@ -126,6 +123,23 @@ def check_text(values: Values, frame_name: str, column: str, *, as_labels: bool)
             "for missing values. Make it missing (na_values= when reading the file), or rename "
             "it if it is a real level."
         )
+
+
+def doubt_merged_codes(table: Table, column: str) -> list[Note]:
+    """Warn when codes that differ as text, such as "250.0" and "250.00", are the same number."""
+    if table.dtype(column).kind in "biuf":
+        return []
+    spellings: dict[Level, set[str]] = {}
+    for cell in table.frame[column].unique():
+        if isinstance(cell, str) and not isinstance(number := read_text(cell), str):
+            spellings.setdefault(number, set()).add(cell.strip())
+    merged = [cell for n, cells in spellings.items() if len(cells) > 1 and n == n for cell in cells]
+    text = (
+        f"Column {column!r} of the {table.name} has codes that spell the same number, and are "
+        f"taken as one level: {listing(sorted(merged))}. To keep them apart, put a letter before "
+        "each code."
+    )
+    return [Note(text, DataWarning)] if merged else []
 
 
 def compare_levels(name: str, coded: Coded, n_sample: int) -> list[Note]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -18,14 +18,20 @@ _TOLERATED_LOSS = 0.05
 
 
 def drop_missing(
-    table: Table, columns: Sequence[str], missing: str, weights: Floats | None = None
+    table: Table, gaps: Iterable[tuple[str, Bools]], missing: str, weights: Floats | None = None
 ) -> tuple[Table, float, list[Note]]:
-    """Keep the complete rows. Also return the share of rows, or of `weights`, that was lost."""
-    keep = table.complete(columns)
-    if keep.all():
+    """Keep the rows that no variable's mask in `gaps` marks as missing.
+
+    Also return the share of rows, or of `weights`, that was lost.
+    """
+    keep, counts = np.ones(len(table), dtype=bool), {}
+    for name, gap in gaps:
+        if count := np.count_nonzero(gap):
+            keep &= ~gap
+            counts[name] = count
+    if not counts:
         return table, 0.0, []
-    counts = {column: int(table.missing(column).sum()) for column in columns}
-    worst = sorted((column for column in counts if counts[column]), key=lambda c: -counts[c])
+    worst = sorted(counts, key=lambda c: -counts[c])
     causes = ", ".join(f"{column} in {counts[column]:,}" for column in worst[:5])
     causes += ", and others" if len(worst) > 5 else ""
     if missing == "raise":

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import builtins
 import contextlib
-import inspect
 import pickle
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -42,8 +41,7 @@ class Scope:
             or (called and not callable(value))
         ):
             return name in _STANDARD or hasattr(builtins, name)
-        is_list = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)
-        if _is_data(value) or (is_list and len(value) in lengths):
+        if _is_data(value, lengths):
             return False
         try:
             self.constants[name] = _source(value)
@@ -76,8 +74,10 @@ class Scope:
         packed = {}
         for name, value in self.objects.items():
             with contextlib.suppress(Exception):
-                if not _refers_to_data(value):
-                    packed[name] = pickle.dumps(wrap_non_picklable_objects([value], False))
+                pickled = pickle.dumps(wrap_non_picklable_objects([value], keep_wrapper=False))
+                # A function or an object can hold a frame, whose rows must not come along.
+                if b"BlockManager" not in pickled:
+                    packed[name] = pickled
         return {**vars(self), "objects": packed}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -87,16 +87,12 @@ class Scope:
                 [self.objects[name]] = pickle.loads(packed)
 
 
-def _is_data(value: Any) -> bool:
+def _is_data(value: Any, lengths: Collection[int]) -> bool:
+    if isinstance(value, dict):
+        return any(_is_data(item, lengths) for item in value.values())
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        return len(value) in lengths
     return isinstance(value, pd.DataFrame | pd.Series) or hasattr(type(value), "to_pandas")
-
-
-def _refers_to_data(value: Any) -> bool:
-    """Whether pickling a function would take a frame along."""
-    if not inspect.isfunction(value):
-        return False
-    found = inspect.getclosurevars(value)
-    return any(map(_is_data, [*found.nonlocals.values(), *found.globals.values()]))
 
 
 def _source(value: Any) -> str:

@@ -11,8 +11,9 @@ import pandas as pd
 
 from drsurvey._typing import Bools
 from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.inputs.coding import doubt_coding
 from drsurvey.inputs.columns import listing, read_column, read_text
-from drsurvey.inputs.levels import check_text, encode
+from drsurvey.inputs.levels import check_text, encode, sort_levels
 from drsurvey.inputs.table import Table
 
 if TYPE_CHECKING:
@@ -30,8 +31,10 @@ def apply_subset(
         return np.ones(len(frame), dtype=bool), design, []
     if isinstance(subset, str):
         inside = query_mask(subset, frame, "sample", caller)
-        design = design.subset(query_mask(subset, design.data, "survey", caller))
-        return inside, design, [Note(f"Both frames are narrowed to {subset}.")]
+        narrowed = design.subset(query_mask(subset, design.data, "survey", caller))
+        tables = [Table(frame, "sample"), Table(design.data, "survey")]
+        notes = _compare_codings(subset, tables, [inside, narrowed.domain])
+        return inside, narrowed, [Note(f"Both frames are narrowed to {subset}."), *notes]
     inside = _read_mask(subset, frame)
     if design.is_domain or inside.all():
         return inside, design, []
@@ -49,8 +52,7 @@ def query_mask(
 
     A row is outside if it lacks a value that the query uses without testing for missing ones.
     """
-    quoted = [match[1] for match in _TEXT.findall(query)]
-    found = [(a or b, handled) for a, b, handled in _NAME.findall(_TEXT.sub("''", query))]
+    quoted, found = _words(query)
     clean = frame.loc[:, frame.columns.isin([name for name, _ in found])].reset_index(drop=True)
     for name in clean.columns:
         clean[name] = _for_query(clean[name], frame_name, name, quoted)
@@ -77,12 +79,44 @@ def query_mask(
     return inside
 
 
+def _words(query: str) -> tuple[list[str], list[tuple[str, str]]]:
+    """A query's quoted text, and its names, each with any test for missing values after it."""
+    names = [(a or b, handled) for a, b, handled in _NAME.findall(_TEXT.sub("''", query))]
+    return [match[1] for match in _TEXT.findall(query)], names
+
+
+def _compare_codings(query: str, tables: list[Table], masks: list[Bools]) -> list[Note]:
+    """Check that the query means the same in both frames."""
+    quoted, found = _words(query)
+    notes = []
+    for name in dict.fromkeys(name for name, _ in found):
+        if not all(name in table and not _holds_times(table.frame[name]) for table in tables):
+            continue
+        notes += doubt_coding(name, tables)
+        if all(isinstance(table[name], np.ndarray) for table in tables):
+            continue
+        before = [set(encode(table[name]).levels) for table in tables]
+        sample, survey = (
+            set(encode(table.narrow(mask)[name]).levels)
+            for table, mask in zip(tables, masks, strict=True)
+        )
+        # sex != 'female' keeps everyone in a frame that writes 'F'.
+        if (before[0] ^ before[1]) & set(quoted) and sample - survey and survey - sample:
+            raise DataError(
+                f"The query {query!r} keeps {listing(sort_levels(sample))} of {name} in the "
+                f"sample, but {listing(sort_levels(survey))} in the survey. Code both frames alike."
+            )
+    return notes
+
+
+def _holds_times(series: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(series).startswith(("date", "time", "period"))
+
+
 def _for_query(series: pd.Series, frame_name: str, name: str, quoted: list[str]) -> Any:
     """A column as a formula would read it, unless the query needs its own dtype."""
     kind = pd.api.types.infer_dtype(series) if series.ndim == 1 else ""
-    if kind.startswith(("date", "time", "period")):
-        return series
-    if kind == "categorical" and series.dtype.ordered:
+    if kind and (_holds_times(series) or getattr(series.dtype, "ordered", False)):
         return series
     values = read_column(series, frame_name, name)
     if isinstance(values, np.ndarray):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError
 from drsurvey.inputs.columns import holds_numbers, read_column, suggestion
 
-Values = Floats | pd.Categorical
+Values: TypeAlias = Floats | pd.Categorical
 
 # Past this many rows a numeric column is read again when needed: keeping every one would take as
 # much memory as the design matrix.
@@ -51,11 +51,16 @@ class Table:
     def dtype(self, column: str) -> Any:
         """The dtype that the column has in the user's frame."""
         if column not in self._dtypes:
-            self[column]
+            self.require(column)
+            self._dtypes[column] = getattr(self.frame[column], "dtype", np.dtype(object))
         return self._dtypes[column]
 
     def missing(self, column: str) -> Bools:
         """Mark the rows where the column has no value."""
+        if len(self) > _CACHED_ROWS and column in self and np.ndim(self.frame[column]) == 1:
+            series = self.frame[column]
+            if holds_numbers(series):  # which spares cleaning a column that is not kept
+                return np.isnan(series.to_numpy(np.float64, na_value=np.nan))[self.rows]
         values = self[column]
         return np.isnan(values) if isinstance(values, np.ndarray) else values.codes < 0
 

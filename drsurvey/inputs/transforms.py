@@ -52,7 +52,8 @@ def bind(states: list[State], *, learn: bool) -> dict[str, Callable[..., Any]]:
 
 def _learn(function: str, *args: Any, **kwargs: Any) -> State:
     if function == "center":
-        return _moments(*args, **kwargs, rescale=False)
+        [x] = [*args, *kwargs.values()]
+        return _moments(x, rescale=False)
     if function in ("standardize", "scale"):
         return _moments(*args, **kwargs)
     transform = getattr(patsy, function).__patsy_stateful_transform__()
