@@ -13,9 +13,9 @@ import pandas as pd
 from drsurvey._typing import Floats
 from drsurvey.estimation.bootstrap import bootstrap_cov
 from drsurvey.estimation.estimators import Estimator, Specification, bias_reduced
-from drsurvey.estimation.fitting import Solution
 from drsurvey.estimation.influence import row_sums
 from drsurvey.estimation.problem import Problem, standardise
+from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.variance import Estimates, Sandwich, design_variance
 from drsurvey.exceptions import ConvergenceWarning, Note
 from drsurvey.inputs.study import Study

@@ -47,8 +47,7 @@ def read_family(family: Any) -> families.Family:
     if isinstance(family, str):
         family = known.get(family.lower(), family)
     if isinstance(family, type) and family in known.values():
-        # Gamma's default link warns that it does not keep the mean positive; the solver does.
-        family = family(links.Log()) if family is families.Gamma else family()
+        family = family()
     if type(family) not in known.values():
         shown = repr(family) if isinstance(family, str) else type(family).__name__
         raise DataError(
@@ -74,7 +73,8 @@ def read_specification(
             f"weighting='joint' does not apply with {other}, which needs a selection model of its "
             "own. Leave weighting at 'conditional'."
         )
-    if treatment_link is not None and (weighting == "joint" or not has_treatment):
+    treatment_link = _link_name("treatment_link", treatment_link or "logit", _PROBABILITY_LINKS)
+    if treatment_link != "logit" and (weighting == "joint" or not has_treatment):
         raise DataError(
             "treatment_link does not apply with weighting='joint' or treatment=None, which have "
             "no treatment model. Use selection_link."
@@ -84,7 +84,7 @@ def read_specification(
         name,
         _link_name(f"The link of the {name.capitalize()} family", family.link, _FAMILY_LINKS[name]),
         _link_name("selection_link", selection_link or "logit", _PROBABILITY_LINKS),
-        _link_name("treatment_link", treatment_link or "logit", _PROBABILITY_LINKS),
+        treatment_link,
         weighting,
         population_size,
     )

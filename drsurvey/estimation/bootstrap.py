@@ -10,9 +10,10 @@ from drsurvey import parallel
 from drsurvey._typing import Floats
 from drsurvey.estimation.estimators import Estimator
 from drsurvey.estimation.failure import NoSolution
-from drsurvey.estimation.fitting import Solution, solve_again
+from drsurvey.estimation.fitting import solve_again
 from drsurvey.estimation.influence import plug_in
 from drsurvey.estimation.problem import Problem
+from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.variance import with_effect
 from drsurvey.exceptions import ConvergenceError
 from drsurvey.survey.sampling import Sampling

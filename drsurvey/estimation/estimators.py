@@ -102,8 +102,9 @@ def weighting_models(
         joint = {arm: selection_model(problem, spec, arm) for arm in problem.arms}
         return tuple(joint.values()), {arm: (model("over"),) for arm, model in joint.items()}
     selection, treatment = selection_model(problem, spec), treatment_model(problem, spec)
-    weights = {arm: (selection("over"), over_propensity(treatment, arm)) for arm in problem.arms}
-    return (selection, treatment), weights
+    return (selection, treatment), {
+        arm: (selection("over"), over_propensity(treatment, arm)) for arm in problem.arms
+    }
 
 
 def population_means(

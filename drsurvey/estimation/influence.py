@@ -10,8 +10,8 @@ import numpy as np
 from drsurvey._typing import Floats
 from drsurvey.estimation.equations import Block, Equations, slabs
 from drsurvey.estimation.estimators import Mean
-from drsurvey.estimation.fitting import Solution
 from drsurvey.estimation.problem import Problem, Weights
+from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.stages import merge
 from drsurvey.estimation.terms import Coefs, RowValues, Terms, derivative
 from drsurvey.exceptions import ConvergenceError
@@ -78,7 +78,7 @@ class Linearisation:
         indicator gives a subgroup's mean.
         """
         problem = self.problem
-        by_row = multipliers or dict.fromkeys(problem.segments, 1.0)
+        by_row = multipliers or dict.fromkeys(problem.segments, np.ones(1))
         weights = {name: weight * by_row[name] for name, weight in problem.weights.items()}
         estimates, columns = [], []
         for mean in means:

@@ -72,7 +72,7 @@ def merge(stages: Sequence[Stage]) -> Stage:
 
 
 def _check_finite_root(stage: Stage, solver: Newton, problem: Problem) -> None:
-    """Under separation the residual vanishes as coefficients run off, but Newton's step does not."""
+    """Under separation the residual vanishes as coefficients run off, but the step does not."""
     theta = solver.theta
     active = stage.active(theta)
     columns = np.flatnonzero(active.any(axis=0))

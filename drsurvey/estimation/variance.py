@@ -9,9 +9,9 @@ import numpy as np
 
 from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.estimators import Estimator
-from drsurvey.estimation.fitting import Solution
 from drsurvey.estimation.influence import Linearisation, plug_in, row_sums
 from drsurvey.estimation.problem import SURVEY, Problem
+from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.terms import RowValues
 from drsurvey.exceptions import DataError
 from drsurvey.survey.sampling import Sampling
@@ -40,7 +40,7 @@ def _by_group(problem: Problem, values: Floats) -> Floats:
     if groups is None:
         return values
     if values.ndim == 1:
-        return np.bincount(groups, values)
+        return np.bincount(groups, values).astype(float)
     return np.column_stack([np.bincount(groups, column) for column in values.T])
 
 

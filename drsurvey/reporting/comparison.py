@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from drsurvey._typing import Floats
 from drsurvey.analysis import Analysis
 from drsurvey.arguments import check_alpha, check_flag
 from drsurvey.estimation import comparators, fitting
@@ -33,7 +35,7 @@ def _fit(
     return sandwich.estimates(), solution.notes
 
 
-def _survey_alone(analysis: Analysis, endog: np.ndarray, treated: np.ndarray, kind: str) -> _Found:
+def _survey_alone(analysis: Analysis, endog: Floats, treated: Any, kind: str) -> _Found:
     """The survey plays the sample: its models are unweighted, and its means weighted."""
     study, spec = analysis.study, analysis.spec
     complete = np.isfinite(endog) & np.isfinite(treated)

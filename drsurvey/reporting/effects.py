@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import logit
 
 from drsurvey.analysis import Analysis
-from drsurvey.estimation.fitting import Solution
 from drsurvey.estimation.problem import SURVEY
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError, Note, OverlapWarning, check_option, warn
 from drsurvey.inputs.lookup import subgroup_codes
 from drsurvey.record import Record
@@ -71,7 +71,8 @@ def in_subgroups(
     if thin:
         text = (
             f"Subgroups {', '.join(thin)} have fewer than {_FEW_ROWS} sample rows in an arm. Their "
-            "estimates rest on the outcome model and their intervals may be too short. Merge levels."
+            "estimates rest on the outcome model and their intervals may be too short. "
+            "Merge levels."
         )
         notes = (*notes, Note(text, OverlapWarning))
     warn(notes)

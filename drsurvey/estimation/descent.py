@@ -1,0 +1,167 @@
+"""Penalised fits on all rows: down each block's path to its lam, then all blocks together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from drsurvey._typing import Floats, Ints
+from drsurvey.estimation import tuning
+from drsurvey.estimation.failure import NoSolution
+from drsurvey.estimation.penalties import per_coefficient
+from drsurvey.estimation.problem import Problem
+from drsurvey.estimation.solution import Solution
+from drsurvey.estimation.stages import TOLERANCE, Stage, solve_stages
+from drsurvey.estimation.terms import Coefs
+from drsurvey.exceptions import ConvergenceWarning, Note
+
+# Equations this near zero need no penalised coefficient, and so no path.
+_NEGLIGIBLE = 1e-7
+
+
+class _Descent:
+    """One block's way down its path on all rows, the earlier blocks held at their solutions."""
+
+    def __init__(self, stage: Stage, problem: Problem, coefs: Coefs) -> None:
+        self.stage, self.equations = stage, stage.equations(problem, coefs)
+        self.system = self.equations.under(problem.weights)
+        self.solver = stage.start(self.system, stage.theta(coefs))
+        if not self.solver.solve(per_coefficient(np.inf, stage.factor), _NEGLIGIBLE):
+            raise NoSolution(replace(stage, lam=np.inf), self.system, self.solver.last_tried)
+        self.null = self.solver.theta
+        penalised = stage.factor > 0
+        largest = (np.abs(self.solver.value[penalised]) / stage.factor[penalised]).max(initial=0)
+        self.grid = tuning.grid(stage.block.role, largest) if largest > _NEGLIGIBLE else np.zeros(0)
+
+    def tune(self, folds: dict[str, Ints], tick: Callable[[], object]) -> tuning.Path | None:
+        if not len(self.grid):
+            return None
+        return tuning.cross_validate(
+            self.equations,
+            lambda system: self.stage.start(system, self.null),
+            self.stage.factor,
+            self.grid,
+            folds,
+            tick,
+        )
+
+    def _reach(self, lam: float) -> bool:
+        tol = max(tuning.PATH_TOLERANCE * lam, 1e-4 * (lam == 0), TOLERANCE)
+        return self.solver.solve(per_coefficient(lam, self.stage.factor), tol)
+
+    def down_to(self, lam: float) -> Floats:
+        """SCAD's equations can have several roots; the path from the null model picks one."""
+        failures = 0
+        for step in self.grid[self.grid > lam * (1 + 1e-9)] if lam else ():
+            failures = 0 if self._reach(step) else failures + 1
+            if failures == 2:
+                break
+        if not self._reach(lam):
+            raise NoSolution(replace(self.stage, lam=lam), self.system, self.solver.last_tried)
+        return self.solver.theta
+
+    def clearly_unsolved(self) -> bool:
+        """Whether some equation is further from zero than chance would put the largest of them."""
+        scored = np.isfinite(self.stage.factor)
+        noise = np.maximum(self.system.noise(self.solver.theta)[scored], 1e-6)
+        z = np.abs(self.solver.value[scored]) / noise
+        return bool(z.max() > np.sqrt(2 * np.log(z.size)) + 2)
+
+    def obstacle_below(self, lam: float) -> NoSolution | None:
+        """The failure, if all rows together cannot go a few steps further down the path."""
+        smaller = self.grid[self.grid < lam][:4]
+        solved = [self._reach(step) for step in smaller]
+        if not solved or solved[-1]:
+            return None
+        return NoSolution(replace(self.stage, lam=smaller[-1]), self.system, self.solver.last_tried)
+
+
+def at_given(
+    stages: Sequence[Stage], problem: Problem, null: Coefs, lam: Sequence[float]
+) -> Solution:
+    stages = tuple(replace(stage, lam=value) for stage, value in zip(stages, lam, strict=True))
+    coefs = dict(null)
+    for stage in stages:
+        coefs.update(stage.named(_Descent(stage, problem, coefs).down_to(stage.lam)))
+    return Solution(stages, *solve_stages(stages, problem, problem.weights, coefs))
+
+
+class _Choice:
+    """A block's place on its cross-validated path. It moves up when the fit has no root there."""
+
+    def __init__(self, path: tuning.Path | None) -> None:
+        self.path = path
+        self.position = 0 if path is None else path.best
+        self.failure: NoSolution | None = None  # what first made it move
+
+    def lam(self, stage: Stage) -> float:
+        if self.path is not None:
+            return float(self.path.lam[self.position])
+        return _NEGLIGIBLE if ((stage.factor > 0) & np.isfinite(stage.factor)).any() else 0.0
+
+    def move_up(self, failure: NoSolution) -> None:
+        if not self.position:
+            raise self.failure or failure
+        self.position, self.failure = self.position - 1, self.failure or failure
+
+    @property
+    def is_forced(self) -> bool:
+        return self.path is not None and (self.failure is not None or self.path.cut_short)
+
+    def review(self, descent: _Descent) -> Note:
+        """Say that lam was forced upward, or raise if that merely hides separation."""
+        path, block = self.path, descent.stage.block
+        assert path is not None
+        loss, least = path.loss[self.position], path.loss[path.best]
+        if descent.clearly_unsolved():
+            if self.failure and loss > 2 * least:
+                raise self.failure
+            if path.cut_short and (obstacle := descent.obstacle_below(path.lam[self.position])):
+                raise obstacle
+        # Within a standard error of the best, the larger penalty is as good a choice.
+        harmless = not path.cut_short and loss <= least + path.loss_se[path.best]
+        text = (
+            f"The penalty of the {block.role} models ({', '.join(block.models)}) is larger than "
+            "cross-validation would have it, because smaller ones gave equations with no "
+            "solution. Terms that matter may have been left out: check balance(), and merge rare "
+            "levels or coarsen terms with few rows in an arm."
+        )
+        return Note(text, None if harmless else ConvergenceWarning)
+
+
+def tuned(
+    stages: Sequence[Stage],
+    problem: Problem,
+    null: Coefs,
+    folds: dict[str, Ints],
+    tick: Callable[[], object],
+) -> Solution:
+    """Cross-validate each block in turn, the later ones held at their intercept-only fits.
+
+    Passing the chosen penalties to `at_given` gives the same solution.
+    """
+    stages, blocks = list(stages), [stage.block for stage in stages]
+    choices: list[_Choice] = []
+    while True:
+        coefs, doubtful = dict(null), []
+        try:
+            for k, stage in enumerate(stages):
+                descent = _Descent(stage, problem, coefs)
+                if k == len(choices):
+                    choices.append(_Choice(descent.tune(folds, tick)))
+                stages[k] = replace(stage, lam=choices[k].lam(stage))
+                coefs.update(stage.named(descent.down_to(stages[k].lam)))
+                if choices[k].is_forced:
+                    doubtful.append((choices[k], descent))
+            coefs, residual = solve_stages(stages, problem, problem.weights, coefs)
+        except NoSolution as failure:
+            k = blocks.index(failure.stage.block)
+            if k == len(choices):
+                raise
+            choices[k].move_up(failure)
+            del choices[k + 1 :]
+        else:
+            notes = tuple(choice.review(descent) for choice, descent in doubtful)
+            return Solution(tuple(stages), coefs, residual, tuple(c.path for c in choices), notes)
