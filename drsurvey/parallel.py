@@ -1,23 +1,156 @@
-"""Independent tasks through joblib, with a progress bar."""
+"""Independent tasks through joblib, with a progress bar and the same numbers on any backend."""
 
 from __future__ import annotations
 
+import os
+import pickle
 import sys
-from collections.abc import Callable, Iterable, Iterator
+import tempfile
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_BAR_DELAY = 2.0  # seconds
+
+
+class _NoBar(AbstractContextManager):
+    """Stands in for tqdm, which starts a thread and makes a semaphore even when disabled."""
+
+    def update(self, n: int = 1) -> None:
+        pass
+
+    def __exit__(self, *exception: object) -> None:
+        pass
+
 
 def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Any:
     """A tqdm bar. With `progress=None` it appears in a terminal or notebook, after two seconds."""
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (interactive if progress is None else progress):
+        return _NoBar()
     from tqdm import tqdm
 
-    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = interactive if progress is None else progress
-    return tqdm(desc=label, total=total, disable=not shown, delay=0 if progress else 2, leave=False)
+    return tqdm(desc=label, total=total, delay=0 if progress else _BAR_DELAY, leave=False)
+
+
+class ProcessWide:
+    """A setting of the whole process, held for as long as any thread is inside.
+
+    If each thread set and restored it, the first to finish would undo it for the others.
+    """
+
+    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._setting, self._stack = setting, ExitStack()
+        self._lock, self._inside = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._stack.enter_context(self._setting())
+            self._inside += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._stack.close()
+
+
+@cache
+def _thread_pools() -> Any:
+    # Finding the libraries takes milliseconds; setting their limit takes microseconds.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+# A threaded BLAS sums in another order, so serial runs keep to one thread as the workers do.
+ONE_BLAS_THREAD = ProcessWide(lambda: _thread_pools().limit(limits=1, user_api="blas"))
+
+
+class _Parcel:
+    """The shared data, which stay behind when a task is pickled. A worker calls `fetch` instead."""
+
+    def __init__(self, contents: Any, fetch: Callable[[], Any]) -> None:
+        self.contents, self.fetch = contents, fetch
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"fetch": self.fetch}
+
+    def __call__(self) -> Any:
+        return self.contents if hasattr(self, "contents") else self.fetch()
+
+
+@lru_cache(maxsize=1)
+def _read_file(path: str) -> Any:
+    with open(path, "rb") as file:
+        return pickle.load(file)
+
+
+@contextmanager
+def _in_file(shared: Any) -> Iterator[_Parcel]:
+    """For processes on this machine: a private file, which each reads once."""
+    with tempfile.TemporaryDirectory(prefix="drsurvey-", ignore_cleanup_errors=True) as folder:
+        path = os.path.join(folder, uuid.uuid4().hex)
+        with open(path, "wb") as file:
+            pickle.dump(shared, file, pickle.HIGHEST_PROTOCOL)
+        yield _Parcel(shared, partial(_read_file, path))
+
+
+def _read_plugin(name: str) -> Any:
+    from distributed import get_worker
+
+    plugin: Any = get_worker().plugins[name]
+    return plugin.shared
+
+
+@contextmanager
+def _on_dask_workers(shared: Any, client: Any) -> Iterator[_Parcel]:
+    """Scattered data die with their worker. A plugin is also given to every one that joins."""
+    from distributed import WorkerPlugin
+
+    class Holder(WorkerPlugin):
+        def __init__(self, shared: Any) -> None:
+            self.shared = shared
+
+    name = f"drsurvey-{uuid.uuid4().hex}"
+    client.register_plugin(Holder(shared), name=name)
+    try:
+        yield _Parcel(shared, partial(_read_plugin, name))
+    finally:
+        client.unregister_worker_plugin(name)
+
+
+@contextmanager
+def _delivered(shared: Any, n_jobs: int | None) -> Iterator[Callable[[], Any]]:
+    """A function that gives the shared data, wherever joblib's active backend calls it."""
+    from joblib import effective_n_jobs
+    from joblib.parallel import LokyBackend, get_active_backend
+
+    backend, _ = get_active_backend()
+    if type(backend).__name__ == "DaskDistributedBackend":
+        with _on_dask_workers(shared, backend.client) as parcel:
+            yield parcel
+    elif isinstance(backend, LokyBackend) and effective_n_jobs(n_jobs) > 1:
+        with _in_file(shared) as parcel:
+            yield parcel
+    else:
+        yield lambda: shared
+
+
+def _task(
+    function: Callable[[Shared, Item], Result], parcel: Callable[[], Shared], item: Item
+) -> tuple[Item, Result]:
+    with ONE_BLAS_THREAD:
+        return item, function(parcel(), item)
 
 
 def run(
@@ -28,13 +161,26 @@ def run(
     n_jobs: int | None,
     progress: bool | None,
     label: str,
-) -> Iterator[tuple[Item, Result]]:
-    """Yield each item with `function(shared, item)`, in no particular order."""
+) -> Generator[tuple[Item, Result], None, None]:
+    """Yield each item with `function(shared, item)`, in no particular order.
+
+    Closing the generator, or an exception inside it, abandons the tasks that remain.
+    """
     from joblib import Parallel, delayed
 
     items = list(items)
-    tasks = (delayed(function)(shared, item) for item in items)
-    with progress_bar(progress, label, len(items)) as bar:
-        for pair in zip(items, Parallel(n_jobs, return_as="generator")(tasks), strict=True):
-            bar.update()
-            yield pair
+    if not items:
+        return
+    with _delivered(shared, n_jobs) as parcel, progress_bar(progress, label, len(items)) as bar:
+        # Without arguments there is nothing that joblib might scatter to a mortal Dask worker.
+        tasks = (delayed(partial(_task, function, parcel, item))() for item in items)
+        finished = Parallel(n_jobs, return_as="generator_unordered")(tasks)
+        try:
+            for pair in finished:
+                bar.update()
+                yield pair
+        finally:
+            with warnings.catch_warnings():
+                # joblib advises against abandoning tasks, which after Ctrl-C is the aim.
+                warnings.filterwarnings("ignore", category=UserWarning, module="joblib")
+                finished.close()

@@ -1,0 +1,133 @@
+"""One pair of data sets from a case of the paper's study."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey.exceptions import DataError
+from drsurvey.model import DRSurveyModel
+from drsurvey.simulation.cases import N_ACTIVE, N_COVARIATES, scenario, true_ate
+
+POPULATION_SIZE = 50_000
+SURVEY_FRACTION = 0.02
+_COVARIATES = [f"x{j + 1}" for j in range(N_COVARIATES)]
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """A simulated sample and survey, as :func:`draw` returns them.
+
+    Attributes
+    ----------
+    case, outcome : str
+    sample : DataFrame
+        ``y``, ``treatment`` and the covariates ``x1`` to ``x50``.
+    survey : DataFrame
+        ``weight`` and the same covariates.
+    """
+
+    case: str
+    outcome: str
+    sample: pd.DataFrame = field(repr=False)
+    survey: pd.DataFrame = field(repr=False)
+
+    @property
+    def true_ate(self) -> float:
+        """The effect in the superpopulation, the same for every draw of the case."""
+        return true_ate(self.case, self.outcome)
+
+    @property
+    def formula(self) -> str:
+        """The formula of the working models, linear in all the covariates."""
+        return "y ~ " + " + ".join(_COVARIATES)
+
+    def model(self, weighting: str | None = None) -> DRSurveyModel:
+        """The model of :attr:`formula`, with the family that suits the outcome.
+
+        Parameters
+        ----------
+        weighting : {"conditional", "joint"}, optional
+            The default is conditional in Cases 1 to 8 and joint in S1 to S4.
+        """
+        return DRSurveyModel(
+            self.sample["y"],
+            self.sample[_COVARIATES],
+            self.sample["treatment"],
+            self.survey[_COVARIATES],
+            self.survey["weight"],
+            family="binomial" if self.outcome == "binary" else "gaussian",
+            weighting=scenario(self.case, self.outcome).weighting
+            if weighting is None
+            else weighting,
+        )
+
+
+def draw(case: int | str, outcome: str = "continuous", rng: Any = None) -> Draw:
+    """Draw a sample and a survey from a population of 50,000, as in the paper's study.
+
+    Parameters
+    ----------
+    case : {1, ..., 8, "S1", ..., "S4"}
+        Linear working models are wrong for: nothing (1, S1); selection (2); treatment (3); both
+        (4, S2); the outcome (5, S3); the outcome and selection (6), treatment (7) or both (8, S4).
+    outcome : {"continuous", "binary"}
+    rng : int, numpy.random.Generator or None
+        The seed.
+
+    Returns
+    -------
+    Draw
+
+    Notes
+    -----
+    These rules settle what the paper leaves open, or depart from it:
+
+    - The survey takes each person with probability 0.02, independently of the sample, so that a
+      person can be in both. The paper draws the sample from those whom the survey left. That
+      multiplies the selection probability by 0.98, and no logistic model is then exactly right.
+    - The nonlinear selection model counts how many of ``x1``, ``x2`` and ``x3`` exceed 1. The
+      paper's formula has the second of them twice.
+    - In S2 and S4 the two arms' probabilities can add to more than 1. They are then both divided
+      by their sum. In S1 and S3 they never do.
+    - A continuous outcome has standard normal noise in S1 to S4 too.
+
+    Examples
+    --------
+    >>> import drsurvey as drs
+    >>> data = drs.simulation.draw(1, rng=0)
+    >>> data.true_ate
+    1.0
+    >>> results = data.model().fit()
+    """
+    truth = scenario(case, outcome)
+    try:
+        generator = np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise DataError(
+            f"rng must be a whole number of at least 0, a NumPy generator or None, not {rng!r}."
+        ) from None
+    active = truth.covariates(generator, (POPULATION_SIZE, N_ACTIVE))
+    p_treated, p_control = truth.arm_probabilities(active)
+    for_sample, for_survey = generator.random((2, POPULATION_SIZE))
+    in_sample, in_survey = for_sample < p_treated + p_control, for_survey < SURVEY_FRACTION
+    treated = (for_sample < p_treated)[in_sample]
+
+    # The other covariates are independent of all the above, so only those who are seen need them.
+    seen = in_sample | in_survey
+    noise = truth.covariates(generator, (int(seen.sum()), N_COVARIATES - N_ACTIVE))
+    x = np.hstack([active[seen], noise])
+    x_sample = x[in_sample[seen]]
+    g1, g0 = (truth.models[f"outcome_{arm}"](x_sample) for arm in ("treated", "control"))
+    mean = truth.mean_outcome(np.where(treated, g1, g0))
+    y = generator.binomial(1, mean) if outcome == "binary" else generator.normal(mean)
+
+    sample = pd.DataFrame(x_sample, columns=_COVARIATES)
+    sample.insert(0, "treatment", treated.astype(np.int64))
+    sample.insert(0, "y", y)
+    survey = pd.DataFrame(x[in_survey[seen]], columns=_COVARIATES)
+    survey.insert(0, "weight", 1 / SURVEY_FRACTION)
+    return Draw(truth.case, outcome, sample, survey)
