@@ -1,5 +1,8 @@
 """Doubly robust population treatment effects from a non-probability sample and a survey."""
 
+import importlib
+from types import ModuleType
+
 from drsurvey import datasets
 from drsurvey._version import __version__
 from drsurvey.exceptions import (
@@ -31,3 +34,14 @@ __all__ = [
     "datasets",
     "options",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # The simulation study is imported on first use, since most users never need it.
+    if name == "simulation":
+        return importlib.import_module("drsurvey.simulation")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), "simulation"})

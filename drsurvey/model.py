@@ -20,6 +20,8 @@ from drsurvey.inputs.lookup import keep_mask
 from drsurvey.inputs.study import Labels, Study
 from drsurvey.parallel import progress_bar
 from drsurvey.record import make_record, param_names
+from drsurvey.reporting.summary import estimand, model_facts
+from drsurvey.reporting.tables import Table
 from drsurvey.results import DRSurveyResults
 from drsurvey.survey import SurveyDesign
 
@@ -226,6 +228,20 @@ class DRSurveyModel(Model):
             )
         return self._analysis
 
+    def _table(self) -> Table:
+        rows = "removed"
+        if self._analysis is not None:
+            study = self._analysis.study
+            rows = f"{len(study.endog):,} of the sample, {len(study.survey_rows):,} of the survey"
+        facts = [("Estimand", estimand(self._labels)), *model_facts(self._labels, self._spec)]
+        return Table([*facts, ("Rows", rows)], title=type(self).__name__)
+
+    def __repr__(self) -> str:
+        return self._table().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._table().as_html()
+
     def fit(
         self,
         penalty: str | None = "scad",
@@ -291,7 +307,7 @@ class DRSurveyModel(Model):
             solution, cov_type, settings, seed=options.seed, n_jobs=n_jobs, progress=progress
         )
         record = make_record(analysis, options, solution, inference)
-        warn(record.notes + inference.notes)
+        warn(record.fit_notes)
         return DRSurveyResults(self, record, solution)
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:

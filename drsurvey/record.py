@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from drsurvey.analysis import Analysis, Inference
@@ -14,6 +16,7 @@ from drsurvey.estimation.tuning import Path
 from drsurvey.exceptions import Note
 from drsurvey.inputs.recipe import Recipe
 from drsurvey.inputs.study import Labels
+from drsurvey.reporting.diagnostics import Diagnostics, diagnose
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,12 @@ class BlockRecord:
     lam: float
     path: Path | None  # None unless lam was cross-validated
 
+    @property
+    def title(self) -> str:
+        """What its models are models of."""
+        kinds = {model.partition("_")[0] for model in self.models}
+        return kinds.pop() if len(kinds) == 1 and kinds != {"weight"} else self.role
+
 
 @dataclass(frozen=True)
 class Record:
@@ -33,6 +42,7 @@ class Record:
     spec: Specification
     options: Options
     design: str  # in words
+    domain: str | None  # a digest that tells one domain of the survey from another
     arm_sizes: Mapping[str, int]
     n_groups: int | None
     n_survey: int
@@ -46,6 +56,15 @@ class Record:
     notes: tuple[Note, ...]  # of the fit; the input's are in `input_notes`
     input_notes: tuple[Note, ...]
     inference: Inference
+    diagnostics: Diagnostics
+
+    @property
+    def fit_notes(self) -> tuple[Note, ...]:
+        return self.notes + self.diagnostics.notes + self.inference.notes
+
+    @property
+    def all_notes(self) -> tuple[Note, ...]:
+        return self.input_notes + self.fit_notes
 
     @property
     def param_names(self) -> list[str]:
@@ -61,12 +80,14 @@ def make_record(
 ) -> Record:
     study, problem = analysis.study, analysis.problem
     paths = solution.paths or (None,) * len(solution.stages)
+    digest = hashlib.sha256(np.packbits(study.design.domain).tobytes()).hexdigest()[:16]
     return Record(
         labels=study.labels,
         recipe=study.recipe,
         spec=analysis.spec,
         options=options,
         design=study.design._describe(),
+        domain=digest if study.design.is_domain else None,
         arm_sizes={arm: len(rows) for arm, rows in problem.positions.items()},
         n_groups=None if study.groups is None else int(study.groups.max()) + 1,
         n_survey=len(study.survey_rows),
@@ -83,4 +104,5 @@ def make_record(
         notes=solution.notes,
         input_notes=study.design._notes + study.notes,
         inference=inference,
+        diagnostics=diagnose(analysis, solution),
     )

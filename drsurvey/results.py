@@ -12,7 +12,8 @@ from drsurvey.analysis import Analysis
 from drsurvey.estimation.fitting import Solution
 from drsurvey.exceptions import warn
 from drsurvey.record import Record
-from drsurvey.reporting import comparison, effects, prediction
+from drsurvey.reporting import comparison, effects, prediction, summary
+from drsurvey.reporting.tables import Summary
 from drsurvey.wald import WaldResults
 
 if TYPE_CHECKING:
@@ -60,6 +61,74 @@ class DRSurveyResults(WaldResults):
         analysis = self.model._rows(purpose)
         assert self._solution is not None
         return analysis, self._solution
+
+    def _brief(self) -> Summary:
+        title = summary.estimand(self._record.labels)
+        return summary.brief(self.summary_frame(), title, self._record.all_notes)
+
+    def __repr__(self) -> str:
+        return self._brief().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._brief().as_html()
+
+    def summary(self, alpha: float = 0.05, models: bool = False) -> Summary:
+        """The estimates, the data and settings behind them, the weights, and every note.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals are at level ``1 - alpha``.
+        models : bool
+            Add the working models' coefficients.
+
+        Returns
+        -------
+        Summary
+            It prints as text. As in statsmodels it has ``as_text()``, ``as_html()``,
+            ``as_latex()`` (for the booktabs package), ``as_csv()`` and ``tables``.
+        """
+        models = arguments.check_flag("models", models)
+        return summary.summarise(self._record, self.summary_frame(alpha), alpha, models)
+
+    def balance(self) -> pd.DataFrame:
+        """Each arm's standardised mean differences from the population.
+
+        A difference is the arm's mean minus the population's, over the population's standard
+        deviation. For sample-only columns the population is the sample weighted by one over the
+        probability of selection.
+
+        Returns
+        -------
+        DataFrame
+            A row for each design column but the intercept. The columns are ``treated_before``,
+            ``treated_after``, ``control_before`` and ``control_after`` weighting; without a
+            treatment, ``sample_before`` and ``sample_after``.
+        """
+        return self._record.diagnostics.balance.copy()
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The weights, the overlap and the convergence, in a row for each arm.
+
+        Returns
+        -------
+        DataFrame
+            ``nobs``
+                Rows used.
+            ``ess``
+                Kish's effective sample size of the weights.
+            ``weight_ratio``
+                The sum of the weights over that of the survey's weights.
+            ``top1_share``, ``top5_share``
+                The share of the weight in the heaviest row, and in the heaviest five.
+            ``uncovered``
+                The population's share that is less likely to be in the arm than any of its rows.
+            ``max_smd_before``, ``max_smd_after``
+                The largest absolute differences in :meth:`balance`.
+            ``residual``
+                How far the fit's equations are from holding, at most; the same for each arm.
+        """
+        return self._record.diagnostics.arms.copy()
 
     @property
     def weights(self) -> pd.Series:

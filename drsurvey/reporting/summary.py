@@ -1,0 +1,195 @@
+"""What a summary says about a model and its fit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import pandas as pd
+
+from drsurvey.estimation.estimators import Specification
+from drsurvey.exceptions import Note
+from drsurvey.inputs.study import Labels
+from drsurvey.record import Record
+from drsurvey.reporting.tables import Summary, Table
+
+_PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso"}
+_LONGEST_FORMULA = 300
+
+
+def measured(value: float, std_err: float) -> str:
+    """A number to the third significant digit of its standard error, in any units."""
+    if not (math.isfinite(value) and 0 < std_err < math.inf):
+        return f"{value:.4g}"
+    place = math.floor(math.log10(std_err))
+    if -5 < place < 6 and abs(value) < 1e9:
+        return f"{value:.{max(2 - place, 3 if place < 1 else 0)}f}"
+    digits = math.floor(math.log10(abs(value) or std_err)) - place + 2
+    return f"{value:.{min(max(digits, 2), 8)}e}"
+
+
+def estimand(labels: Labels) -> str:
+    if labels.treatment is None:
+        return f"Population mean of {labels.outcome}"
+    return f"Population average effect of {labels.treatment} on {labels.outcome}"
+
+
+def estimates_table(frame: pd.DataFrame, alpha: float, title: str) -> Table:
+    """The columns of `estimate_frame`, headed as in statsmodels."""
+    rows, unit = [], frame["std_err"].min()
+    for name, row in frame.iterrows():
+        estimate, std_err, lower, upper = (
+            measured(row[key], unit) for key in ("estimate", "std_err", "ci_lower", "ci_upper")
+        )
+        t = row["estimate"] / row["std_err"]
+        test = f"{t:.2f}" if abs(t) < 1e5 else f"{t:.1e}"
+        p_value = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
+        rows.append([str(name), estimate, std_err, test, p_value, lower, upper])
+    header = ["", "estimate", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return Table(rows, header, title)
+
+
+def model_facts(labels: Labels, spec: Specification) -> list[tuple[str, str]]:
+    facts = []
+    if (formula := labels.formula) is not None:
+        cut = len(formula) > _LONGEST_FORMULA
+        facts.append(("Formula", formula[:_LONGEST_FORMULA] + " ..." * cut))
+    facts.append(
+        ("Outcome", f"{labels.outcome} ({spec.family.capitalize()}, {spec.outcome_link} link)")
+    )
+    weighting = f"selection ({spec.selection_link})"
+    if labels.treatment is not None:
+        arms = f"{labels.treatment} = {labels.treated_level} (control: {labels.control_level})"
+        facts.append(("Treated", arms))
+        weighting = f"conditional: {weighting} times treatment ({spec.treatment_link})"
+    if spec.weighting == "joint":
+        weighting = f"joint: one model for each arm ({spec.selection_link})"
+    columns = f"{len(labels.columns) - 1:,} and an intercept"
+    if own := len(labels.columns) - labels.n_shared:
+        columns += f"; {own:,} in the sample only"
+    return [*facts, ("Weighting", weighting), ("Columns", columns)]
+
+
+def penalty_name(record: Record) -> str:
+    penalty = record.options.penalty
+    return "none" if penalty is None else _PENALTIES.get(penalty, penalty)
+
+
+def variance_name(record: Record) -> str:
+    inference = record.inference
+    if inference.cov_type == "bootstrap":
+        return (
+            f"bootstrap, {inference.settings['n_boot']:,} replicates ({inference.n_failed} failed)"
+        )
+    if inference.cov_type == "sandwich":
+        return "sandwich" + " with leverage correction" * bool(inference.settings.get("leverage"))
+    return inference.cov_type
+
+
+def _data_facts(record: Record) -> list[tuple[str, str]]:
+    labels = record.labels
+    sample = f"{sum(record.arm_sizes.values()):,} rows used, {labels.n_dropped:,} dropped"
+    if record.n_groups is not None:
+        sample += f"; {record.n_groups:,} groups by {labels.groups}"
+    survey = f"{record.n_survey:,} rows used, {labels.n_survey_dropped:,} dropped"
+    if labels.n_survey_dropped:
+        survey += f" ({labels.survey_weight_dropped:.1%} of the weight)"
+    population = f"{record.survey_total:,.0f} (sum of the survey weights used)"
+    if record.spec.population_size is not None:
+        population = f"{record.spec.population_size:,.0f} as given; {population}"
+    design = record.design + ("" if record.domain is None else "; a domain of it")
+    return [("Sample", sample), ("Survey", survey), ("Design", design), ("Population", population)]
+
+
+def _fit_facts(record: Record) -> list[tuple[str, str]]:
+    options, penalty, facts = record.options, penalty_name(record), []
+    if options.penalty is not None:
+        if options.lam is None:
+            penalty += f", by {options.cv}-fold cross-validation (rng={options.seed})"
+        penalty += "; refitted without it" * options.refit
+        lams = (f"{block.lam:.3g} ({block.title})" for block in record.blocks)
+        counts = record.selected.iloc[1:].sum()
+        facts.append(("lam", ", ".join(lams)))
+        if kept := [record.labels.terms[j] for j in options.keep if j]:
+            facts.append(("Never penalised", ", ".join(dict.fromkeys(kept))))
+        facts.append(("Columns selected", ", ".join(f"{m} {n:,}" for m, n in counts.items())))
+    df = record.inference.estimates.df
+    return [
+        ("Penalty", penalty),
+        *facts,
+        ("Solver", f"{options.solver}, converged (largest residual {record.residual:.0e})"),
+        ("Variance", f"{variance_name(record)}; t with {df:,.1f} df"),
+    ]
+
+
+def _weights_table(record: Record) -> Table:
+    header = ["", "rows", "effective size", "heaviest row", "max |SMD| before", "after"]
+    rows = [
+        [
+            str(arm.Index),
+            f"{arm.nobs:,}",
+            f"{arm.ess:,.0f}",
+            f"{arm.top1_share:.1%}",
+            f"{arm.max_smd_before:.3f}",
+            f"{arm.max_smd_after:.3f}",
+        ]
+        for arm in record.diagnostics.arms.itertuples()
+    ]
+    return Table(
+        rows, header, "Weights, and standardised mean differences (SMD) from the population"
+    )
+
+
+def _model_tables(record: Record) -> list[Table]:
+    tables = []
+    for block in record.blocks:
+        coefs = record.coefs[list(block.models)]
+        used = (coefs != 0) | record.selected[coefs.columns]
+        rows = [
+            [str(name), *(f"{value:#.4g}".rstrip(".") if value else "." for value in values)]
+            for name, *values in coefs[used.any(axis=1)].itertuples(name=None)
+        ]
+        title = f"Coefficients: {block.title}"
+        if not used.all(axis=None):
+            title += " (zero where a dot stands or a column is not listed)"
+        tables.append(Table(rows, ["", *block.models], title))
+    return tables
+
+
+def assumptions(labels: Labels) -> list[Note]:
+    """What the fit assumes beyond the usual."""
+    terms = list(dict.fromkeys(labels.terms[labels.n_shared :]))
+    if not terms:
+        return []
+    listed = ", ".join(terms[:8]) + " and others" * (len(terms) > 8)
+    text = (
+        f"The survey lacks {listed}. The estimate assumes that treatment is unconfounded given all "
+        "terms, and that selection into the sample is ignorable given the shared terms alone: "
+        "among people alike in those, the sample-only terms must not affect who is in the sample."
+    )
+    return [Note(text)]
+
+
+def note_texts(notes: Iterable[Note]) -> list[str]:
+    """Each note once, the warnings first."""
+    ordered = sorted(dict.fromkeys(notes), key=lambda note: note.category is None)
+    return [("Warning: " if note.category else "") + note.text for note in ordered]
+
+
+def summarise(record: Record, frame: pd.DataFrame, alpha: float, models: bool) -> Summary:
+    labels = record.labels
+    facts = model_facts(labels, record.spec) + _data_facts(record) + _fit_facts(record)
+    tables = [
+        estimates_table(frame, alpha, estimand(labels)),
+        Table(facts, title="Model, data and fit"),
+        _weights_table(record),
+        *(_model_tables(record) if models else []),
+    ]
+    return Summary(tables, note_texts([*assumptions(labels), *record.all_notes]))
+
+
+def brief(frame: pd.DataFrame, title: str, notes: Iterable[Note]) -> Summary:
+    """The estimates alone, for a repr. It does not hide that there are warnings."""
+    count = sum(note.category is not None for note in set(notes))
+    pointer = [f"See summary() for {count} warning{'s' * (count > 1)}."] if count else []
+    return Summary([estimates_table(frame, 0.05, title)], pointer)

@@ -1,0 +1,236 @@
+"""Tables and notes of plain strings, laid out as text, HTML or LaTeX."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+from statsmodels.iolib import summary
+from statsmodels.iolib.table import SimpleTable
+
+_USUAL_WIDTH, _WIDTH = 80, 100
+_GAP = "  "
+_LATEX_WIDTH = 76  # characters of small type in the text block of an article
+_LATEX_ROWS = 36  # a tabular cannot break across pages
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi mathrm{o} pi rho "
+    "varsigma sigma tau upsilon phi chi psi omega"
+)
+_LATEX = {
+    **{c: "\\" + c for c in "&%$#_{}"},
+    # Braces keep a line's first character from being read as an option of the \\ before it.
+    **{c: f"{{{c}}}" for c in "[]*"},
+    **{c: f"${c}$" for c in "<>|"},
+    **{chr(ord("α") + k): f"$\\{name}$" for k, name in enumerate(_GREEK.split())},
+    "\\": r"\textbackslash{}",
+    "~": r"$\sim$",
+    "^": r"\textasciicircum{}",
+    '"': r"\texttt{\char34}",
+    "'": r"\textquotesingle{}",
+    "`": r"\textasciigrave{}",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "Δ": r"$\Delta$",
+    "–": "--",
+    "—": "---",
+    "’": "'",
+    "€": r"\texteuro{}",
+}
+
+
+def _one_line(text: str) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def _length(text: str) -> int:
+    """Columns on a terminal, where East Asian characters take two."""
+    if text.isascii():
+        return len(text)
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+
+
+def _wrap(text: str, width: int) -> list[str]:
+    for limit in range(width, 0, -1):
+        lines = textwrap.wrap(text, limit, break_on_hyphens=False) or [""]
+        if max(map(_length, lines)) <= width:
+            break
+    return lines
+
+
+def _html(text: str) -> str:
+    # Notebooks would set whatever stands between two bare dollar signs as mathematics.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def _latex_character(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    # pdfLaTeX stops at any character that it has no font for.
+    return character if ord(character) < 0x180 else f"{{[}}U+{ord(character):04X}{{]}}"
+
+
+def _latex(text: str) -> str:
+    def word(found: re.Match[str]) -> str:
+        joint = r"\allowbreak{}" if len(found[0]) > 20 else ""
+        return joint.join(map(_latex_character, found[0]))
+
+    escaped = re.sub(r"\S+", word, unicodedata.normalize("NFC", text))
+    return re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)
+
+
+class Table(SimpleTable):
+    """A statsmodels table that wraps long cells and escapes the user's text.
+
+    With a header, the columns after the first hold numbers and are aligned to the right.
+    """
+
+    def __init__(
+        self, rows: Sequence[Sequence[str]], header: Sequence[str] = (), title: str = ""
+    ) -> None:
+        self._lines = [[_one_line(cell) for cell in row] for row in (header, *rows) if row]
+        self._headed = bool(header)
+        super().__init__(self._lines, title=_one_line(title))
+
+    def _widths(self, room: int) -> list[int]:
+        """Each column's width, after taking from the widest until all fit."""
+        widths = [max(1, *map(_length, column)) for column in zip(*self._lines, strict=True)]
+        widths = [min(width, room) for width in widths]
+        while sum(widths) + len(_GAP) * (len(widths) - 1) > room:
+            widths[widths.index(max(widths))] -= 1
+        return widths
+
+    def _is_number(self, column: int) -> bool:
+        return self._headed and column > 0
+
+    def _natural_width(self) -> int:
+        widths = self._widths(_WIDTH if self._headed else _USUAL_WIDTH)
+        return max(sum(widths) + len(_GAP) * (len(widths) - 1), _USUAL_WIDTH)
+
+    def as_text(self, width: int | None = None, **_: Any) -> str:
+        """The table in at most 100 columns."""
+        width = width or self._natural_width()
+        widths = self._widths(width)
+        spare = width - sum(widths) - len(_GAP) * (len(widths) - 1)
+        for j in range(min(spare, 8 * (len(widths) - 1)) if self._headed else 0):
+            widths[-1 - j % (len(widths) - 1)] += 1
+        lines = [*(_wrap(self.title, width) if self.title else []), "=" * width]
+        for i, row in enumerate(self._lines):
+            cells = [_wrap(cell, w) for cell, w in zip(row, widths, strict=True)]
+            for k in range(max(map(len, cells))):
+                parts = []
+                for j, cell in enumerate(cells):
+                    text = cell[k] if k < len(cell) else ""
+                    padding = " " * (widths[j] - _length(text))
+                    parts.append(padding + text if self._is_number(j) else text + padding)
+                lines.append(_GAP.join(parts).rstrip())
+            if i == 0 and self._headed:
+                lines.append("-" * width)
+        return "\n".join(lines)
+
+    def as_html(self, **_: Any) -> str:
+        """The table as an HTML element."""
+        lines = ['<table class="simpletable" style="margin:0 0 1em;border-collapse:collapse">']
+        if self.title:
+            style = "caption-side:top;text-align:left;font-weight:bold;padding:.2em .6em"
+            lines.append(f'<caption style="{style}">{_html(self.title)}</caption>')
+        for i, row in enumerate(self._lines):
+            heading, cells = i == 0 and self._headed, []
+            for j, cell in enumerate(row):
+                tag = "th" if heading or j == 0 else "td"
+                style = "right;white-space:nowrap" if self._is_number(j) else "left"
+                style += ";overflow-wrap:anywhere" if len(cell) > 40 else ""
+                style += ";border-bottom:1px solid" if heading else ""
+                cells.append(
+                    f'<{tag} style="padding:.2em .6em;text-align:{style}">{_html(cell)}</{tag}>'
+                )
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        """The table for LaTeX with the booktabs package."""
+        columns = ""
+        for j, (width, needed) in enumerate(
+            zip(self._widths(_LATEX_WIDTH), self._widths(10**4), strict=True)
+        ):
+            wrapped = f"p{{{0.97 * width / _LATEX_WIDTH:.2f}\\linewidth}}"
+            columns += "r" if self._is_number(j) else wrapped if width < needed else "l"
+        ragged = r"\raggedright " if "p" in columns else ""
+        rows = [
+            " & ".join(
+                ("" if self._is_number(j) else ragged) + _latex(cell) for j, cell in enumerate(row)
+            )
+            + (r" \tabularnewline" if ragged else r" \\")
+            for row in self._lines
+        ]
+        head = [rows.pop(0), r"\midrule"] if self._headed else []
+        lines = [rf"\textbf{{{_latex(self.title)}}}\par\nopagebreak\smallskip"] * bool(self.title)
+        for start in range(0, len(rows), _LATEX_ROWS):
+            lines += [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\toprule", *head]
+            lines += [*rows[start : start + _LATEX_ROWS], r"\bottomrule", r"\end{tabular}\par"]
+        if center:
+            lines = [r"\begin{center}\small", *lines, r"\end{center}"]
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+class Summary(summary.Summary):
+    """Tables followed by notes. It prints as text, and shows as HTML in a notebook.
+
+    Attributes
+    ----------
+    tables : list of statsmodels.iolib.table.SimpleTable
+        The estimates come first.
+    notes : list of str
+    """
+
+    def __init__(self, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
+        super().__init__()
+        self.tables, self.notes = list(tables), [_one_line(note) for note in notes]
+        self.extra_txt: str | None = None
+
+    def _remarks(self) -> list[str]:
+        numbered = [f"[{k}] {note}" for k, note in enumerate(self.notes, 1)]
+        return numbered + (self.extra_txt or "").splitlines()
+
+    def as_text(self) -> str:
+        """The summary in at most 100 columns."""
+        width = max(table._natural_width() for table in self.tables)
+        blocks = [table.as_text(width) for table in self.tables]
+        if remarks := self._remarks():
+            wrapped = ("\n    ".join(_wrap(remark, width - 4)) for remark in remarks)
+            blocks.append("\n".join(["Notes", "=" * width, *wrapped]))
+        return "\n\n".join(blocks)
+
+    def as_html(self) -> str:
+        """The summary as an HTML element."""
+        style = "max-width:50em;overflow-wrap:anywhere"
+        notes = [f'<p style="{style}">{_html(remark)}</p>' for remark in self._remarks()]
+        return "\n".join(["<div>", *(table.as_html() for table in self.tables), *notes, "</div>"])
+
+    def as_latex(self) -> str:
+        """The summary for LaTeX with the booktabs package."""
+        blocks = [table.as_latex_tabular() for table in self.tables]
+        if remarks := self._remarks():
+            notes = "".join(f"{_latex(remark)}\\par\n" for remark in remarks)
+            blocks.append(f"\\begin{{flushleft}}\\footnotesize\n{notes}\\end{{flushleft}}")
+        return "\n".join(blocks)
+
+    def as_csv(self) -> str:
+        """The tables and notes as comma-separated values."""
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        for table in self.tables:
+            writer.writerows([[table.title], *table._lines, []])
+        writer.writerows([remark] for remark in self._remarks())
+        return text.getvalue()
+
+    def __repr__(self) -> str:
+        return self.as_text()
