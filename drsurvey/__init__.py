@@ -16,7 +16,8 @@ from drsurvey.exceptions import (
 )
 from drsurvey.inputs.limits import options
 from drsurvey.model import DRSurveyModel
-from drsurvey.results import DRSurveyResults
+from drsurvey.pooling import pool
+from drsurvey.results import DRSurveyResults, load
 from drsurvey.survey import SurveyDesign
 
 __all__ = [
@@ -32,7 +33,9 @@ __all__ = [
     "SurveyDesign",
     "__version__",
     "datasets",
+    "load",
     "options",
+    "pool",
 ]
 
 

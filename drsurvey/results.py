@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +11,17 @@ import pandas as pd
 from drsurvey import arguments
 from drsurvey.analysis import Analysis
 from drsurvey.estimation.fitting import Solution
-from drsurvey.exceptions import warn
+from drsurvey.exceptions import DataError, warn
 from drsurvey.record import Record
 from drsurvey.reporting import comparison, effects, prediction, summary
 from drsurvey.reporting.tables import Summary
+from drsurvey.storage import archive, findings, rows
 from drsurvey.wald import WaldResults
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
     from drsurvey.model import DRSurveyModel
 
 
@@ -43,6 +48,8 @@ class DRSurveyResults(WaldResults):
     cov_kwds : dict
         The variance's settings and, for the bootstrap, ``n_failed``.
     """
+
+    model: DRSurveyModel
 
     def __init__(self, model: DRSurveyModel, record: Record, solution: Solution | None) -> None:
         inference = record.inference
@@ -208,3 +215,124 @@ class DRSurveyResults(WaldResults):
         """
         analysis, _ = self._rows("compare()")
         return comparison.compare(analysis, self._record, survey_outcomes, alpha)
+
+    def plot_balance(self, ax: Axes | None = None, max_terms: int = 60) -> Figure:
+        """Draw :meth:`balance`, on `ax` if given. A band marks differences within 0.1.
+
+        Of more than `max_terms` columns, it shows the least balanced before and after weighting.
+        """
+        from drsurvey.reporting.plots import weighting
+
+        return weighting.plot_balance(self._record, ax, max_terms)
+
+    def plot_overlap(self) -> Figure:
+        """Draw the fitted probability of being in each arm, for its rows and for the population.
+
+        Where the population has mass and the arm has no rows, the estimate is an extrapolation.
+        """
+        from drsurvey.reporting.plots import weighting
+
+        return weighting.plot_overlap(*self._rows("plot_overlap()"))
+
+    def plot_covariates(self, variables: str | Sequence[str] | None = None) -> Figure:
+        """Draw the covariates' distributions in the sample, the survey and the population.
+
+        `variables` names columns of both frames that the model uses; by default, the first 24.
+        """
+        from drsurvey.reporting.plots import weighting
+
+        return weighting.plot_covariates(self._rows("plot_covariates()")[0], variables)
+
+    def plot_path(self) -> Figure:
+        """Draw the cross-validated loss along each penalty's path, and the penalty chosen."""
+        from drsurvey.reporting.plots import estimates
+
+        return estimates.plot_path(self._record)
+
+    def plot_compare(self, table: pd.DataFrame | None = None, ax: Axes | None = None) -> Figure:
+        """Draw a forest plot of :meth:`compare`, on `ax` if given.
+
+        `table` is a frame that :meth:`compare` returned, or some of its rows. By default it is
+        computed.
+        """
+        from drsurvey.reporting.plots import estimates
+
+        return estimates.plot_compare(self._record, self.compare() if table is None else table, ax)
+
+    def remove_data(self) -> None:
+        """Drop the rows of data from these results, so that a pickle of them holds none.
+
+        ``self.model`` becomes a model without rows. The model that was fitted keeps its own.
+        """
+        self.model = self.model._assemble(self._record.labels, self._record.spec)
+        self._solution = None
+
+    def save(self, path: archive.File, remove_data: bool = True) -> None:
+        """Write the fit to a file that :func:`load` reads, in this and every later release.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            An existing file is replaced only once the new one is whole.
+        remove_data : bool
+            False also writes the rows used, of the variables used, so that weights, other
+            variances and every plot work after loading. These results keep their rows either way.
+        """
+        document = {**findings.write_record(self._record), "rows": None}
+        arrays: dict[str, Any] = {}
+        if not arguments.check_flag("remove_data", remove_data):
+            analysis, solution = self._rows("save(remove_data=False)")
+            document["rows"], arrays = rows.write_rows(analysis.study, solution)
+        archive.write(path, document, arrays)
+
+    @classmethod
+    def load(
+        cls, path: archive.File, namespace: Mapping[str, Any] | None = None
+    ) -> DRSurveyResults:
+        """Read a fit that :meth:`save` wrote. The same as :func:`drsurvey.load`."""
+        from drsurvey.model import DRSurveyModel
+
+        if namespace is not None and not isinstance(namespace, Mapping):
+            raise DataError("namespace must be a dict from names to functions, such as globals().")
+        document, arrays = archive.read(path)
+        with archive.refusing_damage(path):
+            record, saved = findings.read_record(document, namespace), document["rows"]
+            study = None if saved is None else rows.read_study(saved, arrays, record)
+            model, solution = DRSurveyModel._assemble(record.labels, record.spec, study), None
+            if saved is not None:
+                solution = rows.read_solution(saved, model._rows("load()"), record)
+        return cls(model, record, solution)
+
+
+def load(path: archive.File, namespace: Mapping[str, Any] | None = None) -> DRSurveyResults:
+    """Read a fit that :meth:`DRSurveyResults.save` wrote.
+
+    Loading runs no code from the file. A formula is code, however, and ``predict`` on new data
+    runs it, as does ``compare(survey_outcomes=True)``: call those only on files that you trust.
+
+    Parameters
+    ----------
+    path : str, path or binary file
+    namespace : dict, optional
+        Your own functions and modules that the formulas use, by name. patsy's and ``np`` are known.
+
+    Raises
+    ------
+    DataError
+        If the file is cut short, damaged, of another kind, or from a newer release.
+
+    Examples
+    --------
+    >>> import io
+    >>> import drsurvey as drs
+    >>> sample, survey = drs.datasets.make_example()
+    >>> design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
+    >>> results = drs.DRSurveyModel.from_formula(
+    ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+    ... ).fit()
+    >>> file = io.BytesIO()
+    >>> results.save(file)
+    >>> drs.load(file).params.equals(results.params)
+    True
+    """
+    return DRSurveyResults.load(path, namespace)

@@ -1,0 +1,311 @@
+"""Rubin's rules, for fits to several imputations of the same data."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Floats
+from drsurvey.exceptions import DataError, DataWarning, Note, warn
+from drsurvey.inputs.columns import listing
+from drsurvey.record import Record
+from drsurvey.reporting import effects, summary
+from drsurvey.reporting.tables import Summary, Table
+from drsurvey.results import DRSurveyResults
+from drsurvey.wald import WaldResults, estimate_frame
+
+
+@dataclass(frozen=True)
+class Rubin:
+    """Estimates and their covariances, a row for each imputation."""
+
+    values: Floats
+    covs: Floats
+    complete_df: float
+
+    @property
+    def between(self) -> Floats:
+        """What the imputations' disagreement adds to the covariance of their mean."""
+        m, spread = len(self.values), self.values - self.values.mean(axis=0)
+        return (1 + 1 / m) * spread.T @ spread / (m - 1)
+
+    @property
+    def cov(self) -> Floats:
+        return self.covs.mean(axis=0) + self.between
+
+    @property
+    def missing_share(self) -> Floats:
+        return self.between.diagonal() / self.cov.diagonal()
+
+    @property
+    def df(self) -> Floats:
+        """Barnard and Rubin's degrees of freedom, which never exceed those of complete data."""
+        share, complete = self.missing_share, self.complete_df
+        observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
+        return 1 / (share**2 / (len(self.values) - 1) + 1 / observed)
+
+    @property
+    def fmi(self) -> Floats:
+        return self.missing_share + (1 - self.missing_share) * 2 / (self.df + 3)
+
+    def of(self, contrasts: Floats) -> Rubin:
+        """The same for linear combinations of the estimates."""
+        covs = contrasts @ self.covs @ contrasts.T
+        return Rubin(self.values @ contrasts.T, covs, self.complete_df)
+
+    def frame(self, alpha: float, index: Any) -> pd.DataFrame:
+        estimate, std_err = self.values.mean(axis=0), np.sqrt(self.cov.diagonal())
+        frame = estimate_frame(estimate, std_err, self.df, alpha, index)
+        return frame.assign(df=self.df, fmi=self.fmi)
+
+
+class PooledResults(WaldResults):
+    """Fits to imputed data sets, combined by :func:`pool`.
+
+    It has the ``params``, ``bse``, ``pvalues``, ``conf_int()``, ``cov_params()`` and tests of a
+    single fit. Each parameter, and each hypothesis of ``t_test``, has its own degrees of freedom.
+
+    Attributes
+    ----------
+    df, fmi : Series
+        For each parameter, Barnard and Rubin's degrees of freedom and the fraction of missing
+        information.
+    df_resid : float
+        The first parameter's degrees of freedom.
+    n_imputations : int
+    """
+
+    def __init__(self, fits: list[DRSurveyResults], notes: list[Note]) -> None:
+        records = [fit._record for fit in fits]
+        estimates = [record.inference.estimates for record in records]
+        rubin = Rubin(
+            np.array([e.values for e in estimates]),
+            np.array([e.cov for e in estimates]),
+            float(np.mean([e.df for e in estimates])),
+        )
+        model = fits[0].model._assemble(records[0].labels, records[0].spec)
+        super().__init__(model, rubin.values.mean(axis=0), rubin.cov, float(rubin.df[0]))
+        self._rubin, self._records = rubin, records
+        self._notes = notes + _notes_of_fits(records)
+        self.df = pd.Series(rubin.df, index=self.params.index)
+        self.fmi = pd.Series(rubin.fmi, index=self.params.index)
+        self.n_imputations, self.nobs = len(fits), min(fit.nobs for fit in fits)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The estimates as a tidy table, with the columns ``df`` and ``fmi`` too."""
+        return self._rubin.frame(alpha, self.params.index)
+
+    def effect(self, scale: str = "difference", alpha: float = 0.05) -> pd.DataFrame:
+        """The effect as a ``"difference"``, a ``"ratio"`` or an ``"odds_ratio"`` of the means.
+
+        Ratios are pooled on the log scale. Their ``std_err`` is on their own scale.
+        """
+        each = pd.concat([effects.on_scale(record, scale, alpha) for record in self._records])
+        values, std_err = each[["estimate"]].to_numpy(), each[["std_err"]].to_numpy()
+        if scale != "difference":
+            values, std_err = np.log(values), std_err / values
+        frame = Rubin(values, std_err[:, None] ** 2, self._rubin.complete_df).frame(alpha, [scale])
+        if scale != "difference":
+            exponentiated = ["estimate", "ci_lower", "ci_upper"]
+            frame[exponentiated] = np.exp(frame[exponentiated])
+            frame["std_err"] *= frame["estimate"]
+        return frame
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one at a time, such as ``"ATE = 2"``."""
+        constraint, plain = self._constraint(r_matrix), self._unlabelled()
+        df = self._rubin.of(constraint[0]).df
+        plain.df_resid = df if len(df) > 1 else df[0]
+        return plain.t_test(constraint, cov_p=cov_p, use_t=use_t)
+
+    def wald_test(self, r_matrix: Any, *args: Any, scalar: bool = True, **kwargs: Any) -> Any:
+        """Test linear hypotheses jointly, with the least of their degrees of freedom."""
+        constraint, plain = self._constraint(r_matrix), self._unlabelled()
+        plain.df_resid = self._rubin.of(constraint[0]).df.min()
+        return plain.wald_test(constraint, *args, scalar=scalar, **kwargs)
+
+    def _title(self) -> str:
+        return f"{summary.estimand(self._records[0].labels)}, over {self.n_imputations} imputations"
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The pooled estimates, what the missing data cost each, and the fits' notes."""
+        frame, rubin, first = self.summary_frame(alpha), self._rubin, self._records[0]
+        unit = frame["std_err"].min()
+        within = np.sqrt(rubin.covs.mean(axis=0).diagonal())
+        between = rubin.values.std(axis=0, ddof=1)
+        rows = [
+            [name, summary.measured(w, unit), summary.measured(b, unit), f"{df:,.1f}", f"{fmi:.3f}"]
+            for name, w, b, df, fmi in zip(
+                frame.index, within, between, rubin.df, rubin.fmi, strict=True
+            )
+        ]
+        header = ["", "std err within", "std dev between", "df", "missing information"]
+        facts = summary.model_facts(first.labels, first.spec)
+        for name, describe in _SETTINGS.items():
+            facts.append((name, "; ".join(dict.fromkeys(map(describe, self._records)))))
+        tables = [
+            summary.estimates_table(frame, alpha, self._title()),
+            Table(rows, header, "Rubin's rules"),
+            Table([*facts, ("Design", first.design)], title="Model, data and fits"),
+        ]
+        return Summary(tables, summary.note_texts(summary.assumptions(first.labels) + self._notes))
+
+    def __repr__(self) -> str:
+        return summary.brief(self.summary_frame(), self._title(), self._notes).as_text()
+
+    def _repr_html_(self) -> str:
+        return summary.brief(self.summary_frame(), self._title(), self._notes).as_html()
+
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        """Not available: save the fits, and pool them again after loading."""
+        raise DataError("Pooled results are not saved. Save each fit, and pool the loaded fits.")
+
+
+# What may differ between fits of one quantity, though seldom on purpose.
+_SETTINGS = {
+    "Sample": lambda record: f"{sum(record.arm_sizes.values()):,} rows used",
+    "Survey": lambda record: f"{record.n_survey:,} rows used",
+    "Penalty": lambda record: summary.penalty_name(record) + ", refitted" * record.options.refit,
+    "Variance": lambda record: record.inference.cov_type,
+}
+
+
+def pool(fits: Iterable[DRSurveyResults]) -> PooledResults:
+    """Combine fits of one model to several imputations of the data, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : iterable of DRSurveyResults
+        Two or more. They may be loaded from files, and need no rows.
+
+    Returns
+    -------
+    PooledResults
+        With ``params``, ``bse``, ``conf_int()``, ``df``, ``fmi``, ``summary()``,
+        ``summary_frame()`` and ``effect()``.
+
+    Raises
+    ------
+    DataError
+        If the fits differ in their outcome, treatment, terms, working models or population.
+
+    Examples
+    --------
+    >>> import drsurvey as drs
+    >>> sample, survey = drs.datasets.make_example()
+    >>> design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
+    >>> fits = []
+    >>> for seed in range(3):
+    ...     completed = sample.copy()
+    ...     completed.loc[:99, "hdl"] = sample["hdl"].sample(100, random_state=seed).to_numpy()
+    ...     model = drs.DRSurveyModel.from_formula(
+    ...         "sbp ~ age + hdl", completed, treatment="severe_obesity", survey=design
+    ...     )
+    ...     fits.append(model.fit())
+    >>> drs.pool(fits).n_imputations
+    3
+    """
+    fits = list(fits) if isinstance(fits, Iterable) else [fits]
+    for fit in fits:
+        if not isinstance(fit, DRSurveyResults):
+            raise DataError(
+                f"pool() takes a list of the results of fit(), and was given {type(fit).__name__}."
+            )
+    if len(fits) < 2:
+        raise DataError(
+            f"pool() needs at least two fits, one to each imputed data set, and has {len(fits)}."
+        )
+    records = [fit._record for fit in fits]
+    for position, record in enumerate(records[1:], 1):
+        _check_alike(records[0], record, position)
+    notes = _doubts(records)
+    warn(notes)
+    return PooledResults(fits, notes)
+
+
+def _definition(record: Record) -> dict[str, Any]:
+    labels, spec = record.labels, record.spec
+    return {
+        "outcome": labels.outcome,
+        "treatment": labels.treatment,
+        "treated level": labels.treated_level,
+        "control level": labels.control_level,
+        "formula's constants": record.recipe.scope.constants,
+        "family": f"{spec.family} with the {spec.outcome_link} link",
+        "weighting": spec.weighting,
+        "pair of selection and treatment links": (spec.selection_link, spec.treatment_link),
+        "population_size": spec.population_size,
+        "groups": labels.groups,
+        "survey design": record.design,
+    }
+
+
+def _terms(record: Record) -> set[str]:
+    """Not the columns: a rare level may occur in one imputation and not in another."""
+    return {
+        ":".join(sorted(name for name, _ in column.pieces)) + " (sample only)" * (not column.shared)
+        for column in record.recipe.columns[1:]
+    }
+
+
+def _population(record: Record) -> float:
+    return record.survey_total / (1 - record.labels.survey_weight_dropped)
+
+
+def _check_alike(first: Record, other: Record, position: int) -> None:
+    def refuse(cause: str, remedy: str = "Fit one model to every imputed data set.") -> None:
+        raise DataError(
+            f"fits[0] and fits[{position}] estimate different things: {cause}. {remedy}"
+        )
+
+    theirs = _definition(other)
+    for name, value in _definition(first).items():
+        if theirs[name] != value:
+            refuse(f"the {name} is {value!r} in one and {theirs[name]!r} in the other")
+    if unmatched := sorted(_terms(first) ^ _terms(other)):
+        refuse(f"only one of them has the terms {listing(unmatched)}")
+    sizes = _population(first), _population(other)
+    if first.domain != other.domain or not math.isclose(*sizes, rel_tol=1e-6):
+        refuse(
+            f"their populations, of {sizes[0]:,.0f} and {sizes[1]:,.0f}, are not the same rows and "
+            "weights of the survey",
+            "Use one survey in one row order, and define a domain by columns that are not imputed.",
+        )
+
+
+def _doubts(records: list[Record]) -> list[Note]:
+    texts = []
+    distinct = len({record.inference.estimates.values.tobytes() for record in records})
+    if distinct < len(records):
+        texts.append(
+            f"{len(records) - distinct} of the {len(records)} fits repeat the estimates of "
+            "another, so the standard errors may leave out the uncertainty of imputing. Check that "
+            "each fit has its own imputed data."
+        )
+    for name, describe in _SETTINGS.items():
+        if len(found := list(dict.fromkeys(map(describe, records)))) > 1:
+            texts.append(
+                f"The fits differ in their {name.lower()}: {listing(found)}. Rubin's rules are for "
+                "one analysis of the same rows, with only the imputed values changed."
+            )
+    return [Note(text, DataWarning) for text in texts]
+
+
+def _notes_of_fits(records: list[Record]) -> list[Note]:
+    """The first of each set of notes that differ only in their figures, and how many had one."""
+    alike: dict[str, dict[int, Note]] = defaultdict(dict)
+    for position, record in enumerate(records):
+        for note in record.all_notes:
+            alike[re.sub(r"(?<![\w\[])[-+]?\d[\d.,]*", "", note.text)].setdefault(position, note)
+    notes = []
+    for found in alike.values():
+        note = next(iter(found.values()))
+        notes.append(Note(f"{note.text} (In {len(found)} of {len(records)} fits.)", note.category))
+    return notes

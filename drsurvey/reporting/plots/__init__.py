@@ -1,0 +1,1 @@
+"""Figures. This package imports matplotlib, so it is imported only when one is drawn."""

@@ -1,0 +1,116 @@
+"""The file itself: a ZIP archive of one JSON document and, with rows, some NumPy arrays."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import json
+import os
+import secrets
+import shutil
+import zipfile
+from collections.abc import Iterator, Mapping
+from typing import IO, Any
+
+import numpy as np
+
+from drsurvey._version import __version__
+from drsurvey.exceptions import DataError
+
+FORMAT, VERSION = "drsurvey-fit", 1
+_DOCUMENT = "fit.json"
+
+File = str | os.PathLike[str] | IO[bytes]
+
+
+def _is_path(file: Any, method: str) -> bool:
+    if isinstance(file, str | os.PathLike):
+        return True
+    if isinstance(file, io.TextIOBase) or not hasattr(file, method):
+        raise DataError(
+            f"path must be a file's name or a file open in binary mode, not {type(file).__name__}."
+        )
+    return False
+
+
+@contextlib.contextmanager
+def _replacing(path: str) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` only once it is whole."""
+    partial = os.path.join(os.path.dirname(path), f".drsurvey-{secrets.token_hex(8)}.partial")
+    try:
+        with open(partial, "xb") as stream:
+            if os.path.isfile(path):
+                shutil.copymode(path, partial)  # a private file stays private
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        if error.filename == partial:
+            raise type(error)(error.errno, error.strerror, path) from None
+        raise
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(partial)
+
+
+def write(file: Any, document: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+    text = json.dumps({**header, **document}, allow_nan=False, separators=(",", ":"))
+    with contextlib.ExitStack() as stack:
+        if _is_path(file, "write"):
+            file = stack.enter_context(_replacing(os.path.realpath(os.path.expanduser(file))))
+        archive = stack.enter_context(zipfile.ZipFile(file, "w"))
+        # Members are neither compressed nor dated: they can be searched, and one fit is one file.
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _describe(file: Any) -> str:
+    return repr(os.fspath(file)) if isinstance(file, str | os.PathLike) else "The file"
+
+
+@contextlib.contextmanager
+def refusing_damage(file: Any) -> Iterator[None]:
+    """Report as a DataError whatever a file that is not as we wrote it makes its readers raise."""
+    try:
+        yield
+    except DataError:
+        raise
+    except Exception as error:
+        raise DataError(
+            f"{_describe(file)} is damaged, or is not a fit saved by drsurvey "
+            f"({type(error).__name__}: {error!s:.200}). Copy it again, or fit and save again."
+        ) from error
+
+
+def read(file: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with contextlib.ExitStack() as stack:
+        stream = file
+        if _is_path(file, "read"):
+            stream = stack.enter_context(open(os.path.expanduser(file), "rb"))
+        stack.enter_context(refusing_damage(file))
+        if not zipfile.is_zipfile(stream):
+            raise DataError(
+                f"{_describe(file)} is cut short, or was not written by results.save(). Copy it "
+                "again. If it is a pickle that you trust, read it with pickle.load()."
+            )
+        archive = stack.enter_context(zipfile.ZipFile(stream))
+        document = json.loads(archive.read(_DOCUMENT))
+        if document["format"] != FORMAT or document["version"] < 1:
+            raise ValueError("its format is not ours")
+        if document["version"] > VERSION:
+            raise DataError(
+                f"{_describe(file)} has format version {document['version']}, from drsurvey "
+                f"{document.get('written_by')}. This is drsurvey {__version__}, which reads up to "
+                f"version {VERSION}. Upgrade drsurvey."
+            )
+        arrays = {}
+        for name in archive.namelist():
+            if name.endswith(".npy"):
+                with archive.open(name) as member:
+                    arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+                    member.read()  # the checksum is compared on reaching the end
+        return document, arrays
