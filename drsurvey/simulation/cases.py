@@ -92,7 +92,8 @@ class Scenario:
     def support(self, model: str) -> np.ndarray:
         """Which columns, the intercept first, are a working model's true predictors."""
         # Under the other weighting than the case's own, the same three covariates matter.
-        return self.models.get(model, Predictor((1, 1, 1, 1))).padded != 0
+        slopes = self.models.get(model, Predictor((0, 1, 1, 1))).padded[1:]
+        return np.append(True, slopes != 0)
 
 
 def _conditional_models(wrong: tuple[str, ...], outcome: str) -> dict[str, Predictor]:

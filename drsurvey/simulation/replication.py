@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from drsurvey.analysis import Analysis
-from drsurvey.estimation import comparators, fitting
-from drsurvey.estimation.estimators import Estimator
+from drsurvey.estimation import comparators
+from drsurvey.estimation.fitting import Options, Solution, fit
 from drsurvey.estimation.influence import plug_in
-from drsurvey.exceptions import ConvergenceError, DataError, DRSurveyWarning, Note
+from drsurvey.exceptions import ConvergenceError, DataError, DRSurveyWarning
 from drsurvey.parallel import ProcessWide
 from drsurvey.results import DRSurveyResults
 from drsurvey.simulation.cases import OUTCOMES, WRONG_MODELS, Scenario, scenario
@@ -49,26 +49,29 @@ def _ignore_our_warnings() -> Iterator[None]:
 _QUIET = ProcessWide(_ignore_our_warnings)
 
 
-def comparator_fits(
-    analysis: Analysis, truth: Scenario, weighting_lam: float | None
-) -> dict[str, tuple[Estimator, fitting.Options]]:
-    """The four other estimators, each with the options that fit it.
-
-    The proposed fit tunes its weighting penalty at constant outcome models, where its equations
-    are the IPW's own. Given that `weighting_lam`, the IPW need not cross-validate them again.
-    """
-    problem, spec = analysis.problem, analysis.spec
-    oracle = comparators.combined(problem, spec, "dr")
-    support = {model.name: truth.support(model.name) for model in oracle.models}
-    return {
-        "naive": (comparators.within_sample(problem, spec, "or"), fitting.Options(penalty=None)),
-        "oracle": (oracle, fitting.Options(penalty=None, support=support)),
-        "or": (comparators.combined(problem, spec, "or"), fitting.Options()),
-        "ipw": (
-            comparators.combined(problem, spec, "ipw", calibrate_arms=True),
-            fitting.Options(lam=None if weighting_lam is None else (weighting_lam,)),
-        ),
-    }
+def _comparator(name: str, analysis: Analysis, truth: Scenario, proposed: Solution | None) -> float:
+    """The estimate alone, since no table uses a comparator's variance."""
+    problem, spec, coefs = analysis.problem, analysis.spec, None
+    if name == "naive":
+        estimator, options = comparators.within_sample(problem, spec, "or"), Options(penalty=None)
+    elif name == "oracle":
+        estimator = comparators.combined(problem, spec, "dr")
+        support = {model.name: truth.support(model.name) for model in estimator.models}
+        options = Options(penalty=None, support=support)
+    else:
+        estimator = comparators.combined(problem, spec, name, calibrate_arms=True)
+        options = Options()
+    if name == "ipw" and proposed is not None:
+        # The proposed fit tunes its weighting penalty at constant outcome models, where its
+        # equations are the IPW's. With linear outcome models they stay so, and share their root.
+        options = Options(lam=proposed.lam[:1])
+        if spec.outcome_link == "identity":
+            coefs = (proposed.penalised or proposed).coefs
+    coefs = coefs or fit(problem, estimator, options).coefs
+    treated, control = (
+        plug_in(problem, coefs, mean, problem.weights).estimate for mean in estimator.means.values()
+    )
+    return float(treated - control)
 
 
 def _selection_measures(results: DRSurveyResults, truth: Scenario) -> Row:
@@ -85,16 +88,12 @@ def _selection_measures(results: DRSurveyResults, truth: Scenario) -> Row:
     return row
 
 
-def _count_warnings(notes: tuple[Note, ...]) -> int:
-    return sum(note.category is not None for note in notes)
-
-
 def replicate(settings: Settings, task: Task) -> Row:
     """A row of plain values. An estimator that fails has no entry, and `errors` says why."""
     case, number = task
     data, truth = settings.draw(case, number), scenario(case, settings.outcome)
     row: Row = {"n_sample": len(data.sample), "n_survey": len(data.survey), "n_warnings": 0}
-    errors, weighting_lam = [], None
+    errors, proposed = [], None
     with _QUIET:
         model = data.model(settings.weighting)
         try:
@@ -105,23 +104,12 @@ def replicate(settings: Settings, task: Task) -> Row:
             lower, upper = results.conf_int().loc["ATE"]
             row.update(proposed=float(results.params["ATE"]), std_err=float(results.bse["ATE"]))
             row.update(ci_lower=lower, ci_upper=upper, **_selection_measures(results, truth))
-            record = results._record
-            row["n_warnings"] = _count_warnings(
-                record.input_notes + record.notes + record.inference.notes
-            )
-            weighting_lam = record.blocks[0].lam
+            row["n_warnings"] = sum(bool(note.category) for note in results._record.all_notes)
+            proposed = results._solution
 
-    analysis = model._rows("The simulation")
-    problem = analysis.problem
-    for name, (estimator, options) in comparator_fits(analysis, truth, weighting_lam).items():
+    for name in ESTIMATORS[:-1]:
         try:
-            coefs = fitting.fit(problem, estimator, options).coefs
+            row[name] = _comparator(name, model._rows("The simulation"), truth, proposed)
         except (ConvergenceError, DataError) as error:
             errors.append(f"{name}: {error}")
-        else:
-            treated, control = (
-                plug_in(problem, coefs, mean, problem.weights).estimate
-                for mean in estimator.means.values()
-            )
-            row[name] = float(treated - control)
     return {"case": case, "replication": number, **row, "errors": "\n".join(errors)}
