@@ -35,12 +35,27 @@ def doubt_coding(column: str, tables: Sequence[Table]) -> list[Note]:
         for table, part in zip(tables, parts, strict=True)
         if len(codes := _missing_codes(part))
     ]
-    if len(parts) == 2 and not texts and (difference := _difference(*parts)):
-        texts.append(
+    if len(parts) == 2 and not texts:
+        texts = _compare(column, *parts)
+    return [Note(text, DataWarning) for text in texts]
+
+
+def _compare(column: str, sample: Floats, survey: Floats) -> list[str]:
+    if difference := _difference(sample, survey):
+        return [
             f"{column} is on different scales in the two frames: {difference}. Check that the "
             "units and the coding are the same."
-        )
-    return [Note(text, DataWarning) for text in texts]
+        ]
+    low, high = np.fmin.reduce(survey), np.fmax.reduce(survey)
+    outside = np.count_nonzero((sample < low) | (sample > high)) / len(sample)
+    # By chance alone about 2 / len(survey) of the sample lies outside.
+    if low < high and outside > 0.1 + 10 / len(survey):
+        return [
+            f"{outside:.0%} of the sample has {column} outside the survey's range, {low:g} to "
+            f"{high:g}, so those rows may stand for no one. Narrow both frames alike with subset=, "
+            "and check for top-coding."
+        ]
+    return []
 
 
 def _missing_codes(values: Floats) -> Floats:

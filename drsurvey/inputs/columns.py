@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import numbers
 import re
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy import DesignMatrix
 
 from drsurvey._typing import Floats
 from drsurvey.exceptions import DataError
@@ -48,17 +50,21 @@ def as_matrix(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
     """Return an array or a frame as a frame, and whether its columns came with names."""
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
-    try:
-        frame = pd.DataFrame(data, copy=False) if np.ndim(data) or isinstance(data, dict) else None
-    except (TypeError, ValueError):
-        frame = None
+    names = data.design_info.column_names if isinstance(data, DesignMatrix) else None
+    frame = None
+    with contextlib.suppress(TypeError, ValueError):
+        if isinstance(data, dict) or (np.ndim(data) and not hasattr(data, "toarray")):
+            frame = pd.DataFrame(data, columns=names, copy=False)
     if frame is None:
         raise DataError(
             f"{argument} must be a dense array of one or two dimensions, or a pandas object, "
             f"not this {type(data).__name__}. To name columns of a frame, use from_formula."
         )
     frame = frame.copy(deep=False)
-    named = list(frame.columns) != list(range(frame.shape[1]))
+    # A frame's numbered columns count as names, since another frame may have them in another order.
+    named = list(frame.columns) != list(range(frame.shape[1])) or (
+        isinstance(data, pd.DataFrame) and frame.shape[1] > 1
+    )
     frame.columns = [str(name) for name in frame.columns]
     return frame, named
 
@@ -205,6 +211,20 @@ def show(value: Any) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         value = int(value)
     return repr(value)
+
+
+def why_absent(name: str, frame: pd.DataFrame) -> str:
+    """Return a sentence, led by a space, on why a frame may lack a column, or nothing."""
+    names = [str(other) for other in frame.columns]
+    joined = [sep for sep in ";\t|," for other in names if sep in other and name in other]
+    if joined:
+        return f" The file was not split into columns: read it with sep={joined[0]!r}."
+    if name in frame.index.names:
+        return " It is in the index: call reset_index() first."
+    if len(names) == 1 or sum(other.startswith("Unnamed: ") for other in names) > len(names) / 2:
+        start = f" Its columns are {listing(names, 3)}: if the file has a title, use skiprows=."
+        return suggestion(name, names) or start
+    return suggestion(name, frame.columns)
 
 
 def suggestion(name: str, names: Iterable[Any]) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -186,10 +185,12 @@ def _learn_variable(column: str, result: Evaluated, recodes: bool) -> Variable:
             variable = Variable("label", coded.levels)
         unmatched = [value for value in literals if value not in coded.levels]
     if unmatched:
+        # Notes are saved with the fit, so they may list levels but not the values of rows.
+        levels = stack_levels(tables, column).levels
+        known = f"its values: {listing(levels, 10)}" if len(levels) <= 10 else "the column"
         text = (
             f"{result.factor.name} compares {column} with {listing(unmatched)}, which no row used "
-            f"has. Check the spelling against its values: "
-            f"{listing(stack_levels(tables, column).levels)}."
+            f"has. Check the spelling against {known}."
         )
         result.notes.append(Note(text, DataWarning))
     return variable
@@ -266,10 +267,10 @@ def _read_result(raw: Any, factor: Factor, n_rows: int) -> Floats | Coded:
 
 def _clean_contrast(contrast: Any) -> Any:
     """Spell the level that Treatment() or Sum() names as the data's levels are spelt."""
-    for attribute in ("reference", "omit"):
-        if isinstance(getattr(contrast, attribute, None), str):
-            contrast = copy.copy(contrast)
-            setattr(contrast, attribute, as_level(getattr(contrast, attribute)))
+    if type(contrast) is patsy.Treatment:
+        return patsy.Treatment(as_level(contrast.reference))
+    if type(contrast) is patsy.Sum:
+        return patsy.Sum(as_level(contrast.omit))
     return contrast
 
 

@@ -81,7 +81,7 @@ def study_from_formula(
         for column in factors[code].variables:
             names.survey.require(column, _NOT_IN_SURVEY if arm else "")
 
-    inside, design, notes = apply_subset(subset, frame, design, env.namespace)
+    inside, design, notes = apply_subset(subset, frame, design)
     if not all(parsed.has_intercept for parsed in formulas):
         notes.append(Note("The intercept was put back: the estimating equations need it."))
     counts = Counter(map(frozenset, written))
@@ -116,7 +116,7 @@ class _Names:
         columns += expression.quoted
         for name in expression.functions:
             if not self._capture(name, called=True):
-                known = f"np.{name}" if name in vars(np) else _FROM_R.get(name)
+                known = _FROM_R.get(name, f"np.{name}" if name in vars(np) else None)
                 remedy = f"Use {known}()." if known else "Define or import it before the call."
                 raise DataError(f"The function {name}() in {code} is not known. {remedy}")
         absent = [name for name in others if not self._capture(name, called=False)]

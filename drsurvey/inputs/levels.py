@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -52,6 +53,14 @@ def as_level(value: Any) -> Level:
     if isinstance(value, str | pd.Interval):
         value = read_text(str(value))
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def spelling(level: Level) -> Level:
+    """What is left of a label without its case, accents, spaces and full stops."""
+    if not isinstance(level, str) or not any(map(str.isalpha, level)):
+        return level
+    letters = unicodedata.normalize("NFKD", level).casefold()
+    return re.sub(r"[\u0300-\u036f _.]", "", letters)
 
 
 def encode(values: Values) -> Coded:
@@ -148,9 +157,9 @@ def compare_levels(name: str, coded: Coded, n_sample: int) -> list[Note]:
     survey = coded.occurring(slice(n_sample, None)) if len(coded.codes) > n_sample else sample
     in_sample, in_survey = set(sample), set(survey)
     both = f"The sample has {listing(sample, 12)}; the survey has {listing(survey, 12)}."
-    spellings: dict[str, list[Level]] = {}
+    spellings: dict[Level, list[Level]] = {}
     for level in dict.fromkeys(sample + survey):
-        spellings.setdefault(str(level).casefold(), []).append(level)
+        spellings.setdefault(spelling(level), []).append(level)
     alike = [level for group in spellings.values() if len(group) > 1 for level in group]
     if not set(alike) <= in_sample & in_survey:
         raise DataError(
@@ -166,7 +175,7 @@ def compare_levels(name: str, coded: Coded, n_sample: int) -> list[Note]:
     if not alike:
         return []
     text = (
-        f"{name} has levels that differ only in case: {listing(alike)}. They are kept apart; "
+        f"{name} has levels that differ only in spelling: {listing(alike)}. They are kept apart; "
         "recode them if they mean the same."
     )
     return [Note(text, DataWarning)]

@@ -104,7 +104,8 @@ def fill(
             if i == 0:
                 out[:] = values
             else:
-                out *= values
+                with np.errstate(over="ignore", invalid="ignore"):  # refused with the rank check
+                    out *= values
     return matrix
 
 

@@ -15,6 +15,7 @@ from drsurvey.inputs.columns import listing
 # the rounding error of a correlation matrix, and below anything that a solver could use.
 _TOLERANCE = 1e-10
 _ROUNDING = 1e-13  # of a column's values, relative to their size
+_LARGEST = 1e140  # whose squares can still be summed
 _CHUNK = 1 << 21  # cells of the matrix that are copied at a time
 _BLOCK = 64
 
@@ -30,6 +31,11 @@ def independent_columns(
     n_shared = survey_exog.shape[1]
     low, high = exog.min(axis=0), exog.max(axis=0)
     size = np.maximum(high, -low)
+    if not size.max() < _LARGEST:
+        raise DataError(
+            f"The values of {names[int(size.argmax())]} are too large to compute with. "
+            "Express its variables in larger units."
+        )
     varies = high - low > _ROUNDING * size
     for j in np.flatnonzero(~varies[:n_shared])[1:]:
         if np.abs(survey_exog[:, j] - low[j]).max() > 10 * _ROUNDING * size[j]:

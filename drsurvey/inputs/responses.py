@@ -61,6 +61,8 @@ def read_treatment(treatment: Evaluated, treated: Any) -> tuple[Bools, list[Leve
             f"treated, as in treated={show(levels[1])}."
         )
     level = 1 if treated is None else as_level(treated)
+    if isinstance(level, str) and level not in levels:  # text of true and false is read as 1 and 0
+        level = {"true": 1, "false": 0}.get(level.lower(), level)
     if not np.isscalar(level) or level not in levels:
         raise DataError(
             f"treated={show(treated)} does not occur in the treatment {name}, whose levels are "

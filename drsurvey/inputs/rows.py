@@ -85,8 +85,8 @@ def without_counterpart(
         )
         text = (
             f"Dropped {unmatched.sum():,} sample rows where {':'.join(table)} is {listed}: no "
-            "survey row is, so they stand for no one in the population. To keep them, merge "
-            "levels or remove the term."
+            "survey row is, so they stand for no one in the population. To keep them, correct "
+            "the spelling, merge levels or remove the term."
         )
         notes.append(Note(text, DataWarning))
         alone |= unmatched

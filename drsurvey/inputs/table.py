@@ -10,7 +10,7 @@ import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError
-from drsurvey.inputs.columns import holds_numbers, read_column, suggestion
+from drsurvey.inputs.columns import holds_numbers, read_column, why_absent
 
 Values: TypeAlias = Floats | pd.Categorical
 
@@ -90,16 +90,7 @@ class Table:
         """Refuse a column that the frame lacks, with the likeliest reason."""
         if column in self:
             return
-        names = [str(name) for name in self.frame.columns]
-        joined = [sep for sep in ";\t|," for name in names if sep in name and column in name]
-        if joined:
-            hint = f" The file was not split into columns: read it with sep={joined[0]!r}."
-        elif column in self.frame.index.names:
-            hint = " It is in the index: call reset_index() first."
-        elif sum(name.startswith("Unnamed: ") for name in names) > len(names) / 2:
-            hint = " Most columns have no name: if the file starts with a title, use skiprows=."
-        else:
-            hint = suggestion(column, self.frame.columns)
+        hint = why_absent(column, self.frame)
         hint += remedy or ("" if hint else " Check the name against the frame's columns.")
         raise DataError(f"The {self.name} has no column {column!r}.{hint}")
 

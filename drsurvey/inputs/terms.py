@@ -74,11 +74,15 @@ def _expand(node: ParseNode, start: Iterable[Term] = ()) -> list[Term]:
         if operand.type in ("+", "-") and len(operand.args) == 1:
             sign, operand = "+" if sign == operand.type else "-", operand.args[0]
         adding = (sign == "+") != (operand.type == "ZERO")
-        for term in _expand_operand(operand):
+        found, before = _expand_operand(operand), len(terms)
+        for term in found:
             if adding:
                 terms.setdefault(frozenset(term), term)
             else:
                 terms.pop(frozenset(term), None)
+        if not adding and len(terms) == before and any(found):
+            name = ":".join(found[-1])
+            raise PatsyError(f"- removes terms, but {name} is not among those before it")
     return list(terms.values())
 
 

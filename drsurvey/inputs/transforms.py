@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 import patsy
 
 from drsurvey._typing import Floats
+from drsurvey.inputs.limits import check_size
 
 State = dict[str, Any]
 
@@ -56,12 +58,23 @@ def _learn(function: str, *args: Any, **kwargs: Any) -> State:
         return _moments(x, rescale=False)
     if function in ("standardize", "scale"):
         return _moments(*args, **kwargs)
+    if function == "te":
+        n_columns = math.prod(x.size // len(x) for x in args)
+    else:
+        n_columns = (args[1] if len(args) > 1 else kwargs.get("df")) or 1
+    check_size(len(args[0]), n_columns)
     transform = getattr(patsy, function).__patsy_stateful_transform__()
     transform.memorize_chunk(*args, **kwargs)
     transform.memorize_finish()
     if function == "bs":
         degree = int(transform._degree)
         knots = transform._all_knots[degree : len(transform._all_knots) - degree]
+        if knots[-2] == knots[-1] > knots[0]:
+            # The basis would be zero there, making the highest values look like the lowest.
+            raise ValueError(
+                f"so many values equal the highest, {knots[-1]:g}, that a knot falls on it. "
+                "Lower df=, or choose knots= yourself"
+            )
         n_columns = transform.transform(args[0][:1], *args[1:], **kwargs).shape[1]
         full = n_columns == len(knots) + degree - 1
         return {"knots": knots.tolist(), "degree": degree, "include_intercept": full}
@@ -79,7 +92,7 @@ def _moments(x: Floats, center: bool = True, rescale: bool = True, ddof: int = 0
     }
 
 
-def _apply(state: State, data: list[Floats]) -> Floats:
+def _apply(state: State, data: Sequence[Floats]) -> Floats:
     function, x = state["function"], data[0]
     if "shift" in state:
         return (x - np.array(state["shift"])) / np.array(state["divisor"])
