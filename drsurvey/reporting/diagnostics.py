@@ -16,8 +16,9 @@ from drsurvey.estimation.problem import SURVEY
 from drsurvey.estimation.terms import RowValues
 from drsurvey.exceptions import Note, OverlapWarning
 
-SMALL_DIFFERENCE = 0.1  # the customary limit for a standardised difference
-_FALSE_ALARMS = 1e-4  # the chance that noise alone takes any column of any arm past its limit
+# Shrinkage leaves standardised differences of up to 0.2 where every working model is right.
+_LARGE_DIFFERENCE = 0.25
+_FALSE_ALARMS = 1e-3  # the chance that noise alone takes any column of any arm past its limit
 _LEAST_ESS = 30
 _MOST_IN_ONE, _MOST_IN_FIVE = 0.15, 0.3
 _MOST_UNCOVERED = 0.2
@@ -122,13 +123,13 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
 def _unbalanced(
     analysis: Analysis, arm: str, shares: Floats, difference: Floats, sd: Floats
 ) -> list[int]:
-    """The worst few columns whose difference is neither small nor within sampling noise."""
+    """The worst few columns whose difference is large, and beyond sampling noise."""
     problem = analysis.problem
     d, size = problem.weights[SURVEY], np.abs(difference)
     z = -ndtri(_FALSE_ALARMS / (2 * len(size) * len(problem.arms)))
     least_own = shares @ shares
     least_survey = (np.arange(len(size)) < problem.n_shared) / _effective_size(d)
-    limit = np.maximum(SMALL_DIFFERENCE, z * np.sqrt(least_own + least_survey))
+    limit = np.maximum(_LARGE_DIFFERENCE, z * np.sqrt(least_own + least_survey))
     suspects, found = np.flatnonzero(size > limit), []
     # Rare levels and clusters are noisier than effective sizes say, so suspects get a closer look.
     for j in suspects[np.argsort(-size[suspects])]:

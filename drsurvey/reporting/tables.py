@@ -138,6 +138,7 @@ class Table(SimpleTable):
         lines = ['<table class="simpletable" style="margin:0 0 1em;border-collapse:collapse">']
         if self.title:
             style = "caption-side:top;text-align:left;font-weight:bold;padding:.2em .6em"
+            style += ";overflow-wrap:anywhere"
             lines.append(f'<caption style="{style}">{_html(self.title)}</caption>')
         for i, row in enumerate(self._lines):
             heading, cells = i == 0 and self._headed, []

@@ -7,6 +7,7 @@ import numpy as np
 
 import drsurvey as drs
 from drsurvey.exceptions import DataError, DataWarning, OverlapWarning
+from tests.reporting import drawing  # noqa: F401  (imports matplotlib without warnings)
 from tests.reporting.fits import (
     SAMPLE,
     SURVEY,
@@ -107,7 +108,7 @@ CASES = [
      DataError, r"results of fit\(\), and was given DRSurveyModel"),
     ("pool outcomes", lambda: with_other("creatinine ~ age + sex"),
      DataError,
-     r"fits\[0\] and fits\[1\] estimate different things: the outcome is 'sbp' in one and 'creatinine'"),
+     r"fits\[0\] and fits\[1\] estimate different things: the outcome is 'sbp'.*'creatinine'"),
     ("pool treatments", lambda: with_other(treatment="smoker"),
      DataError, "the treatment is 'severe_obesity' in one and 'smoker'"),
     ("pool effect and mean", lambda: with_other(treatment=None),

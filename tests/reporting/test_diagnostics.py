@@ -97,19 +97,23 @@ def test_a_penalty_that_undoes_the_weighting_warns_and_names_the_worst_column():
     assert "treated arm" in str(caught[0].message) and "of diabetes (+" in str(caught[0].message)
 
 
-@pytest.mark.parametrize("seed, columns", [(0, 50), (1, 50), (2, 50), (3, 600)])
-def test_chance_imbalance_in_noise_columns_does_not_warn(seed, columns):
-    results = case_one(seed, columns).fit(lam=0.12)
-    assert results.diagnostics()["max_smd_after"].max() > 0.1
+@pytest.mark.parametrize("seed", range(3))
+def test_the_papers_first_case_does_not_warn(seed):
+    assert not case_one(seed).fit().summary().notes
+
+
+def test_chance_imbalance_among_many_noise_columns_does_not_warn():
+    results = case_one(0, columns=400, size=5_000).fit(lam=0.5)
+    assert results.diagnostics()["max_smd_after"].min() > 0.25
     assert not results.summary().notes
 
 
 def test_imbalance_within_the_noise_of_a_clustered_survey_does_not_warn():
     rng = np.random.default_rng(0)
-    # Eight PSUs far apart, whose mean misses the sample's by less than its standard error.
-    survey = pd.DataFrame({"psu": np.arange(4000) % 8, "weight": 50.0})
+    # Eight PSUs far apart, whose mean misses the sample's by about one standard error.
+    survey = pd.DataFrame({"psu": np.arange(4000) // 500, "weight": 50.0})
     survey["x"] = survey["psu"] - 3.5 + rng.normal(size=4000)
-    sample = pd.DataFrame({"x": rng.normal(0.6, 2.5, 4000), "sbp": rng.normal(size=4000)})
+    sample = pd.DataFrame({"x": rng.normal(1, 2.5, 4000), "sbp": rng.normal(size=4000)})
 
     def fit(**clusters):
         plan = drs.SurveyDesign(survey, "weight", **clusters)

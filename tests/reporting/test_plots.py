@@ -3,18 +3,15 @@ import subprocess
 import sys
 from dataclasses import replace
 
-import matplotlib
 import numpy as np
 import pytest
-from matplotlib import pyplot
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import drsurvey as drs
-from drsurvey.reporting.plots.estimates import plot_path
+from tests.reporting.drawing import draws, pyplot
 from tests.reporting.fits import MODES, SAMPLE, SURVEY, design, fitted, quick, renamed
 
-matplotlib.use("agg")
+pytestmark = draws
 
 
 @pytest.fixture(autouse=True)
@@ -102,7 +99,7 @@ def test_the_path_plot_marks_penalties_without_a_solution(solved):
     path = record.blocks[0].path
     loss = np.where(np.arange(len(path.lam)) < solved, path.loss, np.inf)
     block = replace(record.blocks[0], path=replace(path, loss=loss))
-    figure = plot_path(replace(record, blocks=(block,)))
+    figure = drs.DRSurveyResults(fitted().model, replace(record, blocks=(block,)), None).plot_path()
     figure.canvas.draw()
     assert_allclose(labelled(figure.axes[0])["No solution"].get_xdata(), path.lam[solved:])
 
@@ -120,7 +117,7 @@ def test_the_forest_plot_draws_each_interval_and_keeps_failed_rows(table):
 
 
 def test_single_panels_draw_on_given_axes(table):
-    figure = Figure()
+    figure = pyplot.Figure()
     left, right = (part.subplots() for part in figure.subfigures(1, 2))
     assert quick().plot_balance(ax=left) is figure and left.lines
     assert quick().plot_compare(table, ax=right) is figure and right.lines
@@ -131,7 +128,7 @@ def test_dollar_signs_stay_text(table):
     results = renamed({"age": "a$_$", "sbp": "y$^$"}, "Q('y$^$') ~ Q('a$_$')")
     figures = results.plot_balance(), results.plot_covariates(), results.plot_compare(table)
     for figure, name in zip(figures, ["a$_$", "a$_$", "y$^$"], strict=True):
-        with matplotlib.rc_context({"svg.fonttype": "none"}):
+        with pyplot.rc_context({"svg.fonttype": "none"}):
             figure.savefig(image := io.StringIO(), format="svg")
         assert name in image.getvalue()
 

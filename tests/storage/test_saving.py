@@ -6,15 +6,14 @@ import subprocess
 import sys
 import zipfile
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
 import drsurvey as drs
+from tests.reporting.drawing import draws, pyplot
 from tests.reporting.fits import (
     MODES,
     SAMPLE,
@@ -27,8 +26,6 @@ from tests.reporting.fits import (
     quick,
     saved,
 )
-
-matplotlib.use("agg")
 
 
 def with_rows(results):
@@ -198,6 +195,7 @@ class TestWithRows:
         assert_same_inference(found, results, cov_type="sandwich")
         assert str(found.model.fit(penalty=None).summary()) == str(results.summary())
 
+    @draws
     def test_the_comparison_and_the_plots_are_the_same(self):
         rng = np.random.default_rng(0)
         survey = SURVEY.assign(

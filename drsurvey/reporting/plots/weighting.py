@@ -20,10 +20,11 @@ from drsurvey.inputs.columns import listing
 from drsurvey.inputs.levels import encode
 from drsurvey.inputs.lookup import covariate_values
 from drsurvey.record import Record
-from drsurvey.reporting.diagnostics import SMALL_DIFFERENCE, overlaps
+from drsurvey.reporting.diagnostics import overlaps
 from drsurvey.reporting.plots import canvas
 from drsurvey.reporting.plots.canvas import BLUE, GREY, ORANGE, PALE, literal
 
+_GOOD_BALANCE = 0.1  # the customary limit for a standardised difference
 _MOST_PANELS = 24
 _MOST_LEVELS = 12
 _CURVES: dict[str, dict[str, Any]] = {
@@ -50,7 +51,7 @@ def plot_balance(record: Record, ax: Any, max_terms: int) -> Figure:
     pitch = 0.3 if len(shown) <= 15 else 0.2 if len(shown) <= 30 else 0.15
     ax = canvas.one_panel(ax, 6.8, 1.1 + pitch * max(len(shown), 4))
     rows = np.arange(len(shown))
-    ax.axvspan(-SMALL_DIFFERENCE, SMALL_DIFFERENCE, color="0.92", linewidth=0, zorder=0)
+    ax.axvspan(-_GOOD_BALANCE, _GOOD_BALANCE, color="0.92", linewidth=0, zorder=0)
     ax.axvline(0, color=GREY, linewidth=0.7, zorder=1)
     for arm, shift in zip(arms, (0.17, -0.17) if len(arms) == 2 else (0,), strict=True):
         colour, y = canvas.ARM_COLOURS[arm], rows + shift

@@ -1,0 +1,81 @@
+"""Saved fits of each format version, and what they gave when they were written.
+
+When the version rises, ``python -m tests.storage.fixtures`` adds its folder. A folder is never
+written again: it stands for the files that users have.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import drsurvey as drs
+from drsurvey.storage.archive import VERSION
+from tests.reporting.fits import SAMPLE, SURVEY, design, model
+
+FOLDER = Path(__file__).parent / "files"
+NEW = pd.DataFrame(
+    {
+        "age": [25, 52, 80],
+        "sex": ["female", "male", "male"],
+        "race": ["Asian", "White", "Black"],
+        "diabetes": [0, 1, 0],
+        "hdl": [62.0, 41.0, 50.5],
+        "creatinine": [0.7, 1.3, 1.0],
+    }
+)
+
+
+def numbers(results, has_rows):
+    """What a fit gives that no later release may change."""
+    found = {
+        "estimates": results.summary_frame(),
+        "cov": results.cov_params(),
+        "coefs": results.coefs,
+        "selected": results.selected,
+        "balance": results.balance(),
+        "diagnostics": results.diagnostics(),
+        "predicted": pd.concat([results.predict(NEW), results.predict(NEW, "selection")], axis=1),
+        "sizes": pd.DataFrame([[results.nobs, results.nobs_survey, *(results.lam or ())]]),
+    }
+    if has_rows:
+        found["rows"] = pd.concat([results.weights, results.predict()], axis=1).iloc[::100]
+        found["subgroups"] = results.subgroups("sex")[["estimate", "nobs", "nobs_survey"]]
+    return {name: frame.astype(float).to_dict("split") for name, frame in found.items()}
+
+
+def _fits():
+    splines = "sbp ~ bs(age, df=4) + sex * diabetes + cr(hdl, df=3) + C(race, Sum)"
+    gaps = SAMPLE.assign(hdl=SAMPLE["hdl"].where(SAMPLE.index % 12 > 0), patient=SAMPLE.index // 2)
+    yield "conditional", model(splines, gaps).fit(keep="sex"), False
+    binary = "hypertension ~ standardize(age) + sex + np.log(hdl) + diabetes"
+    joint = model(binary, weighting="joint", family="binomial", selection_link="probit")
+    yield "joint", joint.fit("mcp", cov_type="design"), False
+    mean = model("sbp ~ center(age) + sex", treatment=None, subset="age >= 25")
+    yield "mean", mean.fit(None, cov_type="bootstrap", cov_kwds={"n_boot": 20}), False
+    yield "sample_only", model(sample_only="~ creatinine").fit(), False
+
+    few, survey = gaps.iloc[::6], SURVEY.iloc[::8]
+    clustered = model("sbp ~ age + sex + hdl", few, design(survey), groups="patient")
+    yield "rows_clustered", clustered.fit(lam=0.02, refit=True), True
+    factors = np.random.default_rng(0).exponential(size=(len(survey), 8))
+    replicates = survey[["weight"]].to_numpy() * factors
+    plan = drs.SurveyDesign(survey, "weight", replicates=replicates, replicate_method="bootstrap")
+    yield (
+        "rows_replicates",
+        model("sbp ~ age + sex", few, plan, sample_only="~ creatinine").fit(),
+        True,
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", drs.DRSurveyWarning)
+    folder = FOLDER / f"v{VERSION}"
+    folder.mkdir(parents=True)
+    for name, results, has_rows in _fits():
+        results.save(folder / f"{name}.drs", remove_data=not has_rows)
+        notes = [note.text for note in results._record.all_notes]
+        expected = {"has_rows": has_rows, "notes": notes, "numbers": numbers(results, has_rows)}
+        (folder / f"{name}.json").write_text(json.dumps(expected) + "\n", encoding="utf-8")

@@ -1,0 +1,32 @@
+import json
+
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import drsurvey as drs
+from drsurvey.storage.archive import VERSION
+from tests.storage.fixtures import FOLDER, numbers
+
+FILES = sorted(FOLDER.glob("v*/*.drs"))
+
+
+def test_every_format_version_has_files():
+    assert {path.parent.name for path in FILES} == {f"v{k + 1}" for k in range(VERSION)}
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_released_file_gives_what_it_gave_when_it_was_written(path):
+    expected = json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
+    results = drs.load(path)
+    found = numbers(results, expected["has_rows"])
+    for name, parts in expected["numbers"].items():
+        then = pd.DataFrame(**parts)
+        now = pd.DataFrame(**found[name])[then.columns]
+        assert_frame_equal(now, then, rtol=1e-8, atol=1e-14, obj=name)
+    notes = " ".join(results.summary(models=True).notes)
+    assert all(text in notes for text in expected["notes"])
+    if expected["has_rows"]:
+        # The saved design gives a variance again, though its last digits may move with releases.
+        again = results.get_robustcov_results(results.cov_type)
+        assert again.bse.to_numpy() == pytest.approx(results.bse.to_numpy(), rel=0.1)
