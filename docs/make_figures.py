@@ -1,0 +1,26 @@
+"""Draw the figures of diagnostics.md into docs/figures."""
+
+from pathlib import Path
+
+import numpy as np  # noqa: F401  (the formula uses it)
+
+import drsurvey as drs
+
+if __name__ == "__main__":
+    sample, survey = drs.datasets.make_example()
+    design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
+    formula = "sbp ~ bs(age, df=4) + sex * diabetes + np.log(hdl)"
+    model = drs.DRSurveyModel.from_formula(
+        formula, sample, treatment="severe_obesity", survey=design
+    )
+    results = model.fit()
+    figures = {
+        "balance": results.plot_balance(),
+        "overlap": results.plot_overlap(),
+        "covariates": results.plot_covariates(["age", "diabetes", "hdl"]),
+        "compare": results.plot_compare(),
+    }
+    folder = Path(__file__).parent / "figures"
+    folder.mkdir(exist_ok=True)
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png", dpi=110)
