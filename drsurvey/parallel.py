@@ -10,7 +10,7 @@ import threading
 import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
 
@@ -41,39 +41,36 @@ def progress_bar(progress: bool | None, label: str, total: int | None = None) ->
     return tqdm(desc=label, total=total, delay=0 if progress else _BAR_DELAY, leave=False)
 
 
-class ProcessWide:
-    """A setting of the whole process, held for as long as any thread is inside.
-
-    If each thread set and restored it, the first to finish would undo it for the others.
-    """
-
-    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._setting, self._stack = setting, ExitStack()
-        self._lock, self._inside = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._stack.enter_context(self._setting())
-            self._inside += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._stack.close()
-
-
 @cache
-def _thread_pools() -> Any:
+def _blas() -> Any:
     # Finding the libraries takes milliseconds; setting their limit takes microseconds.
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-# A threaded BLAS sums in another order, so serial runs keep to one thread as the workers do.
-ONE_BLAS_THREAD = ProcessWide(lambda: _thread_pools().limit(limits=1, user_api="blas"))
+class _OneBlasThread(threading.local):
+    """A threaded BLAS sums in another order, so serial runs keep to one thread as workers do.
+
+    Some libraries limit the calling thread and others the process. So each task sets the limit,
+    and so does whatever outlasts the tasks of a process, lest one task lift it for another.
+    """
+
+    def __init__(self) -> None:
+        self._entries: list[ExitStack] = []
+
+    def __enter__(self) -> None:
+        entry = ExitStack()
+        # A thread that finds the limit set must not "restore" it after another has lifted it.
+        if any(library.get_num_threads() != 1 for library in _blas().lib_controllers):
+            entry.enter_context(_blas().limit(limits=1))
+        self._entries.append(entry)
+
+    def __exit__(self, *exception: object) -> None:
+        self._entries.pop().close()
+
+
+ONE_BLAS_THREAD = _OneBlasThread()
 
 
 class _Parcel:
@@ -105,6 +102,13 @@ def _in_file(shared: Any) -> Iterator[_Parcel]:
         yield _Parcel(shared, partial(_read_file, path))
 
 
+def _hold_blas_limit() -> ExitStack:
+    # Not within the plugin, whose class is pickled with the globals that it names.
+    stack = ExitStack()
+    stack.enter_context(ONE_BLAS_THREAD)
+    return stack
+
+
 def _read_plugin(name: str) -> Any:
     from distributed import get_worker
 
@@ -121,12 +125,20 @@ def _on_dask_workers(shared: Any, client: Any) -> Iterator[_Parcel]:
         def __init__(self, shared: Any) -> None:
             self.shared = shared
 
+        def setup(self, worker: Any) -> None:
+            self.limit = _hold_blas_limit()
+
+        def teardown(self, worker: Any) -> None:
+            self.limit.close()
+
     name = f"drsurvey-{uuid.uuid4().hex}"
-    client.register_plugin(Holder(shared), name=name)
     try:
+        client.register_plugin(Holder(shared), name=name)
         yield _Parcel(shared, partial(_read_plugin, name))
     finally:
-        client.unregister_worker_plugin(name)
+        # A worker that has just died, or just joined, must not cost the finished results.
+        with suppress(OSError, KeyError, ValueError):
+            client.unregister_worker_plugin(name)
 
 
 @contextmanager
@@ -171,7 +183,11 @@ def run(
     items = list(items)
     if not items:
         return
-    with _delivered(shared, n_jobs) as parcel, progress_bar(progress, label, len(items)) as bar:
+    with (
+        ONE_BLAS_THREAD,
+        _delivered(shared, n_jobs) as parcel,
+        progress_bar(progress, label, len(items)) as bar,
+    ):
         # Without arguments there is nothing that joblib might scatter to a mortal Dask worker.
         tasks = (delayed(partial(_task, function, parcel, item))() for item in items)
         finished = Parallel(n_jobs, return_as="generator_unordered")(tasks)

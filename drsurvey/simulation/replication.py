@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,6 @@ from drsurvey.estimation import comparators
 from drsurvey.estimation.fitting import Options, Solution, fit
 from drsurvey.estimation.influence import plug_in
 from drsurvey.exceptions import ConvergenceError, DataError, DRSurveyWarning
-from drsurvey.parallel import ProcessWide
 from drsurvey.results import DRSurveyResults
 from drsurvey.simulation.cases import OUTCOMES, WRONG_MODELS, Scenario, scenario
 from drsurvey.simulation.draws import Draw, draw
@@ -39,14 +38,30 @@ class Settings:
         return draw(case, self.outcome, np.random.SeedSequence(self.seed, spawn_key=key))
 
 
-@contextmanager
-def _ignore_our_warnings() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DRSurveyWarning)
-        yield
+class _Quiet:
+    """Ignores our warnings while any thread is inside.
+
+    The filters belong to the process: if each thread restored them, it would undo the others'.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._stack = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._stack.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("ignore", DRSurveyWarning)
+            self._inside += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._stack.close()
 
 
-_QUIET = ProcessWide(_ignore_our_warnings)
+_QUIET = _Quiet()
 
 
 def _comparator(name: str, analysis: Analysis, truth: Scenario, proposed: Solution | None) -> float:

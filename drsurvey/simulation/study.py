@@ -29,8 +29,7 @@ def _check_still_holds(store: Checkpoint, settings: Settings) -> None:
     task = next((task for task, row in store.rows.items() if not row["errors"]), None)
     if task is None:
         return
-    with parallel.ONE_BLAS_THREAD:
-        again = replicate(settings, task)
+    again = replicate(settings, task)
     for key in (*ESTIMATORS, "ci_lower", "ci_upper"):
         then, now = store.rows[task].get(key, math.nan), again.get(key, math.nan)
         if not math.isclose(then, now, abs_tol=1e-6):

@@ -1,0 +1,211 @@
+import contextlib
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+import uuid
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import drsurvey as drs
+from drsurvey import parallel, simulation
+
+
+def run(function, shared, items, n_jobs=None, progress=False):
+    return parallel.run(function, shared, items, n_jobs=n_jobs, progress=progress, label="Work")
+
+
+def blas_threads(*ignored):
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+class Stamped:
+    """Data that get a new stamp each time that they are unpickled."""
+
+    stamp = None
+
+    def __init__(self):
+        self.values = np.arange(10_000)
+
+    def __setstate__(self, state):
+        self.__dict__.update(state, stamp=uuid.uuid4())
+
+
+def read_stamp(shared, item):
+    time.sleep(0.01)
+    return os.getpid(), shared.stamp, shared.values[item], blas_threads()
+
+
+def check_workers_get_the_data_once(n_jobs):
+    found = dict(run(read_stamp, Stamped(), range(20), n_jobs))
+    pids, stamps, values, threads = zip(*(found[item] for item in range(20)), strict=True)
+    assert list(values) == list(range(20)) and all(count == {1} for count in threads)
+    assert os.getpid() not in pids and len(set(stamps)) == len(set(pids))
+
+
+@pytest.fixture(scope="module")
+def bootstrap():
+    sample, survey = drs.datasets.make_example()
+    design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
+    results = drs.DRSurveyModel.from_formula(
+        "sbp ~ age + sex + diabetes", sample, treatment="severe_obesity", survey=design
+    ).fit(penalty=None)
+    return lambda **kw: results.get_robustcov_results("bootstrap", n_boot=100, **kw).cov_params()
+
+
+def study(**options):
+    return simulation.run(1, "continuous", 5, **options).replications
+
+
+@pytest.fixture(scope="module")
+def serial(bootstrap):
+    return {"bootstrap": bootstrap(), "study": study()}
+
+
+def assert_identical(left, right):
+    pd.testing.assert_frame_equal(left, right, check_exact=True)
+
+
+def test_processes_and_threads_give_the_serial_numbers(bootstrap, serial):
+    assert_identical(bootstrap(n_jobs=2), serial["bootstrap"])
+    assert_identical(study(n_jobs=2), serial["study"])
+    with joblib.parallel_config(backend="threading"):
+        assert_identical(bootstrap(n_jobs=2), serial["bootstrap"])
+
+
+def test_a_process_gets_the_data_once_from_a_file_that_is_then_removed(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    check_workers_get_the_data_once(2)
+    assert not list(tmp_path.glob("drsurvey-*"))
+
+
+@pytest.mark.parametrize("n_jobs", [None, 3])
+def test_tasks_have_one_blas_thread_and_the_caller_keeps_its_own(n_jobs):
+    with threadpool_limits(2, "blas"), joblib.parallel_config(backend="threading"):
+        before = blas_threads()
+        assert [count for _, count in run(blas_threads, None, range(9), n_jobs)] == [{1}] * 9
+        assert blas_threads() == before
+
+
+def test_a_tasks_error_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        list(run(divmod, 1, [1, 0, 2]))
+
+
+@pytest.mark.parametrize(
+    ("progress", "terminal", "delay", "shown"),
+    [
+        (True, False, 60, True),
+        (None, True, 0.01, True),
+        (None, True, 60, False),
+        (None, False, 0, False),
+        (False, True, 0, False),
+    ],
+)
+def test_the_bar_shows_when_forced_or_on_long_work_in_a_terminal(
+    progress, terminal, delay, shown, monkeypatch
+):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(parallel, "_BAR_DELAY", delay)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    list(run(lambda *_: time.sleep(0.06), None, range(3), progress=progress))
+    assert ("Work" in stream.getvalue()) == shown
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+def test_ctrl_c_leaves_no_workers_and_a_checkpoint_that_resumes(tmp_path, serial):
+    psutil = pytest.importorskip("psutil")
+    path = tmp_path / "run.jsonl"
+    script = f"""
+import signal, sys
+from drsurvey import simulation
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    simulation.run(1, "continuous", 500, n_jobs=2, checkpoint={str(path)!r})
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+    environment = {**os.environ, "TMPDIR": str(tmp_path)}
+    command = [sys.executable, "-c", script]
+    with subprocess.Popen(command, env=environment, start_new_session=True) as process:
+        try:
+            wait_until(lambda: path.exists() and path.read_bytes().count(b"\n") > 4)
+            children = psutil.Process(process.pid).children(recursive=True)
+            # A terminal sends Ctrl-C to the whole group.
+            os.killpg(process.pid, signal.SIGINT)
+            assert process.wait(180) == 130 and len(children) >= 2
+
+            def ended(child):
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    return child.status() == psutil.STATUS_ZOMBIE
+                return True
+
+            wait_until(lambda: all(map(ended, children)))
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+    assert not list(tmp_path.glob("drsurvey-*"))
+    assert 4 < len([json.loads(line) for line in path.read_text().splitlines()]) < 500
+    assert_identical(study(checkpoint=path), serial["study"])
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def on_dask(client):
+    client.wait_for_workers(2)
+    with joblib.parallel_config(backend="dask"):
+        yield
+
+
+def test_dask_workers_get_the_data_once_and_keep_none(client, on_dask):
+    check_workers_get_the_data_once(None)
+    plugins = client.run(lambda dask_worker: list(dask_worker.plugins))
+    assert not [name for names in plugins.values() for name in names if "drsurvey" in name]
+
+
+def test_dask_gives_the_serial_numbers(bootstrap, serial, on_dask):
+    assert_identical(bootstrap(), serial["bootstrap"])
+    assert_identical(study(), serial["study"])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.parametrize(("work", "deaths"), [("bootstrap", 2), ("study", 1)])
+def test_the_death_of_dask_workers_changes_no_number(
+    work, deaths, bootstrap, serial, client, on_dask, monkeypatch
+):
+    # When both die, only their replacements can finish the work, and they need the data.
+    doomed = list(client.run(os.getpid).values())[:deaths]
+
+    def after_each_result(bar):
+        while doomed:
+            os.kill(doomed.pop(), signal.SIGKILL)
+
+    monkeypatch.setattr(parallel._NoBar, "update", after_each_result)
+    assert_identical({"bootstrap": bootstrap, "study": study}[work](), serial[work])
+    assert not doomed
