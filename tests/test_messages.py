@@ -1,19 +1,23 @@
 """Every error and warning of the package, with its message.
 
-Each stage lists its own in a table beside its tests: (id, call, class, pattern of the message).
+Each stage lists its own as `CASES` in a refusals.py beside its tests: (id, call, class, pattern of
+the message).
 """
 
 import re
 import warnings
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 from drsurvey import DRSurveyWarning
-from tests.inputs import refusals as inputs
-from tests.survey import refusals as survey
 
-CASES = [*inputs.CASES, *survey.CASES]
+TESTS = Path(__file__).parent
+TABLES = [
+    path.relative_to(TESTS.parent).with_suffix("") for path in sorted(TESTS.rglob("refusals.py"))
+]
+CASES = [case for table in TABLES for case in import_module(".".join(table.parts)).CASES]
 
 
 def _cases(warns):
@@ -37,4 +41,4 @@ def test_warnings_name_their_cause_and_point_at_the_caller(call, kind, pattern):
         call()
     found = [w for w in caught if w.category is kind and re.search(pattern, str(w.message))]
     assert found, [str(w.message) for w in caught]
-    assert Path(found[0].filename).is_relative_to(Path(__file__).parent)
+    assert Path(found[0].filename).is_relative_to(TESTS)

@@ -19,7 +19,8 @@ _HIGH_CODES = frozenset(
 _LOW_CODES = frozenset([*(-code for code in _HIGH_CODES), -1.0, -2.0, -3.0, -4.0, -5.0, -6.0])
 _CODES = np.array([*_HIGH_CODES, *_LOW_CODES])
 _ENOUGH_ROWS = 20
-_ROWS_COMPARED = 500
+# Where to pick the rows that are compared. Even steps would fall in with a repeating row order.
+_PICKS = np.sort(np.random.default_rng(0).random(500))
 # Typical values this far apart are past what sicker patients explain.
 _RATIO = 8.0
 
@@ -74,7 +75,10 @@ def _missing_codes(values: Floats) -> Floats:
 
 def _difference(sample: Floats, survey: Floats) -> str:
     """Describe how the frames differ, if it is by more than selection would explain."""
-    a, b = (np.sort(x[:: -(-len(x) // _ROWS_COMPARED)]) for x in (sample, survey))
+    a, b = (
+        np.sort(x[(_PICKS * len(x)).astype(np.intp)] if len(x) > len(_PICKS) else x)
+        for x in (sample, survey)
+    )
     if np.isnan(a[-1]) or np.isnan(b[-1]):
         a, b = a[~np.isnan(a)], b[~np.isnan(b)]
         if min(len(a), len(b)) < _ENOUGH_ROWS:

@@ -14,6 +14,18 @@ from drsurvey.exceptions import DataError
 from drsurvey.inputs.levels import as_level
 
 _HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_STATISTICS = {
+    "mean",
+    "median",
+    "mode",
+    "quantile",
+    "percentile",
+    "min",
+    "max",
+    "std",
+    "var",
+    "sum",
+}
 _RECODE = {"str", "map", "replace", "apply", "to_numeric"}
 
 
@@ -28,6 +40,7 @@ class Expression:
     wrapped: str | None  # the column, if the code is C(column, ...)
     handles_missing: frozenset[str]  # columns whose missing values the code deals with
     recodes: bool  # it rewrites labels, so the frames need not agree on them beforehand
+    summarised: frozenset[str]  # names that a statistic such as a mean is taken of
     compared: tuple[tuple[str, Any], ...]  # columns and the literals that they are tested against
 
 
@@ -60,6 +73,12 @@ def describe(code: str) -> Expression:
         wrapped=_column(root.args[0]) if isinstance(root, ast.Call) and _calls(root, "C") else None,
         handles_missing=frozenset(filter(None, handled)),
         recodes=any(isinstance(node, ast.Attribute) and node.attr in _RECODE for node in nodes),
+        summarised=frozenset(
+            name
+            for call in filter(_is_statistic, calls)
+            for name in map(_column, ast.walk(call))
+            if name
+        ),
         compared=tuple(
             (column, literal.value) for node in nodes for column, literal in _comparisons(node)
         ),
@@ -91,6 +110,12 @@ def _misses_brackets(node: ast.AST) -> bool:
         and ast.Constant in (type(side.left), type(side.right))
         for side in (node.left, *node.comparators)
     )
+
+
+def _is_statistic(call: ast.Call) -> bool:
+    """Whether a call is like ``x.mean()`` or ``np.nanmedian(x)``, and not taken along an axis."""
+    name = getattr(call.func, "attr", "").removeprefix("nan")
+    return name in _STATISTICS and all(keyword.arg != "axis" for keyword in call.keywords)
 
 
 def _calls(node: ast.Call, function: str) -> bool:

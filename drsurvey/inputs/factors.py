@@ -303,9 +303,11 @@ def _check_defined(factor: Factor, values: Any, table: Table) -> None:
 def _is_rowwise(result: Evaluated, scope: Scope) -> bool:
     """Whether rows taken alone get the values that they got among the others.
 
-    ``I(x - x.mean())`` fails this, and would silently use another mean on new data. The rows with
-    the extreme values show it most surely.
+    ``I(x - x.mean())`` fails this, and would silently use another mean on new data. Where the code
+    hides the statistic in a function, the rows with the extreme values show it most surely.
     """
+    if describe(result.factor.code).summarised & result.factor.variables.keys():
+        return False
     values, table = result.part(0), result.tables[0]
     first = values.reshape(len(table), -1)[:, 0]
     tolerance = 1e-9 * max(values.max(), -values.min())

@@ -219,6 +219,7 @@ _ERRORS = {
     "new text": (lambda: build("y ~ age", {"age": ["old"]}), "must hold numbers.*'old'"),
     "past the knots": (lambda: build("y ~ bs(age, df=3)", {"age": [130]}), "defined only from 20"),
     "statistic": (lambda: build("y ~ I(age > age.median())", S), "depends on the other rows"),
+    "filled by a mean": (lambda: build("y ~ age.fillna(age.mean())", S), "depends on the other"),
     "quantiles": (lambda: build("y ~ pd.qcut(hdl, 3)", S), "depends on the other rows"),
     "new shape": (lambda: study("y ~ f(age)", names={"f": by_shape}).recipe.build(S.head(3)),
         "gives other columns on the new data"),

@@ -135,6 +135,14 @@ def test_normalised_weights_are_usable_with_scale_to():
     assert_same(model(survey=scaled))
 
 
+def test_rows_in_a_repeating_order_raise_no_doubt_about_scales():
+    def visits(frame, n):
+        long = frame.iloc[np.arange(n) % len(frame)]
+        return long.assign(day=np.arange(n) % 8 * 100 + long["hdl"])
+
+    assert not study("y ~ day", visits(SAMPLE, 4000), visits(SURVEY, 240)).notes
+
+
 def test_real_data_raise_no_doubts_about_coding(nhanes):
     sample, survey = nhanes
     shared = "age + sex + race + education + married + ever_smoked + diabetes + cancer + bmi"
