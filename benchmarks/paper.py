@@ -10,8 +10,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-
 ROOT = Path(__file__).resolve().parents[1]
 if __name__ == "__main__":
     sys.path[0] = str(ROOT)
@@ -64,9 +62,7 @@ def _run(name: str, options: argparse.Namespace) -> tuple[paper_study.Studies, d
 def _save_plots(studies: paper_study.Studies, figures: dict[str, str], page: Path) -> None:
     (page.parent / "figures").mkdir(parents=True, exist_ok=True)
     for kind, study in studies.items():
-        figure = study.plot()
-        figure.savefig(page.parent / figures[kind], dpi=110)
-        plt.close(figure)
+        study.plot().savefig(page.parent / figures[kind], dpi=110)
 
 
 def _introduction(options: argparse.Namespace) -> Iterator[str]:

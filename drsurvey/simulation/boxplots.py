@@ -43,19 +43,15 @@ def _panel(ax: Axes, rows: pd.DataFrame) -> None:
     ax.set_xticks(range(1, len(labels) + 1), labels)
     truth = rows["true_ate"].iloc[0]
     ax.axhline(truth, color="black", linestyle="--", linewidth=0.9, label="True effect")
-    ax.tick_params(labelsize=8)
-    ax.spines[["top", "right"]].set_visible(False)
 
 
 def box_plots(cases: Sequence[tuple[str, pd.DataFrame]], settings: Settings) -> Figure:
-    import matplotlib.pyplot as plt
+    from drsurvey.reporting.plots import canvas
 
     n_rows = math.ceil(len(cases) / 4)
     n_columns = math.ceil(len(cases) / n_rows)
-    size = (2.8 * n_columns + 0.4, 2.7 * n_rows + 0.4)
-    figure = plt.figure(figsize=size, layout="constrained")
-    for position, (case, rows) in enumerate(cases):
-        ax = figure.add_subplot(n_rows, n_columns, position + 1)
+    figure, axes = canvas.panels(len(cases), n_columns, 2.9, 2.8)
+    for position, (ax, (case, rows)) in enumerate(zip(axes, cases, strict=True)):
         _panel(ax, rows)
         ax.set_title(_title(case, settings), fontsize=9)
         if position % n_columns == 0:

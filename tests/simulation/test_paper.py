@@ -10,6 +10,7 @@ from drsurvey.simulation import SimulationResults
 from drsurvey.simulation.cases import scenario, true_ate
 from drsurvey.simulation.replication import ESTIMATORS, MEASURES, Settings
 from examples import nhanes as example
+from tests.reporting.drawing import draws, pyplot
 
 
 @pytest.fixture(autouse=True)
@@ -83,12 +84,14 @@ def test_the_verdicts_follow_the_numbers():
     assert "It is not in Case 6 binary (95.0%)" in text
 
 
+@draws
 def test_the_command_writes_the_page_and_its_figures(nhanes, tmp_path, monkeypatch):
     monkeypatch.setattr(example, "load", lambda folder: nhanes)
     monkeypatch.setattr(paper_application, "_survey_only", lambda survey: [])
     monkeypatch.setattr(drs.simulation, "run", lambda _, kind, *args, **kwargs: invented(kind, {}))
     page = tmp_path / "docs" / "paper.md"
     paper.main(["--data", "", "--checkpoint", str(tmp_path / "runs"), "--output", str(page)])
+    pyplot.close("all")
     text = page.read_text(encoding="utf-8")
     assert "| 6 | outcome, selection | 0.950 ± 0.044 | 0.058 | 0.950 ± 0.044 | 0.760 |" in text
     assert "5.20 (3.87, 6.54)" in text and "no solution" not in text and "nan" not in text.split()

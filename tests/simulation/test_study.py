@@ -1,6 +1,5 @@
 import warnings
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +10,7 @@ from scipy.special import expit
 import drsurvey as drs
 from drsurvey import simulation
 from drsurvey.simulation.replication import ESTIMATORS, Settings
+from tests.reporting.drawing import draws, pyplot
 
 X = [f"x{j}" for j in range(1, 51)]
 
@@ -160,9 +160,10 @@ def test_tables_count_a_failure_as_a_miss_and_leave_it_out_of_the_bias(by_hand):
     assert list(found.loc["ipw"]) == [-0.5, 0.5, 0]
 
 
+@draws
 def test_box_plots_show_the_medians_the_truth_and_the_failures(by_hand):
     figure = by_hand.plot()
-    plt.close(figure)
+    pyplot.close(figure)
     [ax] = figure.axes
     labels = [label.get_text() for label in ax.get_xticklabels()]
     assert labels == ["Naive", "Oracle", "OR", "IPW", "Proposed\n1 failed"]

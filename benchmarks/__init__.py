@@ -1,0 +1,1 @@
+"""Scripts that measure the package. A regular package, lest an installed one of this name win."""
