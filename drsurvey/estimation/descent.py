@@ -22,12 +22,12 @@ _NEGLIGIBLE = 1e-7
 
 
 class _Descent:
-    """One block's way down its path on all rows, the earlier blocks held at their solutions."""
+    """One block's way down its path on all rows, from `null`, the other blocks held at `coefs`."""
 
-    def __init__(self, stage: Stage, problem: Problem, coefs: Coefs) -> None:
+    def __init__(self, stage: Stage, problem: Problem, null: Coefs, coefs: Coefs) -> None:
         self.stage, self.equations = stage, stage.equations(problem, coefs)
         self.system = self.equations.under(problem.weights)
-        self.solver = stage.start(self.system, stage.theta(coefs))
+        self.solver = stage.start(self.system, stage.theta(null))
         if not self.solver.solve(per_coefficient(np.inf, stage.factor), _NEGLIGIBLE):
             raise NoSolution(replace(stage, lam=np.inf), self.system, self.solver.last_tried)
         self.null = self.solver.theta
@@ -62,6 +62,18 @@ class _Descent:
             raise NoSolution(replace(self.stage, lam=lam), self.system, self.solver.last_tried)
         return self.solver.theta
 
+    def down_to_noise(self) -> Floats:
+        """A rough fit without cross-validation: stop where noise alone would begin to enter."""
+        if len(self.grid):
+            factor = self.stage.factor
+            penalised = (factor > 0) & np.isfinite(factor)
+            noise = self.system.noise(self.null)[penalised] / factor[penalised]
+            level = np.median(noise) * np.sqrt(2 * np.log(2 * len(noise)))
+            for step in self.grid[self.grid > max(level, 0.05 * self.grid[0])]:
+                if not self._reach(step):
+                    break
+        return self.solver.theta
+
     def clearly_unsolved(self) -> bool:
         """Whether some equation is further from zero than chance would put the largest of them."""
         scored = np.isfinite(self.stage.factor)
@@ -78,13 +90,26 @@ class _Descent:
         return NoSolution(replace(self.stage, lam=smaller[-1]), self.system, self.solver.last_tried)
 
 
+def _pilot(stages: Sequence[Stage], problem: Problem, null: Coefs) -> dict[str, Floats]:
+    """Where later blocks are held while the earlier ones that depend on them are tuned.
+
+    Under a nonlinear link the outcome models' slopes scale the weighting equations. A lam tuned
+    with those models at their intercepts would be too large for the equations of the final fit.
+    """
+    coefs = dict(null)
+    for k, stage in enumerate(stages):
+        if any(earlier.depends_on(stage) for earlier in stages[:k]):
+            coefs.update(stage.named(_Descent(stage, problem, null, null).down_to_noise()))
+    return coefs
+
+
 def at_given(
     stages: Sequence[Stage], problem: Problem, null: Coefs, lam: Sequence[float]
 ) -> Solution:
     stages = tuple(replace(stage, lam=value) for stage, value in zip(stages, lam, strict=True))
-    coefs = dict(null)
+    coefs = _pilot(stages, problem, null)
     for stage in stages:
-        coefs.update(stage.named(_Descent(stage, problem, coefs).down_to(stage.lam)))
+        coefs.update(stage.named(_Descent(stage, problem, null, coefs).down_to(stage.lam)))
     return Solution(stages, *solve_stages(stages, problem, problem.weights, coefs))
 
 
@@ -138,17 +163,18 @@ def tuned(
     folds: dict[str, Ints],
     tick: Callable[[], object],
 ) -> Solution:
-    """Cross-validate each block in turn, the later ones held at their intercept-only fits.
+    """Cross-validate each block in turn, the earlier ones held at their solutions.
 
     Passing the chosen penalties to `at_given` gives the same solution.
     """
     stages, blocks = list(stages), [stage.block for stage in stages]
+    pilot = _pilot(stages, problem, null)
     choices: list[_Choice] = []
     while True:
-        coefs, doubtful = dict(null), []
+        coefs, doubtful = dict(pilot), []
         try:
             for k, stage in enumerate(stages):
-                descent = _Descent(stage, problem, coefs)
+                descent = _Descent(stage, problem, null, coefs)
                 if k == len(choices):
                     choices.append(_Choice(descent.tune(folds, tick)))
                 stages[k] = replace(stage, lam=choices[k].lam(stage))

@@ -20,6 +20,7 @@ from drsurvey.estimation.solver import Newton
 from drsurvey.estimation.stages import TOLERANCE, Stage, solve_stages
 from drsurvey.estimation.terms import Coefs
 from drsurvey.exceptions import ConvergenceError
+from drsurvey.parallel import ONE_BLAS_THREAD
 
 SOLVERS = {"newton": Newton, "lqa": LocalQuadratic}
 
@@ -83,6 +84,15 @@ def _refit(solution: Solution, problem: Problem, weights: Weights, tol: float) -
     return replace(solution, stages=stages, coefs=coefs, residual=residual, penalised=solution)
 
 
+def _penalised(
+    problem: Problem, stages: list[Stage], null: Coefs, options: Options, tick: Callable[[], object]
+) -> Solution:
+    if options.lam is not None:
+        return descent.at_given(stages, problem, null, options.lam)
+    folds = tuning.assign_folds(problem, options.cv, np.random.default_rng(options.seed))
+    return descent.tuned(stages, problem, null, folds, tick)
+
+
 def fit(
     problem: Problem,
     estimator: Estimator,
@@ -91,7 +101,8 @@ def fit(
 ) -> Solution:
     """Solve an estimator's equations, or raise `ConvergenceError`. `tick` reports progress."""
     # Trial steps may overflow or leave a link's range; the solver then shortens them.
-    with np.errstate(all="ignore"):
+    # The products are many and short, so BLAS threads gain little, and on a busy machine lose much.
+    with np.errstate(all="ignore"), ONE_BLAS_THREAD:
         null = _null_coefs(problem, estimator)
         stages = _stages(problem, estimator, options, null)
         if options.penalty == "alasso":
@@ -99,26 +110,20 @@ def fit(
             pilot = fit(problem, estimator, lasso, tick).coefs
             floor = problem.n_sample**-0.5
             stages = [replace(s, factor=s.factor / (abs(s.theta(pilot)) + floor)) for s in stages]
+        remedy = "Terms in keep= must be balanced exactly." if options.keep else ""
         try:
             if options.penalty is None:
                 remedy = "A penalty, such as the default SCAD, may also find one."
                 _check_enough_rows(problem, stages)
-                return Solution(
-                    tuple(stages), *solve_stages(stages, problem, problem.weights, null)
-                )
-            if options.lam is None:
-                remedy = "Terms in keep= must be balanced exactly." if options.keep else ""
-                folds = tuning.assign_folds(
-                    problem, options.cv, np.random.default_rng(options.seed)
-                )
-                solution = descent.tuned(stages, problem, null, folds, tick)
-            else:
+                solved = solve_stages(stages, problem, problem.weights, null)
+                return Solution(tuple(stages), *solved)
+            if options.lam is not None:
                 remedy = "A larger lam, or lam='cv', may also find one."
-                solution = descent.at_given(stages, problem, null, options.lam)
+            solution = _penalised(problem, stages, null, options, tick)
+            if not options.refit:
+                return solution
             remedy = "The penalised equations have one: refit=False reports it."
-            return (
-                _refit(solution, problem, problem.weights, TOLERANCE) if options.refit else solution
-            )
+            return _refit(solution, problem, problem.weights, TOLERANCE)
         except NoSolution as failure:
             raise failure.explain(problem, remedy) from None
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations import Block, Equations, slabs
 from drsurvey.estimation.estimators import Mean
 from drsurvey.estimation.problem import Problem, Weights
@@ -65,9 +65,8 @@ class Linearisation:
         self._columns = np.flatnonzero(self._active.any(axis=0))
         self._equations = self._stage.equations(problem, solution.coefs)
         inside = self._active[:, self._columns].ravel()
-        jacobian = self._equations.under(problem.weights).jacobian(self._theta, self._columns)
-        self._jacobian = jacobian[np.ix_(inside, inside)]
-        self._inverse = _invert(self._jacobian)
+        self._jacobian = self._equations.under(problem.weights).jacobian(self._theta, self._columns)
+        self._inverse = _invert(self._jacobian[np.ix_(inside, inside)])
 
     def influence(
         self, means: Iterable[Mean], multipliers: Weights | None = None
@@ -105,33 +104,43 @@ class Linearisation:
             for k, values in self._equations.rows(self._theta, name).items():
                 rows[name] -= values * self.problem.segments[name].predictor(direction[k])
 
-    def leverage(self, roles: tuple[str, ...] = ("outcome",)) -> Floats:
-        """Each sample row's trace of J^-1 J_i over the outcome models' coefficients."""
+    def leverage(self) -> Floats:
+        """Each sample row's trace of J^-1 J_i over the outcome models' coefficients.
+
+        It counts the columns that any model selected. Balancing a column takes its part out of the
+        residuals just as regressing on it does, and the arms' equations are solved together.
+        """
         problem, columns = self.problem, self._columns
         leverage = {arm: np.zeros(problem.segments[arm].size) for arm in problem.arms}
-        model_of = np.nonzero(self._active)[0]
         stop = 0
         for stage in self.solution.stages:
-            count = len(stage.block.models)
-            start, stop = stop, stop + count
-            if stage.block.role not in roles:
+            start, stop = stop, stop + len(stage.block.models)
+            if stage.block.role != "outcome":
                 continue
-            own = (model_of >= start) & (model_of < stop)
-            inside = self._active[start:stop, columns].ravel()
-            inverse = np.zeros((len(inside), len(inside)))
-            inverse[np.ix_(inside, inside)] = _invert(self._jacobian[np.ix_(own, own)])
-            shape = (count, len(columns), count, len(columns))
-            forms = np.einsum("makb,kl->mlab", inverse.reshape(shape), stage.mixer)
+            own = slice(start * len(columns), stop * len(columns))
+            counted = np.isfinite(stage.factor)[:, columns]
+            forms = _hat_forms(self._jacobian[own, own], counted, stage.mixer)
             for arm in problem.arms:
                 for (k, m), slope in self._equations.slopes(self._theta, arm).items():
                     if start <= k < stop and start <= m < stop:
-                        form = forms[m - start, k - start]
                         quadratic = [
-                            np.einsum("an,an->n", form @ slab, slab)
+                            np.einsum("an,an->n", forms[m - start, k - start] @ slab, slab)
                             for _, slab in slabs(problem.segments[arm].x, columns)
                         ]
                         leverage[arm] += slope * np.concatenate(quadratic)
         return problem.join(leverage)
+
+
+def _hat_forms(jacobian: Floats, counted: Bools, mixer: Floats) -> Floats:
+    """Matrices B[m, k] such that a row's trace is the sum of x' B[m, k] x times its slope[k, m]."""
+    inside = np.ix_(counted.ravel(), counted.ravel())
+    inverse = np.zeros(jacobian.shape)
+    try:
+        inverse[inside] = _invert(jacobian[inside])
+    except ConvergenceError:
+        # A selected column need not vary within every arm.
+        inverse[inside] = np.linalg.pinv(jacobian[inside], 1e-12)
+    return np.einsum("makb,kl->mlab", inverse.reshape(counted.shape * 2), mixer)
 
 
 def _invert(matrix: Floats) -> Floats:

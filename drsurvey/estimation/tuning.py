@@ -17,6 +17,7 @@ from drsurvey.exceptions import DataError
 # A path's usual number of values, and its last as a share of its first.
 _GRIDS = {"weighting": (15, 0.03), "outcome": (20, 0.01)}
 _PATIENCE = 4
+_MOST_SCORED = 60
 _TIE = 1.001
 # Along the path a solution only has to rank the penalties, or to start the next one.
 PATH_TOLERANCE = 0.02
@@ -128,6 +129,21 @@ def _fold_systems(equations: Equations, folds: dict[str, Ints]) -> list[tuple[Sy
     ]
 
 
+def _scored(role: str, null_value: Floats, factor: Floats) -> Bools:
+    """The equations whose held-out values make up a fold's loss.
+
+    Uneven weights add noise to every equation. Summed over thousands of columns, that outweighs
+    any imbalance that they remove, and no weighting at all would win. So the weighting models are
+    scored on the columns that are least balanced, before weighting, in the other folds.
+    """
+    scored = np.isfinite(factor)
+    if role == "weighting":
+        imbalance = (np.abs(null_value) * (scored & (factor > 0))).max(axis=0)
+        others = np.argsort(-imbalance, kind="stable")[_MOST_SCORED:]
+        scored[:, others] = factor[:, others] == 0
+    return scored
+
+
 def cross_validate(
     equations: Equations,
     start_solver: Callable[[System], Newton],
@@ -141,31 +157,42 @@ def cross_validate(
     if not equations.block.is_linear:
         for solver, _ in parts[1:]:
             solver.share_jacobians_with(parts[0][0])
-    scored, penalised = np.isfinite(factor), factor > 0
+    scored = [_scored(equations.block.role, solver.value, factor) for solver, _ in parts]
+    penalised = factor > 0
     most = 0.5 * equations.problem.smallest_arm * (1 - 1 / len(parts))
     losses = np.full(len(parts), np.nan)
     rows: list[tuple[float, float, float, float]] = []
-    least, since_best, failures = np.inf, 0, 0
-    for position, lam in enumerate(lams):
+    for lam in lams:
         thresholds, solved = per_coefficient(lam, factor), True
         for k, (solver, held_out) in enumerate(parts):
             before = solver.theta
             if not (solved := solver.solve(thresholds, PATH_TOLERANCE * lam)):
                 break
             if solver.theta is not before or np.isnan(losses[k]):
-                losses[k] = np.square(held_out.value(solver.theta)[scored]).sum()
+                losses[k] = np.square(held_out.value(solver.theta)[scored[k]]).sum()
         tick()
-        if not solved or not np.isfinite(losses).all():
-            rows.append((lam, np.inf, np.nan, np.nan))
-            failures, since_best = failures + 1, since_best + 1
+        counts = np.array([((s.theta != 0) & penalised).sum(axis=1) for s, _ in parts])
+        if solved and np.isfinite(losses).all():
+            spread = losses.std(ddof=1) / np.sqrt(len(parts))
+            rows.append((lam, losses.mean(), spread, counts.sum(axis=1).mean()))
         else:
-            counts = np.array([((s.theta != 0) & penalised).sum(axis=1) for s, _ in parts])
-            loss, spread = losses.mean(), losses.std(ddof=1) / np.sqrt(len(parts))
-            rows.append((lam, loss, spread, counts.sum(axis=1).mean()))
-            failures, since_best = 0, 0 if loss <= least * _TIE else since_best + 1
-            improving, least = loss < 0.99 * least, min(loss, least)
-            if counts.max() > most or (2 * (position + 1) >= len(lams) and not improving):
-                break
-        if since_best >= _PATIENCE or (failures and since_best >= 2):
+            rows.append((lam, np.inf, np.nan, np.nan))
+        path = Path(*np.array(rows).T)
+        if counts.max() > most or _gone_far_enough(path, len(lams) // 2):
             break
-    return Path(*np.array(rows).T)
+    return path
+
+
+def _gone_far_enough(path: Path, usual_length: int) -> bool:
+    """Whether smaller penalties, which cost the most, have no prospect of a lower loss."""
+    loss, size = path.loss, path.n_selected
+    if np.isinf(loss).all():
+        return len(loss) >= 2
+    best = np.flatnonzero(loss <= loss.min() * _TIE)[-1]
+    past = len(loss) - 1 - best
+    if np.isinf(loss[-1]):
+        return bool(past >= 2)
+    if len(loss) >= usual_length and loss[-1] > 0.99 * loss[:-1].min():
+        return True
+    # Among many columns, noise floods in within a step or two of the best.
+    return bool(past >= _PATIENCE or (past >= 1 and size[-1] > 3 * size[best] + _MOST_SCORED))

@@ -95,9 +95,10 @@ class Sandwich:
     def _sample_df(self, weights: Floats) -> float:
         """Degrees of freedom of the sum of squares, were residuals normal with one variance.
 
-        A few heavy weights make that sum noisy however many rows there are.
+        A few heavy weights make that sum noisy however many rows there are. Leverage
+        shrinks a residual's variance by 1 - h, which undoes one power of its inflation.
         """
-        shares = _by_group(self._problem, np.square(weights)) * np.square(self._inflation)
+        shares = _by_group(self._problem, np.square(weights)) * self._inflation
         return float(shares.sum() ** 2 / (shares @ shares)) - 1 if shares.any() else 1.0
 
 

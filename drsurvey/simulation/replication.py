@@ -76,12 +76,9 @@ def _comparator(name: str, analysis: Analysis, truth: Scenario, proposed: Soluti
     else:
         estimator = comparators.combined(problem, spec, name, calibrate_arms=True)
         options = Options()
-    if name == "ipw" and proposed is not None:
-        # The proposed fit tunes its weighting penalty at constant outcome models, where its
-        # equations are the IPW's. With linear outcome models they stay so, and share their root.
-        options = Options(lam=proposed.lam[:1])
-        if spec.outcome_link == "identity":
-            coefs = (proposed.penalised or proposed).coefs
+    if name == "ipw" and proposed is not None and spec.outcome_link == "identity":
+        # With linear outcome models, the proposed fit's weighting equations are the IPW's.
+        coefs = proposed.coefs
     coefs = coefs or fit(problem, estimator, options).coefs
     treated, control = (
         plug_in(problem, coefs, mean, problem.weights).estimate for mean in estimator.means.values()

@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy.optimize import root
+from scipy.special import expit
+
+import drsurvey as drs
+from tests.toy import FAMILIES, links, numerical_sandwich, outcome, toy
+
+KEYS = ["data", "estimator", "penalized"]
+CASES = {**FAMILIES, "probit": sm.families.Binomial(links.Probit())}
+
+
+def direct(y, t, x, xa, d, family, source, kind):
+    """An estimate from statsmodels' fits, and its standard error from a numerical sandwich.
+
+    For the survey alone, its rows come as the sample's, and `d` weights only the mean.
+    """
+    fits = [sm.GLM(y[t == arm], x[t == arm], family).fit(tol=1e-13).params for arm in (1, 0)]
+    tau = sm.GLM(t, x, sm.families.Binomial()).fit(tol=1e-13).params
+    start = np.eye(x.shape[1])[0] * np.log(len(y) / d.sum())
+    alpha = start
+    if source == "combined":
+        alpha = root(lambda a: (1 / expit(x @ a) @ x - d @ xa) / d.sum(), start, tol=1e-13).x
+
+    def rows(point):
+        beta, gamma, tau, alpha = point[1:].reshape(4, -1)
+        g1, g0, e = family.link.inverse(x @ beta), family.link.inverse(x @ gamma), expit(x @ tau)
+        p = expit(x @ alpha) if source == "combined" else 1
+        model, weighted = kind != "ipw", kind != "or"
+        effect = weighted * (t * (y - model * g1) / e - (1 - t) * (y - model * g0) / (1 - e)) / p
+        scores = [
+            arm * (y - g) * family.link.inverse_deriv(x @ coef) / family.variance(g)
+            for arm, g, coef in ((t, g1, beta), (1 - t, g0, gamma))
+        ]
+        sample = [score[:, None] * x for score in (*scores, t - e)]
+        survey = np.zeros((len(d), len(point)))
+        if source == "combined":
+            survey[:, 0] = model * (
+                family.link.inverse(xa @ beta) - family.link.inverse(xa @ gamma)
+            )
+            survey[:, 0] -= point[0]
+            survey[:, -x.shape[1] :] = xa
+            return survey, np.column_stack([effect, *sample, -x / p[:, None]])
+        effect = (effect + model * (g1 - g0) - point[0]) * (d if source == "survey" else 1)
+        # There is no selection model: pin its coefficients where they are.
+        pinned = np.tile(alpha - start, (len(y), 1)) + (-1.0) ** np.arange(len(y))[:, None]
+        return survey, np.column_stack([effect, *sample, pinned])
+
+    point = np.concatenate([[0], *fits, tau, alpha])
+    survey, sample = rows(point)
+    point[0] = (d @ survey[:, 0] + sample[:, 0].sum()) / (len(y) if source == "sample" else d.sum())
+    return point[0], np.sqrt(numerical_sandwich(rows, point, d)[0, 0])
+
+
+def with_survey_outcomes(kind, family):
+    data, rng = toy(kind), np.random.default_rng(7)
+    sample, survey = data.frames()
+    survey["t"] = 1.0 * (rng.random(700) < expit(0.5 * survey["x2"]))
+    survey["y"] = outcome(kind, 0.5 * survey["x1"] + survey["t"], rng)
+    design = drs.SurveyDesign(survey, "weight")
+    model = drs.DRSurveyModel.from_formula(
+        "y ~ x1 + x2 + x3 + x4", sample, treatment="t", survey=design, family=family
+    )
+    return data, survey, model
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_unpenalised_rows_match_statsmodels_and_a_numerical_sandwich(case):
+    family = CASES[case]
+    data, survey, model = with_survey_outcomes("binary" if case == "probit" else case, family)
+    table = model.fit().compare(survey_outcomes=True).set_index(KEYS).sort_index()
+    assert len(table) == 13
+    for source in ("survey", "sample", "combined"):
+        own = survey["y"].to_numpy(), survey["t"].to_numpy(), data.xa
+        y, t, x = own if source == "survey" else (data.y, data.t, data.x)
+        for kind in ("or", "ipw", "dr"):
+            expected = direct(y, t, x, data.xa, data.d, family, source, kind)
+            found = table.loc[(source, kind, False), ["estimate", "std_err"]].astype(float)
+            np.testing.assert_allclose(found, expected, rtol=1e-5)
+    raw = sm.OLS(data.y, sm.add_constant(data.t)).fit(cov_type="HC0")
+    found = table.loc[("sample", "difference", False), ["estimate", "std_err"]].astype(float)
+    np.testing.assert_allclose(found, [raw.params[1], raw.bse[1]])
+
+
+def test_the_rows_do_not_depend_on_which_fit_is_asked():
+    model = toy(p=8).model()
+    tuned = model.fit()
+    table = tuned.compare()
+    assert len(table) == 10
+    assert table.equals(model.fit(None).compare())
+    assert table["estimate"].iloc[-1] == tuned.params["ATE"]
+
+
+def test_penalised_comparators_with_every_term_kept_are_unpenalised():
+    model = toy().model()
+    results = model.fit(keep=model.exog_names[1:])
+    table = results.compare().set_index(KEYS).sort_index()["estimate"]
+    assert table["combined", "or", True] == pytest.approx(table["combined", "or", False])
+    # Weights that calibrate each arm exactly leave a linear outcome model nothing to correct.
+    assert table["combined", "ipw", True] == pytest.approx(results.params["ATE"])
+
+
+def test_an_estimator_that_fails_says_why_and_the_rest_still_come():
+    table = toy(n=500, p=300).model().fit().compare()
+    failed = table["estimate"].isna()
+    assert list(failed) == [False] + [True] * 6 + [False] * 3
+    assert table.loc[failed, "note"].str.contains("301 columns need more").all()
