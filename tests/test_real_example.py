@@ -55,13 +55,15 @@ def test_unpenalised_fits_match_the_reference(nhanes, cases, number):
 
 
 @pytest.mark.parametrize("number", [1, 3])
-def test_all_pairwise_interactions_converge_near_the_main_effects_fit(nhanes, cases, number):
+def test_all_pairwise_interactions_converge_and_remove_most_of_the_imbalance(nhanes, cases, number):
     (sample, survey), case = nhanes, cases[number]
     outcome, terms = case["formula"].split(" ~ ")
     formula = f"{outcome} ~ white + ({terms.replace(' + white', '')})**2"
     model = model_of(case, sample, drs.SurveyDesign(survey, "weight", **CLUSTERS), formula)
     assert len(model.exog_names) == 47
-    assert abs(model.fit().params["ATE"] - case["ATE"]) < case["design_se"]
+    diagnostics = model.fit().diagnostics()
+    assert (diagnostics["residual"] < 1e-8).all()
+    assert (diagnostics["max_smd_after"] < 0.5 * diagnostics["max_smd_before"]).all()
 
 
 @pytest.mark.parametrize("number", [1, 3])

@@ -70,8 +70,10 @@ class _Descent:
             noise = self.system.noise(self.null)[penalised] / factor[penalised]
             level = np.median(noise) * np.sqrt(2 * np.log(2 * len(noise)))
             for step in self.grid[self.grid > max(level, 0.05 * self.grid[0])]:
-                if not self._reach(step):
-                    break
+                before = self.solver.theta
+                solved = self._reach(step)
+                if not solved or self.stage.saturates(self.solver.theta, self.equations.problem):
+                    return before
         return self.solver.theta
 
     def clearly_unsolved(self) -> bool:
@@ -85,6 +87,9 @@ class _Descent:
         """The failure, if all rows together cannot go a few steps further down the path."""
         smaller = self.grid[self.grid < lam][:4]
         solved = [self._reach(step) for step in smaller]
+        theta = self.solver.theta
+        if self.stage.saturates(theta, self.equations.problem):
+            return NoSolution(self.stage, self.system, theta, direction=theta)
         if not solved or solved[-1]:
             return None
         return NoSolution(replace(self.stage, lam=smaller[-1]), self.system, self.solver.last_tried)
@@ -141,7 +146,7 @@ class _Choice:
         assert path is not None
         loss, least = path.loss[self.position], path.loss[path.best]
         if descent.clearly_unsolved():
-            if self.failure and loss > 2 * least:
+            if self.failure and self.position not in path.near_least(1.0):
                 raise self.failure
             if path.cut_short and (obstacle := descent.obstacle_below(path.lam[self.position])):
                 raise obstacle

@@ -192,6 +192,19 @@ class WeightedEquations:
             _add_grams(raw, self._segments[name].x, columns, weighted, self._weights[name] != 0)
         return (self._equations.mixer @ raw.reshape(n_models, -1)).reshape(size, size)
 
+    def own_squares(self, theta: Floats, norms: Mapping[str, Floats]) -> float:
+        """The part of the value's squared norm in which a row meets itself.
+
+        `norms` holds each row's squared length, for the segments that are to count.
+        """
+        gram, total = self._equations.mixer.T @ self._equations.mixer, 0.0
+        for name, norm in norms.items():
+            rows, weights = self._equations.rows(theta, name), self._weights[name]
+            weighted = {k: values * weights for k, values in rows.items()}
+            for k, values in weighted.items():
+                total += sum(gram[k, m] * (values * norm) @ other for m, other in weighted.items())
+        return float(total)
+
     def noise(self, theta: Floats) -> Floats:
         """The standard error of each equation, were the rows independent."""
         variance = np.zeros(theta.shape)

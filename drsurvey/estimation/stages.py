@@ -19,6 +19,8 @@ from drsurvey.estimation.terms import Coefs
 
 TOLERANCE = 1e-9
 _MAX_ROUNDS = 40
+# A linear predictor with this standard deviation puts most fitted means where a link is flat.
+_SATURATING = 4.0
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,11 @@ class Stage:
     def depends_on(self, other: Stage) -> bool:
         models = {f.model for terms in self.block.equations for t in terms for f in t.factors}
         return other is not self and not models.isdisjoint(other.block.models)
+
+    def saturates(self, theta: Floats, problem: Problem) -> bool:
+        """Whether the coefficients are as large as separation makes them."""
+        spreads = ((theta @ problem.segments[arm].x).std(axis=1).max() for arm in problem.arms)
+        return not self.block.is_linear and max(spreads) > _SATURATING
 
     def unpenalised_on(self, columns: Bools) -> Stage:
         factor = np.where(columns & np.isfinite(self.factor), 0.0, np.inf)
@@ -91,6 +98,18 @@ def _check_finite_root(stage: Stage, solver: Newton, problem: Problem) -> None:
             raise NoSolution(stage, solver.system, theta, direction=step)
 
 
+def _blame_saturation(
+    failed: Stage, stages: Sequence[Stage], problem: Problem, coefs: Coefs
+) -> None:
+    """Separated outcome models have no slope left, which starves the weighting equations."""
+    for stage in stages:
+        theta = stage.theta(coefs)
+        suspect = stage.block.role == "outcome" and failed.depends_on(stage)
+        if suspect and stage.saturates(theta, problem):
+            system = stage.equations(problem, coefs).under(problem.weights)
+            raise NoSolution(stage, system, theta, direction=theta)
+
+
 def solve_stages(
     stages: Sequence[Stage],
     problem: Problem,
@@ -121,6 +140,7 @@ def solve_stages(
                 # No use in solving exactly while the other blocks still move.
                 goal = max(0.3 * tol, min(0.02 * residuals[k], 1e-4)) if coupled else tol
                 if not solver.solve(thresholds, goal):
+                    _blame_saturation(stage, stages, problem, coefs)
                     raise NoSolution(stage, system, solver.last_tried)
                 coefs.update(stage.named(solver.theta))
                 pending.update(j for j, other in enumerate(stages) if other.depends_on(stage))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drsurvey._typing import Bools, Floats, Ints
-from drsurvey.estimation.equations import Equations, LinearSystem, System
+from drsurvey.estimation.equations import Equations, LinearSystem, System, WeightedEquations, slabs
 from drsurvey.estimation.penalties import per_coefficient
 from drsurvey.estimation.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.solver import FEW_COLUMNS, Newton
@@ -18,7 +18,6 @@ from drsurvey.exceptions import DataError
 _GRIDS = {"weighting": (15, 0.03), "outcome": (20, 0.01)}
 _PATIENCE = 4
 _MOST_SCORED = 60
-_TIE = 1.001
 # Along the path a solution only has to rank the penalties, or to start the next one.
 PATH_TOLERANCE = 0.02
 
@@ -32,6 +31,12 @@ class Path:
     loss_se: Floats  # the standard error of the mean over folds
     n_selected: Floats  # nonzero penalised coefficients, averaged over folds
 
+    def near_least(self, share: float = 1e-3) -> Ints:
+        """The positions whose loss is within a share of the least, which can be negative."""
+        solved = np.flatnonzero(np.isfinite(self.loss))
+        least = self.loss[solved].min(initial=np.inf)
+        return solved[self.loss[solved] <= least + share * abs(least)]
+
     @property
     def best(self) -> int:
         """The position of the least loss.
@@ -39,16 +44,14 @@ class Path:
         SCAD's loss is flat over ranges of lam. All rows together share the folds' solution more
         surely in the middle of such a range than at its ends.
         """
-        tied = np.flatnonzero(self.loss <= self.loss.min() * _TIE)
-        return int(tied[len(tied) // 2]) if np.isfinite(self.loss[tied[0]]) else 0
+        tied = self.near_least()
+        return int(tied[len(tied) // 2]) if len(tied) else 0
 
     @property
     def cut_short(self) -> bool:
         """Whether the loss was still falling when the equations ceased to have a solution."""
-        solved = self.loss[np.isfinite(self.loss)]
-        if not len(solved):
-            return True
-        return bool(np.isinf(self.loss[-1]) and solved[-1] <= solved.min() * _TIE)
+        after = max(self.near_least(), default=-1) + 1
+        return bool(after < len(self.loss) and np.isinf(self.loss[after:]).all())
 
 
 def grid(role: str, largest: float) -> Floats:
@@ -129,19 +132,33 @@ def _fold_systems(equations: Equations, folds: dict[str, Ints]) -> list[tuple[Sy
     ]
 
 
-def _scored(role: str, null_value: Floats, factor: Floats) -> Bools:
-    """The equations whose held-out values make up a fold's loss.
+def _loss(
+    equations: Equations, held_out: System, null_value: Floats, factor: Floats, n_folds: int
+) -> Callable[[Floats], float]:
+    """A fold's loss: the squared norm of its held-out equations.
 
-    Uneven weights add noise to every equation. Summed over thousands of columns, that outweighs
-    any imbalance that they remove, and no weighting at all would win. So the weighting models are
-    scored on the columns that are least balanced, before weighting, in the other folds.
+    Uneven weights add noise to every equation, and `n_folds` times as much in a fold as in all
+    rows. Left in, that noise outweighs real imbalance, and hardly any weighting wins. So for the
+    weighting models it is cut to what all rows would have, and among many columns only those count
+    that are least balanced, before weighting, in the other folds.
     """
     scored = np.isfinite(factor)
-    if role == "weighting":
-        imbalance = (np.abs(null_value) * (scored & (factor > 0))).max(axis=0)
-        others = np.argsort(-imbalance, kind="stable")[_MOST_SCORED:]
-        scored[:, others] = factor[:, others] == 0
-    return scored
+    if equations.block.role != "weighting" or not isinstance(held_out, WeightedEquations):
+        return lambda theta: float(np.square(held_out.value(theta)[scored]).sum())
+    imbalance = (np.abs(null_value) * (scored & (factor > 0))).max(axis=0)
+    others = np.argsort(-imbalance, kind="stable")[_MOST_SCORED:]
+    scored[:, others] = factor[:, others] == 0
+    columns, segments = np.flatnonzero(scored.any(axis=0)), equations.problem.segments
+    norms = {
+        name: np.concatenate(
+            [np.einsum("an,an->n", x, x) for _, x in slabs(segments[name].x, columns)]
+        )
+        for name in equations.varying
+    }
+    return lambda theta: float(
+        np.square(held_out.value(theta)[scored]).sum()
+        - (1 - 1 / n_folds) * held_out.own_squares(theta, norms)
+    )
 
 
 def cross_validate(
@@ -157,19 +174,19 @@ def cross_validate(
     if not equations.block.is_linear:
         for solver, _ in parts[1:]:
             solver.share_jacobians_with(parts[0][0])
-    scored = [_scored(equations.block.role, solver.value, factor) for solver, _ in parts]
+    scores = [_loss(equations, own, solver.value, factor, len(parts)) for solver, own in parts]
     penalised = factor > 0
     most = 0.5 * equations.problem.smallest_arm * (1 - 1 / len(parts))
     losses = np.full(len(parts), np.nan)
     rows: list[tuple[float, float, float, float]] = []
     for lam in lams:
         thresholds, solved = per_coefficient(lam, factor), True
-        for k, (solver, held_out) in enumerate(parts):
+        for k, (solver, _) in enumerate(parts):
             before = solver.theta
             if not (solved := solver.solve(thresholds, PATH_TOLERANCE * lam)):
                 break
             if solver.theta is not before or np.isnan(losses[k]):
-                losses[k] = np.square(held_out.value(solver.theta)[scored[k]]).sum()
+                losses[k] = scores[k](solver.theta)
         tick()
         counts = np.array([((s.theta != 0) & penalised).sum(axis=1) for s, _ in parts])
         if solved and np.isfinite(losses).all():
@@ -188,11 +205,11 @@ def _gone_far_enough(path: Path, usual_length: int) -> bool:
     loss, size = path.loss, path.n_selected
     if np.isinf(loss).all():
         return len(loss) >= 2
-    best = np.flatnonzero(loss <= loss.min() * _TIE)[-1]
+    best = path.near_least()[-1]
     past = len(loss) - 1 - best
     if np.isinf(loss[-1]):
         return bool(past >= 2)
-    if len(loss) >= usual_length and loss[-1] > 0.99 * loss[:-1].min():
+    if len(loss) >= usual_length and path.near_least(0.01)[0] < len(loss) - 1:
         return True
     # Among many columns, noise floods in within a step or two of the best.
     return bool(past >= _PATIENCE or (past >= 1 and size[-1] > 3 * size[best] + _MOST_SCORED))

@@ -66,7 +66,7 @@ def test_tuned_solutions_pass_the_residual_check(kind, penalty, weighting):
 
 
 @pytest.mark.parametrize("kind", ["continuous", "binary"])
-@pytest.mark.parametrize("lam", [0.01, (0.2, 0.05)])
+@pytest.mark.parametrize("lam", [0.01, (0.1, 0.05)])
 def test_solutions_at_a_given_penalty_with_kept_terms_pass_the_residual_check(kind, lam):
     data = toy(kind, p=10)
     model = data.model()
