@@ -16,7 +16,18 @@ from scipy.stats import norm
 import drsurvey as drs
 from benchmarks import replicate
 
-MAIN = "age sex ever_smoked married diabetes cancer cholesterol hdl iron white".split()
+MAIN = [
+    "age",
+    "sex",
+    "ever_smoked",
+    "married",
+    "diabetes",
+    "cancer",
+    "cholesterol",
+    "hdl",
+    "iron",
+    "white",
+]
 SETTINGS = ("all right", "outcome wrong", "weighting wrong", "clustered survey", "sample of 500")
 SCENARIOS = [(setting, outcome) for setting in SETTINGS for outcome in ("continuous", "binary")]
 # Coefficients per standard deviation. Every one of the 46 terms has a weak one besides.

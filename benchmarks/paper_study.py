@@ -176,6 +176,9 @@ def differences(studies: Studies) -> Iterator[str]:
         that its selection depends on which arm is called treated. We first combine each pair so
         that it does not. Unpenalised roots are the same; selected terms and MSE need not be.
         `solver="lqa"` is the paper's algorithm.""",
+        """**The tuning.** Our cross-validation takes most of a fold's own noise out of the
+        weighting models' loss; see [the method](method.md). We therefore select a few more
+        weighting terms than the paper's loss would.""",
         """**The draws.** Our survey and sample are independent, and can share a person. The paper
         takes the sample from those whom the survey left, so that its selection probability is 0.98
         times a logistic curve, and the linear working model is slightly wrong.""",

@@ -3,7 +3,8 @@
     python -m benchmarks.sample_only
 
 The sample has about 4,000 rows and the survey 1,500. Of eight shared columns, x1 to x3 matter. Of
-three sample-only columns, z confounds and depends on x1. The effect is 1. Prints the manual's table.
+three sample-only columns, z confounds and depends on x1. The effect is 1.
+Prints the manual's table.
 """
 
 import numpy as np

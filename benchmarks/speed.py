@@ -1,6 +1,6 @@
 """Speed and memory, each measured beside its yardstick in the same run.
 
-    python benchmarks/speed.py [sklearn] [scaling] [million] [wide] [import]
+    python -m benchmarks.speed [sklearn] [scaling] [million] [wide] [import]
 
 Prints the manual's table. Needs scikit-learn, and about 3 GB of memory for the million rows.
 """
@@ -159,7 +159,10 @@ def two_thousand_columns():
 
 def importing():
     needed = "import statsmodels.base.model, statsmodels.genmod.families, statsmodels.iolib.summary"
-    script = f"{needed}; import time; t = time.perf_counter(); import drsurvey; print(time.perf_counter() - t)"
+    script = (
+        f"{needed}; from time import perf_counter as now; "
+        "start = now(); import drsurvey; print(now() - start)"
+    )
     runs = [float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(5)]
     extra = np.median(runs)
     yield "`import drsurvey`, beyond statsmodels", "0.2 s", f"{extra:.2f} s", extra <= 0.2

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np  # noqa: F401  (the formula uses it)
-
 import drsurvey as drs
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ import pandas as pd
 
 from drsurvey.analysis import Analysis, Inference
 from drsurvey.estimation.estimators import Specification
-from drsurvey.estimation.fitting import Options, Solution
+from drsurvey.estimation.fitting import Options
+from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.tuning import Path
 from drsurvey.exceptions import Note
 from drsurvey.inputs.recipe import Recipe

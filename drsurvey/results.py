@@ -10,7 +10,7 @@ import pandas as pd
 
 from drsurvey import arguments
 from drsurvey.analysis import Analysis
-from drsurvey.estimation.fitting import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError, warn
 from drsurvey.record import Record
 from drsurvey.reporting import comparison, effects, prediction, summary

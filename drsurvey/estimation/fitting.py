@@ -55,8 +55,9 @@ def _mixer(block: Block, problem: Problem, null: Coefs, solver: str) -> Floats:
     return np.linalg.inv(jacobian)
 
 
-def _stages(problem: Problem, estimator: Estimator, options: Options, null: Coefs) -> list[Stage]:
-    factors = {}
+def make_stages(problem: Problem, estimator: Estimator, options: Options) -> list[Stage]:
+    """The blocks, ready to be given a lam."""
+    null, factors = _null_coefs(problem, estimator), {}
     for model in estimator.models:
         factor = np.full(len(problem.names), 0.0 if options.penalty is None else 1.0)
         factor[[0, *options.keep]] = 0
@@ -104,7 +105,7 @@ def fit(
     # The products are many and short, so BLAS threads gain little, and on a busy machine lose much.
     with np.errstate(all="ignore"), ONE_BLAS_THREAD:
         null = _null_coefs(problem, estimator)
-        stages = _stages(problem, estimator, options, null)
+        stages = make_stages(problem, estimator, options)
         if options.penalty == "alasso":
             lasso = replace(options, penalty="lasso", lam=None, refit=False)
             pilot = fit(problem, estimator, lasso, tick).coefs

@@ -82,13 +82,16 @@ class Linearisation:
         estimates, columns = [], []
         for mean in means:
             fixed = plug_in(problem, self.solution.coefs, mean, weights)
-            rows = {name: values * by_row[name] for name, values in fixed.rows.items()}
+            rows: dict[str, Floats] = {
+                name: values * by_row[name] for name, values in fixed.rows.items()
+            }
             if self.solution.stages:
                 self._subtract_fitting(rows, mean.total, weights, fixed.per_unit)
             estimates.append(fixed.estimate)
             columns.append(rows)
-        stacked = {name: np.column_stack([rows[name] for rows in columns]) for name in weights}
-        return np.array(estimates), stacked
+        return np.array(estimates), {
+            name: np.column_stack([rows[name] for rows in columns]) for name in weights
+        }
 
     def _subtract_fitting(
         self, rows: dict[str, Floats], total: Terms, weights: Weights, per_unit: float

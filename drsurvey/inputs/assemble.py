@@ -99,6 +99,10 @@ def assemble(
         notes += evaluated.notes
     notes += responses.check_outcome(outcome.factor.name, endog, arms, family)
 
+    if groups is not None:
+        groups = pd.factorize(groups[sample.rows])[0]
+        notes += responses.check_groups(groups, arms)
+
     exog, survey_exog, columns, found = _matrices(columns, factors, len(sample), len(survey))
     names = tuple(column.name for column in columns)
     responses.check_not_copied("outcome", outcome.factor.name, endog, exog, names)
@@ -110,7 +114,7 @@ def assemble(
         treatment=arms,
         exog=exog,
         survey_exog=survey_exog,
-        groups=None if groups is None else _number_groups(groups[sample.rows]),
+        groups=groups,
         index=sample.frame.index[sample.rows],
         sample_rows=sample.rows,
         survey_rows=survey.rows,
@@ -155,16 +159,6 @@ def _complete_sample(
         gaps = itertools.chain(gaps, [(name, groups[sample.rows] < 0)])
     sample, _, notes = drop_missing(sample, gaps, missing)
     return sample, groups, notes
-
-
-def _number_groups(codes: Ints) -> Ints:
-    codes = pd.factorize(codes)[0]
-    if not codes.any():
-        raise DataError(
-            "groups= has the same value in every sample row used, which leaves no variation to "
-            "take a variance from. Give a finer grouping, such as the patient."
-        )
-    return codes
 
 
 def _learn_terms(

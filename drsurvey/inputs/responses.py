@@ -10,11 +10,12 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from drsurvey._typing import Bools, Floats, Ints
-from drsurvey.exceptions import DataError, Note
+from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.inputs.columns import listing, show
 from drsurvey.inputs.factors import Evaluated
 from drsurvey.inputs.levels import Coded, Level, as_level, check_text, encode
 
+_FEW_GROUPS = 20
 _BINARY_GAUSSIAN = (
     "The outcome is 0/1 and is modelled as Gaussian. The effect is still a risk difference; "
     "family=Binomial() keeps the fitted risks between 0 and 1."
@@ -142,3 +143,24 @@ def read_groups(series: pd.Series, name: str) -> Ints:
     if "." in distinct:
         check_text(pd.Categorical(["."]), "sample", name, as_labels=True)
     return merged[codes]
+
+
+def check_groups(groups: Ints, treatment: Bools | None) -> list[Note]:
+    """An arm's variance comes from the differences between its groups, so it needs several."""
+    parts = {"": groups}
+    if treatment is not None:
+        parts.update({" treated": groups[treatment], " control": groups[~treatment]})
+    counts = {part: len(np.unique(codes)) for part, codes in parts.items()}
+    part = min(counts, key=counts.__getitem__)
+    if counts[part] == 1:
+        raise DataError(
+            f"groups= has the same value in every{part} sample row used, which leaves no variation "
+            "to take a variance from. Give a finer grouping, such as the patient."
+        )
+    if counts[part] >= _FEW_GROUPS:
+        return []
+    text = (
+        f"The{part} sample rows fall into only {counts[part]} groups. With so few, the standard "
+        "error is itself uncertain and the interval may be too short. Report the number of groups."
+    )
+    return [Note(text, DataWarning)]

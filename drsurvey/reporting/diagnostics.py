@@ -10,9 +10,9 @@ from scipy.special import ndtri
 
 from drsurvey._typing import Floats
 from drsurvey.analysis import Analysis
-from drsurvey.estimation.fitting import Solution
 from drsurvey.estimation.links import LINKS
 from drsurvey.estimation.problem import SURVEY
+from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.terms import RowValues
 from drsurvey.exceptions import Note, OverlapWarning
 

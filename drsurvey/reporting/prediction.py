@@ -37,6 +37,7 @@ def predict(record: Record, study: Study | None, exog: Any, which: str | None) -
         coef = record.coefs[model].to_numpy()[: matrix.shape[1]]
         return LINKS[record.links[model]].mean(matrix @ coef, 0)[0]
 
+    values: Floats
     with np.errstate(invalid="ignore"):
         if which == "effect":
             values = fitted("outcome_treated") - fitted("outcome_control")

@@ -12,8 +12,9 @@ import numpy as np
 
 from drsurvey.analysis import Analysis
 from drsurvey.estimation import comparators
-from drsurvey.estimation.fitting import Options, Solution, fit
+from drsurvey.estimation.fitting import Options, fit
 from drsurvey.estimation.influence import plug_in
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import ConvergenceError, DataError, DRSurveyWarning
 from drsurvey.results import DRSurveyResults
 from drsurvey.simulation.cases import OUTCOMES, WRONG_MODELS, Scenario, scenario

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from drsurvey.analysis import Analysis
-from drsurvey.estimation import fitting
-from drsurvey.estimation.fitting import Solution
+from drsurvey.estimation.fitting import make_stages
+from drsurvey.estimation.solution import Solution
 from drsurvey.inputs.recipe import Recipe
 from drsurvey.inputs.study import Study
 from drsurvey.inputs.table import Table
@@ -148,9 +148,7 @@ def _read_design(d: Plain, arrays: Arrays, frame: Any) -> SurveyDesign:
 def read_solution(d: Plain, analysis: Analysis, record: Record) -> Solution:
     """Set the saved coefficients in this release's equations. Nothing is solved again."""
     problem, estimator = analysis.problem, analysis.estimator
-    blank = fitting._stages(
-        problem, estimator, record.options, fitting._null_coefs(problem, estimator)
-    )
+    blank = make_stages(problem, estimator, record.options)
 
     def solved(saved: Plain) -> Solution:
         stages, coefs = [], {}

@@ -12,7 +12,7 @@ import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError
-from drsurvey.inputs.columns import as_numbers, listing, show, suggestion
+from drsurvey.inputs.columns import as_numbers, listing, show, why_absent
 
 _MISSING_LABELS = frozenset({"", ".", "nan", "NaN", "<NA>"})
 
@@ -82,7 +82,7 @@ def find_column(data: pd.DataFrame, given: Any, argument: str) -> Column:
         if given not in data.columns:
             raise DataError(
                 f"The survey has no column {given!r} for {argument}."
-                f"{suggestion(str(given), data.columns)} "
+                f"{why_absent(str(given), data)} "
                 "Give a column's name, or an array with a value for each row."
             )
         if np.ndim(data[given]) != 1:

@@ -81,7 +81,8 @@ def test_degrees_of_freedom_follow_the_part_that_dominates():
     design = drs.SurveyDesign(frame, "d", strata="stratum", psu="psu")
     assert noiseless.model(survey=design).fit(None).df_resid == pytest.approx(5, rel=1e-3)
     data = toy(n=4000, m=20000)
-    assert data.model(groups=np.arange(4000) % 8).fit(None).df_resid < 8
+    with pytest.warns(drs.DataWarning, match="only 8 groups"):
+        assert data.model(groups=np.arange(4000) % 8).fit(None).df_resid < 8
 
 
 def test_heavy_weights_lower_the_degrees_of_freedom():

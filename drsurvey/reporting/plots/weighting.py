@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 from drsurvey._typing import Floats
 from drsurvey.analysis import Analysis
 from drsurvey.arguments import check_count
-from drsurvey.estimation.fitting import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.inputs.columns import listing
 from drsurvey.inputs.levels import encode

@@ -1,0 +1,128 @@
+"""The errors and warnings of model options, fitting, and questions put to a fit."""
+
+import numpy as np
+import statsmodels.api as sm
+
+from drsurvey import ConvergenceError, ConvergenceWarning, DataError, DataWarning, OverlapWarning
+from tests.toy import links, toy
+
+DATA = toy()
+ROWS = np.arange(len(DATA.y))
+
+
+def fit(*arguments, **keywords):
+    return DATA.model().fit(*arguments, **keywords)
+
+
+def mean():
+    return DATA.but(t=None).model().fit(None)
+
+
+def with_sample_only(**keywords):
+    return DATA.but(x=DATA.x[:, :3], xa=DATA.xa[:, :3]).model(sample_only=DATA.x[:, 3:], **keywords)
+
+
+def rare_level(treated, control, in_survey=6, kind="continuous"):
+    """The last column marks so many rows of each arm and of the survey."""
+    data = toy(kind)
+    data.x[:, 4], data.xa[:, 4] = 0, np.arange(700) < in_survey
+    for arm, count in ((1, treated), (0, control)):
+        data.x[np.flatnonzero(data.t == arm)[:count], 4] = 1
+    return data
+
+
+def many_rare_levels():
+    data = toy(p=6)
+    for j in range(3, 7):
+        data.x[:, j], data.xa[:, j] = 0, np.arange(700) // 4 == j
+        data.x[[np.flatnonzero(data.t == arm)[j] for arm in (0, 1)], j] = 1
+    return data.model().fit(None, cov_type="bootstrap", cov_kwds={"n_boot": 10})
+
+
+def no_events_in_a_level():
+    data = rare_level(12, 12, kind="binary")
+    data.y[data.x[:, 4] == 1] = 0
+    return data.model()
+
+
+def constant_in_an_arm():
+    data = toy()
+    data.x[data.t == 1, 4] = 0
+    return data.model().fit(keep="x4")
+
+
+# fmt: off
+CASES = [
+    ("family", lambda: DATA.model(family=sm.families.Tweedie()), DataError, "cannot be Tweedie"),
+    ("family's name", lambda: DATA.model(family="normal"), DataError, "cannot be 'normal'"),
+    ("family's link", lambda: toy("binary").model(family=sm.families.Binomial(links.Cauchy())),
+     DataError, "link of the Binomial family cannot be Cauchy"),
+    ("selection link", lambda: DATA.model(selection_link=links.LogLog()),
+     DataError, "selection_link cannot be LogLog. Use one of logit, probit, cloglog"),
+    ("weighting", lambda: DATA.model(weighting="both"), DataError, "weighting='both' is not known"),
+    ("joint mean", lambda: DATA.but(t=None).model(weighting="joint"),
+     DataError, "does not apply with treatment=None"),
+    ("joint sample_only", lambda: with_sample_only(weighting="joint"),
+     DataError, "does not apply with sample_only"),
+    ("joint treatment link", lambda: DATA.model(weighting="joint", treatment_link="probit"),
+     DataError, "treatment_link does not apply"),
+    ("one treated group", lambda: DATA.model(groups=ROWS * (DATA.t == 0)),
+     DataError, "same value in every treated sample row"),
+    ("few groups", lambda: DATA.model(groups=np.where(DATA.t, ROWS % 3, ROWS)),
+     DataWarning, "treated sample rows fall into only 3 groups"),
+    ("model's keyword", lambda: DATA.model(famly="binomial"), TypeError, "famly"),
+    ("fit's keyword", lambda: fit(alpha=0.1), TypeError, "alpha"),
+    ("penalty", lambda: fit("ridge"), DataError, "penalty='ridge' is not known"),
+    ("solver", lambda: fit(solver="bfgs"), DataError, "solver='bfgs' is not known"),
+    ("negative lam", lambda: fit(lam=-1), DataError, "lam must be 'cv', a finite number"),
+    ("three lams", lambda: fit(lam=(1, 2, 3)), DataError, "or a pair of them"),
+    ("lam without penalty", lambda: fit(None, 0.1), DataError, "no effect with penalty=None"),
+    ("cv", lambda: fit(cv=1), DataError, "cv must be a whole number of at least 2"),
+    ("refit", lambda: fit(refit="no"), DataError, "refit must be True or False"),
+    ("rng", lambda: fit(rng=0.5), DataError, "rng must be a whole number"),
+    ("n_jobs", lambda: fit(n_jobs=0), DataError, "n_jobs must be None, a number of workers"),
+    ("cov_type", lambda: fit(cov_type="HC3"), DataError, "cov_type='HC3' is not known"),
+    ("cov_kwds", lambda: fit(cov_kwds=500), DataError, "cov_kwds must be a dict"),
+    ("cov_kwds key", lambda: fit(cov_kwds={"n_boot": 9}),
+     DataError, "'n_boot' is not a setting of cov_type='sandwich'"),
+    ("arm too small", lambda: DATA.but(t=1.0 * (ROWS < 7)).model().fit(),
+     DataError, "treated arm has 7 rows, too few for 5 folds"),
+    ("survey too small", lambda: DATA.but(xa=DATA.xa[:4], d=DATA.d[:4]).model().fit(),
+     DataError, "survey has 4 rows, too few for 5 folds"),
+    ("too many columns", lambda: toy(n=60, p=40).model().fit(None),
+     ConvergenceError, "Without a penalty, 41 columns need"),
+    ("level lacking in an arm", lambda: rare_level(0, 9).model().fit(None),
+     ConvergenceError, "weighting models .* no solution. Columns at fault: x4\\. .*A penalty"),
+    ("level without events", lambda: no_events_in_a_level().fit(None),
+     ConvergenceError, "outcome models .* no solution. Columns at fault: x4\\."),
+    ("refit without a root", lambda: no_events_in_a_level().fit(lam=(0, 1.0), refit=True),
+     ConvergenceError, "at fault: x4\\. .*refit=False reports it"),
+    ("kept term without a root", constant_in_an_arm,
+     ConvergenceError, "at fault: x4\\. .*keep= must be balanced exactly"),
+    ("path cut short", lambda: rare_level(0, 9, in_survey=14).model().fit(),
+     ConvergenceWarning, "larger than cross-validation would have it"),
+    ("some replicates fail",
+     lambda: rare_level(2, 9).model().fit(None, cov_type="bootstrap", cov_kwds={"n_boot": 40}),
+     ConvergenceWarning, "of 40 bootstrap replicates had no solution"),
+    ("most replicates fail", many_rare_levels,
+     ConvergenceError, "of 10 bootstrap replicates have no solution"),
+    ("alpha", lambda: fit(None).conf_int(95), DataError, "alpha must lie between 0 and 1"),
+    ("hypothesis", lambda: fit(None).t_test("x1 = 0"), DataError, "not a linear constraint on ATE"),
+    ("terms' test", lambda: fit(None).wald_test_terms(), NotImplementedError, "use wald_test"),
+    ("pairwise test", lambda: fit(None).t_test_pairwise("x1"), NotImplementedError, "use t_test"),
+    ("model's predict", lambda: DATA.model().predict(), NotImplementedError, "need a fit"),
+    ("which", lambda: fit(None).predict(which="ate"), DataError, "which='ate' is not known"),
+    ("scale", lambda: fit(None).effect("risk"), DataError, "scale='risk' is not known"),
+    ("odds of a measure", lambda: fit(None).effect("odds_ratio"), DataError, "needs a 0/1 outcome"),
+    ("ratio of negatives", lambda: DATA.but(y=-DATA.y).model().fit(None).effect("ratio"),
+     DataError, "needs both means above 0"),
+    ("thin subgroup", lambda: fit(None).subgroups((ROWS < 12, np.arange(700) < 50)),
+     OverlapWarning, "fewer than 10 sample rows in an arm"),
+    ("effect of a mean", lambda: mean().effect(), DataError, "does not apply with treatment=None"),
+    ("propensity of a mean", lambda: mean().predict(which="propensity"),
+     DataError, "does not apply with treatment=None"),
+    ("compare a mean", lambda: mean().compare(), DataError, "does not apply with treatment=None"),
+    ("compare sample_only", lambda: with_sample_only().fit(None).compare(),
+     DataError, "does not apply with sample_only"),
+]
+# fmt: on
