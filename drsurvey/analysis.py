@@ -33,6 +33,15 @@ class Inference:
     notes: tuple[Note, ...] = ()
 
 
+def _few_df(estimates: Estimates) -> tuple[Note, ...]:
+    text = (
+        f"The standard error has only {estimates.df:.1f} degrees of freedom: it rests on a few "
+        "heavy rows, groups or PSUs. The interval allows for that, but under a penalty it can "
+        "change much with rng."
+    )
+    return (Note(text),) if estimates.df < 10 else ()
+
+
 @dataclass(frozen=True)
 class Analysis:
     """Everything that has rows. A model holds one; removing a fit's data drops it."""
@@ -100,10 +109,11 @@ class Analysis:
     ) -> Inference:
         parts = (self.problem, self.sampling, self.estimator, solution)
         if cov_type == "design":
-            return Inference(design_variance(*parts), cov_type, settings)
-        estimates = self.sandwich(solution, settings.get("leverage", True)).estimates()
-        if cov_type == "sandwich":
-            return Inference(estimates, cov_type, settings)
+            estimates = design_variance(*parts)
+        else:
+            estimates = self.sandwich(solution, settings.get("leverage", True)).estimates()
+        if cov_type != "bootstrap":
+            return Inference(estimates, cov_type, settings, notes=_few_df(estimates))
         n_boot = settings["n_boot"]
         cov, failed = bootstrap_cov(
             *parts, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
@@ -113,5 +123,5 @@ class Analysis:
             "standard error may be too small. Compare it with cov_type='sandwich'.",
             ConvergenceWarning,
         )
-        notes = (note,) if failed else ()
+        notes = _few_df(estimates) + ((note,) if failed else ())
         return Inference(replace(estimates, cov=cov), cov_type, settings, failed, notes)

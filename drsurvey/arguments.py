@@ -40,7 +40,7 @@ def _link_name(argument: str, link: Any, allowed: tuple[str, ...]) -> str:
     return name
 
 
-def read_family(family: Any) -> families.Family:
+def _read_family(family: Any) -> families.Family:
     """A statsmodels family, from an instance, a class or a name."""
     known = {name: getattr(families, name.capitalize()) for name in _FAMILY_LINKS}
     family = "gaussian" if family is None else family
@@ -57,7 +57,7 @@ def read_family(family: Any) -> families.Family:
 
 
 def read_specification(
-    family: families.Family,
+    family: Any,
     selection_link: Any,
     treatment_link: Any,
     weighting: str,
@@ -65,7 +65,8 @@ def read_specification(
     *,
     has_treatment: bool,
     has_sample_only: bool,
-) -> Specification:
+) -> tuple[families.Family, Specification]:
+    family = _read_family(family)
     check_option("weighting", weighting, ("conditional", "joint"))
     if weighting == "joint" and (has_sample_only or not has_treatment):
         other = "sample_only" if has_treatment else "treatment=None"
@@ -80,7 +81,7 @@ def read_specification(
             "no treatment model. Use selection_link."
         )
     name = type(family).__name__.lower()
-    return Specification(
+    return family, Specification(
         name,
         _link_name(f"The link of the {name.capitalize()} family", family.link, _FAMILY_LINKS[name]),
         _link_name("selection_link", selection_link or "logit", _PROBABILITY_LINKS),

@@ -78,8 +78,7 @@ class DRSurveyModel(Model):
         groups: Any = None,
         missing: str = "drop",
     ) -> None:
-        family = arguments.read_family(family)
-        spec = arguments.read_specification(
+        family, spec = arguments.read_specification(
             family,
             selection_link,
             treatment_link,
@@ -168,8 +167,7 @@ class DRSurveyModel(Model):
         DataError
             If the input cannot be used.
         """
-        family = arguments.read_family(family)
-        spec = arguments.read_specification(
+        family, spec = arguments.read_specification(
             family,
             selection_link,
             treatment_link,

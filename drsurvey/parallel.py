@@ -33,7 +33,8 @@ class _NoBar(AbstractContextManager):
 
 def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Any:
     """A tqdm bar. With `progress=None` it appears in a terminal or notebook, after two seconds."""
-    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    interactive = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
     if not (interactive if progress is None else progress):
         return _NoBar()
     from tqdm import tqdm

@@ -112,11 +112,7 @@ class PooledResults(WaldResults):
         if scale != "difference":
             values, std_err = np.log(values), std_err / values
         frame = Rubin(values, std_err[:, None] ** 2, self._rubin.complete_df).frame(alpha, [scale])
-        if scale != "difference":
-            exponentiated = ["estimate", "ci_lower", "ci_upper"]
-            frame[exponentiated] = np.exp(frame[exponentiated])
-            frame["std_err"] *= frame["estimate"]
-        return frame
+        return frame if scale == "difference" else effects.from_logs(frame)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear hypotheses one at a time, such as ``"ATE = 2"``."""

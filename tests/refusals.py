@@ -3,6 +3,7 @@
 import numpy as np
 import statsmodels.api as sm
 
+import drsurvey as drs
 from drsurvey import ConvergenceError, ConvergenceWarning, DataError, DataWarning, OverlapWarning
 from tests.toy import links, toy
 
@@ -49,6 +50,16 @@ def constant_in_an_arm():
     data = toy()
     data.x[data.t == 1, 4] = 0
     return data.model().fit(keep="x4")
+
+
+def of_a_domain():
+    sample, survey = DATA.frames()
+    domain = drs.SurveyDesign(survey, "weight").subset("x1 > 0")
+    return drs.DRSurveyModel.from_formula("y ~ x2", sample, treatment="t", survey=domain)
+
+
+def nearly_a_census():
+    return DATA.model(survey=drs.SurveyDesign(DATA.frames()[1], "weight", scale_to=950)).fit(None)
 
 
 # fmt: off
@@ -118,6 +129,17 @@ CASES = [
      DataError, "needs both means above 0"),
     ("thin subgroup", lambda: fit(None).subgroups((ROWS < 12, np.arange(700) < 50)),
      OverlapWarning, "fewer than 10 sample rows in an arm"),
+    ("misweighted subgroup", lambda: fit(None).subgroups((ROWS < 200, np.arange(700) < 500)),
+     OverlapWarning, "disagree on the size of subgroups"),
+    ("few events", lambda: DATA.but(y=1.0 * (ROWS < 15)).model(),
+     DataWarning, "is 1 in only . of the (treated|control) arm's rows"),
+    ("sample outside the domain", of_a_domain,
+     DataWarning, "narrowed to x1 > 0, but [0-9]+ sample rows are not known to be in that domain"),
+    ("sample larger than a part", nearly_a_census,
+     ConvergenceError, "% of the population, holds more of some kind of people"),
+    ("beyond the inverse link",
+     lambda: toy("positive").model(family="gamma").fit(None).predict(99 * DATA.x[:, 1:]),
+     DataWarning, "predictions are NaN"),
     ("effect of a mean", lambda: mean().effect(), DataError, "does not apply with treatment=None"),
     ("propensity of a mean", lambda: mean().predict(which="propensity"),
      DataError, "does not apply with treatment=None"),

@@ -121,9 +121,9 @@ def at_given(
 class _Choice:
     """A block's place on its cross-validated path. It moves up when the fit has no root there."""
 
-    def __init__(self, path: tuning.Path | None) -> None:
-        self.path = path
-        self.position = 0 if path is None else path.best
+    def __init__(self, path: tuning.Path | None, stage: Stage) -> None:
+        self.path, n_equations = path, int(np.isfinite(stage.factor).sum())
+        self.position = 0 if path is None else path.choice(stage.block.role, n_equations)
         self.failure: NoSolution | None = None  # what first made it move
 
     def lam(self, stage: Stage) -> float:
@@ -181,7 +181,7 @@ def tuned(
             for k, stage in enumerate(stages):
                 descent = _Descent(stage, problem, null, coefs)
                 if k == len(choices):
-                    choices.append(_Choice(descent.tune(folds, tick)))
+                    choices.append(_Choice(descent.tune(folds, tick), stage))
                 stages[k] = replace(stage, lam=choices[k].lam(stage))
                 coefs.update(stage.named(descent.down_to(stages[k].lam)))
                 if choices[k].is_forced:

@@ -72,10 +72,15 @@ class NoSolution(Exception):
         suspicion[0] = 0
         order = np.argsort(-suspicion, kind="stable")[:_MOST_NAMED]
         names = [problem.names[j] for j in order if suspicion[j] > 0.3 * suspicion.max()]
-        block = self.stage.block
+        block, population = self.stage.block, problem.weights[SURVEY].sum()
+        if block.role == "weighting" and 0 < population < 5 * problem.n_sample:
+            remedy += (
+                f" Or the sample, which is {problem.n_sample / population:.0%} of the population, "
+                "holds more of some kind of people than there are: check the survey's weights."
+            )
         return ConvergenceError(
             f"The equations of the {block.role} models ({', '.join(block.models)}) have no "
             f"solution. Columns at fault: {', '.join(names) or problem.names[0]}. Most likely "
             f"{_CAUSES[block.role]}. Merge rare levels, drop or coarsen those terms, or narrow "
-            f"the population with subset=. {remedy}".strip()
+            f"the population with subset=. {remedy.strip()}".strip()
         )

@@ -143,8 +143,7 @@ def solve_again(solution: Solution, problem: Problem, weights: Weights) -> Coefs
     """The same equations at the same penalties under other row weights; raises `NoSolution`."""
     tol = 1e-7
     first = solution.penalised or solution
-    with np.errstate(all="ignore"):
-        coefs, _ = solve_stages(first.stages, problem, weights, first.coefs, tol)
-        if solution.penalised is None:
-            return coefs
-        return _refit(replace(first, coefs=coefs), problem, weights, tol).coefs
+    coefs, _ = solve_stages(first.stages, problem, weights, first.coefs, tol)
+    if solution.penalised is None:
+        return coefs
+    return _refit(replace(first, coefs=coefs), problem, weights, tol).coefs

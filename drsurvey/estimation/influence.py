@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from drsurvey._typing import Bools, Floats
+from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.estimation.equations import Block, Equations, slabs
 from drsurvey.estimation.estimators import Mean
 from drsurvey.estimation.problem import Problem, Weights
@@ -124,14 +125,37 @@ class Linearisation:
             counted = np.isfinite(stage.factor)[:, columns]
             forms = _hat_forms(self._jacobian[own, own], counted, stage.mixer)
             for arm in problem.arms:
-                for (k, m), slope in self._equations.slopes(self._theta, arm).items():
-                    if start <= k < stop and start <= m < stop:
-                        quadratic = [
-                            np.einsum("an,an->n", forms[m - start, k - start] @ slab, slab)
-                            for _, slab in slabs(problem.segments[arm].x, columns)
-                        ]
-                        leverage[arm] += slope * np.concatenate(quadratic)
+                slopes = {
+                    (m - start, k - start): slope * problem.weights[arm]
+                    for (k, m), slope in self._equations.slopes(self._theta, arm).items()
+                    if start <= k < stop and start <= m < stop
+                }
+                groups = None if problem.groups is None else problem.groups[problem.positions[arm]]
+                leverage[arm] += _traces(problem.segments[arm].x, columns, slopes, forms, groups)
         return problem.join(leverage)
+
+
+def _traces(
+    x: Floats, columns: Ints, slopes: Mapping[tuple, Floats], forms: Floats, groups: Ints | None
+) -> Floats:
+    """The rows' leverages. A group's rows act as one row at their weighted mean, and share its.
+
+    For repeats of one row that is the sum of their own leverages. For a large, varied group it is
+    near its share of the weight, by which fitting shrinks the sum of its residuals; the sum of its
+    rows' leverages would be that share times the number of columns.
+    """
+    if groups is not None:
+        codes = np.unique(groups, return_inverse=True)[1]
+        mass = np.sum([np.abs(slope) for slope in slopes.values()], axis=0) + 1e-300
+        centres = np.array([np.bincount(codes, mass * x[j]) for j in columns], dtype=float)
+        centres /= np.bincount(codes, mass)
+        totals: dict[tuple, Any] = {pair: np.bincount(codes, v) for pair, v in slopes.items()}
+        return _traces(centres, np.arange(len(columns)), totals, forms, None)[codes]
+    traces = np.zeros(x.shape[1])
+    for rows, slab in slabs(x, columns):
+        for pair, slope in slopes.items():
+            traces[rows] += slope[rows] * np.einsum("an,an->n", forms[pair] @ slab, slab)
+    return traces
 
 
 def _hat_forms(jacobian: Floats, counted: Bools, mixer: Floats) -> Floats:

@@ -16,7 +16,8 @@ from drsurvey.exceptions import DataError
 
 # A path's usual number of values, and its last as a share of its first.
 _GRIDS = {"weighting": (15, 0.03), "outcome": (20, 0.01)}
-_PATIENCE = 4
+_TOO_FEW = "Lower cv, use penalty=None with few terms, or give lam a number (not for alasso)."
+_PATIENCE = 3
 _MOST_SCORED = 60
 # Along the path a solution only has to rank the penalties, or to start the next one.
 PATH_TOLERANCE = 0.02
@@ -46,6 +47,17 @@ class Path:
         """
         tied = self.near_least()
         return int(tied[len(tied) // 2]) if len(tied) else 0
+
+    def choice(self, role: str, n_equations: int) -> int:
+        """The position to use.
+
+        Past the outcome models' real terms the loss is nearly flat, and its least value can lie
+        among dozens of noise terms. They get the largest lam that loses at most one equation's
+        share of the loss, and at most 1%.
+        """
+        if role != "outcome":
+            return self.best
+        return int(min(self.near_least(min(0.01, 1 / n_equations)), default=0))
 
     @property
     def cut_short(self) -> bool:
@@ -83,14 +95,11 @@ def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> di
             unit = "rows" if problem.groups is None else "groups"
             raise DataError(
                 f"{part} has {count} {unit}, too few for {n_folds} folds of at least two each. "
-                "Lower cv, give lam a number, or use penalty=None with few terms."
+                f"{_TOO_FEW}"
             )
     n_survey = problem.segments[SURVEY].size
     if n_survey < n_folds:
-        raise DataError(
-            f"The survey has {n_survey} rows, too few for {n_folds} folds. "
-            "Lower cv, give lam a number, or use penalty=None with few terms."
-        )
+        raise DataError(f"The survey has {n_survey} rows, too few for {n_folds} folds. {_TOO_FEW}")
     sample = _deal(kinds, n_folds, rng)[groups]
     return problem.split(sample, _deal(np.zeros(n_survey, dtype=np.intp), n_folds, rng))
 

@@ -68,8 +68,7 @@ class Sandwich:
             self._weights += 1
         self._inflation = np.ones(1)
         if leverage:
-            share = _by_group(problem, self._linearisation.leverage())
-            self._inflation = 1 / (1 - np.clip(share, 0, _MAX_LEVERAGE))
+            self._inflation = 1 / (1 - np.clip(self._linearisation.leverage(), 0, _MAX_LEVERAGE))
 
     def estimates(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
         """For the population, or for the subgroup whose rows `inside` marks."""
@@ -81,7 +80,7 @@ class Sandwich:
             weights = weights * problem.join(multipliers)
         values, rows = self._linearisation.influence(means, multipliers)
         survey = self._sampling.cov(with_effect(rows[SURVEY]))
-        terms = _by_group(problem, with_effect(problem.join(rows))) * self._inflation[:, None]
+        terms = _by_group(problem, with_effect(problem.join(rows)) * self._inflation[:, None])
         sample = terms.T @ terms
         if not 0 < survey[0, 0] + sample[0, 0] < np.inf:
             raise DataError(
@@ -98,7 +97,7 @@ class Sandwich:
         A few heavy weights make that sum noisy however many rows there are. Leverage
         shrinks a residual's variance by 1 - h, which undoes one power of its inflation.
         """
-        shares = _by_group(self._problem, np.square(weights)) * self._inflation
+        shares = _by_group(self._problem, np.square(weights) * self._inflation)
         return float(shares.sum() ** 2 / (shares @ shares)) - 1 if shares.any() else 1.0
 
 

@@ -15,6 +15,7 @@ from drsurvey.inputs.columns import listing, show
 from drsurvey.inputs.factors import Evaluated
 from drsurvey.inputs.levels import Coded, Level, as_level, check_text, encode
 
+_FEW_EVENTS = 10
 _FEW_GROUPS = 20
 _BINARY_GAUSSIAN = (
     "The outcome is 0/1 and is modelled as Gaussian. The effect is still a risk difference; "
@@ -104,8 +105,18 @@ def check_outcome(name: str, endog: Floats, arms: Bools | None, family: Any) -> 
                     f"{type(family.link).__name__} link cannot reach, so its model has no "
                     "solution. Use more data, or the Gaussian family with its identity link."
                 )
-    is_binary = low == 0 and high == 1 and np.isin(endog, (0, 1)).all()
-    return [Note(_BINARY_GAUSSIAN)] if is_binary and isinstance(family, families.Gaussian) else []
+    if not (low == 0 and high == 1 and np.isin(endog, (0, 1)).all()):
+        return []
+    notes = [Note(_BINARY_GAUSSIAN)] if isinstance(family, families.Gaussian) else []
+    counts = {(arm, k): int((values == k).sum()) for arm, values in parts.items() for k in (1, 0)}
+    arm, value = min(counts, key=counts.__getitem__)
+    if counts[arm, value] < _FEW_EVENTS:
+        text = (
+            f"The outcome {name} is {value} in only {counts[arm, value]} of the {arm}'s rows. With "
+            "so few, the models may have no solution and the intervals may be too short."
+        )
+        notes.append(Note(text, DataWarning))
+    return notes
 
 
 def check_not_copied(role: str, name: str, values: Any, exog: Floats, names: Sequence[str]) -> None:

@@ -26,17 +26,40 @@ def apply_subset(
 ) -> tuple[Bools, SurveyDesign, list[Note]]:
     """Return the sample's rows in the subset, and the design of the population that it means."""
     if subset is None:
-        return np.ones(len(frame), dtype=bool), design, []
+        everyone = np.ones(len(frame), dtype=bool)
+        return everyone, design, _doubt_domain(frame, everyone, design)
     if isinstance(subset, str):
-        return _apply_query(subset, frame, design)
+        inside, narrowed, notes = _apply_query(subset, frame, design)
+        return inside, narrowed, notes + _doubt_domain(frame, inside, design)
     inside = _read_mask(subset, frame)
     if design.is_domain or inside.all():
-        return inside, design, []
+        return inside, design, _doubt_domain(frame, inside, design)
     text = (
         "subset= is a mask, so it narrows the sample but not the survey: the estimate is still "
         "for the whole population. Give a query string to narrow both, or use survey.subset()."
     )
     return inside, design, [Note(text, DataWarning)]
+
+
+def _doubt_domain(frame: pd.DataFrame, used: Bools, design: SurveyDesign) -> list[Note]:
+    """A domain narrows the survey alone, so the sample may still hold people outside it."""
+    if not design.is_domain:
+        return []
+    try:
+        meets = [read_domain(frame, query) for query in design._queries]
+    except DataError:  # the sample lacks a column, or the caller a variable
+        meets = []
+    if not meets:
+        return [Note("The survey is narrowed to a domain. The sample must be of the same people.")]
+    domain, outside = " and ".join(design._queries), int((used & ~np.all(meets, axis=0)).sum())
+    if not outside:
+        return [Note(f"The survey is narrowed to {domain}.")]
+    text = (
+        f"The survey is narrowed to {domain}, but {outside:,} sample rows are not known to be in "
+        "that domain, and would stand in for people who are. Give the query as subset= to narrow "
+        "both frames."
+    )
+    return [Note(text, DataWarning)]
 
 
 def _apply_query(

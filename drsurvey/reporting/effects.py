@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from drsurvey._typing import Bools
 from drsurvey.analysis import Analysis
-from drsurvey.estimation.problem import SURVEY
+from drsurvey.estimation.problem import SURVEY, Weights
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError, Note, OverlapWarning, check_option, warn
 from drsurvey.inputs.lookup import subgroup_codes
@@ -17,6 +19,16 @@ from drsurvey.record import Record
 from drsurvey.wald import estimate_frame
 
 _FEW_ROWS = 10
+_MISMATCH = 0.25
+_THIN = (
+    f"Subgroups {{}} have fewer than {_FEW_ROWS} sample rows in an arm, or survey rows. Their "
+    "estimates and intervals are unreliable. Merge levels."
+)
+_MISWEIGHTED = (
+    "The weighted sample and the survey disagree on the size of subgroups {}, whose estimates may "
+    "therefore be biased. Check that both frames code the column alike, add it to the formula, "
+    "and name it in keep=."
+)
 
 
 def on_scale(record: Record, scale: str, alpha: float) -> pd.DataFrame:
@@ -44,11 +56,28 @@ def on_scale(record: Record, scale: str, alpha: float) -> pd.DataFrame:
     logs = logit(means) if odds else np.log(means)
     gradient = np.array([1, -1]) / (means * (1 - means) if odds else means)
     std_err = np.sqrt(gradient @ cov[1:, 1:] @ gradient)
-    frame = estimate_frame(logs[0] - logs[1], std_err, df, alpha, [scale])
-    exponentiated = ["estimate", "ci_lower", "ci_upper"]
-    frame[exponentiated] = np.exp(frame[exponentiated])
-    frame["std_err"] *= frame["estimate"]
-    return frame
+    return from_logs(estimate_frame(logs[0] - logs[1], std_err, df, alpha, [scale]))
+
+
+def from_logs(frame: pd.DataFrame) -> pd.DataFrame:
+    """Estimates of logarithms as estimates of ratios, with delta-method standard errors."""
+    frame = frame.assign(**{c: np.exp(frame[c]) for c in ("estimate", "ci_lower", "ci_upper")})
+    return frame.assign(std_err=frame["std_err"] * frame["estimate"])
+
+
+def _misweighted(analysis: Analysis, weights: Weights, inside: Mapping[str, Bools]) -> bool:
+    """Whether an arm's weights put the subgroup's size far, and beyond chance, from the survey's.
+
+    The residual correction is then too strong or too weak in the same proportion.
+    """
+    size = weights[SURVEY] @ inside[SURVEY]
+    share = size / weights[SURVEY].sum()
+    survey_variance = analysis.sampling.cov(inside[SURVEY] - share)[0, 0]
+    for arm in analysis.problem.arms:
+        noise = np.sqrt(survey_variance + np.square(weights[arm] * (inside[arm] - share)).sum())
+        if abs(weights[arm] @ inside[arm] - size) > max(_MISMATCH * size, 4 * noise):
+            return True
+    return False
 
 
 def in_subgroups(
@@ -57,26 +86,24 @@ def in_subgroups(
     levels, sample, survey, notes = subgroup_codes(analysis.study, by)
     problem, sandwich = analysis.problem, analysis.sandwich(solution, leverage)
     codes = problem.split(sample, survey)
-    rows, thin = {}, []
+    weights = problem.split(analysis.weights(solution), problem.weights[SURVEY])
+    rows = {}
+    doubts: dict[str, list[str]] = {_THIN: [], _MISWEIGHTED: []}
     for code, level in enumerate(levels):
         inside = {name: values == code for name, values in codes.items()}
-        if not inside[SURVEY].any():
+        counts = {name: int(members.sum()) for name, members in inside.items()}
+        if not counts[SURVEY]:
             continue
-        counts = [int(inside[arm].sum()) for arm in problem.arms]
-        if min(counts) < _FEW_ROWS:
-            thin.append(repr(level))
-        found = sandwich.estimates(inside)
+        if min(counts.values()) < _FEW_ROWS:
+            doubts[_THIN].append(repr(level))
+        elif _misweighted(analysis, weights, inside):
+            doubts[_MISWEIGHTED].append(repr(level))
+        found, n_survey = sandwich.estimates(inside), counts.pop(SURVEY)
         std_err = np.sqrt(found.cov[0, 0])
-        rows[level] = (found.values[0], std_err, found.df, sum(counts), int(inside[SURVEY].sum()))
-    if thin:
-        text = (
-            f"Subgroups {', '.join(thin)} have fewer than {_FEW_ROWS} sample rows in an arm. Their "
-            "estimates rest on the outcome model and their intervals may be too short. "
-            "Merge levels."
-        )
-        notes = (*notes, Note(text, OverlapWarning))
+        rows[level] = (found.values[0], std_err, found.df, sum(counts.values()), n_survey)
     warn(notes)
-    estimate, std_errs, df, n_sample, n_survey = map(np.array, zip(*rows.values(), strict=True))
+    warn(Note(text.format(", ".join(of)), OverlapWarning) for text, of in doubts.items() if of)
+    estimate, std_errs, df, nobs, nobs_survey = map(np.array, zip(*rows.values(), strict=True))
     index = pd.Index(list(rows), name=by if isinstance(by, str) else None)
     frame = estimate_frame(estimate, std_errs, df, alpha, index)
-    return frame.assign(df=df, nobs=n_sample, nobs_survey=n_survey)
+    return frame.assign(df=df, nobs=nobs, nobs_survey=nobs_survey)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from drsurvey._typing import Floats
 from drsurvey.estimation.links import LINKS
-from drsurvey.exceptions import DataError, check_option
+from drsurvey.exceptions import DataError, DataWarning, Note, check_option, warn
 from drsurvey.inputs.study import Study
 from drsurvey.record import Record
 
@@ -51,4 +51,10 @@ def predict(record: Record, study: Study | None, exog: Any, which: str | None) -
             values = fitted("selection")
         else:
             values = fitted("treatment" if "treatment" in record.links else "treatment_treated")
+    if lost := int((np.isnan(values) & np.isfinite(matrix.sum(axis=1))).sum()):
+        text = (
+            f"{lost:,} predictions are NaN, because the inverse link has no mean for those rows. "
+            "Fit with the log link, which always has one."
+        )
+        warn([Note(text, DataWarning)])
     return pd.Series(values, index=index, name=which)

@@ -155,6 +155,7 @@ class SurveyDesign:
         self._weights_only = replicates is None and not clustering
         self._has_fpc = fpc is not None
         self._notes: tuple[Note, ...] = ()
+        self._queries: tuple[str, ...] = ()  # that made the domain
         self._plan: Clusters | Replicates
         if replicates is None:
             self._plan = read_clusters(self.data, strata, psu, fpc, lonely_psu)
@@ -203,6 +204,7 @@ class SurveyDesign:
         narrowed = copy.copy(self)
         narrowed.domain = self.domain & read_domain(self.data, condition)
         narrowed.domain.flags.writeable = False
+        narrowed._queries += (condition,) if isinstance(condition, str) else ()
         if not self.weights[narrowed.domain].any():
             what = f"The query {condition!r}" if isinstance(condition, str) else "The mask"
             raise DataError(

@@ -120,6 +120,9 @@ class PoissonSampling(ClusterSampling):
         terms = self.weights[:, None] * _columns(u)
         return terms.T @ terms
 
+    def resample(self, rng: np.random.Generator) -> Floats:
+        return self.weights * rng.poisson(1.0, len(self.weights))
+
 
 class ReplicateSampling(Sampling):
     """Replicate weights, whose estimates are centred at the full sample's."""

@@ -4,7 +4,7 @@ import pytest
 import statsmodels.api as sm
 
 import drsurvey as drs
-from tests.toy import FAMILIES, numerical_sandwich, paper_rows, toy
+from tests.toy import FAMILIES, numerical_sandwich, outcome, paper_rows, toy
 
 PLAIN = {"cov_kwds": {"leverage": False}}
 
@@ -70,6 +70,27 @@ def test_repeating_each_row_within_its_group_adds_no_information(cov_type):
     np.testing.assert_allclose(grouped.bse, once.bse, rtol=1e-4)
     assert grouped.df_resid == pytest.approx(once.df_resid, rel=1e-4)
     assert thrice.model().fit(None, cov_type=cov_type).bse["ATE"] < 0.7 * once.bse["ATE"]
+
+
+@pytest.mark.parametrize("kind", ["continuous", "binary"])
+def test_large_groups_give_the_jackknife_over_groups(kind):
+    data, groups = toy(kind, n=2000, m=20000, p=6), np.arange(2000) % 20
+    # The effect is alike for all and the survey large, so that the survey adds next to nothing.
+    rng = np.random.default_rng(3)
+    data = data.but(y=outcome(kind, data.x[:, 3] + 0.4 * rng.standard_normal(20)[groups], rng))
+    left_out = [
+        data.but(y=data.y[rest], t=data.t[rest], x=data.x[rest]).model().fit(None).params
+        for rest in groups != np.arange(20)[:, None]
+    ]
+    jackknife = np.sqrt(19 * np.var(left_out, axis=0))
+    np.testing.assert_allclose(data.model(groups=groups).fit(None).bse, jackknife, rtol=0.1)
+
+
+def test_the_bootstrap_lets_a_poisson_surveys_size_vary():
+    data = toy()
+    results = data.model(population_size=data.d.sum()).fit(None)
+    boot = results.get_robustcov_results("bootstrap", n_boot=200)
+    np.testing.assert_allclose(boot.bse, results.bse, rtol=3 / np.sqrt(400))
 
 
 def test_degrees_of_freedom_follow_the_part_that_dominates():

@@ -35,13 +35,10 @@ def test_resampled_totals_have_the_design_covariance(name):
     design = DESIGNS[name]()
     rows, u = some_rows(design)
     sampling = design._sampling(rows)
-    if sampling.is_poisson:
-        # Resampling rows holds their number fixed, which only a centred total does not notice.
-        u = u - np.average(u, weights=sampling.weights, axis=0)
     rng, draws = np.random.default_rng(0), 6000
     errors = np.array([sampling.resample(rng) - sampling.weights for _ in range(draws)]) @ u
     products = errors[:, :, None] * errors[:, None, :]
-    expected = sampling.cov(u) * (len(FRAME) / (len(FRAME) - 1) if sampling.is_poisson else 1)
+    expected = sampling.cov(u)
     assert (abs(errors.mean(axis=0)) < 4 * errors.std(axis=0) / np.sqrt(draws)).all()
     assert (abs(products.mean(axis=0) - expected) < 4 * products.std(axis=0) / np.sqrt(draws)).all()
 
