@@ -24,3 +24,8 @@ def test_importing_leaves_out_what_only_some_features_need():
     loaded = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split()
     assert "drsurvey.model" in loaded
     assert not {"matplotlib", "joblib", "tqdm", "drsurvey.simulation"} & set(loaded)
+
+
+def test_only_the_simulation_is_found_on_demand():
+    assert drs.simulation is sys.modules["drsurvey.simulation"]
+    assert not hasattr(drs, "other")

@@ -116,7 +116,6 @@ def test_the_bar_shows_when_forced_or_on_long_work_in_a_terminal(
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(parallel, "_BAR_DELAY", delay)
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     list(run(lambda *_: time.sleep(0.06), None, range(3), progress=progress))
     assert ("Work" in stream.getvalue()) == shown
 

@@ -1,6 +1,4 @@
 import io
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -131,15 +129,6 @@ def test_dollar_signs_stay_text(table):
         with pyplot.rc_context({"svg.fonttype": "none"}):
             figure.savefig(image := io.StringIO(), format="svg")
         assert name in image.getvalue()
-
-
-def test_importing_the_package_leaves_matplotlib_and_the_simulation_until_they_are_used():
-    code = (
-        "import sys, drsurvey as drs\n"
-        "assert not {'matplotlib', 'drsurvey.simulation'} & set(sys.modules)\n"
-        "assert drs.simulation is sys.modules['drsurvey.simulation'] and not hasattr(drs, 'other')"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_a_notebook_shows_each_figure_once(monkeypatch, pytestconfig):
