@@ -24,7 +24,12 @@ ARM_MARKERS = {"treated": "o", "control": "s", "sample": "o"}
 
 
 def _close(figure: Figure, **_: Any) -> None:
-    pyplot.close(figure)
+    from IPython.core.getipython import get_ipython
+
+    # Under matplotlib 3.7 the shell cannot yet draw a value in the cell that loads the backend.
+    shell: Any = get_ipython()
+    if shell and any(Figure in kind for kind in shell.display_formatter.formatters.values()):
+        pyplot.close(figure)
 
 
 def _shown_once(figure: Any) -> Figure:
