@@ -1,4 +1,5 @@
 import io
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -140,6 +141,9 @@ def test_a_notebook_shows_each_figure_once(monkeypatch, pytestconfig):
         "r.plot_balance()\nr.plot_balance()": 2,
         "from matplotlib import pyplot; r.plot_balance(ax=pyplot.gca())": 1,
     }
+    if sys.modules["matplotlib"].__version_info__ < (3, 9):
+        # There, no figure at all shows in the cell that loads the backend.
+        cells = {"%matplotlib inline": 0, **cells}
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells])
     nbclient.execute(notebook, cwd=str(pytestconfig.rootpath), timeout=120)
     shown = [sum("image/png" in o.get("data", {}) for o in c.outputs) for c in notebook.cells]
