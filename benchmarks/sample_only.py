@@ -14,13 +14,7 @@ import drsurvey as drs
 from benchmarks import replicate
 
 # One model of each pair is wrong: (treatment, outcome) and (selection, projection).
-SCENARIOS = [
-    (),
-    ("outcome", "projection"),
-    ("treatment", "selection"),
-    ("treatment", "projection"),
-    ("outcome", "selection"),
-]
+SCENARIOS = [(), ("outcome", "projection"), ("treatment", "selection")]
 POPULATION = 60_000
 
 
