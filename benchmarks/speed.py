@@ -185,6 +185,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", drs.DRSurveyWarning)
     print("| work | target | measured | met |\n|---|---|---|---|")
     for part in chosen:
-        with threadpool_limits(1 if part in ("sklearn", "scaling") else 2):
+        with threadpool_limits(1):
             for work, target, found, met in PARTS[part]():
                 print(f"| {work} | {target} | {found} | {'yes' if met else 'NO'} |", flush=True)
