@@ -1,7 +1,9 @@
 """What the coverage benchmarks share: options, seeded draws in parallel, and a table's cells."""
 
 import argparse
+import json
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,40 +11,62 @@ import pandas as pd
 import drsurvey as drs
 from drsurvey import parallel
 
+ROOT = Path(__file__).resolve().parents[1]
+
 
 def parser(description):
     result = argparse.ArgumentParser(description=description.splitlines()[0])
     result.add_argument("--draws", type=int, default=1000, help="for each scenario")
     result.add_argument("--n-jobs", type=int, default=-1)
-    result.add_argument("--csv", help="also write every draw's intervals to this file")
+    result.add_argument(
+        "--checkpoint",
+        type=Path,
+        default=ROOT / "build" / "benchmarks",
+        help="the folder of finished draws, from which a run resumes (default: build/benchmarks)",
+    )
     return result
 
 
 def _draw(job, task):
-    one_draw, shared = job
-    position, scenario, number = task
+    (one_draw, shared, scenarios), (position, number) = job, task
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", drs.DRSurveyWarning)
         try:
-            return one_draw(shared, *scenario, np.random.default_rng([position, number]))
+            found = one_draw(shared, *scenarios[position], np.random.default_rng(list(task)))
         except (drs.ConvergenceError, drs.DataError):
-            return {}
-
-
-def run(one_draw, shared, scenarios, arguments):
-    """A row for each draw and interval. `one_draw` gives {name: (row of estimates, truth)}."""
-    tasks = [(k, s, number) for k, s in enumerate(scenarios) for number in range(arguments.draws)]
-    finished = parallel.run(
-        _draw, (one_draw, shared), tasks, n_jobs=arguments.n_jobs, progress=None, label="Draws"
-    )
-    frame = pd.DataFrame(
+            found = {}
+    return [
         {"scenario": position, "draw": number, "interval": name, "truth": truth, **row}
-        for (position, _, number), intervals in finished
-        for name, (row, truth) in intervals.items()
-    ).sort_values(["scenario", "draw", "interval"])
-    if arguments.csv:
-        frame.to_csv(arguments.csv, index=False)
-    return frame
+        for name, (row, truth) in found.items()
+    ]
+
+
+def _resume(path, job):
+    """The stored draws. One is made again, lest a table mix two versions of the estimator."""
+    lines = path.read_text().splitlines() if path.exists() else []
+    done = {tuple(task): rows for task, rows in map(json.loads, lines)}
+    task = next((task for task, rows in done.items() if rows), None)
+    if task is not None:
+        then, now = (pd.DataFrame(rows)["ci_lower"] for rows in (done[task], _draw(job, task)))
+        if not np.allclose(then, now, rtol=1e-6):
+            raise SystemExit(f"{path} holds numbers that this version does not give. Delete it.")
+    return done
+
+
+def run(name, one_draw, shared, scenarios, arguments, draws=None):
+    """A row for each draw and interval. `one_draw` gives {name: (row of estimates, truth)}."""
+    job, path = (one_draw, shared, scenarios), arguments.checkpoint / f"{name}.jsonl"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    done = _resume(path, job)
+    tasks = [(k, n) for n in range(draws or arguments.draws) for k in range(len(scenarios))]
+    pending = [task for task in tasks if task not in done]
+    with path.open("a", buffering=1) as file:
+        for task, rows in parallel.run(
+            _draw, job, pending, n_jobs=arguments.n_jobs, progress=None, label=name
+        ):
+            done[task] = rows
+            file.write(json.dumps([task, rows]) + "\n")
+    return pd.DataFrame([row for task in tasks for row in done[task]])
 
 
 def measures(frame, scenario, interval, draws):

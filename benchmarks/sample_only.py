@@ -56,7 +56,7 @@ if __name__ == "__main__":
     arguments = replicate.parser(__doc__).parse_args()
     from benchmarks import sample_only
 
-    frame, rows = replicate.run(sample_only.one_draw, None, SCENARIOS, arguments), []
+    frame, rows = replicate.run("sample_only", sample_only.one_draw, None, SCENARIOS, arguments), []
     for k, wrong in enumerate(SCENARIOS):
         old, new = (
             replicate.measures(frame, k, i, arguments.draws) for i in ("dropped", "sample_only")

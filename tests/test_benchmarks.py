@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import coverage, replicate, sample_only
+from benchmarks import coverage, planted, replicate, sample_only
 
 pytestmark = pytest.mark.filterwarnings("ignore::drsurvey.DRSurveyWarning")
 
@@ -18,9 +18,11 @@ def assert_near_the_truth(intervals):
     "scenario", [("all right", "binary"), ("clustered survey", "continuous")], ids=str
 )
 def test_a_draw_from_nhanes_is_estimated_near_its_truth(nhanes, scenario):
-    population = coverage.Population(nhanes[1])
+    population = planted.Population(nhanes[1])
     assert population.x.shape[1] == 46
-    assert_near_the_truth(coverage.one_draw(population, *scenario, np.random.default_rng(0)))
+    assert_near_the_truth(
+        coverage.one_draw({scenario[0]: population}, *scenario, np.random.default_rng(0))
+    )
 
 
 @pytest.mark.parametrize("wrong", sample_only.SCENARIOS, ids=str)
