@@ -61,7 +61,7 @@ def run(name, one_draw, shared, scenarios, arguments, draws=None):
     tasks = [(k, n) for n in range(draws or arguments.draws) for k in range(len(scenarios))]
     pending = [task for task in tasks if task not in done]
     with path.open("a", buffering=1) as file:
-        for task, rows in parallel.run(
+        for task, rows in parallel.run_tasks(
             _draw, job, pending, n_jobs=arguments.n_jobs, progress=None, label=name
         ):
             done[task] = rows

@@ -14,7 +14,7 @@ from drsurvey.exceptions import (
     MissingDataWarning,
     OverlapWarning,
 )
-from drsurvey.inputs.limits import options
+from drsurvey.formulas.limits import options
 from drsurvey.model import DRSurveyModel
 from drsurvey.pooling import pool
 from drsurvey.results import DRSurveyResults, load

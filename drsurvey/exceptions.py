@@ -54,11 +54,3 @@ def warn(notes: Iterable[Note]) -> None:
     for note in notes:
         if note.category is not None:
             warnings.warn(note.text, note.category, stacklevel=level)
-
-
-def check_option(name: str, value: object, allowed: Iterable[str | None]) -> None:
-    """Refuse a value that is not one of an option's choices."""
-    choices = list(allowed)
-    if not (value is None or isinstance(value, str)) or value not in choices:
-        listed = ", ".join(map(repr, choices))
-        raise DataError(f"{name}={value!r} is not known. Choose one of {listed}.")

@@ -9,20 +9,21 @@ import numpy as np
 from patsy import EvalEnvironment
 from statsmodels.base.model import Model
 
-from drsurvey import arguments
-from drsurvey.analysis import Analysis
+from drsurvey.checks import check_count, check_workers
 from drsurvey.estimation import fitting
-from drsurvey.estimation.estimators import Specification
+from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, warn
-from drsurvey.inputs.from_arrays import study_from_arrays
-from drsurvey.inputs.from_formula import study_from_formula
-from drsurvey.inputs.lookup import keep_mask
-from drsurvey.inputs.study import Labels, Study
+from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.record import make_record, param_names
+from drsurvey.fitted.settings import read_cov_kwds, read_options, read_specification
 from drsurvey.parallel import progress_bar
-from drsurvey.record import make_record, param_names
 from drsurvey.reporting.summary import estimand, model_facts
-from drsurvey.reporting.tables import Table
+from drsurvey.reporting.tables import TextTable
 from drsurvey.results import DRSurveyResults
+from drsurvey.study.from_arrays import study_from_arrays
+from drsurvey.study.from_formula import study_from_formula
+from drsurvey.study.joined import Labels, Study
+from drsurvey.study.lookup import keep_mask
 from drsurvey.survey import SurveyDesign
 
 
@@ -78,7 +79,7 @@ class DRSurveyModel(Model):
         groups: Any = None,
         missing: str = "drop",
     ) -> None:
-        family, spec = arguments.read_specification(
+        family, spec = read_specification(
             family,
             selection_link,
             treatment_link,
@@ -167,7 +168,7 @@ class DRSurveyModel(Model):
         DataError
             If the input cannot be used.
         """
-        family, spec = arguments.read_specification(
+        family, spec = read_specification(
             family,
             selection_link,
             treatment_link,
@@ -177,7 +178,7 @@ class DRSurveyModel(Model):
             has_sample_only=sample_only is not None,
         )
         if not isinstance(eval_env, EvalEnvironment):
-            depth = arguments.check_count("eval_env", eval_env, -1)
+            depth = check_count("eval_env", eval_env, -1)
             eval_env = EvalEnvironment([{}]) if depth < 0 else EvalEnvironment.capture(depth + 1)
         study = study_from_formula(
             formula,
@@ -226,13 +227,13 @@ class DRSurveyModel(Model):
             )
         return self._analysis
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         rows = "removed"
         if self._analysis is not None:
             study = self._analysis.study
             rows = f"{len(study.endog):,} of the sample, {len(study.survey_rows):,} of the survey"
         facts = [("Estimand", estimand(self._labels)), *model_facts(self._labels, self._spec)]
-        return Table([*facts, ("Rows", rows)], title=type(self).__name__)
+        return TextTable([*facts, ("Rows", rows)], title=type(self).__name__)
 
     def __repr__(self) -> str:
         return self._table().as_text()
@@ -293,12 +294,10 @@ class DRSurveyModel(Model):
             If the equations have no solution. The message names the columns at fault.
         """
         analysis = self._rows("fit()")
-        settings = arguments.read_cov_kwds(cov_type, cov_kwds)
-        arguments.check_workers(n_jobs, progress)
+        settings = read_cov_kwds(cov_type, cov_kwds)
+        check_workers(n_jobs, progress)
         kept = tuple(np.flatnonzero(keep_mask(self._labels, keep)).tolist())
-        options = arguments.read_options(
-            analysis.estimator, penalty, lam, cv, kept, refit, solver, rng
-        )
+        options = read_options(analysis.estimator, penalty, lam, cv, kept, refit, solver, rng)
         with progress_bar(progress, "Penalties tried") as bar:
             solution = fitting.fit(analysis.problem, analysis.estimator, options, bar.update)
         inference = analysis.infer(

@@ -166,7 +166,7 @@ def _task(
         return item, function(parcel(), item)
 
 
-def run(
+def run_tasks(
     function: Callable[[Shared, Item], Result],
     shared: Shared,
     items: Iterable[Item],

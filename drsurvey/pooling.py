@@ -1,4 +1,4 @@
-"""Rubin's rules, for fits to several imputations of the same data."""
+"""Fits to several imputations of the same data, pooled."""
 
 from __future__ import annotations
 
@@ -6,64 +6,21 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Floats
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
-from drsurvey.inputs.columns import listing
-from drsurvey.record import Record
-from drsurvey.reporting import effects, summary
-from drsurvey.reporting.tables import Summary, Table
+from drsurvey.fitted.record import Record
+from drsurvey.frames.wording import listing
+from drsurvey.postestimation.intervals import from_logs
+from drsurvey.postestimation.rubin import Rubin
+from drsurvey.postestimation.scales import on_scale
+from drsurvey.reporting import summary
+from drsurvey.reporting.tables import Summary, TextTable
 from drsurvey.results import DRSurveyResults
-from drsurvey.wald import WaldResults, estimate_frame
-
-
-@dataclass(frozen=True)
-class Rubin:
-    """Estimates and their covariances, a row for each imputation."""
-
-    values: Floats
-    covs: Floats
-    complete_df: float
-
-    @property
-    def between(self) -> Floats:
-        """What the imputations' disagreement adds to the covariance of their mean."""
-        m, spread = len(self.values), self.values - self.values.mean(axis=0)
-        return (1 + 1 / m) * spread.T @ spread / (m - 1)
-
-    @property
-    def cov(self) -> Floats:
-        return self.covs.mean(axis=0) + self.between
-
-    @property
-    def missing_share(self) -> Floats:
-        return self.between.diagonal() / self.cov.diagonal()
-
-    @property
-    def df(self) -> Floats:
-        """Barnard and Rubin's degrees of freedom, which never exceed those of complete data."""
-        share, complete = self.missing_share, self.complete_df
-        observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
-        return 1 / (share**2 / (len(self.values) - 1) + 1 / observed)
-
-    @property
-    def fmi(self) -> Floats:
-        return self.missing_share + (1 - self.missing_share) * 2 / (self.df + 3)
-
-    def of(self, contrasts: Floats) -> Rubin:
-        """The same for linear combinations of the estimates."""
-        covs = contrasts @ self.covs @ contrasts.T
-        return Rubin(self.values @ contrasts.T, covs, self.complete_df)
-
-    def frame(self, alpha: float, index: Any) -> pd.DataFrame:
-        estimate, std_err = self.values.mean(axis=0), np.sqrt(self.cov.diagonal())
-        frame = estimate_frame(estimate, std_err, self.df, alpha, index)
-        return frame.assign(df=self.df, fmi=self.fmi)
+from drsurvey.results.wald import WaldResults
 
 
 class PooledResults(WaldResults):
@@ -107,12 +64,12 @@ class PooledResults(WaldResults):
 
         Ratios are pooled on the log scale. Their ``std_err`` is on their own scale.
         """
-        each = pd.concat([effects.on_scale(record, scale, alpha) for record in self._records])
+        each = pd.concat([on_scale(record, scale, alpha) for record in self._records])
         values, std_err = each[["estimate"]].to_numpy(), each[["std_err"]].to_numpy()
         if scale != "difference":
             values, std_err = np.log(values), std_err / values
         frame = Rubin(values, std_err[:, None] ** 2, self._rubin.complete_df).frame(alpha, [scale])
-        return frame if scale == "difference" else effects.from_logs(frame)
+        return frame if scale == "difference" else from_logs(frame)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear hypotheses one at a time, such as ``"ATE = 2"``."""
@@ -148,8 +105,8 @@ class PooledResults(WaldResults):
             facts.append((name, "; ".join(dict.fromkeys(map(describe, self._records)))))
         tables = [
             summary.estimates_table(frame, alpha, self._title()),
-            Table(rows, header, "Rubin's rules"),
-            Table([*facts, ("Design", first.design)], title="Model, data and fits"),
+            TextTable(rows, header, "Rubin's rules"),
+            TextTable([*facts, ("Design", first.design)], title="Model, data and fits"),
         ]
         return Summary(tables, summary.note_texts(summary.assumptions(first.labels) + self._notes))
 

@@ -19,7 +19,9 @@ from drsurvey import parallel, simulation
 
 
 def run(function, shared, items, n_jobs=None, progress=False):
-    return parallel.run(function, shared, items, n_jobs=n_jobs, progress=progress, label="Work")
+    return parallel.run_tasks(
+        function, shared, items, n_jobs=n_jobs, progress=progress, label="Work"
+    )
 
 
 def blas_threads(*ignored):

@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import drsurvey as drs
-from tests.reporting.fits import MODES, SAMPLE, loaded, model, quick, saved
+from tests.fits import MODES, SAMPLE, loaded, model, quick, saved
 
 
 def completed(seed):

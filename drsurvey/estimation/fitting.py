@@ -8,17 +8,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from drsurvey._typing import Bools, Floats
-from drsurvey.estimation import descent, tuning
-from drsurvey.estimation.equations import Block, Equations
-from drsurvey.estimation.estimators import Estimator
-from drsurvey.estimation.failure import NoSolution
-from drsurvey.estimation.lqa import LocalQuadratic
-from drsurvey.estimation.penalties import PENALTIES
-from drsurvey.estimation.problem import SURVEY, Problem, Weights
-from drsurvey.estimation.solution import Solution
-from drsurvey.estimation.solver import Newton
-from drsurvey.estimation.stages import TOLERANCE, Stage, solve_stages
-from drsurvey.estimation.terms import Coefs
+from drsurvey.estimation.equations.algebra import Coefs
+from drsurvey.estimation.equations.blocks import Block, Equations
+from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
+from drsurvey.estimation.estimators.definitions import Estimator
+from drsurvey.estimation.solving.alternation import TOLERANCE, solve_stages
+from drsurvey.estimation.solving.failure import NoSolution
+from drsurvey.estimation.solving.lqa import LocalQuadratic
+from drsurvey.estimation.solving.newton import Newton
+from drsurvey.estimation.solving.penalties import PENALTIES
+from drsurvey.estimation.solving.stages import Stage
+from drsurvey.estimation.tuning import descent
+from drsurvey.estimation.tuning.folds import assign_folds
+from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import ConvergenceError
 from drsurvey.parallel import ONE_BLAS_THREAD
 
@@ -26,7 +28,7 @@ SOLVERS = {"newton": Newton, "lqa": LocalQuadratic}
 
 
 @dataclass(frozen=True)
-class Options:
+class FitOptions:
     penalty: str | None = "scad"
     lam: tuple[float, ...] | None = None  # one for each block; None cross-validates
     cv: int = 5
@@ -55,7 +57,7 @@ def _mixer(block: Block, problem: Problem, null: Coefs, solver: str) -> Floats:
     return np.linalg.inv(jacobian)
 
 
-def make_stages(problem: Problem, estimator: Estimator, options: Options) -> list[Stage]:
+def make_stages(problem: Problem, estimator: Estimator, options: FitOptions) -> list[Stage]:
     """The blocks, ready to be given a lam."""
     null, factors = _null_coefs(problem, estimator), {}
     for model in estimator.models:
@@ -86,18 +88,22 @@ def _refit(solution: Solution, problem: Problem, weights: Weights, tol: float) -
 
 
 def _penalised(
-    problem: Problem, stages: list[Stage], null: Coefs, options: Options, tick: Callable[[], object]
+    problem: Problem,
+    stages: list[Stage],
+    null: Coefs,
+    options: FitOptions,
+    tick: Callable[[], object],
 ) -> Solution:
     if options.lam is not None:
         return descent.at_given(stages, problem, null, options.lam)
-    folds = tuning.assign_folds(problem, options.cv, np.random.default_rng(options.seed))
+    folds = assign_folds(problem, options.cv, np.random.default_rng(options.seed))
     return descent.tuned(stages, problem, null, folds, tick)
 
 
 def fit(
     problem: Problem,
     estimator: Estimator,
-    options: Options,
+    options: FitOptions,
     tick: Callable[[], object] = lambda: None,
 ) -> Solution:
     """Solve an estimator's equations, or raise `ConvergenceError`. `tick` reports progress."""

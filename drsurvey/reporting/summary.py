@@ -7,11 +7,11 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from drsurvey.estimation.estimators import Specification
+from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import Note
-from drsurvey.inputs.study import Labels
-from drsurvey.record import Record
-from drsurvey.reporting.tables import Summary, Table
+from drsurvey.fitted.record import Record
+from drsurvey.reporting.tables import Summary, TextTable
+from drsurvey.study.joined import Labels
 
 _PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso"}
 _LONGEST_FORMULA = 300
@@ -34,7 +34,7 @@ def estimand(labels: Labels) -> str:
     return f"Population average effect of {labels.treatment} on {labels.outcome}"
 
 
-def estimates_table(frame: pd.DataFrame, alpha: float, title: str) -> Table:
+def estimates_table(frame: pd.DataFrame, alpha: float, title: str) -> TextTable:
     """The columns of `estimate_frame`, headed as in statsmodels."""
     rows, unit = [], frame["std_err"].min()
     for name, row in frame.iterrows():
@@ -46,7 +46,7 @@ def estimates_table(frame: pd.DataFrame, alpha: float, title: str) -> Table:
         p_value = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
         rows.append([str(name), estimate, std_err, test, p_value, lower, upper])
     header = ["", "estimate", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return Table(rows, header, title)
+    return TextTable(rows, header, title)
 
 
 def model_facts(labels: Labels, spec: Specification) -> list[tuple[str, str]]:
@@ -122,7 +122,7 @@ def _fit_facts(record: Record) -> list[tuple[str, str]]:
     ]
 
 
-def _weights_table(record: Record) -> Table:
+def _weights_table(record: Record) -> TextTable:
     header = ["", "rows", "effective size", "heaviest row", "max |SMD| before", "after"]
     rows = [
         [
@@ -135,12 +135,12 @@ def _weights_table(record: Record) -> Table:
         ]
         for arm in record.diagnostics.arms.itertuples()
     ]
-    return Table(
+    return TextTable(
         rows, header, "Weights, and standardised mean differences (SMD) from the population"
     )
 
 
-def _model_tables(record: Record) -> list[Table]:
+def _model_tables(record: Record) -> list[TextTable]:
     tables = []
     for block in record.blocks:
         coefs = record.coefs[list(block.models)]
@@ -152,7 +152,7 @@ def _model_tables(record: Record) -> list[Table]:
         title = f"Coefficients: {block.title}"
         if not used.all(axis=None):
             title += " (zero where a dot stands or a column is not listed)"
-        tables.append(Table(rows, ["", *block.models], title))
+        tables.append(TextTable(rows, ["", *block.models], title))
     return tables
 
 
@@ -181,7 +181,7 @@ def summarise(record: Record, frame: pd.DataFrame, alpha: float, models: bool) -
     facts = model_facts(labels, record.spec) + _data_facts(record) + _fit_facts(record)
     tables = [
         estimates_table(frame, alpha, estimand(labels)),
-        Table(facts, title="Model, data and fit"),
+        TextTable(facts, title="Model, data and fit"),
         _weights_table(record),
         *(_model_tables(record) if models else []),
     ]

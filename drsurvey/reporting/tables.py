@@ -84,7 +84,7 @@ def _latex(text: str) -> str:
     return re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)
 
 
-class Table(SimpleTable):
+class TextTable(SimpleTable):
     """A statsmodels table that wraps long cells and escapes the user's text.
 
     With a header, the columns after the first hold numbers and are aligned to the right.
@@ -192,7 +192,7 @@ class Summary(summary.Summary):
     notes : list of str
     """
 
-    def __init__(self, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
+    def __init__(self, tables: Sequence[TextTable], notes: Sequence[str] = ()) -> None:
         super().__init__()
         self.tables, self.notes = list(tables), [_one_line(note) for note in notes]
         self.extra_txt: str | None = None

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import erf, expit, ndtr
 
 from drsurvey._typing import Floats
-from drsurvey.exceptions import DataError, check_option
+from drsurvey.checks import check_option
+from drsurvey.exceptions import DataError
 
 OUTCOMES = ("continuous", "binary")
 # The working models that each case gets wrong. A case's position here is part of its seed.

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from drsurvey.analysis import Analysis
-from drsurvey.estimation import comparators
-from drsurvey.estimation.fitting import Options, fit
-from drsurvey.estimation.influence import plug_in
-from drsurvey.estimation.solution import Solution
+from drsurvey.estimation.estimators import comparators
+from drsurvey.estimation.fitting import FitOptions, fit
+from drsurvey.estimation.inference.influence import plug_in
+from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import ConvergenceError, DataError, DRSurveyWarning
+from drsurvey.fitted.analysis import Analysis
 from drsurvey.results import DRSurveyResults
 from drsurvey.simulation.cases import OUTCOMES, WRONG_MODELS, Scenario, scenario
 from drsurvey.simulation.draws import Draw, draw
@@ -69,14 +69,17 @@ def _comparator(name: str, analysis: Analysis, truth: Scenario, proposed: Soluti
     """The estimate alone, since no table uses a comparator's variance."""
     problem, spec, coefs = analysis.problem, analysis.spec, None
     if name == "naive":
-        estimator, options = comparators.within_sample(problem, spec, "or"), Options(penalty=None)
+        estimator, options = (
+            comparators.within_sample(problem, spec, "or"),
+            FitOptions(penalty=None),
+        )
     elif name == "oracle":
         estimator = comparators.combined(problem, spec, "dr")
         support = {model.name: truth.support(model.name) for model in estimator.models}
-        options = Options(penalty=None, support=support)
+        options = FitOptions(penalty=None, support=support)
     else:
         estimator = comparators.combined(problem, spec, name, calibrate_arms=True)
-        options = Options()
+        options = FitOptions()
     if name == "ipw" and proposed is not None and spec.outcome_link == "identity":
         # With linear outcome models, the proposed fit's weighting equations are the IPW's.
         coefs = proposed.coefs

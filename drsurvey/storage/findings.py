@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from drsurvey import exceptions
-from drsurvey.analysis import Inference
-from drsurvey.estimation.estimators import Specification
-from drsurvey.estimation.fitting import SOLVERS, Options
-from drsurvey.estimation.links import LINKS
-from drsurvey.estimation.penalties import PENALTIES
-from drsurvey.estimation.tuning import Path
-from drsurvey.estimation.variance import Estimates
+from drsurvey.estimation.equations.links import LINKS
+from drsurvey.estimation.estimators.definitions import Specification
+from drsurvey.estimation.fitting import SOLVERS, FitOptions
+from drsurvey.estimation.inference.sandwich import Estimates
+from drsurvey.estimation.solving.penalties import PENALTIES
+from drsurvey.estimation.tuning.path import LamPath
 from drsurvey.exceptions import Note
-from drsurvey.inputs.recipe import Recipe
-from drsurvey.inputs.study import Labels
-from drsurvey.record import BlockRecord, Record, param_names
-from drsurvey.reporting.diagnostics import Diagnostics
+from drsurvey.fitted.analysis import Inference
+from drsurvey.fitted.diagnostics import Diagnostics
+from drsurvey.fitted.record import BlockRecord, Record, param_names
+from drsurvey.formulas.recipe import Recipe
 from drsurvey.storage.values import plain, take, take_choice, take_list, take_number, take_numbers
+from drsurvey.study.joined import Labels
 
 Plain = dict[str, Any]
 
@@ -215,11 +215,11 @@ def _read_specification(d: Plain) -> Specification:
     )
 
 
-def _read_options(d: Plain, n_columns: int) -> Options:
+def _read_options(d: Plain, n_columns: int) -> FitOptions:
     keep = take_list(d, "keep", int)
     if not all(0 <= j < n_columns for j in keep):
         raise ValueError("keep names a column that is not there")
-    return Options(
+    return FitOptions(
         penalty=take_choice(d, "penalty", (*PENALTIES, None)),
         lam=None if d["lam"] is None else take_list(d, "lam", float | int),
         cv=take(d, "cv", int),
@@ -234,7 +234,7 @@ def _read_block(d: Plain) -> BlockRecord:
     path = None
     if (tried := d["path"]) is not None:
         n = len(tried["lam"])
-        path = Path(
+        path = LamPath(
             lam=take_numbers(tried, "lam", n),
             loss=take_numbers(tried, "loss", n, finite=False),
             loss_se=take_numbers(tried, "loss_se", n, finite=False),

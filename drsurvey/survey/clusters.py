@@ -10,8 +10,8 @@ import pandas as pd
 
 from drsurvey._typing import Floats, Ints
 from drsurvey.exceptions import DataError
-from drsurvey.inputs.columns import listing
-from drsurvey.survey.arguments import count, find_column
+from drsurvey.frames.given import find_column
+from drsurvey.frames.wording import count, listing
 from drsurvey.survey.sampling import Clusters
 
 

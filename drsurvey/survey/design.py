@@ -13,11 +13,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from drsurvey._typing import Bools, Floats, Ints
-from drsurvey.exceptions import DataError, Note, check_option, warn
-from drsurvey.inputs.columns import as_frame
-from drsurvey.survey.arguments import count, find_column, population_factor, read_weights
+from drsurvey.checks import check_option
+from drsurvey.exceptions import DataError, Note, warn
+from drsurvey.frames.columns import as_frame
+from drsurvey.frames.given import find_column
+from drsurvey.frames.queries import read_domain
+from drsurvey.frames.wording import count
 from drsurvey.survey.clusters import read_clusters
-from drsurvey.survey.domain import read_domain
 from drsurvey.survey.replicates import Replicates, doubt_method, read_replicates
 from drsurvey.survey.sampling import (
     Clusters,
@@ -26,6 +28,7 @@ from drsurvey.survey.sampling import (
     ReplicateSampling,
     Sampling,
 )
+from drsurvey.survey.weights import population_factor, read_weights
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats
-from drsurvey.exceptions import DataError, DataWarning, Note, check_option
-from drsurvey.inputs.columns import listing
-from drsurvey.survey.arguments import Column, find_column, is_number
+from drsurvey.checks import check_option, is_number
+from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.frames.given import GivenColumn, find_column
+from drsurvey.frames.wording import listing
 
 METHODS = ("brr", "fay", "jk1", "jkn", "sdr", "bootstrap")
 
@@ -64,7 +65,7 @@ def read_replicates(
     return Replicates(matrix, scales, method)
 
 
-def _find_columns(data: pd.DataFrame, given: Any) -> list[Column]:
+def _find_columns(data: pd.DataFrame, given: Any) -> list[GivenColumn]:
     if hasattr(given, "to_pandas"):
         given = given.to_pandas().set_axis(data.index) if len(given) == len(data) else []
     if isinstance(given, pd.DataFrame):
@@ -119,7 +120,7 @@ def _scales(method: str, n: int, fay_rho: Any, given: Any) -> Floats:
     )
 
 
-def _check_are_weights(matrix: Floats, weights: Floats, columns: list[Column]) -> None:
+def _check_are_weights(matrix: Floats, weights: Floats, columns: list[GivenColumn]) -> None:
     """Over the replicates, a row's weights average about its full-sample weight."""
     used = weights > 0
     span = f"The survey's replicate columns {columns[0].name!r} to {columns[-1].name!r}"

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 
-from drsurvey.estimation import comparators
-from drsurvey.estimation.equations import Block, Equations
-from drsurvey.estimation.estimators import Specification, bias_reduced
-from drsurvey.estimation.links import LINKS
-from drsurvey.estimation.problem import standardise
+from drsurvey.estimation.equations.blocks import Block, Equations
+from drsurvey.estimation.equations.links import LINKS
+from drsurvey.estimation.equations.problem import standardise
+from drsurvey.estimation.estimators import comparators
+from drsurvey.estimation.estimators.definitions import Specification
+from drsurvey.estimation.estimators.doubly_robust import bias_reduced
 from tests.toy import differentiate, links, paper_rows, toy
 
 STATSMODELS = {

@@ -3,8 +3,8 @@ import pytest
 import statsmodels.api as sm
 
 import drsurvey as drs
-from drsurvey.estimation.active_set import solve_linearised
-from drsurvey.estimation.penalties import PENALTIES
+from drsurvey.estimation.solving.active_set import solve_linearised
+from drsurvey.estimation.solving.penalties import PENALTIES
 from tests.toy import FAMILIES, differentiate, links, paper_rows, toy
 
 

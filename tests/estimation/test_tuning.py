@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from drsurvey.estimation.problem import standardise
-from drsurvey.estimation.tuning import assign_folds
-from tests.toy import FAMILIES, links, toy
+from drsurvey.estimation.equations.problem import standardise
+from drsurvey.estimation.tuning.folds import assign_folds
+from tests.toy import FAMILIES, toy
 
 
 @pytest.mark.parametrize("kind", ["continuous", "binary"])
 @pytest.mark.parametrize(
-    "keywords", [{}, {"treatment_link": links.Probit()}, {"weighting": "joint"}], ids=str
+    "keywords", [{}, {"treatment_link": "probit"}, {"weighting": "joint"}], ids=str
 )
 def test_swapping_the_arms_flips_the_sign_and_nothing_else(kind, keywords):
     data = toy(kind, p=10)

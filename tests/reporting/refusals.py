@@ -7,8 +7,8 @@ import numpy as np
 
 import drsurvey as drs
 from drsurvey.exceptions import DataError, DataWarning, OverlapWarning
-from tests.reporting import drawing  # noqa: F401  (imports matplotlib without warnings)
-from tests.reporting.fits import (
+from tests import drawing  # noqa: F401  (imports matplotlib without warnings)
+from tests.fits import (
     SAMPLE,
     SURVEY,
     design,

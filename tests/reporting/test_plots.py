@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import drsurvey as drs
-from tests.reporting.drawing import draws, pyplot
-from tests.reporting.fits import MODES, SAMPLE, SURVEY, design, fitted, quick, renamed
+from tests.drawing import draws, pyplot
+from tests.fits import MODES, SAMPLE, SURVEY, design, fitted, quick, renamed
 
 pytestmark = draws
 
@@ -136,7 +136,7 @@ def test_a_notebook_shows_each_figure_once(monkeypatch, pytestconfig):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.delenv("MPLBACKEND", raising=False)
     cells = {
-        "from tests.reporting.fits import quick; r = quick(); r.plot_balance()": 1,
+        "from tests.fits import quick; r = quick(); r.plot_balance()": 1,
         "figure = r.plot_balance()": 1,
         "r.plot_balance()\nr.plot_balance()": 2,
         "from matplotlib import pyplot; r.plot_balance(ax=pyplot.gca())": 1,

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
 import drsurvey as drs
-from tests.reporting.fits import MODES, SAMPLE, design, fitted, model, quick, renamed
+from tests.fits import MODES, SAMPLE, design, fitted, model, quick, renamed
 
 AWKWARD = "[a] <b>&amp; $x$ 5% #_{}~^ β≥é 年齢"
 

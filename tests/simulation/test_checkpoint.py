@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from drsurvey import DataError, simulation
-from drsurvey.simulation import study
+from drsurvey.simulation import runner
 from drsurvey.simulation.checkpoint import Checkpoint
 from drsurvey.simulation.replication import Settings, replicate
 
@@ -26,7 +26,7 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(finished, tmp_path, monk
             raise KeyboardInterrupt
         return replicate(settings, task)
 
-    monkeypatch.setattr(study, "replicate", interrupted_once)
+    monkeypatch.setattr(runner, "replicate", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         simulation.run(1, "continuous", 3, checkpoint=path)
     resumed = simulation.run(1, "continuous", 3, checkpoint=path)

@@ -10,7 +10,7 @@ from drsurvey.simulation import SimulationResults
 from drsurvey.simulation.cases import scenario, true_ate
 from drsurvey.simulation.replication import ESTIMATORS, MEASURES, Settings
 from examples import nhanes as example
-from tests.reporting.drawing import draws, pyplot
+from tests.drawing import draws, pyplot
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ from scipy.special import expit
 import drsurvey as drs
 from drsurvey import simulation
 from drsurvey.simulation.replication import ESTIMATORS, Settings
-from tests.reporting.drawing import draws, pyplot
+from tests.drawing import draws, pyplot
 
 X = [f"x{j}" for j in range(1, 51)]
 

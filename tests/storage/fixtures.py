@@ -13,7 +13,7 @@ import pandas as pd
 
 import drsurvey as drs
 from drsurvey.storage.archive import VERSION
-from tests.reporting.fits import SAMPLE, SURVEY, design, model
+from tests.fits import SAMPLE, SURVEY, design, model
 
 FOLDER = Path(__file__).parent / "files"
 NEW = pd.DataFrame(

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
 import drsurvey as drs
-from tests.reporting.drawing import draws, pyplot
-from tests.reporting.fits import (
+from tests.drawing import draws, pyplot
+from tests.fits import (
     MODES,
     SAMPLE,
     SURVEY,

@@ -4,7 +4,7 @@ import numpy as np
 
 from drsurvey.exceptions import DataError, DataWarning
 from drsurvey.survey import SurveyDesign
-from tests.survey.frames import jackknife, small_survey
+from tests.survey.surveys import jackknife, small_survey
 
 FRAME = small_survey()
 REPS, SCALES = jackknife(FRAME)

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import hadamard
 
 from drsurvey.survey import SurveyDesign
-from tests.survey.frames import jackknife, small_survey
+from tests.survey.surveys import jackknife, small_survey
 
 NESTED = {"strata": "stratum", "psu": "psu"}
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from drsurvey.survey import SurveyDesign
-from tests.survey.frames import jackknife, small_survey
+from tests.survey.surveys import jackknife, small_survey
 
 NESTED = {"strata": "stratum", "psu": "psu"}
 FRAME = small_survey()

@@ -12,17 +12,17 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.ndimage import gaussian_filter1d
 
 from drsurvey._typing import Floats
-from drsurvey.analysis import Analysis
-from drsurvey.arguments import check_count
-from drsurvey.estimation.solution import Solution
+from drsurvey.checks import check_count
+from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import DataError
-from drsurvey.inputs.columns import listing
-from drsurvey.inputs.levels import encode
-from drsurvey.inputs.lookup import covariate_values
-from drsurvey.record import Record
-from drsurvey.reporting.diagnostics import overlaps
+from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.diagnostics import overlaps
+from drsurvey.fitted.record import Record
+from drsurvey.frames.levels import encode
+from drsurvey.frames.wording import listing
 from drsurvey.reporting.plots import canvas
 from drsurvey.reporting.plots.canvas import BLUE, GREY, ORANGE, PALE, literal
+from drsurvey.study.lookup import covariate_values
 
 _GOOD_BALANCE = 0.1  # the customary limit for a standardised difference
 _MOST_PANELS = 24

@@ -1,0 +1,1 @@
+"""The algebra of estimating equations, and the rows that they sum over."""

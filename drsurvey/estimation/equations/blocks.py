@@ -1,0 +1,224 @@
+"""Values and Jacobians of a block of estimating equations, with the other coefficients held."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.estimation.equations.algebra import (
+    Coefs,
+    Curve,
+    RowValues,
+    Summand,
+    Total,
+    derivative,
+)
+from drsurvey.estimation.equations.problem import Problem, Weights
+
+# Elements in a slab of the matrix that is scaled and multiplied while it is still in the cache.
+_SLAB = 120_000
+
+# Free factors, and the row multipliers that the held factors come to.
+_Product = tuple[tuple[Curve, ...], Floats | float]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Models that are solved for together. Equation k is the sum of `equations[k]` times x."""
+
+    models: tuple[str, ...]
+    equations: tuple[Total, ...]
+    role: str = ""  # "weighting" or "outcome": which of the two penalties applies
+
+    @property
+    def is_linear(self) -> bool:
+        free = (
+            [factor for factor in term.factors if factor.model in self.models]
+            for equation in self.equations
+            for term in equation
+        )
+        return all(len(factors) <= 1 and all(f.is_linear for f in factors) for factors in free)
+
+
+class System(Protocol):
+    """What a solver needs. Coefficients and values are models by columns."""
+
+    def value(self, theta: Floats) -> Floats: ...
+
+    def jacobian(self, theta: Floats, columns: Ints) -> Floats:
+        """Restricted to `columns` in every model; rows and columns run model by model."""
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    """Linear equations whose whole Jacobian is known, so that they need no rows."""
+
+    matrix: Floats
+    at_zero: Floats
+
+    def value(self, theta: Floats) -> Floats:
+        return self.at_zero + (self.matrix @ theta.ravel()).reshape(theta.shape)
+
+    def jacobian(self, theta: Floats, columns: Ints) -> Floats:
+        chosen = (np.arange(0, theta.size, theta.shape[1])[:, None] + columns).ravel()
+        return self.matrix.take(chosen, 0).take(chosen, 1)
+
+
+def slabs(x: Floats, columns: Ints) -> Iterator[tuple[slice, Floats]]:
+    """The chosen columns of a segment, a run of rows at a time."""
+    length = max(512, _SLAB // len(columns))
+    for start in range(0, x.shape[1], length):
+        rows = slice(start, start + length)
+        yield rows, x[:, rows] if len(columns) == len(x) else x[columns, rows]
+
+
+def _add_grams(
+    out: Floats, x: Floats, columns: Ints, slopes: Mapping[tuple, Floats], counted: Bools
+) -> None:
+    """Add X' diag(slopes[k, m]) X to out[k, :, m, :]. Slopes are zero outside `counted`."""
+    sparse = 2 * np.count_nonzero(counted) < len(counted)
+    signs = {
+        pair: 1 if slope.min() >= 0 else -1 if slope.max() <= 0 else 0
+        for pair, slope in slopes.items()
+    }
+    for run, slab in slabs(x, columns):
+        rows: slice | Ints = run
+        if sparse:
+            inside = counted[run].nonzero()[0]
+            rows, slab = run.start + inside, slab.take(inside, 1)
+        for (k, m), slope in slopes.items():
+            if sign := signs[k, m]:
+                # BLAS halves the work for a matrix times its own transpose.
+                root = slab * np.sqrt(np.abs(slope[rows]))
+                out[k, :, m, :] += sign * (root @ root.T)
+            else:
+                out[k, :, m, :] += (slab * slope[rows]) @ slab.T
+
+
+class Equations:
+    """A block's equations as a function of its own coefficients, before rows are weighted.
+
+    `mixer` premultiplies them. The factors of other models are evaluated once, at `coefs`, and
+    shared by all weightings of the rows.
+    """
+
+    def __init__(self, block: Block, problem: Problem, coefs: Coefs, mixer: Floats) -> None:
+        self.block, self.problem, self.mixer = block, problem, mixer
+        self.products: dict[str, dict[int, list[_Product]]] = {}
+        for name, segment in problem.segments.items():
+            held = RowValues(segment, coefs)
+            for k, equation in enumerate(block.equations):
+                for term in equation:
+                    if term.segment == name:
+                        free = tuple(f for f in term.factors if f.model in block.models)
+                        others = (f for f in term.factors if f.model not in block.models)
+                        products = self.products.setdefault(name, {}).setdefault(k, [])
+                        products.append((free, held.product(others, term.coef)))
+        self.varying = [
+            name
+            for name, equations in self.products.items()
+            if any(free for products in equations.values() for free, _ in products)
+        ]
+        self._theta: Floats | None = None
+        self._curves: dict[str, RowValues] = {}
+        self._rows: dict[str, dict[int, Floats | float]] = {}
+
+    def _at(self, theta: Floats, name: str) -> RowValues:
+        # Coefficient arrays are never changed in place, so identity tells the last point.
+        if theta is not self._theta:
+            self._theta, self._curves, self._rows = theta, {}, {}
+        if name not in self._curves:
+            coefs = dict(zip(self.block.models, theta, strict=True))
+            self._curves[name] = RowValues(self.problem.segments[name], coefs)
+        return self._curves[name]
+
+    def rows(self, theta: Floats, name: str) -> dict[int, Floats | float]:
+        """For each equation, what multiplies x in each row of a segment."""
+        values = self._at(theta, name)
+        if name not in self._rows:
+            self._rows[name] = {
+                k: _add([values.product(free, held) for free, held in products])
+                for k, products in self.products[name].items()
+            }
+        return self._rows[name]
+
+    def slopes(self, theta: Floats, name: str) -> dict[tuple[int, int], Floats | float]:
+        """The derivative of `rows` for equation k in the linear predictor of model m."""
+        values, slopes = self._at(theta, name), {}
+        for k, products in self.products[name].items():
+            for m, model in enumerate(self.block.models):
+                parts = [
+                    values.product(term.factors, held if term.coef == 1 else term.coef * held)
+                    for free, held in products
+                    for term in derivative((Summand(name, free),), model)
+                ]
+                if parts:
+                    slopes[k, m] = _add(parts)
+        return slopes
+
+    def under(self, weights: Weights) -> WeightedEquations:
+        return WeightedEquations(self, weights)
+
+
+def _add(parts: list[Floats | float]) -> Floats | float:
+    return sum(parts[1:], parts[0])
+
+
+class WeightedEquations:
+    """Premultiplied equations, summed over rows with given weights."""
+
+    def __init__(self, equations: Equations, weights: Weights) -> None:
+        self._equations, self._weights = equations, weights
+        self._segments = equations.problem.segments
+        self._constant: Floats | None = None
+
+    def _total(self, theta: Floats, names: list[str], total: Floats) -> Floats:
+        for name in names:
+            x, weights = self._segments[name].x, self._weights[name]
+            for k, rows in self._equations.rows(theta, name).items():
+                total[k] += x @ (rows * weights)
+        return total
+
+    def value(self, theta: Floats) -> Floats:
+        equations = self._equations
+        if self._constant is None:
+            fixed = [name for name in equations.products if name not in equations.varying]
+            self._constant = self._total(theta, fixed, np.zeros(theta.shape))
+        return equations.mixer @ self._total(theta, equations.varying, self._constant.copy())
+
+    def jacobian(self, theta: Floats, columns: Ints) -> Floats:
+        n_models, size = len(theta), len(theta) * len(columns)
+        raw = np.zeros((n_models, len(columns), n_models, len(columns)))
+        for name in self._equations.varying:
+            slopes = self._equations.slopes(theta, name)
+            weighted = {pair: slope * self._weights[name] for pair, slope in slopes.items()}
+            _add_grams(raw, self._segments[name].x, columns, weighted, self._weights[name] != 0)
+        return (self._equations.mixer @ raw.reshape(n_models, -1)).reshape(size, size)
+
+    def own_squares(self, theta: Floats, norms: Mapping[str, Floats]) -> float:
+        """The part of the value's squared norm in which a row meets itself.
+
+        `norms` holds each row's squared length, for the segments that are to count.
+        """
+        gram, total = self._equations.mixer.T @ self._equations.mixer, 0.0
+        for name, norm in norms.items():
+            rows, weights = self._equations.rows(theta, name), self._weights[name]
+            weighted = {k: values * weights for k, values in rows.items()}
+            for k, values in weighted.items():
+                total += sum(gram[k, m] * (values * norm) @ other for m, other in weighted.items())
+        return float(total)
+
+    def noise(self, theta: Floats) -> Floats:
+        """The standard error of each equation, were the rows independent."""
+        variance = np.zeros(theta.shape)
+        for name in self._equations.products:
+            x, mixer = self._segments[name].x, self._equations.mixer
+            rows = self._equations.rows(theta, name)
+            mixed = _add([np.outer(mixer[:, k], f * self._weights[name]) for k, f in rows.items()])
+            for part, slab in slabs(x, np.arange(len(x))):
+                variance += np.square(mixed)[:, part] @ np.square(slab).T
+        return np.sqrt(variance)

@@ -1,0 +1,134 @@
+"""Both data sets on the scale on which the equations are solved."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.estimation.equations.algebra import Segment
+
+SURVEY = "survey"
+
+# A multiplier for each row of each segment. Folds and bootstrap replicates differ only in these.
+Weights = Mapping[str, Floats]
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Centres and scales that make the penalty indifferent to units."""
+
+    center: Floats
+    scale: Floats
+    outcome_center: float
+    outcome_scale: float
+
+    @property
+    def outcome_shift(self) -> float:
+        """What centring took from the outcome, in its standard units."""
+        return self.outcome_center / self.outcome_scale
+
+    def coef_in_units(self, coef: Floats, outcome_link: str | None = None) -> Floats:
+        """A coefficient vector for the user's columns; give the link for a model of the outcome."""
+        result = coef / self.scale
+        result[0] -= result @ self.center
+        if outcome_link == "identity":
+            result *= self.outcome_scale
+            result[0] += self.outcome_center
+        elif outcome_link == "log":
+            result[0] += np.log(self.outcome_scale)
+        elif outcome_link == "inverse":
+            result /= self.outcome_scale
+        return result
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Standardised rows, split into the sample's arms and the survey."""
+
+    segments: Mapping[str, Segment]
+    weights: Weights
+    positions: Mapping[str, Ints]  # where each arm's rows stand in the sample
+    groups: Ints | None
+    scaling: Scaling
+    names: Sequence[str]  # of the columns, for messages
+    n_shared: int
+
+    @property
+    def arms(self) -> tuple[str, ...]:
+        return tuple(self.positions)
+
+    @property
+    def n_sample(self) -> int:
+        return sum(len(rows) for rows in self.positions.values())
+
+    @property
+    def smallest_arm(self) -> int:
+        return min(len(rows) for rows in self.positions.values())
+
+    def split(self, sample: np.ndarray, survey: np.ndarray) -> dict[str, np.ndarray]:
+        """Arrange values of the sample's and the survey's rows by segment."""
+        return {**{arm: sample[rows] for arm, rows in self.positions.items()}, SURVEY: survey}
+
+    def join(self, values: Mapping[str, Floats]) -> Floats:
+        """Put the arms' values back in the order of the sample."""
+        joined = np.empty((self.n_sample, *values[self.arms[0]].shape[1:]))
+        for arm, rows in self.positions.items():
+            joined[rows] = values[arm]
+        return joined
+
+
+def _outcome_units(endog: Floats, family: str, link: str) -> tuple[float, float]:
+    if family == "binomial":
+        return 0.0, 1.0
+    if link == "identity":
+        # Only the Gaussian likelihood, which the comparators use, is unchanged by a shift.
+        return float(endog.mean()) if family == "gaussian" else 0.0, float(endog.std())
+    return 0.0, float(np.abs(endog).mean())
+
+
+def standardise(
+    endog: Floats,
+    treatment: Bools | None,
+    exog: Floats,
+    survey_exog: Floats,
+    survey_weights: Floats,
+    *,
+    names: Sequence[str],
+    groups: Ints | None = None,
+    family: str = "gaussian",
+    link: str = "identity",
+) -> Problem:
+    """Standardise each column but the first, the intercept, on both data sets pooled.
+
+    Columns that only the sample has are zero in the survey's segment.
+    """
+    (n, n_columns), n_shared = exog.shape, survey_exog.shape[1]
+    if treatment is None:
+        positions = {"sample": np.arange(n)}
+    else:
+        positions = {"treated": np.flatnonzero(treatment), "control": np.flatnonzero(~treatment)}
+    x = {arm: np.ones((n_columns, len(rows))) for arm, rows in positions.items()}
+    x[SURVEY] = np.zeros((n_columns, len(survey_exog)))
+    x[SURVEY][0] = 1.0
+    center, scale = np.zeros(n_columns), np.ones(n_columns)
+    # A column at a time, so that no temporary is the size of the matrix.
+    for j in range(1, n_columns):
+        column = np.concatenate([exog[:, j], survey_exog[:, j] if j < n_shared else []])
+        center[j] = column.mean()
+        column -= center[j]
+        scale[j] = np.sqrt(column @ column / len(column)) or 1.0
+        column /= scale[j]
+        for arm, rows in positions.items():
+            x[arm][j] = column[rows]
+        if j < n_shared:
+            x[SURVEY][j] = column[n:]
+
+    scaling = Scaling(center, scale, *_outcome_units(endog, family, link))
+    y = (endog - scaling.outcome_center) / scaling.outcome_scale
+    segments = {arm: Segment(x[arm], y[rows]) for arm, rows in positions.items()}
+    weights: dict[str, Floats] = {arm: np.ones(len(rows)) for arm, rows in positions.items()}
+    segments[SURVEY], weights[SURVEY] = Segment(x[SURVEY]), survey_weights
+    return Problem(segments, weights, positions, groups, scaling, names, n_shared)

@@ -1,0 +1,117 @@
+"""What an estimator is made of: working models, means, and the equations that fit the models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from drsurvey.estimation.equations.algebra import Curve, Summand, Total
+from drsurvey.estimation.equations.blocks import Block
+from drsurvey.estimation.equations.links import LINKS
+from drsurvey.estimation.equations.problem import SURVEY, Problem
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The user's choices of model."""
+
+    family: str = "gaussian"
+    outcome_link: str = "identity"
+    selection_link: str = "logit"
+    treatment_link: str = "logit"
+    weighting: str = "conditional"
+    population_size: float | None = None
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    name: str
+    link: str
+    null_mean: float  # its fitted value when it has an intercept alone
+    of_outcome: bool = False  # whether it is in the outcome's units
+    shared_only: bool = False  # whether it is kept from the columns that the survey lacks
+
+    @property
+    def null_intercept(self) -> float:
+        return float(LINKS[self.link].forward(self.null_mean))
+
+    def __call__(self, curve: str, order: int = 0) -> Curve:
+        return Curve(self.name, self.link, curve, order)
+
+
+@dataclass(frozen=True)
+class Mean:
+    """A total divided by the number of units, which is estimated like the total unless known.
+
+    The total is in standard units of the outcome, with the centre added back.
+    """
+
+    total: Total
+    size: Total
+    known_size: float | None = None
+
+
+@dataclass(frozen=True)
+class Estimator:
+    models: tuple[WorkingModel, ...]
+    blocks: tuple[Block, ...]
+    means: Mapping[str, Mean]  # one for each arm
+    weights: Total = ()  # each sample row's inverse probability
+
+
+def arm_name(kind: str, arm: str) -> str:
+    return kind if arm == "sample" else f"{kind}_{arm}"
+
+
+def selection_model(problem: Problem, spec: Specification, arm: str | None = None) -> WorkingModel:
+    """The probability of being in the sample, or in the sample and in `arm`."""
+    rows = problem.n_sample if arm is None else len(problem.positions[arm])
+    name = "selection" if arm is None else arm_name("weight", arm)
+    share = rows / problem.weights[SURVEY].sum()
+    return WorkingModel(name, spec.selection_link, share, shared_only=True)
+
+
+def treatment_model(problem: Problem, spec: Specification, name: str = "treatment") -> WorkingModel:
+    share = len(problem.positions["treated"]) / problem.n_sample
+    return WorkingModel(name, spec.treatment_link, share)
+
+
+def over_propensity(model: WorkingModel, arm: str) -> Curve:
+    """One over the probability of `arm`."""
+    return model("over" if arm == "treated" else "over_complement")
+
+
+def outcome_models(problem: Problem, link: str, kind: str = "outcome") -> dict[str, WorkingModel]:
+    models = {}
+    for arm in problem.arms:
+        y = problem.segments[arm].y
+        assert y is not None
+        shared_only = kind == "projection"
+        models[arm] = WorkingModel(arm_name(kind, arm), link, float(y.mean()), True, shared_only)
+    return models
+
+
+def weighting_models(
+    problem: Problem, spec: Specification
+) -> tuple[tuple[WorkingModel, ...], dict[str, tuple[Curve, ...]]]:
+    """The weighting models, and the factors that make up the weight of a row in each arm."""
+    if len(problem.arms) == 1:
+        selection = selection_model(problem, spec)
+        return (selection,), {"sample": (selection("over"),)}
+    if spec.weighting == "joint":
+        joint = {arm: selection_model(problem, spec, arm) for arm in problem.arms}
+        return tuple(joint.values()), {arm: (model("over"),) for arm, model in joint.items()}
+    selection, treatment = selection_model(problem, spec), treatment_model(problem, spec)
+    return (selection, treatment), {
+        arm: (selection("over"), over_propensity(treatment, arm)) for arm in problem.arms
+    }
+
+
+def population_means(
+    totals: Mapping[str, Total], problem: Problem, spec: Specification
+) -> dict[str, Mean]:
+    centre = Summand(SURVEY, coef=problem.scaling.outcome_shift)
+    return {
+        arm: Mean((*total, centre), (Summand(SURVEY),), spec.population_size)
+        for arm, total in totals.items()
+    }

@@ -1,0 +1,86 @@
+"""The bias-reduced estimators, whose working models set their own gradient to zero."""
+
+from __future__ import annotations
+
+from drsurvey.estimation.equations.algebra import Summand, Total, derivative, scaled
+from drsurvey.estimation.equations.blocks import Block
+from drsurvey.estimation.equations.problem import SURVEY, Problem
+from drsurvey.estimation.estimators.definitions import (
+    Estimator,
+    Specification,
+    WorkingModel,
+    arm_name,
+    outcome_models,
+    over_propensity,
+    population_means,
+    selection_model,
+    treatment_model,
+    weighting_models,
+)
+
+
+def _gradient_block(
+    role: str, models: tuple[WorkingModel, ...], pairs: list[tuple[Total, WorkingModel]]
+) -> Block:
+    """Fit `models` by setting each total's gradient in its partner model to zero."""
+    equations = tuple(derivative(total, partner.name) for total, partner in pairs)
+    return Block(tuple(model.name for model in models), equations, role)
+
+
+def bias_reduced(problem: Problem, spec: Specification) -> Estimator:
+    """The doubly robust estimator whose working models set its own gradient to zero."""
+    if problem.n_shared < len(problem.names):
+        return _two_stage(problem, spec)
+    weighting, weights = weighting_models(problem, spec)
+    outcomes = outcome_models(problem, spec.outcome_link)
+    totals = {
+        arm: (Summand(SURVEY, (g("mean"),)), Summand(arm, (*weights[arm], g("residual"))))
+        for arm, g in outcomes.items()
+    }
+    first, *others = totals.values()
+    effect = first + (scaled(others[0], -1.0) if others else ())
+    blocks = (
+        _gradient_block("weighting", weighting, [(effect, g) for g in outcomes.values()]),
+        _gradient_block("outcome", tuple(outcomes.values()), [(effect, w) for w in weighting]),
+    )
+    return Estimator(
+        (*weighting, *outcomes.values()),
+        blocks,
+        population_means(totals, problem, spec),
+        tuple(Summand(arm, factors) for arm, factors in weights.items()),
+    )
+
+
+def _two_stage(problem: Problem, spec: Specification) -> Estimator:
+    """With confounders that the survey lacks: adjust within the sample, then carry to the survey.
+
+    Each arm has its own treatment model e, outcome model g, and projection m of the adjusted
+    outcome on the shared columns.
+    """
+    arms = problem.arms
+    p = selection_model(problem, spec)
+    e = {arm: treatment_model(problem, spec, arm_name("treatment", arm)) for arm in arms}
+    g = outcome_models(problem, spec.outcome_link)
+    m = outcome_models(problem, "identity", "projection")
+    weights = {arm: (p("over"), over_propensity(e[arm], arm)) for arm in arms}
+    totals = {
+        arm: (
+            Summand(SURVEY, (m[arm]("mean"),)),
+            *(Summand(rows, (p("over"), g[arm]("mean"))) for rows in arms),
+            *(Summand(rows, (p("over"), m[arm]("mean")), -1.0) for rows in arms),
+            Summand(arm, (*weights[arm], g[arm]("residual"))),
+        )
+        for arm in arms
+    }
+    blocks = (
+        _gradient_block("weighting", (p,), [(totals["treated"], m["treated"])]),
+        _gradient_block("weighting", tuple(e.values()), [(totals[a], g[a]) for a in arms]),
+        _gradient_block("outcome", tuple(g.values()), [(totals[a], e[a]) for a in arms]),
+        _gradient_block("outcome", tuple(m.values()), [(totals[a], p) for a in arms]),
+    )
+    return Estimator(
+        (p, *e.values(), *g.values(), *m.values()),
+        blocks,
+        population_means(totals, problem, spec),
+        tuple(Summand(arm, factors) for arm, factors in weights.items()),
+    )

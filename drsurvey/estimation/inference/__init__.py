@@ -1,0 +1,1 @@
+"""Influence by row, covariances and degrees of freedom."""

@@ -1,0 +1,75 @@
+"""The bootstrap: reweight both data sets, and solve again at the chosen penalties."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drsurvey import parallel
+from drsurvey._typing import Floats
+from drsurvey.estimation.equations.problem import Problem
+from drsurvey.estimation.estimators.definitions import Estimator
+from drsurvey.estimation.fitting import solve_again
+from drsurvey.estimation.inference.influence import plug_in
+from drsurvey.estimation.inference.sandwich import with_effect
+from drsurvey.estimation.solving.failure import NoSolution
+from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.exceptions import ConvergenceError
+from drsurvey.survey.sampling import Sampling
+
+
+@dataclass(frozen=True)
+class _Job:
+    problem: Problem
+    sampling: Sampling
+    estimator: Estimator
+    solution: Solution
+    seed: int
+
+
+def _replicate(job: _Job, number: int) -> Floats:
+    """One replicate's means, NaN if it has no solution. Its number alone decides its draws."""
+    problem, rng = job.problem, np.random.default_rng([job.seed, 1, number])
+    units = np.arange(problem.n_sample) if problem.groups is None else problem.groups
+    n_units = int(units.max()) + 1
+    # Drawing n - 1 of n, as Rao and Wu do for the survey, is unbiased with few groups too.
+    counts = np.bincount(rng.integers(n_units, size=n_units - 1), minlength=n_units)
+    sample = counts[units] * (n_units / (n_units - 1))
+    weights = problem.split(sample, job.sampling.resample(rng))
+    means = job.estimator.means.values()
+    with np.errstate(all="ignore"):
+        try:
+            coefs = solve_again(job.solution, problem, weights)
+        except NoSolution:
+            return np.full(len(means), np.nan)
+        return np.array([plug_in(problem, coefs, mean, weights).estimate for mean in means])
+
+
+def bootstrap_cov(
+    problem: Problem,
+    sampling: Sampling,
+    estimator: Estimator,
+    solution: Solution,
+    *,
+    n_boot: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> tuple[Floats, int]:
+    """The covariance over the replicates that have a solution, and the number that have none."""
+    job = _Job(problem, sampling, estimator, solution, seed)
+    done = dict(
+        parallel.run_tasks(
+            _replicate, job, range(n_boot), n_jobs=n_jobs, progress=progress, label="Bootstrap"
+        )
+    )
+    means = np.array([done[number] for number in range(n_boot)])
+    solved = means[np.isfinite(means).all(axis=1)]
+    if len(solved) < max(2, n_boot / 2):
+        raise ConvergenceError(
+            f"{n_boot - len(solved)} of {n_boot} bootstrap replicates have no solution, so the "
+            "rest would understate the variance. The fit leans on a few rows: merge rare levels, "
+            "use fewer terms, or use cov_type='sandwich'."
+        )
+    return np.atleast_2d(np.cov(with_effect(solved), rowvar=False)), n_boot - len(solved)

@@ -1,0 +1,184 @@
+"""An estimator's means, and each row's influence on them through the stacked equations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.estimation.equations.algebra import Coefs, RowValues, Total, derivative
+from drsurvey.estimation.equations.blocks import Block, Equations, slabs
+from drsurvey.estimation.equations.problem import Problem, Weights
+from drsurvey.estimation.estimators.definitions import Mean
+from drsurvey.estimation.solving.stages import merge
+from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.exceptions import ConvergenceError
+
+
+def row_sums(problem: Problem, coefs: Coefs, terms: Total) -> dict[str, Floats]:
+    """Each row's share of the terms, by segment, before it is weighted."""
+    return {
+        name: RowValues(segment, coefs).sum(terms, name)
+        for name, segment in problem.segments.items()
+    }
+
+
+def _total(rows: Mapping[str, Floats], weights: Weights) -> float:
+    return float(sum(values @ weights[name] for name, values in rows.items()))
+
+
+@dataclass(frozen=True)
+class PlugIn:
+    """A mean at given coefficients, in the outcome's units."""
+
+    estimate: float
+    per_unit: float  # turns a total in standard units into a change of the mean
+    rows: dict[str, Floats]  # each row's influence per unit of its weight, the coefficients known
+
+
+def plug_in(problem: Problem, coefs: Coefs, mean: Mean, weights: Weights) -> PlugIn:
+    rows, size = row_sums(problem, coefs, mean.total), mean.known_size
+    total = _total(rows, weights)
+    if size is None:
+        units = row_sums(problem, coefs, mean.size)
+        size = _total(units, weights)
+        rows = {name: values - total / size * units[name] for name, values in rows.items()}
+    per_unit = problem.scaling.outcome_scale / size
+    return PlugIn(total * per_unit, per_unit, {name: per_unit * r for name, r in rows.items()})
+
+
+class Linearisation:
+    """The equations of the active coefficients, linearised at their solution.
+
+    The penalty's curvature is left out: on SCAD's concave piece it can make the Jacobian singular.
+    """
+
+    def __init__(self, problem: Problem, solution: Solution) -> None:
+        self.problem, self.solution = problem, solution
+        if not solution.stages:
+            return
+        self._stage = merge(solution.stages)
+        self._theta = self._stage.theta(solution.coefs)
+        self._active = self._stage.active(self._theta)
+        self._columns = np.flatnonzero(self._active.any(axis=0))
+        self._equations = self._stage.equations(problem, solution.coefs)
+        inside = self._active[:, self._columns].ravel()
+        self._jacobian = self._equations.under(problem.weights).jacobian(self._theta, self._columns)
+        self._inverse = _invert(self._jacobian[np.ix_(inside, inside)])
+
+    def influence(
+        self, means: Iterable[Mean], multipliers: Weights | None = None
+    ) -> tuple[Floats, dict[str, Floats]]:
+        """The means, and by segment the rows' influence on them per unit of weight (rows by means).
+
+        `multipliers` weight the rows in the means alone, not in the models' equations: an
+        indicator gives a subgroup's mean.
+        """
+        problem = self.problem
+        by_row = multipliers or dict.fromkeys(problem.segments, np.ones(1))
+        weights = {name: weight * by_row[name] for name, weight in problem.weights.items()}
+        estimates, columns = [], []
+        for mean in means:
+            fixed = plug_in(problem, self.solution.coefs, mean, weights)
+            rows: dict[str, Floats] = {
+                name: values * by_row[name] for name, values in fixed.rows.items()
+            }
+            if self.solution.stages:
+                self._subtract_fitting(rows, mean.total, weights, fixed.per_unit)
+            estimates.append(fixed.estimate)
+            columns.append(rows)
+        return np.array(estimates), {
+            name: np.column_stack([rows[name] for rows in columns]) for name in weights
+        }
+
+    def _subtract_fitting(
+        self, rows: dict[str, Floats], total: Total, weights: Weights, per_unit: float
+    ) -> None:
+        """rows -= G J^-1 U_i, by way of one vector G J^-1, so that no U_i is ever formed."""
+        models = self._stage.block.models
+        slopes = Block(models, tuple(derivative(total, model) for model in models))
+        gradient = Equations(slopes, self.problem, {}, np.eye(len(models))).under(weights)
+        direction = np.zeros(self._theta.shape)
+        direction[self._active] = gradient.value(self._theta)[self._active] @ self._inverse
+        direction = per_unit * self._stage.mixer.T @ direction
+        for name in self._equations.products:
+            for k, values in self._equations.rows(self._theta, name).items():
+                rows[name] -= values * self.problem.segments[name].predictor(direction[k])
+
+    def leverage(self) -> Floats:
+        """Each sample row's trace of J^-1 J_i over the outcome models' coefficients.
+
+        It counts the columns that any model selected. Balancing a column takes its part out of the
+        residuals just as regressing on it does, and the arms' equations are solved together.
+        """
+        problem, columns = self.problem, self._columns
+        leverage = {arm: np.zeros(problem.segments[arm].size) for arm in problem.arms}
+        stop = 0
+        for stage in self.solution.stages:
+            start, stop = stop, stop + len(stage.block.models)
+            if stage.block.role != "outcome":
+                continue
+            own = slice(start * len(columns), stop * len(columns))
+            counted = np.isfinite(stage.factor)[:, columns]
+            forms = _hat_forms(self._jacobian[own, own], counted, stage.mixer)
+            for arm in problem.arms:
+                slopes = {
+                    (m - start, k - start): slope * problem.weights[arm]
+                    for (k, m), slope in self._equations.slopes(self._theta, arm).items()
+                    if start <= k < stop and start <= m < stop
+                }
+                groups = None if problem.groups is None else problem.groups[problem.positions[arm]]
+                leverage[arm] += _traces(problem.segments[arm].x, columns, slopes, forms, groups)
+        return problem.join(leverage)
+
+
+def _traces(
+    x: Floats, columns: Ints, slopes: Mapping[tuple, Floats], forms: Floats, groups: Ints | None
+) -> Floats:
+    """The rows' leverages. A group's rows act as one row at their weighted mean, and share its.
+
+    For repeats of one row that is the sum of their own leverages. For a large, varied group it is
+    near its share of the weight, by which fitting shrinks the sum of its residuals; the sum of its
+    rows' leverages would be that share times the number of columns.
+    """
+    if groups is not None:
+        codes = np.unique(groups, return_inverse=True)[1]
+        mass = np.sum([np.abs(slope) for slope in slopes.values()], axis=0) + 1e-300
+        centres = np.array([np.bincount(codes, mass * x[j]) for j in columns], dtype=float)
+        centres /= np.bincount(codes, mass)
+        totals: dict[tuple, Any] = {pair: np.bincount(codes, v) for pair, v in slopes.items()}
+        return _traces(centres, np.arange(len(columns)), totals, forms, None)[codes]
+    traces = np.zeros(x.shape[1])
+    for rows, slab in slabs(x, columns):
+        for pair, slope in slopes.items():
+            traces[rows] += slope[rows] * np.einsum("an,an->n", forms[pair] @ slab, slab)
+    return traces
+
+
+def _hat_forms(jacobian: Floats, counted: Bools, mixer: Floats) -> Floats:
+    """Matrices B[m, k] such that a row's trace is the sum of x' B[m, k] x times its slope[k, m]."""
+    inside = np.ix_(counted.ravel(), counted.ravel())
+    inverse = np.zeros(jacobian.shape)
+    try:
+        inverse[inside] = _invert(jacobian[inside])
+    except ConvergenceError:
+        # A selected column need not vary within every arm.
+        inverse[inside] = np.linalg.pinv(jacobian[inside], 1e-12)
+    return np.einsum("makb,kl->mlab", inverse.reshape(counted.shape * 2), mixer)
+
+
+def _invert(matrix: Floats) -> Floats:
+    try:
+        inverse = np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        inverse = np.full(matrix.shape, np.nan)
+    if not np.abs(inverse).max() * np.abs(matrix).max() < 1e14:
+        raise ConvergenceError(
+            "The equations do not determine the coefficients, so there is no standard error. "
+            "Within an arm of the sample, some columns are combinations of others. Drop or "
+            "coarsen terms that have few rows in an arm, or use a larger penalty."
+        )
+    return inverse

@@ -1,0 +1,1 @@
+"""Penalised equations at given penalties."""

@@ -1,0 +1,1 @@
+"""The path of penalties, and the choice among them."""

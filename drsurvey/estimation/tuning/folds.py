@@ -1,0 +1,177 @@
+"""The paper's cross-validation, on random folds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.estimation.equations.blocks import (
+    Equations,
+    LinearSystem,
+    System,
+    WeightedEquations,
+    slabs,
+)
+from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
+from drsurvey.estimation.solving.newton import FEW_COLUMNS, Newton
+from drsurvey.estimation.solving.penalties import per_coefficient
+from drsurvey.estimation.tuning.path import PATH_TOLERANCE, LamPath
+from drsurvey.exceptions import DataError
+
+_TOO_FEW = "Lower cv, use penalty=None with few terms, or give lam a number (not for alasso)."
+_PATIENCE = 3
+_MOST_SCORED = 60
+
+
+def _deal(kinds: Ints, n_folds: int, rng: np.random.Generator) -> Ints:
+    """Deal units into folds, evenly within each kind, whatever the kinds are called."""
+    order = rng.permutation(len(kinds))
+    folds = np.empty(len(kinds), dtype=np.intp)
+    for kind in np.unique(kinds):
+        members = order[kinds[order] == kind]
+        # Each kind starts at a fold that its own first member decides.
+        folds[members] = (members[0] + np.arange(len(members))) % n_folds
+    return folds
+
+
+def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> dict[str, Ints]:
+    """A fold for every row, balanced within each arm; a group's rows stay together."""
+    groups = np.arange(problem.n_sample) if problem.groups is None else problem.groups
+    kinds = np.zeros(groups.max() + 1, dtype=np.intp)
+    for bit, (arm, rows) in enumerate(problem.positions.items()):
+        kinds[groups[rows]] |= 1 << bit
+        count = np.count_nonzero(kinds & (1 << bit))
+        if count < 2 * n_folds:
+            part = "The sample" if arm == "sample" else f"The sample's {arm} arm"
+            unit = "rows" if problem.groups is None else "groups"
+            raise DataError(
+                f"{part} has {count} {unit}, too few for {n_folds} folds of at least two each. "
+                f"{_TOO_FEW}"
+            )
+    n_survey = problem.segments[SURVEY].size
+    if n_survey < n_folds:
+        raise DataError(f"The survey has {n_survey} rows, too few for {n_folds} folds. {_TOO_FEW}")
+    sample = _deal(kinds, n_folds, rng)[groups]
+    return problem.split(sample, _deal(np.zeros(n_survey, dtype=np.intp), n_folds, rng))
+
+
+def _share(problem: Problem, inside: dict[str, Bools]) -> float:
+    return sum(np.count_nonzero(inside[arm]) for arm in problem.arms) / problem.n_sample
+
+
+def _part(problem: Problem, inside: dict[str, Bools]) -> Weights:
+    """Weights that let some rows stand for all: each data set keeps its total."""
+    share, survey = _share(problem, inside), problem.weights[SURVEY] * inside[SURVEY]
+    weights = {arm: inside[arm] / share for arm in problem.arms}
+    return {**weights, SURVEY: survey * (problem.weights[SURVEY].sum() / survey.sum())}
+
+
+def _fold_systems(equations: Equations, folds: dict[str, Ints]) -> list[tuple[System, System]]:
+    """For each fold, the equations on the other rows and on its own."""
+    problem = equations.problem
+    pairs: list[tuple[System, System]] = []
+    shares = []
+    for k in range(folds[SURVEY].max() + 1):
+        own = {name: fold == k for name, fold in folds.items()}
+        rest = {name: ~inside for name, inside in own.items()}
+        pairs.append((equations.under(_part(problem, rest)), equations.under(_part(problem, own))))
+        shares.append(_share(problem, own))
+    n_columns = len(problem.names)
+    if not equations.block.is_linear or n_columns > FEW_COLUMNS or SURVEY in equations.varying:
+        return pairs
+    # One pass over the rows gives every fold's Gram matrices, which serve the whole path.
+    zero = np.zeros((len(equations.block.models), n_columns))
+    grams = [own.jacobian(zero, np.arange(n_columns)) for _, own in pairs]
+    whole = sum(share * gram for share, gram in zip(shares, grams, strict=True))
+    return [
+        (
+            LinearSystem((whole - share * gram) / (1 - share), rest.value(zero)),
+            LinearSystem(gram, own.value(zero)),
+        )
+        for (rest, own), share, gram in zip(pairs, shares, grams, strict=True)
+    ]
+
+
+def _loss(
+    equations: Equations, held_out: System, null_value: Floats, factor: Floats, n_folds: int
+) -> Callable[[Floats], float]:
+    """A fold's loss: the squared norm of its held-out equations.
+
+    Uneven weights add noise to every equation, and `n_folds` times as much in a fold as in all
+    rows. Left in, that noise outweighs real imbalance, and hardly any weighting wins. So for the
+    weighting models it is cut to what all rows would have, and among many columns only those count
+    that are least balanced, before weighting, in the other folds.
+    """
+    scored = np.isfinite(factor)
+    if equations.block.role != "weighting" or not isinstance(held_out, WeightedEquations):
+        return lambda theta: float(np.square(held_out.value(theta)[scored]).sum())
+    imbalance = (np.abs(null_value) * (scored & (factor > 0))).max(axis=0)
+    others = np.argsort(-imbalance, kind="stable")[_MOST_SCORED:]
+    scored[:, others] = factor[:, others] == 0
+    columns, segments = np.flatnonzero(scored.any(axis=0)), equations.problem.segments
+    norms = {
+        name: np.concatenate(
+            [np.einsum("an,an->n", x, x) for _, x in slabs(segments[name].x, columns)]
+        )
+        for name in equations.varying
+    }
+    return lambda theta: float(
+        np.square(held_out.value(theta)[scored]).sum()
+        - (1 - 1 / n_folds) * held_out.own_squares(theta, norms)
+    )
+
+
+def cross_validate(
+    equations: Equations,
+    start_solver: Callable[[System], Newton],
+    factor: Floats,
+    lams: Floats,
+    folds: dict[str, Ints],
+    tick: Callable[[], object],
+) -> LamPath:
+    """Follow the path in every fold, scoring each lam by the held-out equations' squared norm."""
+    parts = [(start_solver(rest), own) for rest, own in _fold_systems(equations, folds)]
+    if not equations.block.is_linear:
+        for solver, _ in parts[1:]:
+            solver.share_jacobians_with(parts[0][0])
+    scores = [_loss(equations, own, solver.value, factor, len(parts)) for solver, own in parts]
+    penalised = factor > 0
+    most = 0.5 * equations.problem.smallest_arm * (1 - 1 / len(parts))
+    losses = np.full(len(parts), np.nan)
+    rows: list[tuple[float, float, float, float]] = []
+    for lam in lams:
+        thresholds, solved = per_coefficient(lam, factor), True
+        for k, (solver, _) in enumerate(parts):
+            before = solver.theta
+            if not (solved := solver.solve(thresholds, PATH_TOLERANCE * lam)):
+                break
+            if solver.theta is not before or np.isnan(losses[k]):
+                losses[k] = scores[k](solver.theta)
+        tick()
+        counts = np.array([((s.theta != 0) & penalised).sum(axis=1) for s, _ in parts])
+        if solved and np.isfinite(losses).all():
+            spread = losses.std(ddof=1) / np.sqrt(len(parts))
+            rows.append((lam, losses.mean(), spread, counts.sum(axis=1).mean()))
+        else:
+            rows.append((lam, np.inf, np.nan, np.nan))
+        path = LamPath(*np.array(rows).T)
+        if counts.max() > most or _gone_far_enough(path, len(lams) // 2):
+            break
+    return path
+
+
+def _gone_far_enough(path: LamPath, usual_length: int) -> bool:
+    """Whether smaller penalties, which cost the most, have no prospect of a lower loss."""
+    loss, size = path.loss, path.n_selected
+    if np.isinf(loss).all():
+        return len(loss) >= 2
+    best = path.near_least()[-1]
+    past = len(loss) - 1 - best
+    if np.isinf(loss[-1]):
+        return bool(past >= 2)
+    if len(loss) >= usual_length and path.near_least(0.01)[0] < len(loss) - 1:
+        return True
+    # Among many columns, noise floods in within a step or two of the best.
+    return bool(past >= _PATIENCE or (past >= 1 and size[-1] > 3 * size[best] + _MOST_SCORED))

@@ -1,0 +1,128 @@
+"""A study joined with its estimator: the bridge between labelled input and the arrays' numerics."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Floats
+from drsurvey.estimation.equations.problem import Problem, standardise
+from drsurvey.estimation.estimators.definitions import Estimator, Specification
+from drsurvey.estimation.estimators.doubly_robust import bias_reduced
+from drsurvey.estimation.inference.bootstrap import bootstrap_cov
+from drsurvey.estimation.inference.influence import row_sums
+from drsurvey.estimation.inference.sandwich import Estimates, Sandwich, design_variance
+from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.exceptions import ConvergenceWarning, Note
+from drsurvey.study.joined import Study
+from drsurvey.survey.sampling import Sampling
+
+
+@dataclass(frozen=True)
+class Inference:
+    """The estimates under one choice of variance."""
+
+    estimates: Estimates
+    cov_type: str
+    settings: Mapping[str, Any]
+    n_failed: int | None = None  # bootstrap replicates without a solution
+    notes: tuple[Note, ...] = ()
+
+
+def _few_df(estimates: Estimates) -> tuple[Note, ...]:
+    text = (
+        f"The standard error has only {estimates.df:.1f} degrees of freedom: it rests on a few "
+        "heavy rows, groups or PSUs. The interval allows for that, but under a penalty it can "
+        "change much with rng."
+    )
+    return (Note(text),) if estimates.df < 10 else ()
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Everything that has rows. A model holds one; removing a fit's data drops it."""
+
+    study: Study
+    spec: Specification
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The standardised copy of the matrix is quick to make again.
+        return {"study": self.study, "spec": self.spec}
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        return self.study.design._sampling(self.study.survey_rows)
+
+    @cached_property
+    def problem(self) -> Problem:
+        study = self.study
+        return standardise(
+            study.endog,
+            study.treatment,
+            study.exog,
+            study.survey_exog,
+            self.sampling.weights,
+            names=study.labels.columns,
+            groups=study.groups,
+            family=self.spec.family,
+            link=self.spec.outcome_link,
+        )
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        return bias_reduced(self.problem, self.spec)
+
+    def weights(self, solution: Solution) -> Floats:
+        """Each sample row's inverse probability of being in the sample and in its arm."""
+        return self.problem.join(row_sums(self.problem, solution.coefs, self.estimator.weights))
+
+    def coefs(self, solution: Solution) -> pd.DataFrame:
+        """The working models' coefficients on the user's scale."""
+        in_units = self.problem.scaling.coef_in_units
+        return self.by_model(
+            {
+                m.name: in_units(solution.coefs[m.name], m.link if m.of_outcome else None)
+                for m in self.estimator.models
+            }
+        )
+
+    def by_model(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+        ordered = {model.name: columns[model.name] for model in self.estimator.models}
+        return pd.DataFrame(ordered, index=list(self.study.labels.columns))
+
+    def sandwich(self, solution: Solution, leverage: bool = True) -> Sandwich:
+        return Sandwich(self.problem, self.sampling, self.estimator, solution, leverage)
+
+    def infer(
+        self,
+        solution: Solution,
+        cov_type: str,
+        settings: Mapping[str, Any],
+        *,
+        seed: int,
+        n_jobs: int | None,
+        progress: bool | None,
+    ) -> Inference:
+        parts = (self.problem, self.sampling, self.estimator, solution)
+        if cov_type == "design":
+            estimates = design_variance(*parts)
+        else:
+            estimates = self.sandwich(solution, settings.get("leverage", True)).estimates()
+        if cov_type != "bootstrap":
+            return Inference(estimates, cov_type, settings, notes=_few_df(estimates))
+        n_boot = settings["n_boot"]
+        cov, failed = bootstrap_cov(
+            *parts, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
+        )
+        note = Note(
+            f"{failed} of {n_boot} bootstrap replicates had no solution and were left out, so the "
+            "standard error may be too small. Compare it with cov_type='sandwich'.",
+            ConvergenceWarning,
+        )
+        notes = _few_df(estimates) + ((note,) if failed else ())
+        return Inference(replace(estimates, cov=cov), cov_type, settings, failed, notes)

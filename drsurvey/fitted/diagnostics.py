@@ -1,0 +1,178 @@
+"""How well the weighted arms stand in for the population, measured once when a model is fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from drsurvey._typing import Floats
+from drsurvey.estimation.equations.algebra import RowValues
+from drsurvey.estimation.equations.links import LINKS
+from drsurvey.estimation.equations.problem import SURVEY
+from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.exceptions import Note, OverlapWarning
+from drsurvey.fitted.analysis import Analysis
+
+# Shrinkage leaves standardised differences of up to 0.2 where every working model is right.
+_LARGE_DIFFERENCE = 0.25
+_FALSE_ALARMS = 1e-3  # the chance that noise alone takes any column of any arm past its limit
+_LEAST_ESS = 30
+_MOST_IN_ONE, _MOST_IN_FIVE = 0.15, 0.3
+_MOST_UNCOVERED = 0.2
+_NAMED = 3
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Summaries of the weights. They hold no rows."""
+
+    balance: pd.DataFrame  # a row for each column but the intercept
+    arms: pd.DataFrame  # a row for each arm
+    notes: tuple[Note, ...]
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """Inverse probabilities of belonging to one arm, for its own rows and for the population."""
+
+    own: Floats
+    population: Floats
+    mass: Floats  # how many people each value of `population` stands for
+
+    @property
+    def uncovered(self) -> float:
+        """The population's share that is less likely to be in the arm than any of its rows."""
+        beyond = self.population > self.own.max() * (1 + 1e-9)
+        return float(self.mass[beyond].sum() / self.mass.sum())
+
+
+def overlaps(analysis: Analysis, solution: Solution) -> dict[str, Overlap]:
+    """By arm. With sample-only columns there is one more, "selection", for the whole sample.
+
+    The survey then has no probability of treatment, so the weighted sample plays the population.
+    """
+    problem, terms = analysis.problem, analysis.estimator.weights
+    rows = {name: RowValues(part, solution.coefs) for name, part in problem.segments.items()}
+    found, mass, population = {}, problem.weights[SURVEY], [SURVEY]
+    if problem.n_shared < len(problem.names):
+        over, coef = LINKS[analysis.spec.selection_link].over, solution.coefs["selection"]
+        *sample, survey = (
+            over(coef @ problem.segments[s].x, 0)[0] for s in (*problem.arms, SURVEY)
+        )
+        found["selection"] = Overlap(np.concatenate(sample), survey, mass)
+        mass, population = found["selection"].own, list(problem.arms)
+    for arm in problem.arms:
+        everyone = np.concatenate([rows[name].sum(terms, arm) for name in population])
+        found[arm] = Overlap(rows[arm].sum(terms, arm), everyone, mass)
+    return found
+
+
+def _moments(parts: list[Floats], mass: Floats) -> tuple[Floats, Floats]:
+    """The weighted mean and standard deviation of each column, over the parts' rows in turn."""
+    shares = np.split(mass / mass.sum(), np.cumsum([x.shape[1] for x in parts])[:-1])
+    pairs = list(zip(parts, shares, strict=True))
+    mean = np.sum([x @ share for x, share in pairs], axis=0)
+    square = np.sum([np.einsum("ji,ji,i->j", x, x, share) for x, share in pairs], axis=0)
+    # A column that is constant in the population keeps its unit, the pooled standard deviation.
+    varies = square - mean**2 > 1e-10 * square
+    return mean, np.sqrt(np.where(varies, square - mean**2, 1.0))
+
+
+def _effective_size(weights: Floats) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
+    """Compare each arm with the population, and note what needs attention."""
+    problem, overlap = analysis.problem, overlaps(analysis, solution)
+    segments, shared, names = problem.segments, problem.n_shared, problem.names
+    mean, sd = _moments([segments[SURVEY].x[:shared]], problem.weights[SURVEY])
+    if "selection" in overlap:
+        own = _moments([segments[a].x[shared:] for a in problem.arms], overlap["selection"].own)
+        mean, sd = np.append(mean, own[0]), np.append(sd, own[1])
+
+    balance, arms, notes = {}, {}, []
+    for arm in problem.arms:
+        x, weights = segments[arm].x, overlap[arm].own
+        n, shares = len(weights), weights / weights.sum()
+        before, after = ((x @ w - mean) / sd for w in (np.full(n, 1 / n), shares))
+        balance[f"{arm}_before"], balance[f"{arm}_after"] = before[1:], after[1:]
+        arms[arm] = facts = {
+            "nobs": n,
+            "ess": _effective_size(weights),
+            "weight_ratio": weights.sum() / problem.weights[SURVEY].sum(),
+            "top1_share": shares.max(),
+            "top5_share": np.partition(shares, max(n - 5, 0))[-5:].sum(),
+            "uncovered": max(overlap[k].uncovered for k in (arm, "selection") if k in overlap),
+            "max_smd_before": np.abs(before[1:]).max(initial=0),
+            "max_smd_after": np.abs(after[1:]).max(initial=0),
+            "residual": solution.residual,
+        }
+        poor = {names[j]: after[j] for j in _unbalanced(analysis, arm, shares, after, sd)}
+        notes += _notes("the sample" if arm == "sample" else f"the {arm} arm", facts, poor)
+    return Diagnostics(
+        pd.DataFrame(balance, index=list(names[1:])),
+        pd.DataFrame(list(arms.values()), index=list(arms)),
+        tuple(notes),
+    )
+
+
+def _unbalanced(
+    analysis: Analysis, arm: str, shares: Floats, difference: Floats, sd: Floats
+) -> list[int]:
+    """The worst few columns whose difference is large, and beyond sampling noise."""
+    problem = analysis.problem
+    d, size = problem.weights[SURVEY], np.abs(difference)
+    z = -ndtri(_FALSE_ALARMS / (2 * len(size) * len(problem.arms)))
+    least_own = shares @ shares
+    least_survey = (np.arange(len(size)) < problem.n_shared) / _effective_size(d)
+    limit = np.maximum(_LARGE_DIFFERENCE, z * np.sqrt(least_own + least_survey))
+    suspects, found = np.flatnonzero(size > limit), []
+    # Rare levels and clusters are noisier than effective sizes say, so suspects get a closer look.
+    for j in suspects[np.argsort(-size[suspects])]:
+        x = problem.segments[arm].x[j]
+        terms = shares * (x - x @ shares) / sd[j]
+        if problem.groups is not None:
+            terms = np.bincount(problem.groups[problem.positions[arm]], terms)
+        variance = max(terms @ terms, least_own)
+        if j < problem.n_shared:
+            x = problem.segments[SURVEY].x[j]
+            u = (x - x @ d / d.sum()) / (sd[j] * d.sum())
+            variance += max(analysis.sampling.cov(u[:, None])[0, 0], least_survey[j])
+        if size[j] > z * np.sqrt(variance):
+            found.append(int(j))
+        if len(found) > _NAMED:
+            break
+    return found
+
+
+def _notes(arm: str, facts: dict[str, float], poor: dict[str, float]) -> list[Note]:
+    texts = []
+    narrow = "restrict both data sets to the people whom it covers (subset=)"
+    heavy = facts["top1_share"] > _MOST_IN_ONE or facts["top5_share"] > _MOST_IN_FIVE
+    if heavy or facts["ess"] < _LEAST_ESS:
+        texts.append(
+            f"The estimate rests on few rows of {arm}: its {facts['nobs']:,} rows have an "
+            f"effective sample size of {facts['ess']:,.0f}. The heaviest holds "
+            f"{facts['top1_share']:.0%} of its weight, and the heaviest five "
+            f"{facts['top5_share']:.0%}, so the interval may be too short. Check those rows "
+            f"(results.weights.nlargest()), merge rare levels, or {narrow}."
+        )
+    if facts["uncovered"] > _MOST_UNCOVERED:
+        texts.append(
+            f"About {facts['uncovered']:.0%} of the population has no counterpart in {arm}: they "
+            "are less likely to be in it than any of its rows, and their outcomes are "
+            f"extrapolated. See plot_overlap() and plot_covariates(), and {narrow}."
+        )
+    if poor:
+        listed = ", ".join(f"{name} ({value:+.2f})" for name, value in list(poor.items())[:_NAMED])
+        texts.append(
+            f"After weighting, {arm} still differs from the population by more than chance "
+            f"explains, in standard deviations of {listed}{' and others' * (len(poor) > _NAMED)}. "
+            "For these the estimate relies on the outcome model alone. See balance(), and name "
+            "the confounders among them in keep=, or lower lam."
+        )
+    return [Note(text, OverlapWarning) for text in texts]

@@ -1,0 +1,149 @@
+"""Checks that turn the user's choices of model, fit and variance into plain records."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from drsurvey.checks import check_count, check_flag, check_option, read_seed
+from drsurvey.estimation.estimators.definitions import Estimator, Specification
+from drsurvey.estimation.fitting import SOLVERS, FitOptions
+from drsurvey.estimation.solving.penalties import PENALTIES
+from drsurvey.exceptions import DataError
+
+_PROBABILITY_LINKS = ("logit", "probit", "cloglog")
+_FAMILY_LINKS = {
+    "gaussian": ("identity", "log", "inverse"),
+    "binomial": (*_PROBABILITY_LINKS, "log", "identity"),
+    "poisson": ("log", "identity"),
+    "gamma": ("log", "inverse", "identity"),
+}
+_COV_DEFAULTS: dict[str, dict[str, Any]] = {
+    "sandwich": {"leverage": True},
+    "design": {},
+    "bootstrap": {"n_boot": 500},
+}
+
+
+def _link_name(argument: str, link: Any, allowed: tuple[str, ...]) -> str:
+    kind = link if isinstance(link, type) else type(link)
+    # By the exact class, since Probit, CLogLog and links that we lack are subclasses of Logit.
+    name = link if isinstance(link, str) else kind.__name__.lower().replace("_", "")
+    name = "inverse" if name == "inversepower" else name
+    if name not in allowed or not (isinstance(link, str) or kind.__module__ == links.__name__):
+        shown = repr(link) if isinstance(link, str) else kind.__name__
+        raise DataError(f"{argument} cannot be {shown}. Use one of {', '.join(allowed)}.")
+    return name
+
+
+def _read_family(family: Any) -> families.Family:
+    """A statsmodels family, from an instance, a class or a name."""
+    known = {name: getattr(families, name.capitalize()) for name in _FAMILY_LINKS}
+    family = "gaussian" if family is None else family
+    if isinstance(family, str):
+        family = known.get(family.lower(), family)
+    if isinstance(family, type) and family in known.values():
+        family = family()
+    if type(family) not in known.values():
+        shown = repr(family) if isinstance(family, str) else type(family).__name__
+        raise DataError(
+            f"family cannot be {shown}. Use statsmodels' Gaussian, Binomial, Poisson or Gamma."
+        )
+    return family
+
+
+def read_specification(
+    family: Any,
+    selection_link: Any,
+    treatment_link: Any,
+    weighting: str,
+    population_size: float | None,
+    *,
+    has_treatment: bool,
+    has_sample_only: bool,
+) -> tuple[families.Family, Specification]:
+    family = _read_family(family)
+    check_option("weighting", weighting, ("conditional", "joint"))
+    if weighting == "joint" and (has_sample_only or not has_treatment):
+        other = "sample_only" if has_treatment else "treatment=None"
+        raise DataError(
+            f"weighting='joint' does not apply with {other}, which needs a selection model of its "
+            "own. Leave weighting at 'conditional'."
+        )
+    treatment_link = _link_name("treatment_link", treatment_link or "logit", _PROBABILITY_LINKS)
+    if treatment_link != "logit" and (weighting == "joint" or not has_treatment):
+        raise DataError(
+            "treatment_link does not apply with weighting='joint' or treatment=None, which have "
+            "no treatment model. Use selection_link."
+        )
+    name = type(family).__name__.lower()
+    return family, Specification(
+        name,
+        _link_name(f"The link of the {name.capitalize()} family", family.link, _FAMILY_LINKS[name]),
+        _link_name("selection_link", selection_link or "logit", _PROBABILITY_LINKS),
+        treatment_link,
+        weighting,
+        population_size,
+    )
+
+
+def _read_lam(lam: Any, estimator: Estimator) -> tuple[float, ...] | None:
+    if isinstance(lam, str) and lam == "cv":
+        return None
+    roles = [block.role for block in estimator.blocks]
+    values = list(lam) if isinstance(lam, (tuple, list)) or np.ndim(lam) == 1 else [lam, lam]
+    if len(values) not in (2, len(roles)) or not all(
+        isinstance(v, Real) and not isinstance(v, bool) and 0 <= float(v) < np.inf for v in values
+    ):
+        raise DataError(
+            "lam must be 'cv', a finite number of at least 0, or a pair of them (weighting "
+            f"models, outcome models), not {lam!r}."
+        )
+    if len(values) != len(roles):
+        values = [values[role == "outcome"] for role in roles]
+    return tuple(map(float, values))
+
+
+def read_options(
+    estimator: Estimator,
+    penalty: Any,
+    lam: Any,
+    cv: Any,
+    keep: tuple[int, ...],
+    refit: Any,
+    solver: Any,
+    rng: Any,
+) -> FitOptions:
+    check_option("penalty", penalty, (*PENALTIES, None))
+    check_option("solver", solver, SOLVERS)
+    lams = None if penalty is None and lam is None else _read_lam(lam, estimator)
+    if penalty is None and lams is not None and any(lams):
+        raise DataError(f"lam={lam!r} has no effect with penalty=None. Leave one of them out.")
+    return FitOptions(
+        penalty,
+        lams if penalty else None,
+        check_count("cv", cv, 2),
+        keep,
+        check_flag("refit", refit) and penalty is not None,
+        solver,
+        read_seed(rng),
+    )
+
+
+def read_cov_kwds(cov_type: Any, cov_kwds: Any) -> dict[str, Any]:
+    """The variance's settings, with their defaults filled in."""
+    check_option("cov_type", cov_type, _COV_DEFAULTS)
+    settings = dict(_COV_DEFAULTS[cov_type])
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+        raise DataError(f"cov_kwds must be a dict, such as {{'n_boot': 500}}, not {cov_kwds!r}.")
+    for key, value in (cov_kwds or {}).items():
+        if key not in settings:
+            takes = ", ".join(map(repr, settings)) or "none"
+            raise DataError(f"{key!r} is not a setting of cov_type={cov_type!r}. It takes {takes}.")
+        settings[key] = check_count(key, value, 2) if key == "n_boot" else check_flag(key, value)
+    return settings

@@ -1,0 +1,1 @@
+"""From the text of a formula to columns, and the recipe that replays it."""

@@ -1,0 +1,188 @@
+"""The Python code of one factor: the names that it uses, and a version that runs on clean data."""
+
+from __future__ import annotations
+
+import ast
+import functools
+from dataclasses import dataclass
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from drsurvey.exceptions import DataError
+from drsurvey.frames.levels import as_level
+
+_HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_STATISTICS = {
+    "mean",
+    "median",
+    "mode",
+    "quantile",
+    "percentile",
+    "min",
+    "max",
+    "std",
+    "var",
+    "sum",
+}
+_RECODE = {"str", "map", "replace", "apply", "to_numeric"}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """What can be told about a factor's code without running it."""
+
+    names: tuple[str, ...]  # used as values: columns, constants or modules
+    quoted: tuple[str, ...]  # columns named through Q()
+    functions: tuple[str, ...]  # names that are called
+    plain: str | None  # the column, if the code is nothing else
+    wrapped: str | None  # the column, if the code is C(column, ...)
+    handles_missing: frozenset[str]  # columns whose missing values the code deals with
+    recodes: bool  # it rewrites labels, so the frames need not agree on them beforehand
+    summarised: frozenset[str]  # names that a statistic such as a mean is taken of
+    compared: tuple[tuple[str, Any], ...]  # columns and the literals that they are tested against
+
+
+@functools.lru_cache(maxsize=20_000)
+def describe(code: str) -> Expression:
+    """Inspect a factor's code."""
+    root = _parse(code).body
+    nodes = list(ast.walk(root))
+    if any(map(_misses_brackets, nodes)):
+        raise DataError(
+            f"In {code}, Python applies & and | before the comparisons. Put each comparison in "
+            "brackets, as in I((age > 40) & (smoker == 1))."
+        )
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    called = [call.func for call in calls if isinstance(call.func, ast.Name)]
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    local = {name.id for name in names if isinstance(name.ctx, ast.Store)}
+    local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    handled = {
+        _column(subject)
+        for call in calls
+        if isinstance(call.func, ast.Attribute) and call.func.attr in _HANDLE_MISSING
+        for subject in (call.func.value, *call.args[:1])
+    }
+    return Expression(
+        names=tuple(dict.fromkeys(n.id for n in names if n not in called and n.id not in local)),
+        quoted=tuple(dict.fromkeys(filter(None, map(_column, calls)))),
+        functions=tuple(dict.fromkeys(f.id for f in called if f.id not in {"Q", *local})),
+        plain=_column(root),
+        wrapped=_column(root.args[0]) if isinstance(root, ast.Call) and _calls(root, "C") else None,
+        handles_missing=frozenset(filter(None, handled)),
+        recodes=any(isinstance(node, ast.Attribute) and node.attr in _RECODE for node in nodes),
+        summarised=frozenset(
+            name
+            for call in filter(_is_statistic, calls)
+            for name in map(_column, ast.walk(call))
+            if name
+        ),
+        compared=tuple(
+            (column, literal.value) for node in nodes for column, literal in _comparisons(node)
+        ),
+    )
+
+
+def evaluate(code: str, columns: dict[str, Any], namespace: dict[str, Any]) -> Any:
+    """Evaluate a factor's code. Undefined arithmetic is left for the caller to find."""
+    scope = {**namespace, "_columns_": columns, "_truth_": _truth}
+    with np.errstate(all="ignore"):
+        return eval(_compile(code, tuple(columns)), scope)
+
+
+def _parse(code: str) -> ast.Expression:
+    try:
+        return ast.parse(code.strip(), mode="eval")
+    except (SyntaxError, ValueError):
+        raise DataError(
+            f"The term {code!r} is not a column name or a Python expression. List each term, and "
+            'write names that have spaces or signs as Q("name").'
+        ) from None
+
+
+def _misses_brackets(node: ast.AST) -> bool:
+    """Whether a node is like ``age > 40 & smoker``, which compares age with ``40 & smoker``."""
+    return isinstance(node, ast.Compare) and any(
+        isinstance(side, ast.BinOp)
+        and isinstance(side.op, ast.BitAnd | ast.BitOr)
+        and ast.Constant in (type(side.left), type(side.right))
+        for side in (node.left, *node.comparators)
+    )
+
+
+def _is_statistic(call: ast.Call) -> bool:
+    """Whether a call is like ``x.mean()`` or ``np.nanmedian(x)``, and not taken along an axis."""
+    name = getattr(call.func, "attr", "").removeprefix("nan")
+    return name in _STATISTICS and all(keyword.arg != "axis" for keyword in call.keywords)
+
+
+def _calls(node: ast.Call, function: str) -> bool:
+    return isinstance(node.func, ast.Name) and node.func.id == function and bool(node.args)
+
+
+def _column(node: ast.AST) -> str | None:
+    """The name that a node is, bare or through Q()."""
+    if isinstance(node, ast.Call) and _calls(node, "Q"):
+        name = node.args[0]
+        return (
+            name.value if isinstance(name, ast.Constant) and isinstance(name.value, str) else None
+        )
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def _comparisons(node: ast.AST) -> list[tuple[str, ast.Constant]]:
+    """The literals in ``column == literal``, ``column != literal`` or ``column.isin([...])``."""
+    pairs: list[tuple[ast.expr, ast.expr]] = []
+    if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
+        pairs = [(node.left, node.comparators[0]), (node.comparators[0], node.left)]
+    elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        listed = node.args[:1] if node.func.attr == "isin" else []
+        pairs = [(node.func.value, item) for arg in listed for item in getattr(arg, "elts", [])]
+    return [(name, b) for a, b in pairs if (name := _column(a)) and isinstance(b, ast.Constant)]
+
+
+def _truth(value: Any) -> Any:
+    """Turn 0/1 back into truth values for &, | and ~, since boolean columns are read as numbers."""
+    is_float = getattr(value, "dtype", None) == np.float64
+    return value == 1 if is_float and np.isin(value, (0, 1)).all() else value
+
+
+@functools.lru_cache(maxsize=4096)
+def _compile(code: str, columns: tuple[str, ...]) -> CodeType:
+    tree = _parse(code)
+    for node in ast.walk(tree):
+        for column, literal in _comparisons(node):
+            if column in columns and isinstance(literal.value, str):
+                literal.value = as_level(literal.value)  # cleaned as the column's own cells are
+    return compile(ast.fix_missing_locations(_Rewriter(columns).visit(tree)), "<formula>", "eval")
+
+
+class _Rewriter(ast.NodeTransformer):
+    """Looks columns up apart from functions, so that a column may be called `center` or `C`."""
+
+    def __init__(self, columns: tuple[str, ...]) -> None:
+        self.columns = columns
+
+    def visit(self, node: ast.AST) -> Any:
+        column = _column(node)
+        if column in self.columns:
+            table = ast.Name("_columns_", ast.Load())
+            return ast.Subscript(table, ast.Constant(column), ast.Load())
+        function = node.func if isinstance(node, ast.Call) else None
+        self.generic_visit(node)
+        if isinstance(node, ast.Call) and isinstance(function, ast.Name):
+            node.func = function
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
+            node.operand = _as_truth(node.operand)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+            node.left, node.right = _as_truth(node.left), _as_truth(node.right)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            # NumPy adds truth values as "or"; (a > 1) + (b > 1) is meant as a count.
+            node.left = ast.BinOp(node.left, ast.Mult(), ast.Constant(1))
+        return node
+
+
+def _as_truth(node: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name("_truth_", ast.Load()), [node], [])

@@ -1,0 +1,113 @@
+"""Formula functions that learn from the data, with what they learn held as plain numbers."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from drsurvey._typing import Floats
+from drsurvey.formulas.limits import check_size
+
+State = dict[str, Any]
+
+# The entries of each function's state, besides its name under "function".
+STATE_KEYS = {
+    "bs": {"knots", "degree", "include_intercept"},
+    "cr": {"knots", "constraints"},
+    "cc": {"knots", "constraints"},
+    "te": {"constraints"},
+    "center": {"shift", "divisor"},
+    "standardize": {"shift", "divisor"},
+    "scale": {"shift", "divisor"},
+}
+
+
+def bind(states: list[State], *, learn: bool) -> dict[str, Callable[..., Any]]:
+    """Return the functions for one evaluation of one factor.
+
+    Each call appends its state to `states` when learning, and otherwise takes the next one.
+    """
+    stored = iter(states)
+
+    def call(function: str, *args: Any, **kwargs: Any) -> Any:
+        if function != "te" and not args:
+            args = (kwargs.pop("x"),)
+        n_data = len(args) if function == "te" else 1
+        data = [np.asarray(arg, dtype=np.float64) for arg in args[:n_data]]
+        if not all(np.isfinite(x).all() for x in data):
+            raise ValueError(f"{function}() was given infinite or undefined values")
+        if learn:
+            states.append(
+                {"function": function, **_learn(function, *data, *args[n_data:], **kwargs)}
+            )
+        result = _apply(states[-1] if learn else next(stored), data)
+        return pd.Series(result) if result.ndim == 1 else result
+
+    return {function: functools.partial(call, function) for function in STATE_KEYS}
+
+
+def _learn(function: str, *args: Any, **kwargs: Any) -> State:
+    if function == "center":
+        [x] = [*args, *kwargs.values()]
+        return _moments(x, rescale=False)
+    if function in ("standardize", "scale"):
+        return _moments(*args, **kwargs)
+    if function == "te":
+        n_columns = math.prod(x.size // len(x) for x in args)
+    else:
+        n_columns = (args[1] if len(args) > 1 else kwargs.get("df")) or 1
+    check_size(len(args[0]), n_columns)
+    transform = getattr(patsy, function).__patsy_stateful_transform__()
+    transform.memorize_chunk(*args, **kwargs)
+    transform.memorize_finish()
+    if function == "bs":
+        degree = int(transform._degree)
+        knots = transform._all_knots[degree : len(transform._all_knots) - degree]
+        if knots[-2] == knots[-1] > knots[0]:
+            # The basis would be zero there, making the highest values look like the lowest.
+            raise ValueError(
+                f"so many values equal the highest, {knots[-1]:g}, that a knot falls on it. "
+                "Lower df=, or choose knots= yourself"
+            )
+        n_columns = transform.transform(args[0][:1], *args[1:], **kwargs).shape[1]
+        full = n_columns == len(knots) + degree - 1
+        return {"knots": knots.tolist(), "degree": degree, "include_intercept": full}
+    constraints = transform._constraints
+    state = {"constraints": None if constraints is None else constraints.tolist()}
+    return state if function == "te" else {"knots": transform._all_knots.tolist(), **state}
+
+
+def _moments(x: Floats, center: bool = True, rescale: bool = True, ddof: int = 0) -> State:
+    """patsy's standardize, without its loop over the rows."""
+    varies = np.ptp(x, axis=0) > 0
+    return {
+        "shift": (x.mean(axis=0) * bool(center)).tolist(),
+        "divisor": np.where(varies & bool(rescale), x.std(axis=0, ddof=ddof), 1.0).tolist(),
+    }
+
+
+def _apply(state: State, data: Sequence[Floats]) -> Floats:
+    function, x = state["function"], data[0]
+    if "shift" in state:
+        return (x - np.array(state["shift"])) / np.array(state["divisor"])
+    if function == "te":
+        return patsy.te(*data, constraints=state["constraints"])
+    low, *inner, high = state["knots"]
+    where = {"knots": inner, "lower_bound": low, "upper_bound": high}
+    if function != "bs":
+        return getattr(patsy, function)(x, constraints=state["constraints"], **where)
+    if x.min() < low or x.max() > high:
+        raise ValueError(
+            f"its values run from {x.min():g} to {x.max():g}, but the spline is defined only from "
+            f"{low:g} to {high:g}. Leave those rows out, or fit with a wider lower_bound= and "
+            "upper_bound= in bs()"
+        )
+    return patsy.bs(
+        x, degree=state["degree"], include_intercept=state["include_intercept"], **where
+    )

@@ -1,0 +1,1 @@
+"""One column of a user's frame: its type, levels and codes for missing, and queries."""

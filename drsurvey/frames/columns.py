@@ -1,0 +1,196 @@
+"""Reading frames and single columns, whatever library or dtype they come in."""
+
+from __future__ import annotations
+
+import contextlib
+import numbers
+import re
+import unicodedata
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import DesignMatrix
+
+from drsurvey._typing import Floats
+from drsurvey.exceptions import DataError
+from drsurvey.frames.wording import listing
+
+# Stricter than float(), which reads the code "1_2" as twelve.
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
+# What blank cells and astype(str) leave in place of a missing value.
+_BLANK = frozenset({"", "nan", "NaN", "<NA>"})
+_POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])  # those that are exact
+_TRUTH = {"false": 0.0, "true": 1.0}
+
+
+def as_frame(data: Any, frame_name: str) -> pd.DataFrame:
+    """Return a shallow pandas copy of a frame, a dict of columns or a record array."""
+    if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if isinstance(data, dict) or (isinstance(data, np.ndarray) and data.dtype.names):
+        try:
+            data = pd.DataFrame(data)
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"The {frame_name} cannot be made into a data frame ({error}). "
+                "Give columns of equal length."
+            ) from None
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"The {frame_name} must be a data frame, not {type(data).__name__}. "
+            "Pass a pandas DataFrame, or an object with a to_pandas() method."
+        )
+    return data.copy(deep=False)
+
+
+def as_matrix(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
+    """Return an array or a frame as a frame, and whether its columns came with names."""
+    if hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    names = data.design_info.column_names if isinstance(data, DesignMatrix) else None
+    frame = None
+    with contextlib.suppress(TypeError, ValueError):
+        if isinstance(data, dict) or (np.ndim(data) and not hasattr(data, "toarray")):
+            frame = pd.DataFrame(data, columns=names, copy=False)
+    if frame is None:
+        raise DataError(
+            f"{argument} must be a dense array of one or two dimensions, or a pandas object, "
+            f"not this {type(data).__name__}. To name columns of a frame, use from_formula."
+        )
+    frame = frame.copy(deep=False)
+    # A frame's numbered columns count as names, since another frame may have them in another order.
+    named = list(frame.columns) != list(range(frame.shape[1])) or (
+        isinstance(data, pd.DataFrame) and frame.shape[1] > 1
+    )
+    frame.columns = [str(name) for name in frame.columns]
+    return frame, named
+
+
+def as_numbers(series: Any, frame_name: str, column_name: str) -> Floats:
+    """Return a column as float64 with NaN for missing values, refusing text.
+
+    The result may share memory with the column, so it must not be written to.
+    """
+    values = read_column(series, frame_name, column_name)
+    if isinstance(values, np.ndarray):
+        return values
+    text = [level for level in values.categories if isinstance(level, str)]
+    raise DataError(
+        f"Column {column_name!r} of the {frame_name} must hold numbers, but has the text "
+        f"{listing(text)}. {text_remedy(text)}"
+    )
+
+
+def read_column(series: Any, frame_name: str, column_name: str) -> Floats | pd.Categorical:
+    """Return float64 if every value is a number, else a Categorical of the levels that occur.
+
+    Text is stripped of padding, blank cells are missing, and text that spells a number is
+    that number.
+    """
+    if np.ndim(series) != 1:
+        raise DataError(
+            f"Column {column_name!r} of the {frame_name} must be one column, but has shape "
+            f"{np.shape(series)}. If several columns have that name, rename or drop the others."
+        )
+    if not isinstance(series, pd.Series):
+        series = pd.Series(series)
+    if holds_numbers(series):
+        values = series.to_numpy(np.float64, na_value=np.nan)
+        if series.dtype.kind != "f":
+            return values
+        return _as_typed(values) if _is_single(series) else _without_sas_zeros(values)
+    codes, found = _factorize(series, frame_name, column_name)
+    levels = [_read_cell(cell, frame_name, column_name) for cell in found]
+    if all(level.lower() in _TRUTH for level in levels if isinstance(level, str)):
+        levels = [_TRUTH[level.lower()] if isinstance(level, str) else level for level in levels]
+        return _without_sas_zeros(np.array([*levels, np.nan], dtype=np.float64))[codes]
+    merged, distinct = pd.factorize(np.array([*levels, np.nan], dtype=object))
+    return pd.Categorical.from_codes(merged[codes], pd.Index(distinct, dtype=object))
+
+
+def holds_numbers(series: pd.Series) -> bool:
+    """Whether the dtype itself is numeric or boolean."""
+    return series.dtype.kind in "biuf"
+
+
+def _is_single(series: pd.Series) -> bool:
+    return getattr(series.dtype, "subtype", series.dtype).itemsize == 4
+
+
+def _without_sas_zeros(values: Floats) -> Floats:
+    """Restore the zeros that pandas reads from a SAS transport file as 2**-260."""
+    misread = (values > 5.39e-79) & (values < 5.4e-79)
+    return np.where(misread, 0.0, values) if misread.any() else values
+
+
+def _as_typed(values: Floats) -> Floats:
+    """Recover the decimals that were stored in single precision.
+
+    Widened as it is, 6.1 becomes 6.0999999, and ``x >= 6.1`` would put it on the wrong side.
+    """
+    result = values.copy()
+    for start in range(0, len(result), 8192):  # in pieces that stay in the processor's cache
+        piece = result[start : start + 8192]
+        single = piece.astype(np.float32)
+        with np.errstate(all="ignore"):
+            exponent = np.floor(np.log10(np.abs(single))).astype(np.intp)
+            for digits in (7, 6):
+                scale = _POWERS_OF_TEN.take(digits - 1 - exponent, mode="clip")
+                rounded = np.rint(single * scale) / scale
+                piece[:] = np.where(rounded.astype(np.float32) == single, rounded, piece)
+    return result
+
+
+def _factorize(series: pd.Series, frame_name: str, column_name: str) -> tuple[Any, list[Any]]:
+    """Codes and the values that occur, in a Categorical's own order."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        codes = series.cat.codes.to_numpy()
+        used = np.bincount(codes.astype(np.intp) + 1, minlength=len(series.cat.categories) + 1)
+        occurs = used[1:] > 0
+        return np.append(np.cumsum(occurs) - 1, -1)[codes], list(series.cat.categories[occurs])
+    try:
+        codes, found = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"Column {column_name!r} of the {frame_name} holds lists or other nested values. "
+            "Give it one number or label in each row."
+        ) from None
+    return codes, list(found)
+
+
+def _read_cell(cell: Any, frame_name: str, column_name: str) -> float | str:
+    if isinstance(cell, bytes):  # read_sas leaves text undecoded
+        try:
+            cell = cell.decode()
+        except UnicodeDecodeError:
+            cell = cell.decode("latin-1")
+    if isinstance(cell, str):
+        return read_text(cell)
+    if isinstance(cell, numbers.Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
+        return float(cell)
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return np.nan
+    if isinstance(cell, pd.Interval):
+        return str(cell)
+    raise DataError(
+        f"Column {column_name!r} of the {frame_name} holds {type(cell).__name__} values such as "
+        f"{cell}, which are neither numbers nor labels. Make a numeric column of it first, "
+        "such as a year or a number of days."
+    )
+
+
+def read_text(cell: str) -> float | str:
+    """Return the number that a cell spells, NaN for a blank, or else the text without padding."""
+    text = " ".join(unicodedata.normalize("NFC", cell).split())
+    if text in _BLANK:
+        return np.nan
+    return float(text) if _NUMBER.fullmatch(text) else text
+
+
+def text_remedy(text: list[str]) -> str:
+    """Say how to get numbers from a column that holds this text."""
+    if any(re.fullmatch(r"[+-]?[\d. ]*\d,\d[\d,.]*(e[+-]?\d+)?", cell) for cell in text):
+        return "Read the file with decimal=',' or thousands=',', whichever the comma means."
+    return "Replace the text by numbers, or mark it as missing (na_values= when reading the file)."

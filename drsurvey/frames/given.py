@@ -1,0 +1,111 @@
+"""Reading a design's arguments, each a column's name or one value for every row."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.exceptions import DataError
+from drsurvey.frames.columns import as_numbers
+from drsurvey.frames.wording import count, listing, show, why_absent
+
+_MISSING_LABELS = frozenset({"", ".", "nan", "NaN", "<NA>"})
+
+
+@dataclass(frozen=True)
+class GivenColumn:
+    """One value for each of the survey's rows, with the words that messages use for them."""
+
+    values: pd.Series
+    name: str
+    title: str
+
+    def numbers(self) -> Floats:
+        return as_numbers(self.values, "survey", self.name)
+
+    def refuse(self, bad: Bools, problem: str, remedy: str) -> None:
+        """Raise if any row is bad, pointing at the first few."""
+        if bad.any():
+            labels = listing(self.values.index[bad][:3])
+            where = (
+                f"{count(int(bad.sum()), 'row')} (index {labels}{', ...' * (int(bad.sum()) > 3)})"
+            )
+            raise DataError(f"{self.title} is {problem} in {where}. {remedy}")
+
+    def codes(self) -> tuple[Ints, list[Any]]:
+        """Number the labels from zero, refusing missing ones."""
+        try:
+            codes, found = pd.factorize(self.values)
+        except (TypeError, NotImplementedError):
+            raise DataError(
+                f"{self.title} holds lists or other nested values. Give each row one label."
+            ) from None
+        labels = found.tolist()
+        if self.values.dtype.kind not in "biuf":
+            merged, found = pd.factorize(np.array([*map(_label, labels), None], dtype=object))
+            codes, labels = merged[codes], found.tolist()
+        self.refuse(
+            codes < 0, "missing", "Fill it in, or remove the rows that are not part of the survey."
+        )
+        return codes, labels
+
+
+def _label(value: Any) -> str | None:
+    """One spelling for 7, 7.0 and "7 ", which a file read in chunks can mix in one column.
+
+    Text is not read as a number, since "1.1" and "1.10" name different PSUs.
+    """
+    if isinstance(value, bytes):
+        value = value.decode("latin-1")
+    text = show(value) if isinstance(value, numbers.Real) else str(value).strip()
+    return None if text in _MISSING_LABELS else text
+
+
+def find_column(data: pd.DataFrame, given: Any, argument: str) -> GivenColumn:
+    """Look up a name, or check that an array lines up with the survey's rows."""
+    if isinstance(given, str | numbers.Integral):
+        if given not in data.columns:
+            raise DataError(
+                f"The survey has no column {given!r} for {argument}."
+                f"{why_absent(str(given), data)} "
+                "Give a column's name, or an array with a value for each row."
+            )
+        if np.ndim(data[given]) != 1:
+            raise DataError(
+                f"The survey has several columns named {given!r}. Rename or drop all but one."
+            )
+        return GivenColumn(data[given], str(given), f"Column {given!r} ({argument}) of the survey")
+
+    if isinstance(given, list | tuple) and len(given) != len(data) and _are_names(given, data):
+        raise DataError(
+            f"{argument} takes one column of the survey, not the list {list(given)!r}. Give one "
+            "name: combine the columns first, or for a multistage design name its first stage."
+        )
+    if isinstance(given, pd.Series) and not given.index.equals(data.index):
+        # Matching by label and by position both look right here, and they disagree.
+        raise DataError(
+            f"The Series given for {argument} has another index than the survey, so its rows "
+            "cannot be matched safely. Pass series.reindex(survey.index) to match by label, or "
+            "series.to_numpy() to match by position."
+        )
+    if isinstance(given, np.ma.MaskedArray):
+        given = pd.Series(given.ravel()) if given.ndim == 1 else given
+    elif not isinstance(given, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        given = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
+    if given.shape != (len(data),):
+        raise DataError(
+            f"The values given for {argument} have shape {given.shape}, but the survey has "
+            f"{count(len(data), 'row')}. Give a column's name, or one value for each row."
+        )
+    values = pd.Series(given).set_axis(data.index).infer_objects()
+    name = argument if values.name is None else str(values.name)
+    return GivenColumn(values, name, f"The survey's {argument} array")
+
+
+def _are_names(given: list[Any] | tuple[Any, ...], data: pd.DataFrame) -> bool:
+    return bool(given) and all(isinstance(name, str) and name in data.columns for name in given)

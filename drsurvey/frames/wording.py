@@ -1,0 +1,55 @@
+"""Values, counts and near names, as messages show them."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def listing(values: Iterable[Any], limit: int = 8) -> str:
+    """Show the first few values, for a message."""
+    items = [show(value) for value in values]
+    more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
+    return ", ".join(items[:limit]) + more
+
+
+def show(value: Any) -> str:
+    """Show one value as a user would type it."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        value = int(value)
+    return repr(value)
+
+
+def why_absent(name: str, frame: pd.DataFrame) -> str:
+    """Return a sentence, led by a space, on why a frame may lack a column, or nothing."""
+    names = [str(other) for other in frame.columns]
+    joined = [sep for sep in ";\t|," for other in names if sep in other and name in other]
+    if joined:
+        return f" The file was not split into columns: read it with sep={joined[0]!r}."
+    if name in frame.index.names:
+        return " It is in the index: call reset_index() first."
+    if len(names) == 1 or sum(other.startswith("Unnamed: ") for other in names) > len(names) / 2:
+        start = f" Its columns are {listing(names, 3)}: if the file has a title, use skiprows=."
+        return suggestion(name, names) or start
+    return suggestion(name, frame.columns)
+
+
+def suggestion(name: str, names: Iterable[Any]) -> str:
+    """Return " Did you mean ...?" for the names near a misspelt one, or nothing."""
+    by_key: dict[str, list[Any]] = {}
+    for other in names:
+        by_key.setdefault(str(other).strip().casefold(), []).append(other)
+    keys = difflib.get_close_matches(name.strip().casefold(), by_key, n=3, cutoff=0.65)
+    near = [repr(other) for key in keys for other in by_key[key]]
+    return f" Did you mean {' or '.join(near)}?" if near else ""
+
+
+def count(n: int, singular: str, plural: str | None = None) -> str:
+    """A number with its noun."""
+    return f"{n:,} {singular if n == 1 else plural or singular + 's'}"

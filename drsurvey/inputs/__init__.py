@@ -1,1 +1,0 @@
-"""Where input enters: formulas and frames, or arrays, become one checked design matrix."""

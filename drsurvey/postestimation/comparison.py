@@ -1,0 +1,110 @@
+"""The table of the paper's estimators on one pair of data sets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Floats
+from drsurvey.checks import check_alpha, check_flag
+from drsurvey.estimation import fitting
+from drsurvey.estimation.equations.problem import SURVEY, standardise
+from drsurvey.estimation.estimators import comparators
+from drsurvey.estimation.estimators.definitions import Estimator
+from drsurvey.estimation.inference.influence import Linearisation
+from drsurvey.estimation.inference.sandwich import Estimates, Sandwich, with_effect
+from drsurvey.exceptions import ConvergenceError, DataError, Note
+from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.record import Record
+from drsurvey.postestimation.intervals import estimate_frame
+from drsurvey.study.lookup import survey_outcomes
+
+_UNPENALISED = fitting.FitOptions(penalty=None)
+_Found = tuple[Estimates, tuple[Note, ...]]
+
+
+def _fit(
+    analysis: Analysis, estimator: Estimator, options: fitting.FitOptions, leverage: bool = False
+) -> _Found:
+    solution = fitting.fit(analysis.problem, estimator, options)
+    sandwich = Sandwich(analysis.problem, analysis.sampling, estimator, solution, leverage)
+    return sandwich.estimates(), solution.notes
+
+
+def _survey_alone(analysis: Analysis, endog: Floats, treated: Any, kind: str) -> _Found:
+    """The survey plays the sample: its models are unweighted, and its means weighted."""
+    study, spec = analysis.study, analysis.spec
+    complete = np.isfinite(endog) & np.isfinite(treated)
+    endog, treated, exog = endog[complete], treated[complete] == 1, study.survey_exog[complete]
+    if treated.all() or not treated.any() or np.ptp(endog) == 0:
+        raise DataError("The survey's complete rows do not vary in treatment or in outcome.")
+    sampling = study.design._sampling(study.survey_rows[complete])
+    d, names = sampling.weights, study.labels.columns
+    problem = standardise(
+        endog,
+        treated,
+        exog,
+        exog[:0],
+        d[:0],
+        names=names,
+        family=spec.family,
+        link=spec.outcome_link,
+    )
+    estimator = comparators.within_sample(problem, spec, kind)
+    solution = fitting.fit(problem, estimator, _UNPENALISED)
+    multipliers = problem.split(d, problem.weights[SURVEY])
+    values, rows = Linearisation(problem, solution).influence(estimator.means.values(), multipliers)
+    cov = sampling.cov(with_effect(problem.join(rows)) / d[:, None])
+    return Estimates(with_effect(values), cov, max(sampling.df(), 1.0)), ()
+
+
+def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float) -> pd.DataFrame:
+    labels, problem = record.labels, analysis.problem
+    if labels.treatment is None or labels.n_shared < len(labels.columns):
+        mode = "treatment=None" if labels.treatment is None else "sample_only"
+        raise DataError(
+            f"compare() does not apply with {mode}: the paper's estimators are those of a "
+            "treatment effect with every covariate in both frames."
+        )
+    check_alpha(alpha)
+    spec = replace(analysis.spec, weighting="conditional")
+    own = record.options
+    scad = fitting.FitOptions(cv=own.cv, keep=own.keep, seed=own.seed)
+
+    rows: dict[tuple[str, str, bool], Callable[[], _Found]] = {}
+    if check_flag("survey_outcomes", with_survey):
+        outcomes = survey_outcomes(analysis.study)
+        for kind in ("or", "ipw", "dr"):
+            rows["survey", kind, False] = partial(_survey_alone, analysis, *outcomes, kind)
+    for kind in ("difference", "or", "ipw", "dr"):
+        estimator = comparators.within_sample(problem, spec, kind)
+        rows["sample", kind, False] = partial(_fit, analysis, estimator, _UNPENALISED)
+    for kind in ("or", "ipw", "dr"):
+        estimator = comparators.combined(problem, spec, kind)
+        rows["combined", kind, False] = partial(_fit, analysis, estimator, _UNPENALISED)
+    for kind in ("or", "ipw"):
+        estimator = comparators.combined(problem, spec, kind, calibrate_arms=True)
+        rows["combined", kind, True] = partial(_fit, analysis, estimator, scad)
+    rows["combined", "dr", True] = (
+        partial(_fit, analysis, analysis.estimator, scad, leverage=True)
+        if own.penalty is None
+        else lambda: (record.inference.estimates, ())
+    )
+
+    numbers, remarks = np.full((len(rows), 3), np.nan), []
+    for position, compute in enumerate(rows.values()):
+        try:
+            found, notes = compute()
+        except (ConvergenceError, DataError) as error:
+            remarks.append(str(error))
+        else:
+            numbers[position] = found.values[0], np.sqrt(found.cov[0, 0]), found.df
+            remarks.append(" ".join(note.text for note in notes))
+    keys = pd.DataFrame(list(rows), columns=["data", "estimator", "penalized"])
+    estimate, std_err, df = numbers.T
+    return keys.join(estimate_frame(estimate, std_err, df, alpha)).assign(note=remarks)

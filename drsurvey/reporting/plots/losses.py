@@ -1,0 +1,53 @@
+"""The figure of the loss along each path of penalties."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from drsurvey.estimation.tuning.path import LamPath
+from drsurvey.exceptions import DataError
+from drsurvey.fitted.record import Record
+from drsurvey.reporting.plots import canvas
+from drsurvey.reporting.plots.canvas import BLUE, GREY, ORANGE
+
+
+def plot_path(record: Record) -> Figure:
+    tuned = [(block, block.path) for block in record.blocks if block.path is not None]
+    if not tuned:
+        raise DataError(
+            "plot_path() does not apply: no penalty of this fit was cross-validated. Fit with a "
+            "penalty and lam='cv', and leave some terms out of keep."
+        )
+    figure, axes = canvas.panels(len(tuned), 2, 3.45, 2.9)
+    for ax, (block, path) in zip(axes, tuned, strict=True):
+        _draw_path(ax, path, block.lam)
+        ax.set_title(f"{block.title.capitalize()} model{'s' * (len(block.models) > 1)}", fontsize=9)
+    canvas.shared_legend(figure, axes)
+    return figure
+
+
+def _draw_path(ax: Axes, path: LamPath, chosen: float) -> None:
+    solved = np.isfinite(path.loss)
+    lam, loss, spread = path.lam[solved], path.loss[solved], path.loss_se[solved]
+    ax.set(xlabel="Penalty (lam)", ylabel="Held-out loss")
+    if solved.any():
+        label = "Mean over folds ± standard error"
+        ax.errorbar(lam, loss, spread, fmt="o-", color=BLUE, ecolor=GREY, ms=3, lw=0.8, label=label)
+        if loss.max() > 10 * loss.min() > 0:
+            ax.set_yscale("log")
+            ax.tick_params(axis="y", which="minor", labelleft=False)
+            ax.set_ylim(bottom=max((loss - spread).min(), loss.min() / 3) / 1.2)
+    if not solved.all():
+        failed = path.lam[~solved]
+        where: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "label": "No solution"}
+        ax.plot(failed, np.full(len(failed), 0.95), "x", color=ORANGE, **where)
+    ax.axvline(chosen, color="black", linestyle="--", linewidth=0.8, label="Chosen")
+    canvas.log_x(ax)
+    top, every = ax.secondary_xaxis("top"), slice(None, None, len(lam) // 8 + 1)
+    top.set_xticks(lam[every], [f"{n:.0f}" for n in path.n_selected[solved][every]], fontsize=8)
+    top.minorticks_off()
+    top.set_xlabel("Nonzero coefficients", fontsize=8)

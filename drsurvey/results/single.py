@@ -1,0 +1,343 @@
+"""The results: they hold a fit and hand questions on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from drsurvey.checks import check_flag, check_workers, read_seed
+from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.exceptions import DataError, warn
+from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.record import Record
+from drsurvey.fitted.settings import read_cov_kwds
+from drsurvey.postestimation import comparison, prediction
+from drsurvey.postestimation.scales import on_scale
+from drsurvey.postestimation.subgroups import in_subgroups
+from drsurvey.reporting import summary
+from drsurvey.reporting.tables import Summary
+from drsurvey.results.wald import WaldResults
+from drsurvey.storage import archive, findings
+from drsurvey.storage.study_arrays import read_solution, read_study, write_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from drsurvey.model import DRSurveyModel
+
+
+class DRSurveyResults(WaldResults):
+    """A fitted :class:`DRSurveyModel`.
+
+    Attributes
+    ----------
+    params : Series
+        ``ATE``, ``mean_treated`` and ``mean_control``; or ``mean`` without a treatment.
+    coefs, selected : DataFrame
+        For each design column and working model, the coefficient on the user's scale and whether
+        the penalty chose it. The intercept and the terms in ``keep`` count as chosen.
+    lam : tuple of float or None
+        The penalties of the weighting and the outcome models. With ``sample_only`` there are
+        four: selection, treatment, outcome and projection. None without a penalty.
+    converged : bool
+        Always True, since a fit that does not converge raises :class:`ConvergenceError`.
+    nobs, nobs_survey : int
+        Rows used of the sample and of the survey.
+    df_resid : float
+        Satterthwaite's degrees of freedom for the first parameter, used for all of them.
+    cov_type : str
+    cov_kwds : dict
+        The variance's settings and, for the bootstrap, ``n_failed``.
+    """
+
+    model: DRSurveyModel
+
+    def __init__(self, model: DRSurveyModel, record: Record, solution: Solution | None) -> None:
+        inference = record.inference
+        estimates = inference.estimates
+        super().__init__(model, estimates.values, estimates.cov, estimates.df)
+        self._record, self._solution = record, solution
+        self.coefs, self.selected = record.coefs.copy(), record.selected.copy()
+        self.lam = tuple(block.lam for block in record.blocks) if record.options.penalty else None
+        self.converged = True
+        self.nobs, self.nobs_survey = sum(record.arm_sizes.values()), record.n_survey
+        self.cov_type, self.cov_kwds = inference.cov_type, dict(inference.settings)
+        if inference.n_failed is not None:
+            self.cov_kwds["n_failed"] = inference.n_failed
+
+    def _rows(self, purpose: str) -> tuple[Analysis, Solution]:
+        analysis = self.model._rows(purpose)
+        assert self._solution is not None
+        return analysis, self._solution
+
+    def _brief(self) -> Summary:
+        title = summary.estimand(self._record.labels)
+        return summary.brief(self.summary_frame(), title, self._record.all_notes)
+
+    def __repr__(self) -> str:
+        return self._brief().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._brief().as_html()
+
+    def summary(self, alpha: float = 0.05, models: bool = False) -> Summary:
+        """The estimates, the data and settings behind them, the weights, and every note.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals are at level ``1 - alpha``.
+        models : bool
+            Add the working models' coefficients.
+
+        Returns
+        -------
+        Summary
+            It prints as text. As in statsmodels it has ``as_text()``, ``as_html()``,
+            ``as_latex()`` (for the booktabs package), ``as_csv()`` and ``tables``.
+        """
+        models = check_flag("models", models)
+        return summary.summarise(self._record, self.summary_frame(alpha), alpha, models)
+
+    def balance(self) -> pd.DataFrame:
+        """Each arm's standardised mean differences from the population.
+
+        A difference is the arm's mean minus the population's, over the population's standard
+        deviation. For sample-only columns the population is the sample weighted by one over the
+        probability of selection.
+
+        Returns
+        -------
+        DataFrame
+            A row for each design column but the intercept. The columns are ``treated_before``,
+            ``treated_after``, ``control_before`` and ``control_after`` weighting; without a
+            treatment, ``sample_before`` and ``sample_after``.
+        """
+        return self._record.diagnostics.balance.copy()
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The weights, the overlap and the convergence, in a row for each arm.
+
+        Returns
+        -------
+        DataFrame
+            ``nobs``
+                Rows used.
+            ``ess``
+                Kish's effective sample size of the weights.
+            ``weight_ratio``
+                The sum of the weights over that of the survey's weights.
+            ``top1_share``, ``top5_share``
+                The share of the weight in the heaviest row, and in the heaviest five.
+            ``uncovered``
+                The population's share that is less likely to be in the arm than any of its rows.
+            ``max_smd_before``, ``max_smd_after``
+                The largest absolute differences in :meth:`balance`.
+            ``residual``
+                How far the fit's equations are from holding, at most; the same for each arm.
+        """
+        return self._record.diagnostics.arms.copy()
+
+    @property
+    def weights(self) -> pd.Series:
+        """How many of the population each sample row stands for, within its arm."""
+        analysis, solution = self._rows("weights")
+        return pd.Series(analysis.weights(solution), index=analysis.study.index, name="weight")
+
+    def predict(self, exog: Any = None, which: str | None = None) -> pd.Series:
+        """Predictions of the working models.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New data, with the variables of the formulas. The default is the sample's rows used.
+        which : {"effect", "treated", "control", "selection", "propensity", "mean"}
+            The difference of the arms' expected outcomes (the default), either of them, the
+            probability of being in the sample, or that of treatment within it. Without a
+            treatment there are only "mean" (then the default) and "selection".
+        """
+        study = self._rows("predict() without new data")[0].study if exog is None else None
+        return prediction.predict(self._record, study, exog, which)
+
+    def get_robustcov_results(
+        self,
+        cov_type: str = "sandwich",
+        *,
+        rng: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        **kwds: Any,
+    ) -> DRSurveyResults:
+        """The same fit with another variance.
+
+        ``kwds`` are the ``cov_kwds`` of :meth:`DRSurveyModel.fit`: ``leverage`` or ``n_boot``.
+        The bootstrap uses the fit's seed unless ``rng`` gives another.
+        """
+        settings = read_cov_kwds(cov_type, kwds)
+        check_workers(n_jobs, progress)
+        seed = self._record.options.seed if rng is None else read_seed(rng)
+        analysis, solution = self._rows("get_robustcov_results()")
+        inference = analysis.infer(
+            solution, cov_type, settings, seed=seed, n_jobs=n_jobs, progress=progress
+        )
+        warn(inference.notes)
+        return type(self)(self.model, replace(self._record, inference=inference), solution)
+
+    def effect(self, scale: str = "difference", alpha: float = 0.05) -> pd.DataFrame:
+        """The effect as a ``"difference"``, a ``"ratio"`` or an ``"odds_ratio"`` of the means.
+
+        A ratio's interval and its p-value, against 1, are made on the log scale. Its ``std_err``
+        is on the ratio's own scale. Both ratios are marginal: they compare population means.
+        """
+        return on_scale(self._record, scale, alpha)
+
+    def subgroups(self, by: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """The population effect, or mean, within each level of a column of both frames.
+
+        Each estimate has its own residual correction, and so is doubly robust itself. Variances
+        come from the sandwich whatever the fit's ``cov_type``, each with its own ``df``.
+        """
+        analysis, solution = self._rows("subgroups()")
+        leverage = self._record.inference.settings.get("leverage", True)
+        return in_subgroups(analysis, solution, by, leverage, alpha)
+
+    def compare(self, survey_outcomes: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """The paper's estimators on the same data, a row for each.
+
+        The last row is the main estimator: this fit if it is penalised, else the default one. The
+        others have plain sandwich errors. One that fails has NaN, and its ``note`` says why.
+
+        Parameters
+        ----------
+        survey_outcomes : bool
+            Add the estimators from the survey alone, which must then hold treatment and outcome.
+        alpha : float
+            Intervals are at level ``1 - alpha``.
+        """
+        analysis, _ = self._rows("compare()")
+        return comparison.compare(analysis, self._record, survey_outcomes, alpha)
+
+    def plot_balance(self, ax: Axes | None = None, max_terms: int = 60) -> Figure:
+        """Draw :meth:`balance`, on `ax` if given. A band marks differences within 0.1.
+
+        Of more than `max_terms` columns, it shows the least balanced before and after weighting.
+        """
+        from drsurvey.reporting.plots import weighting
+
+        return weighting.plot_balance(self._record, ax, max_terms)
+
+    def plot_overlap(self) -> Figure:
+        """Draw the fitted probability of being in each arm, for its rows and for the population.
+
+        Where the population has mass and the arm has no rows, the estimate is an extrapolation.
+        """
+        from drsurvey.reporting.plots import weighting
+
+        return weighting.plot_overlap(*self._rows("plot_overlap()"))
+
+    def plot_covariates(self, variables: str | Sequence[str] | None = None) -> Figure:
+        """Draw the covariates' distributions in the sample, the survey and the population.
+
+        `variables` names columns of both frames that the model uses; by default, the first 24.
+        """
+        from drsurvey.reporting.plots import weighting
+
+        return weighting.plot_covariates(self._rows("plot_covariates()")[0], variables)
+
+    def plot_path(self) -> Figure:
+        """Draw the cross-validated loss along each penalty's path, and the penalty chosen."""
+        from drsurvey.reporting.plots import losses
+
+        return losses.plot_path(self._record)
+
+    def plot_compare(self, table: pd.DataFrame | None = None, ax: Axes | None = None) -> Figure:
+        """Draw a forest plot of :meth:`compare`, on `ax` if given.
+
+        `table` is a frame that :meth:`compare` returned, or some of its rows. By default it is
+        computed.
+        """
+        from drsurvey.reporting.plots import forest
+
+        return forest.plot_compare(self._record, self.compare() if table is None else table, ax)
+
+    def remove_data(self) -> None:
+        """Drop the rows of data from these results, so that a pickle of them holds none.
+
+        ``self.model`` becomes a model without rows. The model that was fitted keeps its own.
+        """
+        self.model = self.model._assemble(self._record.labels, self._record.spec)
+        self._solution = None
+
+    def save(self, path: archive.File, remove_data: bool = True) -> None:
+        """Write the fit to a file that :func:`load` reads, in this and every later release.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            An existing file is replaced only once the new one is whole.
+        remove_data : bool
+            False also writes the rows used, of the variables used, so that weights, other
+            variances and every plot work after loading. These results keep their rows either way.
+        """
+        document = {**findings.write_record(self._record), "rows": None}
+        arrays: dict[str, Any] = {}
+        if not check_flag("remove_data", remove_data):
+            analysis, solution = self._rows("save(remove_data=False)")
+            document["rows"], arrays = write_rows(analysis.study, solution)
+        archive.write(path, document, arrays)
+
+    @classmethod
+    def load(
+        cls, path: archive.File, namespace: Mapping[str, Any] | None = None
+    ) -> DRSurveyResults:
+        """Read a fit that :meth:`save` wrote. The same as :func:`drsurvey.load`."""
+        from drsurvey.model import DRSurveyModel
+
+        if namespace is not None and not isinstance(namespace, Mapping):
+            raise DataError("namespace must be a dict from names to functions, such as globals().")
+        document, arrays = archive.read(path)
+        with archive.refusing_damage(path):
+            record, saved = findings.read_record(document, namespace), document["rows"]
+            study = None if saved is None else read_study(saved, arrays, record)
+            model, solution = DRSurveyModel._assemble(record.labels, record.spec, study), None
+            if saved is not None:
+                solution = read_solution(saved, model._rows("load()"), record)
+        return cls(model, record, solution)
+
+
+def load(path: archive.File, namespace: Mapping[str, Any] | None = None) -> DRSurveyResults:
+    """Read a fit that :meth:`DRSurveyResults.save` wrote.
+
+    Loading runs no code from the file. A formula is code, however, and ``predict`` on new data
+    runs it, as does ``compare(survey_outcomes=True)``: call those only on files that you trust.
+
+    Parameters
+    ----------
+    path : str, path or binary file
+    namespace : dict, optional
+        Your own functions and modules that the formulas use, by name. patsy's and ``np`` are known.
+
+    Raises
+    ------
+    DataError
+        If the file is cut short, damaged, of another kind, or from a newer release.
+
+    Examples
+    --------
+    >>> import io
+    >>> import drsurvey as drs
+    >>> sample, survey = drs.datasets.make_example()
+    >>> design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
+    >>> results = drs.DRSurveyModel.from_formula(
+    ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+    ... ).fit()
+    >>> file = io.BytesIO()
+    >>> results.save(file)
+    >>> drs.load(file).params.equals(results.params)
+    True
+    """
+    return DRSurveyResults.load(path, namespace)

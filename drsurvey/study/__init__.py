@@ -1,0 +1,1 @@
+"""The two data sets, joined and checked."""

@@ -1,0 +1,178 @@
+"""From arrays to a Study: they become frames whose columns are the terms."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey.exceptions import DataError
+from drsurvey.formulas.factors import Factor, Variable
+from drsurvey.formulas.scope import Scope
+from drsurvey.frames.columns import as_matrix, holds_numbers
+from drsurvey.frames.table import Table
+from drsurvey.study.assemble import Request, assemble
+from drsurvey.study.joined import Study
+from drsurvey.study.population import check_design
+from drsurvey.study.subset import check_index
+from drsurvey.survey.design import SurveyDesign
+
+# What an argument's columns are called when it does not name them.
+_STEMS = {
+    "endog": "y",
+    "treatment": "treatment",
+    "groups": "groups",
+    "exog": "x",
+    "sample_only": "z",
+}
+_MATRICES = ("exog", "sample_only")
+
+
+def study_from_arrays(
+    endog: Any,
+    exog: Any,
+    treatment: Any,
+    survey_exog: Any,
+    survey: Any,
+    *,
+    sample_only: Any = None,
+    treated: Any,
+    groups: Any,
+    missing: str,
+    family: Any,
+    population_size: float | None,
+) -> Study:
+    """Check and clean the arguments of ``DRSurveyModel``."""
+    optional = {"treatment": treatment, "sample_only": sample_only, "groups": groups}
+    given = {"exog": exog, "endog": endog} | {k: v for k, v in optional.items() if v is not None}
+    parts, unnamed = _sample_parts(given)
+    survey_frame = _survey_frame(survey_exog, parts["exog"], "exog" in unnamed)
+    design = check_design(_design(survey, survey_exog, len(survey_frame)))
+    grouping = parts.pop("groups").iloc[:, 0] if "groups" in parts else None
+    columns = [(name, series) for part in parts.values() for name, series in part.items()]
+    [(name, count)] = Counter(name for name, _ in columns).most_common(1)
+    if count > 1:
+        raise DataError(
+            f"The name {name!r} is given to {count} of the sample's columns. Rename them, and "
+            "keep the outcome and the treatment out of exog."
+        )
+    # Series with one and the same index are put side by side without a copy.
+    frame = pd.DataFrame(dict(columns), copy=False)
+    positions = list(parts["exog"].columns), list(parts.get("sample_only", []))
+    shared = [name for name in positions[0] if not _is_intercept(frame, survey_frame, name)]
+    for name in shared:
+        Table(survey_frame, "survey").require(name, " Give survey_exog the columns of exog.")
+    request = Request(
+        outcome=_factor(parts["endog"].columns[0]),
+        treatment=_factor(parts["treatment"].columns[0]) if "treatment" in parts else None,
+        shared=[(name,) for name in shared],
+        sample_only=[(name,) for name in positions[1]],
+        factors={name: _factor(name) for name in shared + positions[1]},
+        scope=Scope(),
+        groups=grouping,
+        formula=None,
+        notes=[],
+    )
+    study = assemble(
+        request,
+        Table(frame, "sample"),
+        survey_frame,
+        design,
+        treated=treated,
+        missing=missing,
+        family=family,
+        population_size=population_size,
+    )
+    return replace(
+        study,
+        frame=None,
+        recipe=replace(study.recipe, positions=positions),
+        responses=None if unnamed & {"endog", "treatment"} else study.responses,
+    )
+
+
+def _factor(name: str) -> Factor:
+    return Factor(name, f"Q({name!r})", {name: Variable()})
+
+
+def _sample_parts(given: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], set[str]]:
+    """Make each argument a frame with names and a common index. Also say which had no names."""
+    parts, unnamed = {}, set()
+    labelled = [name for name, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    for argument, values in given.items():
+        part, named = as_matrix(values, argument)
+        parts[argument] = part
+        if len(part) != len(parts["exog"]):
+            raise DataError(
+                f"{argument} has {len(part):,} rows, but exog has {len(parts['exog']):,}. Give "
+                "both one row for each of the sample's records."
+            )
+        if argument not in _MATRICES and part.shape[1] != 1:
+            raise DataError(f"{argument} has {part.shape[1]:,} columns. Give a single one.")
+        if labelled:
+            check_index(values, argument, given[labelled[0]].index, labelled[0])
+        if not named:
+            unnamed.add(argument)
+            part.columns = _default_names(argument, part)
+    index = parts[labelled[0] if labelled else "exog"].index
+    for part in parts.values():
+        part.index = index
+    return parts, unnamed
+
+
+def _default_names(argument: str, part: pd.DataFrame) -> list[str]:
+    """x1, x2 and so on, after a leading constant as statsmodels counts them."""
+    if argument not in _MATRICES:
+        return [_STEMS[argument]]
+    leading = argument == "exog" and part.shape[1] > 0 and _constant(part.iloc[:, 0]) is not None
+    return [f"{_STEMS[argument]}{k + (not leading)}" for k in range(part.shape[1])]
+
+
+def _survey_frame(survey_exog: Any, exog: pd.DataFrame, by_position: bool) -> pd.DataFrame:
+    frame, named = as_matrix(survey_exog, "survey_exog")
+    if by_position or not named:
+        if frame.shape[1] != exog.shape[1]:
+            raise DataError(
+                f"survey_exog has {frame.shape[1]:,} columns, but exog has {exog.shape[1]:,}. "
+                "Give both the same columns in the same order, or as DataFrames with names."
+            )
+        frame.columns = exog.columns
+    return frame
+
+
+def _design(survey: Any, survey_exog: Any, n_rows: int) -> Any:
+    """Make a design of a vector of weights, and check that it lines up with survey_exog."""
+    if isinstance(survey, SurveyDesign):
+        rows = survey.data
+    elif np.ndim(survey) == 1:
+        rows = survey
+        survey = SurveyDesign(pd.DataFrame({"weight": survey}), "weight")
+    else:
+        return survey
+    if len(rows) != n_rows:
+        raise DataError(
+            f"survey_exog has {n_rows:,} rows, but the survey has {len(rows):,}. Give it all of "
+            "the survey's rows, also those with missing values or outside a domain."
+        )
+    if isinstance(rows, pd.Series | pd.DataFrame):
+        check_index(survey_exog, "survey_exog", rows.index, "the survey")
+    return survey
+
+
+def _constant(series: pd.Series) -> float | None:
+    """The value of a column that has only one, other than zero."""
+    if not holds_numbers(series) or not len(series):
+        return None
+    values = series.to_numpy(np.float64, na_value=np.nan)
+    is_constant = values[0] == values[-1] != 0 and (values == values[0]).all()
+    return values[0] if is_constant else None
+
+
+def _is_intercept(sample: pd.DataFrame, survey: pd.DataFrame, name: str) -> bool:
+    value = _constant(sample[name])
+    if value is None or name not in survey.columns:
+        return value == 1
+    return survey[name].ndim == 1 and _constant(survey[name]) == value

@@ -1,0 +1,54 @@
+"""The checked data of one analysis: what the input stage hands to everything after it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.exceptions import Note
+from drsurvey.formulas.factors import Factor
+from drsurvey.formulas.recipe import Recipe
+from drsurvey.survey.design import SurveyDesign
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Names and counts that describe a study. They hold no rows, so a saved fit keeps them."""
+
+    outcome: str
+    treatment: str | None  # None when the estimand is a population mean
+    treated_level: str | None
+    control_level: str | None
+    groups: str | None
+    formula: str | None  # the outcome formula as written; None for arrays
+    columns: tuple[str, ...]  # "Intercept", then the shared columns, then the sample-only ones
+    terms: tuple[str, ...]  # the term that each column belongs to
+    n_shared: int  # columns that the survey has too, the intercept included
+    n_dropped: int  # sample rows dropped, not counting those outside `subset`
+    n_survey_dropped: int  # survey rows in the domain, of positive weight, that were dropped
+    survey_weight_dropped: float  # their share of the domain's weight
+
+
+@dataclass(frozen=True)
+class Study:
+    """Finite float64 arrays on the user's scale, rows in the user's order."""
+
+    endog: Floats
+    treatment: Bools | None
+    exog: Floats  # sample rows by all columns, Fortran-ordered
+    survey_exog: Floats  # survey rows by shared columns, Fortran-ordered
+    groups: Ints | None  # codes from 0 with none skipped
+    index: pd.Index  # the sample's labels of the rows used
+    sample_rows: Ints  # their positions in `frame`
+    survey_rows: Ints  # positions in `design.data`: in the domain, complete, of positive weight
+    design: SurveyDesign  # narrowed by a query `subset`
+    frame: pd.DataFrame | None  # a shallow copy of the user's sample; None for arrays
+    recipe: Recipe  # makes the same columns from new data
+    labels: Labels
+    notes: tuple[Note, ...]
+    # The outcome and the treatment, to be read from a survey that has them; None if unnamed.
+    responses: tuple[Factor, Factor | None] | None
+    treated_code: int | None  # the treated level's position among the treatment's levels
+    variables: tuple[str, ...]  # the columns of both frames that the shared terms read

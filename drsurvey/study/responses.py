@@ -1,0 +1,177 @@
+"""Checks on the outcome, the treatment and the groups."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.formulas.factors import Evaluated
+from drsurvey.frames.levels import Coded, Level, as_level, check_text, encode
+from drsurvey.frames.wording import listing, show
+
+_FEW_EVENTS = 10
+_FEW_GROUPS = 20
+_BINARY_GAUSSIAN = (
+    "The outcome is 0/1 and is modelled as Gaussian. The effect is still a risk difference; "
+    "family=Binomial() keeps the fitted risks between 0 and 1."
+)
+
+
+def read_outcome(outcome: Evaluated) -> Floats:
+    """Return the outcome as numbers, with true as 1."""
+    name, levels, values = outcome.factor.name, outcome.factor.levels, outcome.part(0)
+    if values.ndim > 1:
+        raise DataError(f"The outcome {name} has several columns. Fit one outcome at a time.")
+    if levels is None:
+        return values.copy()
+    if text := [level for level in levels if isinstance(level, str)]:
+        raise DataError(
+            f"The outcome {name} has the labels {listing(levels)}, but must be numbers. For the "
+            f"risk of one level, use a comparison such as I({name} == {text[-1]!r})."
+        )
+    return np.array(levels, dtype=np.float64)[values]
+
+
+def read_treatment(treatment: Evaluated, treated: Any) -> tuple[Bools, list[Level], int]:
+    """Return who is treated, the two levels, and the position of the treated one."""
+    name, values = treatment.factor.name, treatment.part(0)
+    if values.ndim > 1:
+        raise DataError(f"The treatment {name} has several columns. Give one with two levels.")
+    coded = treatment.stacked if isinstance(treatment.stacked, Coded) else encode(values)
+    coded = coded.recode(coded.occurring())
+    levels = coded.levels
+    if len(levels) == 1:
+        raise DataError(
+            f"The treatment {name} is {show(levels[0])} in every sample row used, so there is "
+            "nothing to compare. Check its coding, subset= and the missing values."
+        )
+    if len(levels) > 2:
+        raise DataError(
+            f"The treatment {name} has {len(levels):,} levels in the sample: {listing(levels)}. "
+            "It needs two: recode it, keep the rows of two levels, or give a comparison such as "
+            '"I(bmi >= 35)".'
+        )
+    if treated is None and set(levels) != {0, 1}:
+        raise DataError(
+            f"The treatment {name} has the levels {listing(levels)}, not 0 and 1. Say which is "
+            f"treated, as in treated={show(levels[1])}."
+        )
+    level = 1 if treated is None else as_level(treated)
+    if isinstance(level, str) and level not in levels:  # text of true and false is read as 1 and 0
+        level = {"true": 1, "false": 0}.get(level.lower(), level)
+    if not np.isscalar(level) or level not in levels:
+        raise DataError(
+            f"treated={show(treated)} does not occur in the treatment {name}, whose levels are "
+            f"{listing(levels)}. Choose one of them."
+        )
+    position = levels.index(level)
+    return coded.codes == position, levels, position
+
+
+def check_outcome(name: str, endog: Floats, arms: Bools | None, family: Any) -> list[Note]:
+    """Refuse an outcome that the family cannot describe, or whose model has no solution."""
+    low, high = endog.min(), endog.max()
+    if low == high:
+        raise DataError(
+            f"The outcome {name} is {low:g} in every sample row used, so there is nothing to "
+            "estimate. Check its coding, subset= and the missing values."
+        )
+    is_binomial = isinstance(family, families.Binomial)
+    for kind, fits, wanted in (
+        (families.Binomial, low >= 0 and high <= 1, "between 0 and 1"),
+        (families.Poisson, low >= 0, "zero or more"),
+        (families.Gamma, low > 0, "above zero"),
+    ):
+        if isinstance(family, kind) and not fits:
+            raise DataError(
+                f"The outcome {name} runs from {low:g} to {high:g} in the sample, but the "
+                f"{kind.__name__} family needs it {wanted}. Recode it, or choose another family."
+            )
+    parts = {"sample": endog}
+    if arms is not None:
+        parts = {"treated arm": endog[arms], "control arm": endog[~arms]}
+    if not isinstance(family.link, families.links.Identity):
+        for arm, values in parts.items():
+            mean = values.mean()
+            if mean <= 0 or (is_binomial and mean >= 1):
+                raise DataError(
+                    f"The outcome {name} averages {mean:g} in the {arm}, which the "
+                    f"{type(family.link).__name__} link cannot reach, so its model has no "
+                    "solution. Use more data, or the Gaussian family with its identity link."
+                )
+    if not (low == 0 and high == 1 and np.isin(endog, (0, 1)).all()):
+        return []
+    notes = [Note(_BINARY_GAUSSIAN)] if isinstance(family, families.Gaussian) else []
+    counts = {(arm, k): int((values == k).sum()) for arm, values in parts.items() for k in (1, 0)}
+    arm, value = min(counts, key=counts.__getitem__)
+    if counts[arm, value] < _FEW_EVENTS:
+        text = (
+            f"The outcome {name} is {value} in only {counts[arm, value]} of the {arm}'s rows. With "
+            "so few, the models may have no solution and the intervals may be too short."
+        )
+        notes.append(Note(text, DataWarning))
+    return notes
+
+
+def check_not_copied(role: str, name: str, values: Any, exog: Floats, names: Sequence[str]) -> None:
+    """Refuse a design column that is the outcome or the treatment under another name."""
+    low, high = values.argmin(), values.argmax()
+    share = (values - values[low]) / (values[high] - values[low])
+    rise = exog[high] - exog[low]
+    suspects = np.arange(exog.shape[1])
+    # A few rows rule out nearly every column at little cost.
+    for rows in (slice(None, None, max(len(values) // 30, 1)), slice(None)):
+        expected = exog[low, suspects] + np.outer(share[rows], rise[suspects])
+        misfit = np.abs(exog[rows, suspects] - expected).max(axis=0)
+        suspects = suspects[misfit < 1e-7 * np.abs(rise[suspects])]
+    if len(suspects):
+        raise DataError(
+            f"The covariate {names[suspects[0]]} is the {role} {name} over again, in every sample "
+            "row used. Remove it from the covariates."
+        )
+
+
+def read_groups(series: pd.Series, name: str) -> Ints:
+    """Number the groups as they first appear, with -1 for missing.
+
+    Labels are not read as numbers: long identifiers would lose digits, and "01" is not "1".
+    """
+    try:
+        codes, found = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"groups={name!r} holds nested values. Give each row one label.") from None
+    if series.dtype.kind in "biuf":
+        return codes
+    labels = [show(v) if isinstance(v, int | float) else str(v).strip() for v in found.tolist()]
+    blank = ("", "nan", "<NA>")
+    merged, distinct = pd.factorize(np.array([*(None if v in blank else v for v in labels), None]))
+    if "." in distinct:
+        check_text(pd.Categorical(["."]), "sample", name, as_labels=True)
+    return merged[codes]
+
+
+def check_groups(groups: Ints, treatment: Bools | None) -> list[Note]:
+    """An arm's variance comes from the differences between its groups, so it needs several."""
+    parts = {"": groups}
+    if treatment is not None:
+        parts.update({" treated": groups[treatment], " control": groups[~treatment]})
+    counts = {part: len(np.unique(codes)) for part, codes in parts.items()}
+    part = min(counts, key=counts.__getitem__)
+    if counts[part] == 1:
+        raise DataError(
+            f"groups= has the same value in every{part} sample row used, which leaves no variation "
+            "to take a variance from. Give a finer grouping, such as the patient."
+        )
+    if counts[part] >= _FEW_GROUPS:
+        return []
+    text = (
+        f"The{part} sample rows fall into only {counts[part]} groups. With so few, the standard "
+        "error is itself uncertain and the interval may be too short. Report the number of groups."
+    )
+    return [Note(text, DataWarning)]
