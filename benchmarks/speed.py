@@ -46,27 +46,16 @@ def fit(formula, sample, survey, outcome):
     return model.fit(progress=False)
 
 
-def case_1(outcome, seed, population=50_000, columns=50):
-    """The paper's Case 1, at any size."""
+def case_1(outcome, seed, populations=1, columns=50):
+    """The paper's Case 1, from several of its populations, or with more columns of noise."""
     rng = np.random.default_rng(seed)
-    x = rng.standard_normal((population, 5))
-    in_survey = rng.random(population) < 0.02
-    in_sample = (rng.random(population) < expit(-2.3 + 0.5 * x[:, :3].sum(axis=1))) & ~in_survey
-    names = [f"x{j + 1}" for j in range(columns)]
-    sample, survey = (
-        pd.DataFrame(
-            np.hstack([rows, rng.standard_normal((len(rows), columns - 5))]), columns=names
-        )
-        for rows in (x[in_sample], x[in_survey])
-    )
-    x = x[in_sample]
-    t = 1.0 * (rng.random(len(x)) < expit(-1 - 0.5 * x[:, :3].sum(axis=1)))
-    signal = t * (1 + 2 * x[:, 0]) + x.sum(axis=1)
-    if outcome == "binary":
-        y = 1.0 * (rng.random(len(x)) < expit(0.5 * signal - 1))
-    else:
-        y = 1 + signal + rng.standard_normal(len(x))
-    return "y ~ " + " + ".join(names), sample.assign(t=t, y=y), survey.assign(weight=50.0), outcome
+    draws = [drs.simulation.draw(1, outcome, rng) for _ in range(populations)]
+    names, frames = [f"x{j + 1}" for j in range(columns)], []
+    for part in ("sample", "survey"):
+        frame = pd.concat([getattr(draw, part) for draw in draws], ignore_index=True)
+        noise = pd.DataFrame(rng.standard_normal((len(frame), columns - 50)), columns=names[50:])
+        frames.append(frame.join(noise).rename(columns={"treatment": "t"}))
+    return "y ~ " + " + ".join(names), *frames, outcome
 
 
 def four_lasso_fits(formula, sample, survey, outcome):
@@ -103,8 +92,8 @@ def against_sklearn():
 def ten_times_the_rows():
     for outcome in OUTCOMES:
         seconds, memory = [], []
-        for population in (50_000, 500_000):
-            cases = [case_1(outcome, seed, population) for seed in range(3)]
+        for populations in (1, 10):
+            cases = [case_1(outcome, seed, populations) for seed in range(3)]
             seconds.append(np.median([timed(fit, case) for case in cases]))
             memory.append(peak_bytes(fit, cases[0]))
         slower, larger = seconds[1] / seconds[0], memory[1] / memory[0]

@@ -1,7 +1,5 @@
 """Checks on the simple arguments of public functions."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Iterable

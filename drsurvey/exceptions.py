@@ -1,7 +1,5 @@
 """The package's errors and warnings, and the notes that repeat warnings in a summary."""
 
-from __future__ import annotations
-
 import inspect
 import os
 import warnings

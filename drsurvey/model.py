@@ -14,7 +14,7 @@ from drsurvey.estimation import fitting
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, warn
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.record import make_record, param_names
+from drsurvey.fitted.record import make_record
 from drsurvey.fitted.settings import read_cov_kwds, read_options, read_specification
 from drsurvey.parallel import progress_bar
 from drsurvey.reporting.summary import estimand, model_facts
@@ -24,6 +24,7 @@ from drsurvey.study.from_arrays import study_from_arrays
 from drsurvey.study.from_formula import study_from_formula
 from drsurvey.study.joined import Labels, Study
 from drsurvey.study.lookup import keep_mask
+from drsurvey.study.options import ModelOptions
 from drsurvey.survey import SurveyDesign
 
 
@@ -79,27 +80,10 @@ class DRSurveyModel(Model):
         groups: Any = None,
         missing: str = "drop",
     ) -> None:
-        family, spec = read_specification(
-            family,
-            selection_link,
-            treatment_link,
-            weighting,
-            population_size,
-            has_treatment=treatment is not None,
-            has_sample_only=sample_only is not None,
-        )
-        study = study_from_arrays(
-            endog,
-            exog,
-            treatment,
-            survey_exog,
-            survey,
-            sample_only=sample_only,
-            treated=treated,
-            groups=groups,
-            missing=missing,
-            family=family,
-            population_size=population_size,
+        options = ModelOptions.among(locals())
+        spec, study = (
+            read_specification(options),
+            study_from_arrays(endog, exog, survey_exog, options),
         )
         self._attach(study.labels, spec, study)
         warn(study.notes)
@@ -168,33 +152,12 @@ class DRSurveyModel(Model):
         DataError
             If the input cannot be used.
         """
-        family, spec = read_specification(
-            family,
-            selection_link,
-            treatment_link,
-            weighting,
-            population_size,
-            has_treatment=treatment is not None,
-            has_sample_only=sample_only is not None,
-        )
+        options = ModelOptions.among(locals())
+        spec = read_specification(options)
         if not isinstance(eval_env, EvalEnvironment):
             depth = check_count("eval_env", eval_env, -1)
             eval_env = EvalEnvironment([{}]) if depth < 0 else EvalEnvironment.capture(depth + 1)
-        study = study_from_formula(
-            formula,
-            data,
-            subset,
-            treatment=treatment,
-            survey=survey,
-            selection=selection,
-            sample_only=sample_only,
-            treated=treated,
-            groups=groups,
-            missing=missing,
-            family=family,
-            population_size=population_size,
-            env=eval_env,
-        )
+        study = study_from_formula(formula, data, subset, selection, eval_env, options)
         warn(study.notes)
         return cls._assemble(study.labels, spec, study)
 
@@ -214,7 +177,7 @@ class DRSurveyModel(Model):
         self.exog = self.data.exog = None if study is None else study.exog
         self.k_constant = self.data.k_constant = 1
         self.data.ynames, self.data.xnames = labels.outcome, list(labels.columns)
-        self.data.param_names = param_names(labels)
+        self.data.param_names = labels.params
         self.formula = labels.formula
         self._labels, self._spec = labels, spec
         self._analysis = None if study is None else Analysis(study, spec)

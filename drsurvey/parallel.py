@@ -1,7 +1,5 @@
 """Independent tasks through joblib, with a progress bar and the same numbers on any backend."""
 
-from __future__ import annotations
-
 import os
 import pickle
 import sys

@@ -1,7 +1,5 @@
 """Simulated hospital records and a household survey of the same population."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

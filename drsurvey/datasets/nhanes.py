@@ -1,7 +1,5 @@
 """The adults of two cycles of the US National Health and Nutrition Examination Survey."""
 
-from __future__ import annotations
-
 import os
 import re
 from pathlib import Path
@@ -38,7 +36,7 @@ _TABLES = {
 # Codes left out of these, for "refused" and "don't know", become missing.
 _YES_NO = {1: 1.0, 2: 0.0}
 _RACE = {1: "Mexican American", 2: "other Hispanic", 3: "White", 4: "Black", 6: "Asian", 7: "other"}
-_EDUCATION = {
+_EDUCATION_CODES = {
     1: "under 9th grade",
     2: "9th to 11th grade",
     3: "high school",
@@ -134,7 +132,7 @@ def _derive(raw: pd.DataFrame) -> pd.DataFrame:
         "sex": raw["RIAGENDR"].map({1: "male", 2: "female"}),
         "race": raw["RIDRETH3"].map(_RACE),
         "white": (raw["RIDRETH3"] == 3).astype("int64"),
-        "education": raw["DMDEDUC2"].map(_EDUCATION),
+        "education": raw["DMDEDUC2"].map(_EDUCATION_CODES),
         "married": raw["DMDMARTL"].map({code: float(code == 1) for code in range(1, 7)}),
         "ever_smoked": raw["SMQ020"].map(_YES_NO),
         "diabetes": raw["DIQ010"].map({**_YES_NO, 3: 0.0}),

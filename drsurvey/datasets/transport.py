@@ -1,7 +1,5 @@
 """Finding, downloading and checking SAS transport files."""
 
-from __future__ import annotations
-
 import gzip
 import io
 import os
@@ -36,7 +34,7 @@ def load_table(name: str, rows: int, folder: Path, url: str) -> pd.DataFrame:
     path = _find(name, folder)
     if path is not None:
         try:
-            return _parse(path.read_bytes(), name, rows)
+            return _parse_member(path.read_bytes(), name, rows)
         except (OSError, ValueError) as error:
             raise DataError(
                 f"The file {path} cannot be used: {error}. Delete it, and the next call "
@@ -45,7 +43,7 @@ def load_table(name: str, rows: int, folder: Path, url: str) -> pd.DataFrame:
 
     content = _download(url, folder)
     try:
-        table = _parse(content, name, rows)
+        table = _parse_member(content, name, rows)
     except ValueError as error:
         raise _download_error(url, folder, error) from error
     try:
@@ -64,7 +62,7 @@ def _find(name: str, folder: Path) -> Path | None:
     return min((path for path in folder.glob("*") if path.name.lower() in spellings), default=None)
 
 
-def _parse(content: bytes, name: str, rows: int) -> pd.DataFrame:
+def _parse_member(content: bytes, name: str, rows: int) -> pd.DataFrame:
     """Read a file's bytes, or raise a ValueError that says what is wrong with them."""
     if content.startswith(b"\x1f\x8b"):
         try:

@@ -1,7 +1,5 @@
 """From an estimator and options to its coefficients: tune, descend the path, solve, refit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 

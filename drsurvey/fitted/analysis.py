@@ -1,9 +1,7 @@
 """A study joined with its estimator: the bridge between labelled input and the arrays' numerics."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +13,9 @@ from drsurvey.estimation.equations.problem import Problem, standardise
 from drsurvey.estimation.estimators.definitions import Estimator, Specification
 from drsurvey.estimation.estimators.doubly_robust import bias_reduced
 from drsurvey.estimation.inference.bootstrap import bootstrap_cov
+from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.influence import row_sums
-from drsurvey.estimation.inference.sandwich import Estimates, Sandwich, design_variance
+from drsurvey.estimation.inference.sandwich import Sandwich, design_variance
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import ConvergenceWarning, Note
 from drsurvey.study.joined import Study
@@ -63,7 +62,7 @@ class Analysis:
         study = self.study
         return standardise(
             study.endog,
-            study.treatment,
+            study.arms,
             study.exog,
             study.survey_exog,
             self.sampling.weights,
@@ -114,7 +113,7 @@ class Analysis:
         else:
             estimates = self.sandwich(solution, settings.get("leverage", True)).estimates()
         if cov_type != "bootstrap":
-            return Inference(estimates, cov_type, settings, notes=_few_df(estimates))
+            return Inference(estimates.without_rows(), cov_type, settings, notes=_few_df(estimates))
         n_boot = settings["n_boot"]
         cov, failed = bootstrap_cov(
             *parts, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
@@ -125,4 +124,4 @@ class Analysis:
             ConvergenceWarning,
         )
         notes = _few_df(estimates) + ((note,) if failed else ())
-        return Inference(replace(estimates, cov=cov), cov_type, settings, failed, notes)
+        return Inference(estimates.without_rows(cov), cov_type, settings, failed, notes)

@@ -1,7 +1,5 @@
 """How well the weighted arms stand in for the population, measured once when a model is fitted."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -112,7 +110,7 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
             "residual": solution.residual,
         }
         poor = {names[j]: after[j] for j in _unbalanced(analysis, arm, shares, after, sd)}
-        notes += _notes("the sample" if arm == "sample" else f"the {arm} arm", facts, poor)
+        notes += _notes(problem.describe(arm), facts, poor)
     return Diagnostics(
         pd.DataFrame(balance, index=list(names[1:])),
         pd.DataFrame(list(arms.values()), index=list(arms)),

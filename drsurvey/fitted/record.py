@@ -1,7 +1,5 @@
 """What a fit found, without a row of data: all that summaries, predictions and saved files need."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -66,14 +64,6 @@ class Record:
     @property
     def all_notes(self) -> tuple[Note, ...]:
         return self.input_notes + self.fit_notes
-
-    @property
-    def param_names(self) -> list[str]:
-        return param_names(self.labels)
-
-
-def param_names(labels: Labels) -> list[str]:
-    return ["mean"] if labels.treatment is None else ["ATE", "mean_treated", "mean_control"]
 
 
 def make_record(

@@ -1,13 +1,10 @@
 """Checks that turn the user's choices of model, fit and variance into plain records."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from drsurvey.checks import check_count, check_flag, check_option, read_seed
@@ -15,6 +12,7 @@ from drsurvey.estimation.estimators.definitions import Estimator, Specification
 from drsurvey.estimation.fitting import SOLVERS, FitOptions
 from drsurvey.estimation.solving.penalties import PENALTIES
 from drsurvey.exceptions import DataError
+from drsurvey.study.options import ModelOptions
 
 _PROBABILITY_LINKS = ("logit", "probit", "cloglog")
 _FAMILY_LINKS = {
@@ -41,54 +39,35 @@ def _link_name(argument: str, link: Any, allowed: tuple[str, ...]) -> str:
     return name
 
 
-def _read_family(family: Any) -> families.Family:
-    """A statsmodels family, from an instance, a class or a name."""
-    known = {name: getattr(families, name.capitalize()) for name in _FAMILY_LINKS}
-    family = "gaussian" if family is None else family
-    if isinstance(family, str):
-        family = known.get(family.lower(), family)
-    if isinstance(family, type) and family in known.values():
-        family = family()
-    if type(family) not in known.values():
-        shown = repr(family) if isinstance(family, str) else type(family).__name__
-        raise DataError(
-            f"family cannot be {shown}. Use statsmodels' Gaussian, Binomial, Poisson or Gamma."
-        )
-    return family
-
-
-def read_specification(
-    family: Any,
-    selection_link: Any,
-    treatment_link: Any,
-    weighting: str,
-    population_size: float | None,
-    *,
-    has_treatment: bool,
-    has_sample_only: bool,
-) -> tuple[families.Family, Specification]:
-    family = _read_family(family)
+def read_specification(options: ModelOptions) -> Specification:
+    family, weighting, has_treatment = (
+        options.family,
+        options.weighting,
+        options.treatment is not None,
+    )
     check_option("weighting", weighting, ("conditional", "joint"))
-    if weighting == "joint" and (has_sample_only or not has_treatment):
+    if weighting == "joint" and (options.sample_only is not None or not has_treatment):
         other = "sample_only" if has_treatment else "treatment=None"
         raise DataError(
             f"weighting='joint' does not apply with {other}, which needs a selection model of its "
             "own. Leave weighting at 'conditional'."
         )
-    treatment_link = _link_name("treatment_link", treatment_link or "logit", _PROBABILITY_LINKS)
+    treatment_link = _link_name(
+        "treatment_link", options.treatment_link or "logit", _PROBABILITY_LINKS
+    )
     if treatment_link != "logit" and (weighting == "joint" or not has_treatment):
         raise DataError(
             "treatment_link does not apply with weighting='joint' or treatment=None, which have "
             "no treatment model. Use selection_link."
         )
     name = type(family).__name__.lower()
-    return family, Specification(
+    return Specification(
         name,
         _link_name(f"The link of the {name.capitalize()} family", family.link, _FAMILY_LINKS[name]),
-        _link_name("selection_link", selection_link or "logit", _PROBABILITY_LINKS),
+        _link_name("selection_link", options.selection_link or "logit", _PROBABILITY_LINKS),
         treatment_link,
         weighting,
-        population_size,
+        options.population_size,
     )
 
 

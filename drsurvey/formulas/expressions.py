@@ -1,7 +1,5 @@
 """The Python code of one factor: the names that it uses, and a version that runs on clean data."""
 
-from __future__ import annotations
-
 import ast
 import functools
 from dataclasses import dataclass
@@ -47,7 +45,7 @@ class Expression:
 @functools.lru_cache(maxsize=20_000)
 def describe(code: str) -> Expression:
     """Inspect a factor's code."""
-    root = _parse(code).body
+    root = _syntax_tree(code).body
     nodes = list(ast.walk(root))
     if any(map(_misses_brackets, nodes)):
         raise DataError(
@@ -92,7 +90,7 @@ def evaluate(code: str, columns: dict[str, Any], namespace: dict[str, Any]) -> A
         return eval(_compile(code, tuple(columns)), scope)
 
 
-def _parse(code: str) -> ast.Expression:
+def _syntax_tree(code: str) -> ast.Expression:
     try:
         return ast.parse(code.strip(), mode="eval")
     except (SyntaxError, ValueError):
@@ -151,7 +149,7 @@ def _truth(value: Any) -> Any:
 
 @functools.lru_cache(maxsize=4096)
 def _compile(code: str, columns: tuple[str, ...]) -> CodeType:
-    tree = _parse(code)
+    tree = _syntax_tree(code)
     for node in ast.walk(tree):
         for column, literal in _comparisons(node):
             if column in columns and isinstance(literal.value, str):

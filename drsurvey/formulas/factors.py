@@ -1,7 +1,5 @@
 """Factors, the pieces that terms are products of: learnt on both frames, replayed on new data."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """Limits on the size of the design matrix, checked before it is allocated."""
 
-from __future__ import annotations
-
 import numbers
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The columns that terms expand to, and the matrix that holds them."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence

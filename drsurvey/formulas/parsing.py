@@ -4,8 +4,6 @@ patsy parses the text. The tree is expanded here, because patsy's own expansion 
 each term and cannot be stopped before a power of a long sum fills the memory.
 """
 
-from __future__ import annotations
-
 import functools
 import tokenize
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Finding the columns that say nothing new, whatever their units."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +13,7 @@ from drsurvey.frames.wording import listing
 # the rounding error of a correlation matrix, and below anything that a solver could use.
 _TOLERANCE = 1e-10
 _ROUNDING = 1e-13  # of a column's values, relative to their size
-_LARGEST = 1e140  # whose squares can still be summed
+_LARGEST_ENTRY = 1e140  # whose squares can still be summed
 _CHUNK = 1 << 21  # cells of the matrix that are copied at a time
 _BLOCK = 64
 
@@ -31,7 +29,7 @@ def independent_columns(
     n_shared = survey_exog.shape[1]
     low, high = exog.min(axis=0), exog.max(axis=0)
     size = np.maximum(high, -low)
-    if not size.max() < _LARGEST:
+    if not size.max() < _LARGEST_ENTRY:
         raise DataError(
             f"The values of {names[int(size.argmax())]} are too large to compute with. "
             "Express its variables in larger units."

@@ -1,7 +1,5 @@
 """What a formula takes from the code that called it: constants, functions and modules."""
 
-from __future__ import annotations
-
 import builtins
 import contextlib
 import pickle

@@ -1,7 +1,5 @@
 """Formula functions that learn from the data, with what they learn held as plain numbers."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -55,9 +53,9 @@ def bind(states: list[State], *, learn: bool) -> dict[str, Callable[..., Any]]:
 def _learn(function: str, *args: Any, **kwargs: Any) -> State:
     if function == "center":
         [x] = [*args, *kwargs.values()]
-        return _moments(x, rescale=False)
+        return _shift_and_divisor(x, rescale=False)
     if function in ("standardize", "scale"):
-        return _moments(*args, **kwargs)
+        return _shift_and_divisor(*args, **kwargs)
     if function == "te":
         n_columns = math.prod(x.size // len(x) for x in args)
     else:
@@ -83,7 +81,9 @@ def _learn(function: str, *args: Any, **kwargs: Any) -> State:
     return state if function == "te" else {"knots": transform._all_knots.tolist(), **state}
 
 
-def _moments(x: Floats, center: bool = True, rescale: bool = True, ddof: int = 0) -> State:
+def _shift_and_divisor(
+    x: Floats, center: bool = True, rescale: bool = True, ddof: int = 0
+) -> State:
     """patsy's standardize, without its loop over the rows."""
     varies = np.ptp(x, axis=0) > 0
     return {

@@ -1,7 +1,5 @@
 """Signs that a numeric column is not what it seems: other units, or codes for missing values."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

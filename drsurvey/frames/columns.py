@@ -1,7 +1,5 @@
 """Reading frames and single columns, whatever library or dtype they come in."""
 
-from __future__ import annotations
-
 import contextlib
 import numbers
 import re

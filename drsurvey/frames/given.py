@@ -1,7 +1,5 @@
 """Reading a design's arguments, each a column's name or one value for every row."""
 
-from __future__ import annotations
-
 import numbers
 from dataclasses import dataclass
 from typing import Any
@@ -19,14 +17,15 @@ _MISSING_LABELS = frozenset({"", ".", "nan", "NaN", "<NA>"})
 
 @dataclass(frozen=True)
 class GivenColumn:
-    """One value for each of the survey's rows, with the words that messages use for them."""
+    """One value for each of a frame's rows, with the words that messages use for them."""
 
     values: pd.Series
     name: str
     title: str
+    owner: str
 
     def numbers(self) -> Floats:
-        return as_numbers(self.values, "survey", self.name)
+        return as_numbers(self.values, self.owner, self.name)
 
     def refuse(self, bad: Bools, problem: str, remedy: str) -> None:
         """Raise if any row is bad, pointing at the first few."""
@@ -39,23 +38,28 @@ class GivenColumn:
 
     def codes(self) -> tuple[Ints, list[Any]]:
         """Number the labels from zero, refusing missing ones."""
-        try:
-            codes, found = pd.factorize(self.values)
-        except (TypeError, NotImplementedError):
-            raise DataError(
-                f"{self.title} holds lists or other nested values. Give each row one label."
-            ) from None
-        labels = found.tolist()
-        if self.values.dtype.kind not in "biuf":
-            merged, found = pd.factorize(np.array([*map(_label, labels), None], dtype=object))
-            codes, labels = merged[codes], found.tolist()
+        codes, labels = number_labels(self.values, self.title)
         self.refuse(
             codes < 0, "missing", "Fill it in, or remove the rows that are not part of the survey."
         )
         return codes, labels
 
 
-def _label(value: Any) -> str | None:
+def number_labels(values: pd.Series, title: str) -> tuple[Ints, list[Any]]:
+    """Number the labels of PSUs or groups as they first appear, with -1 for missing."""
+    try:
+        codes, found = pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"{title} holds lists or other nested values. Give each row one label."
+        ) from None
+    if values.dtype.kind in "biuf":
+        return codes, found.tolist()
+    merged, found = pd.factorize(np.array([*map(_identifier, found.tolist()), None], dtype=object))
+    return merged[codes], found.tolist()
+
+
+def _identifier(value: Any) -> str | None:
     """One spelling for 7, 7.0 and "7 ", which a file read in chunks can mix in one column.
 
     Text is not read as a number, since "1.1" and "1.10" name different PSUs.
@@ -66,31 +70,35 @@ def _label(value: Any) -> str | None:
     return None if text in _MISSING_LABELS else text
 
 
-def find_column(data: pd.DataFrame, given: Any, argument: str) -> GivenColumn:
-    """Look up a name, or check that an array lines up with the survey's rows."""
+def find_column(
+    data: pd.DataFrame, given: Any, argument: str, owner: str = "survey"
+) -> GivenColumn:
+    """Look up a name, or check that an array lines up with the rows of the frame `owner`."""
     if isinstance(given, str | numbers.Integral):
         if given not in data.columns:
             raise DataError(
-                f"The survey has no column {given!r} for {argument}."
+                f"The {owner} has no column {given!r} for {argument}."
                 f"{why_absent(str(given), data)} "
                 "Give a column's name, or an array with a value for each row."
             )
         if np.ndim(data[given]) != 1:
             raise DataError(
-                f"The survey has several columns named {given!r}. Rename or drop all but one."
+                f"The {owner} has several columns named {given!r}. Rename or drop all but one."
             )
-        return GivenColumn(data[given], str(given), f"Column {given!r} ({argument}) of the survey")
+        return GivenColumn(
+            data[given], str(given), f"Column {given!r} ({argument}) of the {owner}", owner
+        )
 
     if isinstance(given, list | tuple) and len(given) != len(data) and _are_names(given, data):
         raise DataError(
-            f"{argument} takes one column of the survey, not the list {list(given)!r}. Give one "
+            f"{argument} takes one column of the {owner}, not the list {list(given)!r}. Give one "
             "name: combine the columns first, or for a multistage design name its first stage."
         )
     if isinstance(given, pd.Series) and not given.index.equals(data.index):
         # Matching by label and by position both look right here, and they disagree.
         raise DataError(
-            f"The Series given for {argument} has another index than the survey, so its rows "
-            "cannot be matched safely. Pass series.reindex(survey.index) to match by label, or "
+            f"The Series given for {argument} has another index than the {owner}, so its rows "
+            f"cannot be matched safely. Pass series.reindex({owner}.index) to match by label, or "
             "series.to_numpy() to match by position."
         )
     if isinstance(given, np.ma.MaskedArray):
@@ -99,12 +107,12 @@ def find_column(data: pd.DataFrame, given: Any, argument: str) -> GivenColumn:
         given = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
     if given.shape != (len(data),):
         raise DataError(
-            f"The values given for {argument} have shape {given.shape}, but the survey has "
+            f"The values given for {argument} have shape {given.shape}, but the {owner} has "
             f"{count(len(data), 'row')}. Give a column's name, or one value for each row."
         )
     values = pd.Series(given).set_axis(data.index).infer_objects()
     name = argument if values.name is None else str(values.name)
-    return GivenColumn(values, name, f"The survey's {argument} array")
+    return GivenColumn(values, name, f"The {owner}'s {argument} array", owner)
 
 
 def _are_names(given: list[Any] | tuple[Any, ...], data: pd.DataFrame) -> bool:

@@ -1,7 +1,5 @@
 """Turning a mask or a query string into the rows of a domain."""
 
-from __future__ import annotations
-
 import inspect
 import re
 from collections.abc import Collection
@@ -28,15 +26,15 @@ _TOKEN = re.compile(
 _HANDLES_MISSING = frozenset({"isna", "isnull", "notna", "notnull", "fillna"})
 
 
-def read_domain(data: pd.DataFrame, condition: Any) -> Bools:
+def read_domain(data: pd.DataFrame, condition: Any, owner: str) -> Bools:
     """The rows known to meet a condition."""
     if not isinstance(condition, str):
-        return _read_mask(data, condition)
+        return _known_true(data, condition, owner)
     scope = _callers_scope()
     attributes, texts = _scan(condition, scope)
     frame, known = data.copy(deep=False), np.ones(len(data), dtype=bool)
     for name in attributes.keys() & set(data.columns):
-        values = find_column(data, name, "subset").values
+        values = find_column(data, name, "subset", owner).values
         if not attributes[name] & {"cat", "dt"}:
             values = _comparable(values, texts, as_text="str" in attributes[name])
             frame[name] = values.array
@@ -49,21 +47,21 @@ def read_domain(data: pd.DataFrame, condition: Any) -> Bools:
         unknown = re.match(r"name '(.+)' is not defined", str(error))
         hint = suggestion(unknown[1], data.columns) if unknown else ""
         raise DataError(
-            f"The query {condition!r} fails on the survey: {error}.{hint} Write a condition on "
+            f"The query {condition!r} fails on the {owner}: {error}.{hint} Write a condition on "
             "its columns, such as 'age >= 65', with @ before your own variables."
         ) from error
     if isinstance(answer, pd.DataFrame):
-        raise DataError(f"The query {condition!r} assigns to the survey. Write == to compare.")
-    return _read_mask(data, answer) & known
+        raise DataError(f"The query {condition!r} assigns to the {owner}. Write == to compare.")
+    return _known_true(data, answer, owner) & known
 
 
-def _read_mask(data: pd.DataFrame, mask: Any) -> Bools:
-    values = find_column(data, mask, "subset").values
+def _known_true(data: pd.DataFrame, mask: Any, owner: str) -> Bools:
+    values = find_column(data, mask, "subset", owner).values
     known = values.notna().to_numpy()
     if values.dtype.kind != "b" and not values[known].isin([True, False, 0, 1]).all():
         raise DataError(
-            "The subset of the survey must be true or false in each row. Give a comparison, "
-            "such as 'age >= 65' or survey['age'] >= 65."
+            f"The subset of the {owner} must be true or false in each row. Give a comparison, "
+            f"such as 'age >= 65' or {owner}['age'] >= 65."
         )
     inside = np.zeros(len(data), dtype=bool)
     inside[known] = values[known].to_numpy(dtype=bool)
@@ -101,7 +99,7 @@ def _comparable(values: pd.Series, texts: set[str], *, as_text: bool) -> pd.Seri
     if dtype.kind in "iu":
         return values if dtype.itemsize == 8 else values.astype("Int64")
     try:
-        read = read_column(values, "survey", str(values.name))
+        read = read_column(values, "frame", str(values.name))
     except DataError:  # dates and other objects, which only the query can make sense of
         return values
     if dtype.kind == "f":

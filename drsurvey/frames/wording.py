@@ -1,7 +1,5 @@
 """Values, counts and near names, as messages show them."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable
 from typing import Any

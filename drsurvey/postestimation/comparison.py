@@ -1,7 +1,5 @@
 """The table of the paper's estimators on one pair of data sets."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -16,12 +14,14 @@ from drsurvey.estimation import fitting
 from drsurvey.estimation.equations.problem import SURVEY, standardise
 from drsurvey.estimation.estimators import comparators
 from drsurvey.estimation.estimators.definitions import Estimator
+from drsurvey.estimation.inference.estimates import Estimates, Influence
 from drsurvey.estimation.inference.influence import Linearisation
-from drsurvey.estimation.inference.sandwich import Estimates, Sandwich, with_effect
+from drsurvey.estimation.inference.sandwich import Sandwich
 from drsurvey.exceptions import ConvergenceError, DataError, Note
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.postestimation.intervals import estimate_frame
+from drsurvey.study.joined import label_arms
 from drsurvey.study.lookup import survey_outcomes
 
 _UNPENALISED = fitting.FitOptions(penalty=None)
@@ -44,23 +44,16 @@ def _survey_alone(analysis: Analysis, endog: Floats, treated: Any, kind: str) ->
     if treated.all() or not treated.any() or np.ptp(endog) == 0:
         raise DataError("The survey's complete rows do not vary in treatment or in outcome.")
     sampling = study.design._sampling(study.survey_rows[complete])
-    d, names = sampling.weights, study.labels.columns
-    problem = standardise(
-        endog,
-        treated,
-        exog,
-        exog[:0],
-        d[:0],
-        names=names,
-        family=spec.family,
-        link=spec.outcome_link,
-    )
+    d, arms = sampling.weights, label_arms(treated, len(endog))
+    units: dict[str, Any] = {"family": spec.family, "link": spec.outcome_link}
+    problem = standardise(endog, arms, exog, exog[:0], d[:0], names=study.labels.columns, **units)
     estimator = comparators.within_sample(problem, spec, kind)
     solution = fitting.fit(problem, estimator, _UNPENALISED)
     multipliers = problem.split(d, problem.weights[SURVEY])
     values, rows = Linearisation(problem, solution).influence(estimator.means.values(), multipliers)
-    cov = sampling.cov(with_effect(problem.join(rows)) / d[:, None])
-    return Estimates(with_effect(values), cov, max(sampling.df(), 1.0)), ()
+    survey = problem.join(rows) / d[:, None]
+    influence = Influence(sampling, survey, np.ones(survey.shape, bool), survey[:0], survey[:0])
+    return Estimates(values, influence).with_effects(), ()
 
 
 def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float) -> pd.DataFrame:
@@ -103,7 +96,7 @@ def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float)
         except (ConvergenceError, DataError) as error:
             remarks.append(str(error))
         else:
-            numbers[position] = found.values[0], np.sqrt(found.cov[0, 0]), found.df
+            numbers[position] = found.first
             remarks.append(" ".join(note.text for note in notes))
     keys = pd.DataFrame(list(rows), columns=["data", "estimator", "penalized"])
     estimate, std_err, df = numbers.T

@@ -1,7 +1,5 @@
 """The table that every estimate is reported in."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Predictions of the working models, from the coefficients on the user's scale."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

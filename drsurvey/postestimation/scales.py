@@ -1,7 +1,5 @@
 """The effect as a difference, a ratio or an odds ratio."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy.special import logit
@@ -20,10 +18,9 @@ def on_scale(record: Record, scale: str, alpha: float) -> pd.DataFrame:
         )
     check_option("scale", scale, ("difference", "ratio", "odds_ratio"))
     estimates = record.inference.estimates
-    values, cov, df = estimates.values, estimates.cov, estimates.df
     if scale == "difference":
-        return estimate_frame(values[0], np.sqrt(cov[0, 0]), df, alpha, [scale])
-    odds, means = scale == "odds_ratio", values[1:]
+        return estimate_frame(*estimates.first, alpha, [scale])
+    odds, means = scale == "odds_ratio", estimates.values[1:]
     if odds and not (record.binary_outcome or record.spec.family == "binomial"):
         raise DataError(
             f"An odds ratio needs a 0/1 outcome, and {record.labels.outcome!r} is not one. "
@@ -35,6 +32,6 @@ def on_scale(record: Record, scale: str, alpha: float) -> pd.DataFrame:
             f"they are {means[0]:.4g} and {means[1]:.4g}. Use effect('difference')."
         )
     logs = logit(means) if odds else np.log(means)
-    gradient = np.array([1, -1]) / (means * (1 - means) if odds else means)
-    std_err = np.sqrt(gradient @ cov[1:, 1:] @ gradient)
-    return from_logs(estimate_frame(logs[0] - logs[1], std_err, df, alpha, [scale]))
+    gradient = np.append(0, [1, -1] / (means * (1 - means) if odds else means))
+    log_ratio = estimates.through(logs[:1] - logs[1], gradient[None])
+    return from_logs(estimate_frame(*log_ratio.first, alpha, [scale]))

@@ -1,7 +1,5 @@
 """The effect within subgroups."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -63,8 +61,7 @@ def in_subgroups(
         elif _misweighted(analysis, weights, inside):
             doubts[_MISWEIGHTED].append(repr(level))
         found, n_survey = sandwich.estimates(inside), counts.pop(SURVEY)
-        std_err = np.sqrt(found.cov[0, 0])
-        rows[level] = (found.values[0], std_err, found.df, sum(counts.values()), n_survey)
+        rows[level] = (*found.first, sum(counts.values()), n_survey)
     warn(notes)
     warn(Note(text.format(", ".join(of)), OverlapWarning) for text, of in doubts.items() if of)
     estimate, std_errs, df, nobs, nobs_survey = map(np.array, zip(*rows.values(), strict=True))

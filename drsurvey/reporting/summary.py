@@ -1,7 +1,5 @@
 """What a summary says about a model and its fit."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """Tables and notes of plain strings, laid out as text, HTML or LaTeX."""
 
-from __future__ import annotations
-
 import csv
 import html
 import io

@@ -1,7 +1,5 @@
 """The true models of the paper's twelve cases, and the effects that they imply."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache

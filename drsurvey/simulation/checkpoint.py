@@ -3,8 +3,6 @@
 It is only ever appended to, so an interruption can cost no more than the line being written.
 """
 
-from __future__ import annotations
-
 import json
 import os
 from dataclasses import asdict
@@ -21,7 +19,7 @@ def _line(entry: dict[str, Any]) -> bytes:
     return json.dumps(entry).encode() + b"\n"
 
 
-def _parse(line: bytes) -> dict[str, Any]:
+def _parse_line(line: bytes) -> dict[str, Any]:
     try:
         entry = json.loads(line)
     except ValueError:
@@ -60,9 +58,9 @@ class Checkpoint:
             if header.startswith(first):
                 self._unwritten = header[len(first) :]
             else:
-                self._check_header(_parse(first), wanted)
+                self._check_header(_parse_line(first), wanted)
             for line in file:
-                row = _parse(line)
+                row = _parse_line(line)
                 if {"case", "replication", "errors"} <= row.keys():
                     self.rows[row["case"], row["replication"]] = row
                 self._unwritten = b"" if line.endswith(b"\n") else b"\n"

@@ -1,7 +1,5 @@
 """One pair of data sets from a case of the paper's study."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 

@@ -1,7 +1,5 @@
 """One replication: a draw, the five estimators, and what the penalty selected."""
 
-from __future__ import annotations
-
 import threading
 import warnings
 from contextlib import ExitStack

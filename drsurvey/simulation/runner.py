@@ -1,7 +1,5 @@
 """Running the replications, or those that a checkpoint lacks."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterable

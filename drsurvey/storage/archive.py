@@ -1,7 +1,5 @@
 """The file itself: a ZIP archive of one JSON document and, with rows, some NumPy arrays."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import json

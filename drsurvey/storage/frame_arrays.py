@@ -1,7 +1,5 @@
 """Columns and row labels of a data frame as arrays, each described by plain data."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterable
 from typing import Any

@@ -1,7 +1,5 @@
 """The part of a saved fit that has rows: the study, its design, and the equations as solved."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +9,6 @@ from drsurvey.estimation.fitting import make_stages
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
-from drsurvey.formulas.recipe import Recipe
 from drsurvey.frames.table import Table
 from drsurvey.storage.frame_arrays import (
     Arrays,
@@ -20,13 +17,12 @@ from drsurvey.storage.frame_arrays import (
     write_columns,
     write_index,
 )
-from drsurvey.storage.values import plain, take, take_list, take_number, take_numbers
-from drsurvey.study.joined import Study
+from drsurvey.storage.recipes import read_recipe, write_recipe
+from drsurvey.storage.values import Plain, plain, take, take_numbers
+from drsurvey.study.joined import Study, label_arms
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.replicates import Replicates
 from drsurvey.survey.sampling import Clusters
-
-Plain = dict[str, Any]
 
 
 def write_rows(study: Study, solution: Solution) -> tuple[Plain, Arrays]:
@@ -38,9 +34,10 @@ def write_rows(study: Study, solution: Solution) -> tuple[Plain, Arrays]:
         "survey/matrix": study.survey_exog,
         "survey/positions": study.survey_rows,
     }
-    for name, values in (("treated", study.treatment), ("groups", study.groups)):
-        if values is not None:
-            arrays[f"sample/{name}"] = values
+    if "treated" in study.arms:
+        arrays["sample/treated"] = np.isin(np.arange(len(study.endog)), study.arms["treated"])
+    if study.groups is not None:
+        arrays["sample/groups"] = study.groups
     responses = [factor for factor in study.responses or () if factor is not None]
     wanted = [name for factor in responses for name in factor.variables]
     sample = None
@@ -62,7 +59,7 @@ def write_rows(study: Study, solution: Solution) -> tuple[Plain, Arrays]:
         "survey_index": write_index(design.data.index, "survey", arrays),
         "design": _write_design(design, arrays),
         "variables": list(study.variables),
-        "responses": of_responses.to_dict(),
+        "responses": write_recipe(of_responses),
         "treated_code": None if study.treated_code is None else int(study.treated_code),
         "solution": _write_solution(solution),
         "before_refit": solution.penalised and _write_solution(solution.penalised),
@@ -110,11 +107,11 @@ def read_study(d: Plain, arrays: Arrays, record: Record) -> Study:
         frame = read_columns(d["sample"]["columns"], sample_rows, d["sample"]["n"], arrays)
     survey = read_columns(d["survey_columns"], survey_rows, len(arrays["design/weights"]), arrays)
     survey.index = read_index(d["survey_index"], arrays)
-    factors = Recipe.from_dict(d["responses"]).factors
+    factors = read_recipe(d["responses"]).factors
     treatment = None if labels.treatment is None else factors.get(labels.treatment)
     return Study(
         endog=array("sample/outcome", float, n),
-        treatment=None if labels.treatment is None else array("sample/treated", bool, n),
+        arms=label_arms(None if labels.treatment is None else array("sample/treated", bool, n), n),
         exog=array("sample/matrix", float, n, len(labels.columns)),
         survey_exog=array("survey/matrix", float, record.n_survey, labels.n_shared),
         groups=None if record.n_groups is None else array("sample/groups", np.intp, n),
@@ -128,7 +125,7 @@ def read_study(d: Plain, arrays: Arrays, record: Record) -> Study:
         notes=record.input_notes,
         responses=(factors[labels.outcome], treatment) if factors else None,
         treated_code=take(d, "treated_code", int | None),
-        variables=take_list(d, "variables", str),
+        variables=take(d, "variables", [str]),
     )
 
 
@@ -160,9 +157,10 @@ def read_solution(d: Plain, analysis: Analysis, record: Record) -> Solution:
         stages, coefs = [], {}
         for stage, block in zip(blank, saved["blocks"], strict=True):
             factor = take_numbers(block, "factors", *stage.factor.shape, finite=False)
-            stages.append(replace(stage, factor=factor, lam=take_number(block, "lam", False)))
+            lam = float(take_numbers(block, "lam", finite=False))
+            stages.append(replace(stage, factor=factor, lam=lam))
             coefs.update(stage.named(take_numbers(block, "coefs", *stage.factor.shape)))
-        return Solution(tuple(stages), coefs, take_number(saved, "residual"))
+        return Solution(tuple(stages), coefs, take(saved, "residual", float))
 
     first = None if d["before_refit"] is None else solved(d["before_refit"])
     solution = replace(solved(d["solution"]), penalised=first)

@@ -1,13 +1,15 @@
-"""Numbers as strict JSON, and checks on what is read back."""
+"""Values as strict JSON, and checks on what is read back."""
 
-from __future__ import annotations
-
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from drsurvey._typing import Floats
+
+Plain = dict[str, Any]
+# What each key holds: a type, `float` for a finite number, [kind] for a list, or a set of choices.
+Layout = Mapping[str, Any]
 
 
 def plain(values: Any) -> Any:
@@ -18,22 +20,27 @@ def plain(values: Any) -> Any:
     return np.where(np.isfinite(numbers), numbers.astype(object), numbers.astype(str)).tolist()
 
 
+def put_fields(source: Any, layout: Layout) -> Plain:
+    """The attributes that a layout names."""
+    found = {key: getattr(source, key) for key in layout}
+    return {key: v.item() if isinstance(v, np.generic) else v for key, v in found.items()}
+
+
 def take(d: Mapping[str, Any], key: str, kind: Any) -> Any:
-    if not isinstance(d[key], kind):
+    if kind is float:
+        return float(take_numbers(d, key))
+    if isinstance(kind, list):
+        return tuple(take({key: value}, key, kind[0]) for value in take(d, key, list))
+    if isinstance(kind, set | range):
+        if d[key] not in kind:
+            raise ValueError(f"{key} is {d[key]!r:.40}, which this release does not know")
+    elif not isinstance(d[key], kind):
         raise TypeError(f"{key} has the wrong type")
     return d[key]
 
 
-def take_list(d: Mapping[str, Any], key: str, kind: Any) -> tuple[Any, ...]:
-    if not all(isinstance(value, kind) for value in take(d, key, list)):
-        raise TypeError(f"{key} holds a value of the wrong type")
-    return tuple(d[key])
-
-
-def take_choice(d: Mapping[str, Any], key: str, choices: Collection[Any]) -> Any:
-    if d[key] not in choices:
-        raise ValueError(f"{key} is {d[key]!r:.40}, which this release does not know")
-    return d[key]
+def take_fields(d: Mapping[str, Any], layout: Layout) -> Plain:
+    return {key: take(d, key, kind) for key, kind in layout.items()}
 
 
 def take_numbers(d: Mapping[str, Any], key: str, *shape: int, finite: bool = True) -> Floats:
@@ -41,7 +48,3 @@ def take_numbers(d: Mapping[str, Any], key: str, *shape: int, finite: bool = Tru
     if values.shape != shape or (finite and not np.isfinite(values).all()):
         raise ValueError(f"{key} has the wrong size or is not finite")
     return values
-
-
-def take_number(d: Mapping[str, Any], key: str, finite: bool = True) -> float:
-    return float(take_numbers(d, key, finite=finite))

@@ -1,7 +1,5 @@
 """The steps from frames and terms to a Study, which formulas and arrays both go through."""
 
-from __future__ import annotations
-
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -24,7 +22,8 @@ from drsurvey.formulas.scope import Scope
 from drsurvey.frames import coding
 from drsurvey.frames.table import Table
 from drsurvey.study import population, responses
-from drsurvey.study.joined import Labels, Study
+from drsurvey.study.joined import Labels, Study, label_arms
+from drsurvey.study.options import ModelOptions
 from drsurvey.study.rows import drop_missing, without_counterpart
 from drsurvey.survey.design import SurveyDesign
 
@@ -42,6 +41,7 @@ class Request:
     groups: pd.Series | None  # a label for each row of the sample's frame
     formula: str | None
     notes: list[Note]
+    options: ModelOptions
 
     def of(self, terms: list[Term]) -> list[Factor]:
         """The factors of some terms, once each."""
@@ -53,19 +53,12 @@ class Request:
 
 
 def assemble(
-    request: Request,
-    sample: Table,
-    survey_frame: pd.DataFrame,
-    design: SurveyDesign,
-    *,
-    treated: Any,
-    missing: str,
-    family: Any,
-    population_size: Any,
+    request: Request, sample: Table, survey_frame: pd.DataFrame, design: SurveyDesign
 ) -> Study:
     """Clean the rows, build the design matrix, and check all that can be checked before a fit."""
-    check_option("missing", missing, ("drop", "raise"))
-    if treated is not None and request.treatment is None:
+    options = request.options
+    check_option("missing", options.missing, ("drop", "raise"))
+    if options.treated is not None and request.treatment is None:
         raise DataError("treated= has no meaning with treatment=None. Leave it out.")
     if request.sample_only and request.treatment is None:
         raise DataError(
@@ -78,28 +71,31 @@ def assemble(
     n_given, n_survey_given = len(sample), len(survey)
     check_size(n_given + n_survey_given, 1 + len(request.shared) + len(request.sample_only))
 
-    sample, groups, notes = _complete_sample(request, sample, missing)
+    sample, groups, notes = _complete_sample(request, sample)
     gaps = _gaps(request.of(request.shared), survey)
-    survey, lost, found = drop_missing(survey, gaps, missing, design.weights[survey.rows])
+    survey, lost, found = drop_missing(survey, gaps, options.missing, design.weights[survey.rows])
     notes += found
     weights, n_survey_dropped = design.weights[survey.rows], n_survey_given - len(survey)
-    notes += population.check_population_size(population_size, design, weights, n_survey_dropped)
+    notes += population.check_population_size(
+        options.population_size, design, weights, n_survey_dropped
+    )
     sample, factors, columns, found = _learn_terms(request, sample, survey)
-    notes += found + _doubts(request, factors, sample, survey)
+    notes += found + _doubt_numbers(request, factors, sample, survey)
     population.check_total(weights, len(sample))
 
     outcome = learn(request.outcome, [sample], request.scope)
     endog = responses.read_outcome(outcome)
     notes += outcome.notes
-    arms = treatment = position = None
+    treated = treatment = position = None
     arm_names: list[Any] = [None, None]
     if request.treatment is not None:
         evaluated = learn(request.treatment, [sample], request.scope)
-        arms, levels, position = responses.read_treatment(evaluated, treated)
+        treated, levels, position = responses.read_treatment(evaluated, options.treated)
         treatment = replace(evaluated.factor, levels=levels)
         arm_names = [str(levels[position]), str(levels[1 - position])]
         notes += evaluated.notes
-    notes += responses.check_outcome(outcome.factor.name, endog, arms, family)
+    arms = label_arms(treated, len(sample))
+    notes += responses.check_outcome(outcome.factor.name, endog, arms, options.family)
 
     if groups is not None:
         groups = pd.factorize(groups[sample.rows])[0]
@@ -108,12 +104,12 @@ def assemble(
     exog, survey_exog, columns, found = _matrices(columns, factors, len(sample), len(survey))
     names = tuple(column.name for column in columns)
     responses.check_not_copied("outcome", outcome.factor.name, endog, exog, names)
-    if arms is not None and treatment is not None:
-        responses.check_not_copied("treatment", treatment.name, arms * 1.0, exog, names)
+    if treated is not None and treatment is not None:
+        responses.check_not_copied("treatment", treatment.name, treated * 1.0, exog, names)
     used = {name: factors[name].factor for column in columns for name, _ in column.pieces}
     return Study(
         endog=endog,
-        treatment=arms,
+        arms=arms,
         exog=exog,
         survey_exog=survey_exog,
         groups=groups,
@@ -150,16 +146,14 @@ def _gaps(factors: Iterable[Factor], table: Table) -> Iterator[tuple[str, Bools]
         yield column, table.missing(column)
 
 
-def _complete_sample(
-    request: Request, sample: Table, missing: str
-) -> tuple[Table, Ints | None, list[Note]]:
+def _complete_sample(request: Request, sample: Table) -> tuple[Table, Ints | None, list[Note]]:
     """Drop the sample's incomplete rows. Also return the group of each of the frame's rows."""
     gaps, groups = _gaps([*request.responses(), *request.factors.values()], sample), None
     if request.groups is not None:
         name = str(request.groups.name)
         groups = responses.read_groups(request.groups, name)
         gaps = itertools.chain(gaps, [(name, groups[sample.rows] < 0)])
-    sample, _, notes = drop_missing(sample, gaps, missing)
+    sample, _, notes = drop_missing(sample, gaps, request.options.missing)
     return sample, groups, notes
 
 
@@ -184,7 +178,7 @@ def _learn_terms(
         sample, dropped = sample.narrow(~alone), dropped + found
 
 
-def _doubts(
+def _doubt_numbers(
     request: Request, factors: dict[str, Evaluated], sample: Table, survey: Table
 ) -> list[Note]:
     """Notes on the columns that are read as numbers."""

@@ -1,7 +1,5 @@
 """From arrays to a Study: they become frames whose columns are the terms."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import replace
 from typing import Any
@@ -16,6 +14,7 @@ from drsurvey.frames.columns import as_matrix, holds_numbers
 from drsurvey.frames.table import Table
 from drsurvey.study.assemble import Request, assemble
 from drsurvey.study.joined import Study
+from drsurvey.study.options import ModelOptions
 from drsurvey.study.population import check_design
 from drsurvey.study.subset import check_index
 from drsurvey.survey.design import SurveyDesign
@@ -31,26 +30,13 @@ _STEMS = {
 _MATRICES = ("exog", "sample_only")
 
 
-def study_from_arrays(
-    endog: Any,
-    exog: Any,
-    treatment: Any,
-    survey_exog: Any,
-    survey: Any,
-    *,
-    sample_only: Any = None,
-    treated: Any,
-    groups: Any,
-    missing: str,
-    family: Any,
-    population_size: float | None,
-) -> Study:
+def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOptions) -> Study:
     """Check and clean the arguments of ``DRSurveyModel``."""
-    optional = {"treatment": treatment, "sample_only": sample_only, "groups": groups}
+    optional = {name: getattr(options, name) for name in ("treatment", "sample_only", "groups")}
     given = {"exog": exog, "endog": endog} | {k: v for k, v in optional.items() if v is not None}
     parts, unnamed = _sample_parts(given)
     survey_frame = _survey_frame(survey_exog, parts["exog"], "exog" in unnamed)
-    design = check_design(_design(survey, survey_exog, len(survey_frame)))
+    design = check_design(_design(options.survey, survey_exog, len(survey_frame)))
     grouping = parts.pop("groups").iloc[:, 0] if "groups" in parts else None
     columns = [(name, series) for part in parts.values() for name, series in part.items()]
     [(name, count)] = Counter(name for name, _ in columns).most_common(1)
@@ -75,17 +61,9 @@ def study_from_arrays(
         groups=grouping,
         formula=None,
         notes=[],
+        options=options,
     )
-    study = assemble(
-        request,
-        Table(frame, "sample"),
-        survey_frame,
-        design,
-        treated=treated,
-        missing=missing,
-        family=family,
-        population_size=population_size,
-    )
+    study = assemble(request, Table(frame, "sample"), survey_frame, design)
     return replace(
         study,
         frame=None,

@@ -1,7 +1,5 @@
 """From formulas and frames to a Study: finding what each name in the formulas refers to."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -21,6 +19,7 @@ from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing
 from drsurvey.study.assemble import Request, assemble
 from drsurvey.study.joined import Study
+from drsurvey.study.options import ModelOptions
 from drsurvey.study.population import check_design
 from drsurvey.study.subset import apply_subset, check_index
 
@@ -41,20 +40,13 @@ def study_from_formula(
     formula: str,
     data: Any,
     subset: Any,
-    *,
-    treatment: str | None,
-    survey: Any,
     selection: str | None,
-    sample_only: str | None,
-    treated: Any,
-    groups: Any,
-    missing: str,
-    family: Any,
-    population_size: float | None,
     env: EvalEnvironment,
+    options: ModelOptions,
 ) -> Study:
     """Check and clean the arguments of ``DRSurveyModel.from_formula``."""
-    frame, design = as_frame(data, "sample"), check_design(survey)
+    frame, design = as_frame(data, "sample"), check_design(options.survey)
+    treatment, sample_only = options.treatment, options.sample_only
     names = _Names(Table(frame, "sample"), Table(design.data, "survey"), env.namespace)
     formulas = [parse(formula, "formula")]
     outcome = names.response(formulas[0].left, "formula", '"outcome ~ terms"')
@@ -88,17 +80,11 @@ def study_from_formula(
     counts = Counter(map(frozenset, written))
     if repeated := [":".join(term) for term in shared if counts[frozenset(term)] > 1]:
         notes.append(Note(f"Terms in more than one formula enter once: {listing(repeated)}."))
-    grouping = _groups(groups, names.sample)
-    return assemble(
-        Request(outcome, arm, shared, extra, factors, names.scope, grouping, formula, notes),
-        Table(frame, "sample", np.flatnonzero(inside)),
-        design.data,
-        design,
-        treated=treated,
-        missing=missing,
-        family=family,
-        population_size=population_size,
+    groups = _groups(options.groups, names.sample)
+    request = Request(
+        outcome, arm, shared, extra, factors, names.scope, groups, formula, notes, options
     )
+    return assemble(request, Table(frame, "sample", np.flatnonzero(inside)), design.data, design)
 
 
 @dataclass

@@ -1,9 +1,8 @@
 """The checked data of one analysis: what the input stage hands to everything after it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints
@@ -11,6 +10,13 @@ from drsurvey.exceptions import Note
 from drsurvey.formulas.factors import Factor
 from drsurvey.formulas.recipe import Recipe
 from drsurvey.survey.design import SurveyDesign
+
+
+def label_arms(treated: Bools | None, n_rows: int) -> dict[str, Ints]:
+    """Each arm's rows. Without a treatment the whole sample is the one arm."""
+    if treated is None:
+        return {"sample": np.arange(n_rows)}
+    return {"treated": np.flatnonzero(treated), "control": np.flatnonzero(~treated)}
 
 
 @dataclass(frozen=True)
@@ -30,13 +36,17 @@ class Labels:
     n_survey_dropped: int  # survey rows in the domain, of positive weight, that were dropped
     survey_weight_dropped: float  # their share of the domain's weight
 
+    @property
+    def params(self) -> list[str]:
+        return ["mean"] if self.treatment is None else ["ATE", "mean_treated", "mean_control"]
+
 
 @dataclass(frozen=True)
 class Study:
     """Finite float64 arrays on the user's scale, rows in the user's order."""
 
     endog: Floats
-    treatment: Bools | None
+    arms: dict[str, Ints]  # each arm's rows under its label, the reference last
     exog: Floats  # sample rows by all columns, Fortran-ordered
     survey_exog: Floats  # survey rows by shared columns, Fortran-ordered
     groups: Ints | None  # codes from 0 with none skipped

@@ -1,7 +1,5 @@
 """Later questions to a Study: which columns a name means, subgroups, and raw values."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from typing import Any

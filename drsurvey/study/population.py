@@ -1,7 +1,5 @@
 """Checks that the survey's weights describe a population that the sample can be part of."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any
 

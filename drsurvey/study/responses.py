@@ -1,8 +1,6 @@
 """Checks on the outcome, the treatment and the groups."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from statsmodels.genmod import families
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.formulas.factors import Evaluated
+from drsurvey.frames.given import number_labels
 from drsurvey.frames.levels import Coded, Level, as_level, check_text, encode
 from drsurvey.frames.wording import listing, show
 
@@ -74,7 +73,7 @@ def read_treatment(treatment: Evaluated, treated: Any) -> tuple[Bools, list[Leve
     return coded.codes == position, levels, position
 
 
-def check_outcome(name: str, endog: Floats, arms: Bools | None, family: Any) -> list[Note]:
+def check_outcome(name: str, endog: Floats, arms: Mapping[str, Ints], family: Any) -> list[Note]:
     """Refuse an outcome that the family cannot describe, or whose model has no solution."""
     low, high = endog.min(), endog.max()
     if low == high:
@@ -93,9 +92,7 @@ def check_outcome(name: str, endog: Floats, arms: Bools | None, family: Any) -> 
                 f"The outcome {name} runs from {low:g} to {high:g} in the sample, but the "
                 f"{kind.__name__} family needs it {wanted}. Recode it, or choose another family."
             )
-    parts = {"sample": endog}
-    if arms is not None:
-        parts = {"treated arm": endog[arms], "control arm": endog[~arms]}
+    parts = {arm + " arm" * (len(arms) > 1): endog[rows] for arm, rows in arms.items()}
     if not isinstance(family.link, families.links.Identity):
         for arm, values in parts.items():
             mean = values.mean()
@@ -138,29 +135,16 @@ def check_not_copied(role: str, name: str, values: Any, exog: Floats, names: Seq
 
 
 def read_groups(series: pd.Series, name: str) -> Ints:
-    """Number the groups as they first appear, with -1 for missing.
-
-    Labels are not read as numbers: long identifiers would lose digits, and "01" is not "1".
-    """
-    try:
-        codes, found = pd.factorize(series)
-    except (TypeError, NotImplementedError):
-        raise DataError(f"groups={name!r} holds nested values. Give each row one label.") from None
-    if series.dtype.kind in "biuf":
-        return codes
-    labels = [show(v) if isinstance(v, int | float) else str(v).strip() for v in found.tolist()]
-    blank = ("", "nan", "<NA>")
-    merged, distinct = pd.factorize(np.array([*(None if v in blank else v for v in labels), None]))
-    if "." in distinct:
+    """Number the groups as they first appear, with -1 for missing."""
+    codes, _ = number_labels(series, f"groups={name!r}")
+    if any(str(value).strip() == "." for value in series[codes < 0].unique()):
         check_text(pd.Categorical(["."]), "sample", name, as_labels=True)
-    return merged[codes]
+    return codes
 
 
-def check_groups(groups: Ints, treatment: Bools | None) -> list[Note]:
+def check_groups(groups: Ints, arms: Mapping[str, Ints]) -> list[Note]:
     """An arm's variance comes from the differences between its groups, so it needs several."""
-    parts = {"": groups}
-    if treatment is not None:
-        parts.update({" treated": groups[treatment], " control": groups[~treatment]})
+    parts = {"": groups} | {f" {arm}": groups[rows] for arm, rows in arms.items() if len(arms) > 1}
     counts = {part: len(np.unique(codes)) for part, codes in parts.items()}
     part = min(counts, key=counts.__getitem__)
     if counts[part] == 1:

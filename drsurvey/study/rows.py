@@ -1,7 +1,5 @@
 """Which rows take part: those without missing values, and with a counterpart in the survey."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np

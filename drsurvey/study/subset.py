@@ -1,7 +1,5 @@
 """Narrowing the frames to a subpopulation, by a query or a mask."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 
@@ -47,7 +45,7 @@ def _doubt_domain(frame: pd.DataFrame, used: Bools, design: SurveyDesign) -> lis
     if not design.is_domain:
         return []
     try:
-        meets = [read_domain(frame, query) for query in design._queries]
+        meets = [read_domain(frame, query, "sample") for query in design._queries]
     except DataError:  # the sample lacks a column, or the caller a variable
         meets = []
     if not meets:
@@ -80,10 +78,7 @@ def _apply_query(
         notes += doubt_coding(name, tables)
         for table in tables:
             _check_labels(table, name, quoted, tidied=".str." in query)
-    try:
-        inside = read_domain(frame, query)
-    except DataError as error:
-        raise DataError(str(error).replace("the survey", "the sample")) from error.__cause__
+    inside = read_domain(frame, query, "sample")
     if not inside.any():
         found = "".join(f" {name} has {listing(encode(tables[0][name]).levels)}." for name in names)
         raise DataError(

@@ -1,7 +1,5 @@
 """Reading strata, PSUs and the finite population correction."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any
 

@@ -205,7 +205,7 @@ class SurveyDesign:
         True
         """
         narrowed = copy.copy(self)
-        narrowed.domain = self.domain & read_domain(self.data, condition)
+        narrowed.domain = self.domain & read_domain(self.data, condition, "survey")
         narrowed.domain.flags.writeable = False
         narrowed._queries += (condition,) if isinstance(condition, str) else ()
         if not self.weights[narrowed.domain].any():

@@ -1,7 +1,5 @@
 """Reading replicate weights, and the scale that each method gives their spread."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass

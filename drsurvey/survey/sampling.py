@@ -1,7 +1,5 @@
 """The design variance of weighted totals, on arrays alone."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 

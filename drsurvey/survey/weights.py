@@ -1,7 +1,5 @@
 """Reading a survey's full-sample weights."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,10 +1,10 @@
-"""The errors and warnings of model options, fitting, and questions put to a fit."""
+"""The errors and warnings of a model's options and of fitting."""
 
 import numpy as np
 import statsmodels.api as sm
 
 import drsurvey as drs
-from drsurvey import ConvergenceError, ConvergenceWarning, DataError, DataWarning, OverlapWarning
+from drsurvey import ConvergenceError, ConvergenceWarning, DataError, DataWarning
 from tests.toy import links, toy
 
 DATA = toy()
@@ -13,10 +13,6 @@ ROWS = np.arange(len(DATA.y))
 
 def fit(*arguments, **keywords):
     return DATA.model().fit(*arguments, **keywords)
-
-
-def mean():
-    return DATA.but(t=None).model().fit(None)
 
 
 def with_sample_only(**keywords):
@@ -117,34 +113,11 @@ CASES = [
      ConvergenceWarning, "of 40 bootstrap replicates had no solution"),
     ("most replicates fail", many_rare_levels,
      ConvergenceError, "of 10 bootstrap replicates have no solution"),
-    ("alpha", lambda: fit(None).conf_int(95), DataError, "alpha must lie between 0 and 1"),
-    ("hypothesis", lambda: fit(None).t_test("x1 = 0"), DataError, "not a linear constraint on ATE"),
-    ("terms' test", lambda: fit(None).wald_test_terms(), NotImplementedError, "use wald_test"),
-    ("pairwise test", lambda: fit(None).t_test_pairwise("x1"), NotImplementedError, "use t_test"),
-    ("model's predict", lambda: DATA.model().predict(), NotImplementedError, "need a fit"),
-    ("which", lambda: fit(None).predict(which="ate"), DataError, "which='ate' is not known"),
-    ("scale", lambda: fit(None).effect("risk"), DataError, "scale='risk' is not known"),
-    ("odds of a measure", lambda: fit(None).effect("odds_ratio"), DataError, "needs a 0/1 outcome"),
-    ("ratio of negatives", lambda: DATA.but(y=-DATA.y).model().fit(None).effect("ratio"),
-     DataError, "needs both means above 0"),
-    ("thin subgroup", lambda: fit(None).subgroups((ROWS < 12, np.arange(700) < 50)),
-     OverlapWarning, "fewer than 10 sample rows in an arm"),
-    ("misweighted subgroup", lambda: fit(None).subgroups((ROWS < 200, np.arange(700) < 500)),
-     OverlapWarning, "disagree on the size of subgroups"),
     ("few events", lambda: DATA.but(y=1.0 * (ROWS < 15)).model(),
      DataWarning, "is 1 in only . of the (treated|control) arm's rows"),
     ("sample outside the domain", of_a_domain,
      DataWarning, "narrowed to x1 > 0, but [0-9]+ sample rows are not known to be in that domain"),
     ("sample larger than a part", nearly_a_census,
      ConvergenceError, "% of the population, holds more of some kind of people"),
-    ("beyond the inverse link",
-     lambda: toy("positive").model(family="gamma").fit(None).predict(99 * DATA.x[:, 1:]),
-     DataWarning, "predictions are NaN"),
-    ("effect of a mean", lambda: mean().effect(), DataError, "does not apply with treatment=None"),
-    ("propensity of a mean", lambda: mean().predict(which="propensity"),
-     DataError, "does not apply with treatment=None"),
-    ("compare a mean", lambda: mean().compare(), DataError, "does not apply with treatment=None"),
-    ("compare sample_only", lambda: with_sample_only().fit(None).compare(),
-     DataError, "does not apply with sample_only"),
 ]
 # fmt: on

@@ -81,7 +81,7 @@ def test_sample_only_columns_come_last_and_may_use_shared_variables():
 
 def test_without_a_treatment_there_are_no_arms():
     found = study("y ~ age + t", survey=SURVEY.assign(t=SURVEY["smoker"]), treatment=None)
-    assert found.treatment is None and found.labels.treated_level is None
+    assert list(found.arms) == ["sample"] and found.labels.treated_level is None
 
 
 def test_a_removed_intercept_comes_back_with_a_note():

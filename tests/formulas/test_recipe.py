@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import drsurvey as drs
-from drsurvey.formulas.recipe import Recipe
+from drsurvey.storage.recipes import read_recipe, write_recipe
 from tests.people import SAMPLE, SURVEY, put, study
 
 FORMULAS = [
@@ -25,7 +25,7 @@ NAMES = {"edges": np.array([40, 60]), "codes": {"female": 0.5, "male": 2}, "boun
 
 
 def through_json(recipe, namespace=None):
-    return Recipe.from_dict(json.loads(json.dumps(recipe.to_dict(), allow_nan=False)), namespace)
+    return read_recipe(json.loads(json.dumps(write_recipe(recipe), allow_nan=False)), namespace)
 
 
 def through_pickle(recipe):
@@ -89,10 +89,10 @@ def test_a_recipe_holds_no_rows_even_when_a_function_does():
 
 
 def test_reading_a_dict_runs_nothing(tmp_path):
-    layout = study("y ~ I(age * k)", names={"k": 2}).recipe.to_dict()
+    layout = write_recipe(study("y ~ I(age * k)", names={"k": 2}).recipe)
     code = f"open({str(tmp_path / 'ran')!r}, 'w')"
     layout["factors"][0]["code"] = layout["constants"]["k"] = code
-    assert Recipe.from_dict(layout).to_dict() == layout
+    assert write_recipe(read_recipe(layout)) == layout
     assert not (tmp_path / "ran").exists()
 
 
@@ -128,7 +128,7 @@ def test_a_version_1_dict_keeps_its_meaning():
         "required": [],
         "positions": None,
     }
-    matrix, _ = Recipe.from_dict(layout).build({"g": ["1", "b"], "x": [2, 6]})
+    matrix, _ = read_recipe(layout).build({"g": ["1", "b"], "x": [2, 6]})
     np.testing.assert_allclose(matrix, [[1, 0, 3, 0], [1, 1, -11, 0.5]])
 
 
@@ -141,7 +141,7 @@ def _paths(node, path=()):
 
 @pytest.mark.parametrize("junk", [None, "junk", -1, [[]], {}])
 def test_damage_anywhere_in_a_dict_is_harmless_or_a_data_error(junk):
-    layout = study("y ~ bs(age, df=3) + C(sex, Sum) + center(hdl)").recipe.to_dict()
+    layout = write_recipe(study("y ~ bs(age, df=3) + C(sex, Sum) + center(hdl)").recipe)
     rows, refused = SAMPLE.head(3), 0
     for *parents, last in _paths(layout):
         node = damaged = copy.deepcopy(layout)
@@ -149,7 +149,7 @@ def test_damage_anywhere_in_a_dict_is_harmless_or_a_data_error(junk):
             node = node[key]
         node[last] = junk
         try:
-            assert np.isfinite(Recipe.from_dict(damaged).build(rows)[0]).all()
+            assert np.isfinite(read_recipe(damaged).build(rows)[0]).all()
         except drs.DataError:
             refused += 1
     assert refused

@@ -53,8 +53,8 @@ def test_storage_of_either_frame_does_not_change_the_design(store):
     clean = study()
     for found in (study(sample=store(SAMPLE)), study(survey=store(SURVEY))):
         assert found.labels == clean.labels
-        for field in ("endog", "treatment", "exog", "survey_exog"):
-            np.testing.assert_array_equal(getattr(found, field), getattr(clean, field))
+        for field in ("endog", "arms", "exog", "survey_exog"):
+            np.testing.assert_equal(getattr(found, field), getattr(clean, field))
 
 
 def test_polars_frames_give_the_clean_fit():

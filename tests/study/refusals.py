@@ -10,7 +10,7 @@ from statsmodels.genmod.families import Binomial, Gamma, Gaussian, Poisson, link
 import drsurvey as drs
 from drsurvey import DataError, DataWarning, MissingDataWarning
 from drsurvey.exceptions import warn
-from drsurvey.formulas.recipe import Recipe
+from drsurvey.storage.recipes import read_recipe
 from drsurvey.study.lookup import keep_mask, subgroup_codes, survey_outcomes
 from tests.people import SAMPLE, SURVEY, design, model, put, study
 
@@ -187,7 +187,7 @@ _ERRORS = {
     "absent groups": (lambda: model(groups="patient"), "sample has no column 'patient'"),
     "two groups": (lambda: model(groups=["sex", "grade"]), "combine them first"),
     "one group": (lambda: model(groups=np.ones(300)), "same value in every sample row"),
-    "nested groups": (lambda: model(groups=pd.Series([[1]] * 300)), "holds nested values"),
+    "nested groups": (lambda: model(groups=pd.Series([[1]] * 300)), "other nested values"),
     "stop as a group": (lambda: model(groups=put(S, "age", ".")["age"]), "mark for missing"),
     # The population
     "normalised": (lambda: model(survey=V.assign(w=V["w"] / 100)), "look normalised.*scale_to=N"),
@@ -225,8 +225,8 @@ _ERRORS = {
         "gives other columns on the new data"),
     "new width": (lambda: arrays()._analysis.study.recipe.build(np.ones((4, 3))),
         "have 3 columns, but the model was given 2"),
-    "damaged recipe": (lambda: Recipe.from_dict([]), "saved formula is damaged"),
-    "newer recipe": (lambda: Recipe.from_dict({"version": 2}), "newer release.*version is 2"),
+    "damaged recipe": (lambda: read_recipe([]), "saved formula is damaged"),
+    "newer recipe": (lambda: read_recipe({"version": 2}), "newer release.*version is 2"),
     # Later questions
     "keep's name": (lambda: keep_mask(study().labels, "Sex"), "not a term.*Did you mean 'sex'"),
     "keep's variable": (lambda: keep_mask(study().labels, "hdl"), r"part of 'np.log\(hdl\)'"),

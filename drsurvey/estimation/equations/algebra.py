@@ -6,8 +6,6 @@ differentiation, so an estimator's bias-reduced equations and every Jacobian fol
 definition.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache

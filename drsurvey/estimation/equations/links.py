@@ -3,8 +3,6 @@
 Each function returns its value and its derivatives in the linear predictor, up to `order`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

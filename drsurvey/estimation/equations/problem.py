@@ -1,13 +1,11 @@
 """Both data sets on the scale on which the equations are solved."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from drsurvey._typing import Bools, Floats, Ints
+from drsurvey._typing import Floats, Ints
 from drsurvey.estimation.equations.algebra import Segment
 
 SURVEY = "survey"
@@ -68,6 +66,12 @@ class Problem:
     def smallest_arm(self) -> int:
         return min(len(rows) for rows in self.positions.values())
 
+    def model_name(self, kind: str, arm: str) -> str:
+        return kind if len(self.positions) == 1 else f"{kind}_{arm}"
+
+    def describe(self, arm: str) -> str:
+        return "the sample" if len(self.positions) == 1 else f"the {arm} arm"
+
     def split(self, sample: np.ndarray, survey: np.ndarray) -> dict[str, np.ndarray]:
         """Arrange values of the sample's and the survey's rows by segment."""
         return {**{arm: sample[rows] for arm, rows in self.positions.items()}, SURVEY: survey}
@@ -91,7 +95,7 @@ def _outcome_units(endog: Floats, family: str, link: str) -> tuple[float, float]
 
 def standardise(
     endog: Floats,
-    treatment: Bools | None,
+    positions: Mapping[str, Ints],
     exog: Floats,
     survey_exog: Floats,
     survey_weights: Floats,
@@ -103,13 +107,10 @@ def standardise(
 ) -> Problem:
     """Standardise each column but the first, the intercept, on both data sets pooled.
 
-    Columns that only the sample has are zero in the survey's segment.
+    `positions` gives each arm's rows under its label, the reference last. Columns that only the
+    sample has are zero in the survey's segment.
     """
     (n, n_columns), n_shared = exog.shape, survey_exog.shape[1]
-    if treatment is None:
-        positions = {"sample": np.arange(n)}
-    else:
-        positions = {"treated": np.flatnonzero(treatment), "control": np.flatnonzero(~treatment)}
     x = {arm: np.ones((n_columns, len(rows))) for arm, rows in positions.items()}
     x[SURVEY] = np.zeros((n_columns, len(survey_exog)))
     x[SURVEY][0] = 1.0

@@ -1,7 +1,5 @@
 """The conventional estimators that the paper compares its own with."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 from drsurvey.estimation.equations.algebra import OUTCOME, Curve, Summand, Total
@@ -13,7 +11,6 @@ from drsurvey.estimation.estimators.definitions import (
     Specification,
     WorkingModel,
     outcome_models,
-    over_propensity,
     population_means,
     treatment_model,
     weighting_models,
@@ -41,10 +38,10 @@ def _outcome_likelihood(models: Mapping[str, WorkingModel], spec: Specification)
     return Block(tuple(g.name for g in models.values()), tuple(scores), "outcome")
 
 
-def _treatment_likelihood(e: WorkingModel) -> Block:
+def _treatment_likelihood(e: WorkingModel, arms: tuple[str, ...]) -> Block:
     score = tuple(
-        Summand(arm, (e("mean", 1), over_propensity(e, arm)), sign)
-        for arm, sign in (("treated", 1.0), ("control", -1.0))
+        Summand(arm, (e("mean", 1), e.over_propensity(arm)), 1.0 if arm == e.of_arm else -1.0)
+        for arm in arms
     )
     return Block((e.name,), (score,), "weighting")
 
@@ -73,11 +70,11 @@ def within_sample(problem: Problem, spec: Specification, kind: str) -> Estimator
         means = {arm: Mean(_weighted_outcome(problem, arm, ()), (Summand(arm),)) for arm in arms}
         return Estimator((), (), means)
     e, g = treatment_model(problem, spec), outcome_models(problem, spec.outcome_link)
-    weights = {arm: (over_propensity(e, arm),) for arm in arms}
+    weights = {arm: (e.over_propensity(arm),) for arm in arms}
     everyone = tuple(Summand(arm) for arm in arms)
     if kind == "ipw":
         means = {a: Mean(_weighted_outcome(problem, a, weights[a]), everyone) for a in arms}
-        return Estimator((e,), (_treatment_likelihood(e),), means, _weight_terms(weights))
+        return Estimator((e,), (_treatment_likelihood(e, arms),), means, _weight_terms(weights))
     centre = tuple(Summand(arm, coef=problem.scaling.outcome_shift) for arm in arms)
     totals = {a: (*centre, *(Summand(rows, (g[a]("mean"),)) for rows in arms)) for a in arms}
     outcomes = _outcome_likelihood(g, spec)
@@ -86,7 +83,7 @@ def within_sample(problem: Problem, spec: Specification, kind: str) -> Estimator
     means = {
         a: Mean((*totals[a], Summand(a, (*weights[a], g[a]("residual")))), everyone) for a in arms
     }
-    blocks = (_treatment_likelihood(e), outcomes)
+    blocks = (_treatment_likelihood(e, arms), outcomes)
     return Estimator((e, *g.values()), blocks, means, _weight_terms(weights))
 
 
@@ -111,7 +108,8 @@ def combined(
         blocks = (_calibration(models, *({arm: weights[arm]} for arm in arms)),)
     else:
         p, e = models
-        blocks = (_calibration((p,), dict.fromkeys(arms, (p("over"),))), _treatment_likelihood(e))
+        whole = _calibration((p,), dict.fromkeys(arms, (p("over"),)))
+        blocks = (whole, _treatment_likelihood(e, arms))
     if kind == "ipw":
         size, known = (Summand(SURVEY),), spec.population_size
         means = {a: Mean(_weighted_outcome(problem, a, weights[a]), size, known) for a in arms}

@@ -1,7 +1,5 @@
 """What an estimator is made of: working models, means, and the equations that fit the models."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -30,6 +28,7 @@ class WorkingModel:
     null_mean: float  # its fitted value when it has an intercept alone
     of_outcome: bool = False  # whether it is in the outcome's units
     shared_only: bool = False  # whether it is kept from the columns that the survey lacks
+    of_arm: str | None = None  # the arm whose probability a treatment model gives
 
     @property
     def null_intercept(self) -> float:
@@ -37,6 +36,10 @@ class WorkingModel:
 
     def __call__(self, curve: str, order: int = 0) -> Curve:
         return Curve(self.name, self.link, curve, order)
+
+    def over_propensity(self, arm: str) -> Curve:
+        """One over the probability of `arm`."""
+        return self("over" if arm == self.of_arm else "over_complement")
 
 
 @dataclass(frozen=True)
@@ -59,35 +62,27 @@ class Estimator:
     weights: Total = ()  # each sample row's inverse probability
 
 
-def arm_name(kind: str, arm: str) -> str:
-    return kind if arm == "sample" else f"{kind}_{arm}"
-
-
 def selection_model(problem: Problem, spec: Specification, arm: str | None = None) -> WorkingModel:
     """The probability of being in the sample, or in the sample and in `arm`."""
     rows = problem.n_sample if arm is None else len(problem.positions[arm])
-    name = "selection" if arm is None else arm_name("weight", arm)
+    name = "selection" if arm is None else problem.model_name("weight", arm)
     share = rows / problem.weights[SURVEY].sum()
     return WorkingModel(name, spec.selection_link, share, shared_only=True)
 
 
 def treatment_model(problem: Problem, spec: Specification, name: str = "treatment") -> WorkingModel:
-    share = len(problem.positions["treated"]) / problem.n_sample
-    return WorkingModel(name, spec.treatment_link, share)
-
-
-def over_propensity(model: WorkingModel, arm: str) -> Curve:
-    """One over the probability of `arm`."""
-    return model("over" if arm == "treated" else "over_complement")
+    """The probability of the first arm, within the sample."""
+    arm = problem.arms[0]
+    share = len(problem.positions[arm]) / problem.n_sample
+    return WorkingModel(name, spec.treatment_link, share, of_arm=arm)
 
 
 def outcome_models(problem: Problem, link: str, kind: str = "outcome") -> dict[str, WorkingModel]:
     models = {}
     for arm in problem.arms:
-        y = problem.segments[arm].y
+        name, y = problem.model_name(kind, arm), problem.segments[arm].y
         assert y is not None
-        shared_only = kind == "projection"
-        models[arm] = WorkingModel(arm_name(kind, arm), link, float(y.mean()), True, shared_only)
+        models[arm] = WorkingModel(name, link, float(y.mean()), True, kind == "projection")
     return models
 
 
@@ -97,13 +92,13 @@ def weighting_models(
     """The weighting models, and the factors that make up the weight of a row in each arm."""
     if len(problem.arms) == 1:
         selection = selection_model(problem, spec)
-        return (selection,), {"sample": (selection("over"),)}
+        return (selection,), dict.fromkeys(problem.arms, (selection("over"),))
     if spec.weighting == "joint":
         joint = {arm: selection_model(problem, spec, arm) for arm in problem.arms}
         return tuple(joint.values()), {arm: (model("over"),) for arm, model in joint.items()}
     selection, treatment = selection_model(problem, spec), treatment_model(problem, spec)
     return (selection, treatment), {
-        arm: (selection("over"), over_propensity(treatment, arm)) for arm in problem.arms
+        arm: (selection("over"), treatment.over_propensity(arm)) for arm in problem.arms
     }
 
 

@@ -1,7 +1,5 @@
 """The bias-reduced estimators, whose working models set their own gradient to zero."""
 
-from __future__ import annotations
-
 from drsurvey.estimation.equations.algebra import Summand, Total, derivative, scaled
 from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.problem import SURVEY, Problem
@@ -9,9 +7,7 @@ from drsurvey.estimation.estimators.definitions import (
     Estimator,
     Specification,
     WorkingModel,
-    arm_name,
     outcome_models,
-    over_propensity,
     population_means,
     selection_model,
     treatment_model,
@@ -37,8 +33,8 @@ def bias_reduced(problem: Problem, spec: Specification) -> Estimator:
         arm: (Summand(SURVEY, (g("mean"),)), Summand(arm, (*weights[arm], g("residual"))))
         for arm, g in outcomes.items()
     }
-    first, *others = totals.values()
-    effect = first + (scaled(others[0], -1.0) if others else ())
+    *others, reference = totals.values()
+    effect = sum(others, ()) + scaled(reference, -1.0 if others else 1.0)
     blocks = (
         _gradient_block("weighting", weighting, [(effect, g) for g in outcomes.values()]),
         _gradient_block("outcome", tuple(outcomes.values()), [(effect, w) for w in weighting]),
@@ -59,10 +55,10 @@ def _two_stage(problem: Problem, spec: Specification) -> Estimator:
     """
     arms = problem.arms
     p = selection_model(problem, spec)
-    e = {arm: treatment_model(problem, spec, arm_name("treatment", arm)) for arm in arms}
+    e = {arm: treatment_model(problem, spec, problem.model_name("treatment", arm)) for arm in arms}
     g = outcome_models(problem, spec.outcome_link)
     m = outcome_models(problem, "identity", "projection")
-    weights = {arm: (p("over"), over_propensity(e[arm], arm)) for arm in arms}
+    weights = {arm: (p("over"), e[arm].over_propensity(arm)) for arm in arms}
     totals = {
         arm: (
             Summand(SURVEY, (m[arm]("mean"),)),
@@ -73,7 +69,7 @@ def _two_stage(problem: Problem, spec: Specification) -> Estimator:
         for arm in arms
     }
     blocks = (
-        _gradient_block("weighting", (p,), [(totals["treated"], m["treated"])]),
+        _gradient_block("weighting", (p,), [(totals[arms[0]], m[arms[0]])]),
         _gradient_block("weighting", tuple(e.values()), [(totals[a], g[a]) for a in arms]),
         _gradient_block("outcome", tuple(g.values()), [(totals[a], e[a]) for a in arms]),
         _gradient_block("outcome", tuple(m.values()), [(totals[a], p) for a in arms]),

@@ -1,7 +1,5 @@
 """The bootstrap: reweight both data sets, and solve again at the chosen penalties."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +9,8 @@ from drsurvey._typing import Floats
 from drsurvey.estimation.equations.problem import Problem
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.fitting import solve_again
+from drsurvey.estimation.inference.estimates import effect_contrasts
 from drsurvey.estimation.inference.influence import plug_in
-from drsurvey.estimation.inference.sandwich import with_effect
 from drsurvey.estimation.solving.failure import NoSolution
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import ConvergenceError
@@ -72,4 +70,6 @@ def bootstrap_cov(
             "rest would understate the variance. The fit leans on a few rows: merge rare levels, "
             "use fewer terms, or use cov_type='sandwich'."
         )
-    return np.atleast_2d(np.cov(with_effect(solved), rowvar=False)), n_boot - len(solved)
+    return np.atleast_2d(np.cov(effect_contrasts(len(problem.arms)) @ solved.T)), n_boot - len(
+        solved
+    )

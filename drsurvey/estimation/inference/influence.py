@@ -1,7 +1,5 @@
 """An estimator's means, and each row's influence on them through the stacked equations."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any

@@ -4,8 +4,6 @@ The matrix is not symmetric, so there is no objective to descend. Unlike coordin
 pivoting does not depend on the order of the coefficients, which keeps the arms interchangeable.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg.lapack import dgesv
 

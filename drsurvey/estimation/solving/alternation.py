@@ -1,7 +1,5 @@
 """Solving an estimator's blocks together at given penalties."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

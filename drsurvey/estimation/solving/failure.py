@@ -1,7 +1,5 @@
 """Equations without a solution, and the columns that are to blame."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from drsurvey._typing import Floats

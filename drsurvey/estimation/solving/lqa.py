@@ -1,7 +1,5 @@
 """The paper's solver: Newton steps on a local quadratic approximation of the penalty."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from drsurvey._typing import Floats, Ints

@@ -1,7 +1,5 @@
 """Penalties, each given by its derivative, which is linear between knots."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

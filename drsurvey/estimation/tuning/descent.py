@@ -1,7 +1,5 @@
 """Penalised fits on all rows: down each block's path to its lam, then all blocks together."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 

@@ -1,8 +1,7 @@
 """The paper's cross-validation, on random folds."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -44,11 +43,10 @@ def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> di
         kinds[groups[rows]] |= 1 << bit
         count = np.count_nonzero(kinds & (1 << bit))
         if count < 2 * n_folds:
-            part = "The sample" if arm == "sample" else f"The sample's {arm} arm"
             unit = "rows" if problem.groups is None else "groups"
             raise DataError(
-                f"{part} has {count} {unit}, too few for {n_folds} folds of at least two each. "
-                f"{_TOO_FEW}"
+                f"Each fold needs two {unit}, and {problem.describe(arm)} has {count} {unit}, too "
+                f"few for {n_folds} folds. {_TOO_FEW}"
             )
     n_survey = problem.segments[SURVEY].size
     if n_survey < n_folds:
@@ -94,8 +92,21 @@ def _fold_systems(equations: Equations, folds: dict[str, Ints]) -> list[tuple[Sy
     ]
 
 
+def _row_norms(equations: Equations) -> Callable[[tuple[int, ...]], dict[str, Floats]]:
+    """Each row's squared length on some columns, which are mostly the same in every fold."""
+
+    @cache
+    def norms(columns: tuple[int, ...]) -> dict[str, Floats]:
+        parts = {
+            n: slabs(equations.problem.segments[n].x, np.array(columns)) for n in equations.varying
+        }
+        return {n: np.hstack([np.einsum("an,an->n", x, x) for _, x in parts[n]]) for n in parts}
+
+    return norms
+
+
 def _loss(
-    equations: Equations, held_out: System, null_value: Floats, factor: Floats, n_folds: int
+    held_out: System, null_value: Floats, factor: Floats, n_folds: int, norms: Callable | None
 ) -> Callable[[Floats], float]:
     """A fold's loss: the squared norm of its held-out equations.
 
@@ -105,21 +116,15 @@ def _loss(
     that are least balanced, before weighting, in the other folds.
     """
     scored = np.isfinite(factor)
-    if equations.block.role != "weighting" or not isinstance(held_out, WeightedEquations):
+    if norms is None or not isinstance(held_out, WeightedEquations):
         return lambda theta: float(np.square(held_out.value(theta)[scored]).sum())
     imbalance = (np.abs(null_value) * (scored & (factor > 0))).max(axis=0)
     others = np.argsort(-imbalance, kind="stable")[_MOST_SCORED:]
     scored[:, others] = factor[:, others] == 0
-    columns, segments = np.flatnonzero(scored.any(axis=0)), equations.problem.segments
-    norms = {
-        name: np.concatenate(
-            [np.einsum("an,an->n", x, x) for _, x in slabs(segments[name].x, columns)]
-        )
-        for name in equations.varying
-    }
+    own = norms(tuple(np.flatnonzero(scored.any(axis=0))))
     return lambda theta: float(
         np.square(held_out.value(theta)[scored]).sum()
-        - (1 - 1 / n_folds) * held_out.own_squares(theta, norms)
+        - (1 - 1 / n_folds) * held_out.own_squares(theta, own)
     )
 
 
@@ -136,7 +141,8 @@ def cross_validate(
     if not equations.block.is_linear:
         for solver, _ in parts[1:]:
             solver.share_jacobians_with(parts[0][0])
-    scores = [_loss(equations, own, solver.value, factor, len(parts)) for solver, own in parts]
+    norms = _row_norms(equations) if equations.block.role == "weighting" else None
+    scores = [_loss(own, solver.value, factor, len(parts), norms) for solver, own in parts]
     penalised = factor > 0
     most = 0.5 * equations.problem.smallest_arm * (1 - 1 / len(parts))
     losses = np.full(len(parts), np.nan)

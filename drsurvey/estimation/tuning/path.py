@@ -1,7 +1,5 @@
 """The penalties tried for a block, and their losses."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the figures share: their making, their styles, and the user's text in labels."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 from functools import partial

@@ -1,7 +1,5 @@
 """Estimates and their intervals, one above the other."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

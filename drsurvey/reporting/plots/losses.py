@@ -1,7 +1,5 @@
 """The figure of the loss along each path of penalties."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

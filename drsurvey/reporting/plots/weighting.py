@@ -1,7 +1,5 @@
 """Figures of what the weights achieve: balance, overlap, and the covariates' distributions."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -3,6 +3,7 @@ import pytest
 
 from drsurvey.estimation.equations.problem import standardise
 from drsurvey.estimation.tuning.folds import assign_folds
+from drsurvey.study.joined import label_arms
 from tests.toy import FAMILIES, toy
 
 
@@ -57,7 +58,8 @@ def test_more_columns_than_rows_still_find_the_outcomes_predictors():
 
 def folds_of(data, groups=None):
     names = ["x"] * data.x.shape[1]
-    problem = standardise(data.y, data.t == 1, data.x, data.xa, data.d, names=names, groups=groups)
+    arms = label_arms(data.t == 1, len(data.y))
+    problem = standardise(data.y, arms, data.x, data.xa, data.d, names=names, groups=groups)
     return problem, assign_folds(problem, 5, np.random.default_rng(0))
 
 

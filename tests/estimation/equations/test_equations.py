@@ -7,6 +7,7 @@ from drsurvey.estimation.equations.problem import standardise
 from drsurvey.estimation.estimators import comparators
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.estimators.doubly_robust import bias_reduced
+from drsurvey.study.joined import label_arms
 from tests.toy import differentiate, links, paper_rows, toy
 
 STATSMODELS = {
@@ -57,7 +58,7 @@ def test_probability_curves_stay_finite_in_the_tails(name):
 def problem_of(data, spec, treatment=True, n_shared=None):
     return standardise(
         data.y,
-        data.t == 1 if treatment else None,
+        label_arms(data.t == 1 if treatment else None, len(data.y)),
         data.x,
         data.xa[:, :n_shared],
         data.d,

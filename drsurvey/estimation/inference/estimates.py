@@ -1,0 +1,104 @@
+"""Estimates that travel with each row's influence, so that any function of them has a variance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.survey.sampling import Sampling
+
+
+def effect_contrasts(n_arms: int) -> Floats:
+    """Each arm's mean less that of the last, the reference; then the means themselves."""
+    means = np.eye(n_arms)
+    return np.vstack([means[:-1] - means[-1], means])
+
+
+def sum_by_group(groups: Ints | None, values: Floats) -> Floats:
+    if groups is None:
+        return values
+    return np.column_stack([np.bincount(groups, column) for column in values.T])
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A covariance and the first estimate's degrees of freedom, without the rows behind them."""
+
+    cov: Floats
+    df: float
+
+    def through(self, jacobian: Floats) -> Spread:
+        return Spread(jacobian @ self.cov @ jacobian.T, self.df)
+
+
+@dataclass(frozen=True)
+class Influence:
+    """How each row moves some estimates. The arrays are rows by estimates."""
+
+    sampling: Sampling
+    survey: Floats  # per unit of the row's weight
+    domain: Bools  # the survey rows that an estimate is about
+    sample: Floats
+    loading: Floats  # in proportion to the weight of the row's outcome
+    groups: Ints | None = None
+
+    def through(self, jacobian: Floats) -> Influence:
+        moved = {n: getattr(self, n) @ jacobian.T for n in ("survey", "sample", "loading")}
+        return replace(self, domain=self.domain @ (jacobian.T != 0), **moved)
+
+    @cached_property
+    def _parts(self) -> tuple[Floats, Floats]:
+        terms = sum_by_group(self.groups, self.sample)
+        return self.sampling.cov(self.survey), terms.T @ terms
+
+    @property
+    def cov(self) -> Floats:
+        return np.add(*self._parts)
+
+    @cached_property
+    def df(self) -> float:
+        """Satterthwaite's, for the first estimate, from the survey's part and the sample's.
+
+        The sample's has the degrees of freedom that it would if residuals were normal with one
+        variance: a few heavy weights make a sum of squares noisy however many rows there are.
+        """
+        shares = sum_by_group(self.groups, np.square(self.loading[:, :1]))[:, 0]
+        sample = shares.sum() ** 2 / (shares @ shares) - 1 if shares.any() else 1.0
+        each = np.maximum([self.sampling.df(self.domain[:, 0]), sample], 1.0)
+        variances = np.array([part[0, 0] for part in self._parts])
+        return float(1 / (np.square(variances / variances.sum()) / each).sum())
+
+
+@dataclass(frozen=True)
+class Estimates:
+    values: Floats
+    spread: Influence | Spread
+
+    @property
+    def cov(self) -> Floats:
+        return self.spread.cov
+
+    @property
+    def df(self) -> float:
+        return self.spread.df
+
+    @property
+    def first(self) -> tuple[float, float, float]:
+        """The first estimate, its standard error and its degrees of freedom."""
+        return self.values[0], np.sqrt(self.cov[0, 0]), self.df
+
+    def through(self, values: Floats, jacobian: Floats) -> Estimates:
+        """A smooth function of the estimates, by the delta method."""
+        return Estimates(values, self.spread.through(jacobian))
+
+    def with_effects(self) -> Estimates:
+        """Put the effects before the arms' means."""
+        contrasts = effect_contrasts(len(self.values))
+        return self.through(contrasts @ self.values, contrasts)
+
+    def without_rows(self, cov: Floats | None = None) -> Estimates:
+        """The same for a record, with another covariance if one is given."""
+        return Estimates(self.values, Spread(self.cov if cov is None else cov, self.df))

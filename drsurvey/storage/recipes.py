@@ -1,0 +1,88 @@
+"""A recipe as plain data. Reading it runs nothing: its code is evaluated by ``Recipe.build``."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from drsurvey.exceptions import DataError
+from drsurvey.formulas.factors import Factor, Variable
+from drsurvey.formulas.matrix import Column
+from drsurvey.formulas.recipe import Recipe
+from drsurvey.formulas.scope import Scope
+from drsurvey.formulas.transforms import STATE_KEYS
+from drsurvey.storage.values import Plain, put_fields, take, take_fields, take_numbers
+
+_RECIPE_VERSION = 1
+_COLUMN = {"name": str, "term": str, "shared": bool}
+_FACTOR = {"name": str, "code": str, "width": int, "rowwise": bool, "states": list}
+
+
+def write_recipe(recipe: Recipe) -> Plain:
+    def variables(factor: Factor) -> Plain:
+        return {name: {"kind": v.kind, "levels": v.levels} for name, v in factor.variables.items()}
+
+    layout = {
+        "version": _RECIPE_VERSION,
+        "columns": [put_fields(c, _COLUMN) | {"pieces": c.pieces} for c in recipe.columns],
+        "factors": [
+            put_fields(f, _FACTOR) | {"levels": f.levels, "variables": variables(f)}
+            for f in recipe.factors.values()
+        ],
+        "constants": recipe.scope.constants,
+        "required": recipe.scope.required,
+        "positions": recipe.positions,
+    }
+    return json.loads(json.dumps(layout))
+
+
+def read_recipe(d: Any, namespace: Mapping[str, Any] | None = None) -> Recipe:
+    """`namespace` has the user's functions."""
+    try:
+        if d["version"] != _RECIPE_VERSION:
+            raise ValueError(f"its version is {d['version']!r}")
+        factors = {f.name: f for f in map(_read_factor, take(d, "factors", list))}
+        columns = tuple(_read_column(column, factors) for column in take(d, "columns", list))
+        if columns[0].pieces:
+            raise ValueError("the first column is not the intercept")
+        constants = take_fields(d["constants"], dict.fromkeys(take(d, "constants", dict), str))
+        required, positions = list(take(d, "required", [str])), None
+        if d["positions"] is not None:
+            shared, extra = take(d, "positions", [[str]])
+            positions = list(shared), list(extra)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise DataError(
+            "The saved formula is damaged, or comes from a newer release "
+            f"({type(error).__name__}: {error}). Upgrade drsurvey, or fit and save again."
+        ) from None
+    objects = {name: namespace[name] for name in required if namespace and name in namespace}
+    return Recipe(columns, factors, Scope(constants, required, objects), positions)
+
+
+def _read_levels(d: Plain) -> list[Any] | None:
+    return None if d["levels"] is None else list(take(d, "levels", [str | int | float]))
+
+
+def _read_factor(d: Any) -> Factor:
+    variables = {
+        name: Variable(take(v, "kind", {"number", "label", "ordered"}), _read_levels(v))
+        for name, v in d["variables"].items()
+    }
+    for state in take(d, "states", [dict]):
+        for key in STATE_KEYS[state["function"]]:
+            if (key != "constraints" or state[key] is not None) and not np.isfinite(
+                state[key]
+            ).all():
+                raise ValueError(f"{key} is not finite")
+    return Factor(**take_fields(d, _FACTOR), variables=variables, levels=_read_levels(d))
+
+
+def _read_column(d: Any, factors: dict[str, Factor]) -> Column:
+    for name, piece in take(d, "pieces", list):
+        levels, key = factors[name].levels, f"a piece of {name}"
+        if isinstance(piece, list) and levels is not None:
+            take_numbers({key: take({key: piece}, key, [int | float])}, key, len(levels))
+        elif not 0 <= take({key: piece}, key, int) < (len(levels or ()) or factors[name].width):
+            raise ValueError(f"{key} is out of range")
+    return Column(**take_fields(d, _COLUMN), pieces=tuple(map(tuple, d["pieces"])))

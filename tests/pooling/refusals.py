@@ -1,0 +1,70 @@
+"""The errors and warnings of pool()."""
+
+import numpy as np
+
+import drsurvey as drs
+from drsurvey.exceptions import DataError, DataWarning
+from tests.fits import (
+    SAMPLE,
+    SURVEY,
+    design,
+    model,
+    quick,
+)
+
+OTHER = SAMPLE.assign(sbp=SAMPLE["sbp"] + np.cos(np.arange(len(SAMPLE))))
+CUT = 35
+
+
+def with_other(*args, **options):
+    return drs.pool([quick(), quick(*args, **options)])
+
+
+def above(cut):
+    return drs.DRSurveyModel.from_formula(
+        "sbp ~ age", SAMPLE, treatment="I(bmi >= cut)", survey=design()
+    ).fit(penalty=None)
+
+
+def of_sex(sex):
+    return quick("sbp ~ age", subset=f"sex == {sex!r}")
+
+
+# fmt: off
+CASES = [
+    ("pool of one", lambda: drs.pool([quick()]), DataError, "at least two fits.*has 1"),
+    ("pool of models", lambda: drs.pool([model(), model()]),
+     DataError, r"results of fit\(\), and was given DRSurveyModel"),
+    ("pool outcomes", lambda: with_other("creatinine ~ age + sex"),
+     DataError,
+     r"fits\[0\] and fits\[1\] estimate different things: the outcome is 'sbp'.*'creatinine'"),
+    ("pool treatments", lambda: with_other(treatment="smoker"),
+     DataError, "the treatment is 'severe_obesity' in one and 'smoker'"),
+    ("pool effect and mean", lambda: with_other(treatment=None),
+     DataError, "the treatment is 'severe_obesity' in one and None"),
+    ("pool treated levels", lambda: with_other(treated=0),
+     DataError, "the treated level is '1' in one and '0'"),
+    ("pool constants", lambda: drs.pool([above(CUT), above(CUT - 5)]),
+     DataError, "'cut': '35'.*'cut': '30'"),
+    ("pool weightings", lambda: with_other(weighting="joint"),
+     DataError, "the weighting is 'conditional' in one and 'joint'"),
+    ("pool families", lambda: with_other(family="gamma"), DataError, "the family is 'gaussian"),
+    ("pool terms", lambda: with_other("sbp ~ age + sex + hdl"),
+     DataError, "only one of them has the terms 'hdl'"),
+    ("pool sample_only", lambda: with_other("sbp ~ age", sample_only="~ sex"),
+     DataError, r"'sex \(sample only\)'"),
+    ("pool domains", lambda: drs.pool([of_sex("male"), of_sex("female")]),
+     DataError, "their populations.*not the same rows"),
+    ("pool surveys", lambda: with_other(survey=design(SURVEY.assign(weight=2 * SURVEY["weight"]))),
+     DataError, "their populations"),
+    ("pool identical fits", with_other,
+     DataWarning, "1 of the 2 fits repeat the estimates of another"),
+    ("pool other rows", lambda: with_other(sample=SAMPLE[:-50]),
+     DataWarning, "differ in their sample"),
+    ("pool variances",
+     lambda: drs.pool([quick(), quick(sample=OTHER).get_robustcov_results("design")]),
+     DataWarning, "differ in their variance: 'sandwich', 'design'"),
+    ("saving pooled results", lambda: with_other(sample=OTHER).save("unused"),
+     DataError, "Save each fit"),
+]
+# fmt: on
