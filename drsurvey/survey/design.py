@@ -20,7 +20,7 @@ from drsurvey.frames.given import find_column
 from drsurvey.frames.queries import read_domain
 from drsurvey.frames.wording import count
 from drsurvey.survey.clusters import read_clusters
-from drsurvey.survey.replicates import Replicates, doubt_method, read_replicates
+from drsurvey.survey.replicates import Replicates, doubt_method, list_replicates, read_replicates
 from drsurvey.survey.sampling import (
     Clusters,
     ClusterSampling,
@@ -159,6 +159,8 @@ class SurveyDesign:
         self._has_fpc = fpc is not None
         self._notes: tuple[Note, ...] = ()
         self._queries: tuple[str, ...] = ()  # that made the domain
+        listed = [] if replicates is None else list_replicates(self.data, replicates)
+        self._columns = _named(self.data, [weights, strata, psu, fpc, *listed])
         self._plan: Clusters | Replicates
         if replicates is None:
             self._plan = read_clusters(self.data, strata, psu, fpc, lonely_psu)
@@ -167,7 +169,7 @@ class SurveyDesign:
                 self.data,
                 weights,
                 unscaled,
-                replicates,
+                listed,
                 replicate_method,
                 fay_rho,
                 replicate_scales,
@@ -328,6 +330,12 @@ class SurveyDesign:
 
 def _given(**arguments: Any) -> str:
     return " and ".join(name for name, value in arguments.items() if value is not None)
+
+
+def _named(data: pd.DataFrame, given: list[Any]) -> frozenset[str]:
+    """The frame's columns that were given by name, or as Series that bear their names."""
+    names = {item if np.isscalar(item) else getattr(item, "name", None) for item in given}
+    return frozenset(name for name in data.columns if name in names)
 
 
 def _record(estimate: float, variance: float, sampling: Sampling, n_missing: int) -> SurveyEstimate:

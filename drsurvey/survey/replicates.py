@@ -30,7 +30,7 @@ def read_replicates(
     data: pd.DataFrame,
     weights_given: Any,
     weights: Floats,
-    given: Any,
+    given: list[Any],
     method: Any,
     fay_rho: Any,
     scales: Any,
@@ -63,15 +63,18 @@ def read_replicates(
     return Replicates(matrix, scales, method)
 
 
-def _find_columns(data: pd.DataFrame, given: Any) -> list[GivenColumn]:
+def list_replicates(data: pd.DataFrame, given: Any) -> list[Any]:
+    """One name or array for each replicate."""
     if hasattr(given, "to_pandas"):
         given = given.to_pandas().set_axis(data.index) if len(given) == len(data) else []
     if isinstance(given, pd.DataFrame):
-        items = [values for _, values in given.items()]
-    elif isinstance(given, np.ndarray) and given.ndim == 2:
-        items = list(given.T)
-    else:
-        items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+        return [values for _, values in given.items()]
+    if isinstance(given, np.ndarray) and given.ndim == 2:
+        return list(given.T)
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+
+
+def _find_columns(data: pd.DataFrame, items: list[Any]) -> list[GivenColumn]:
     if len(items) < 2:
         raise DataError(
             "replicates must list at least two replicate-weight columns of the survey, such as "
