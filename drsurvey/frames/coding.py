@@ -6,16 +6,10 @@ import numpy as np
 
 from drsurvey._typing import Floats
 from drsurvey.exceptions import DataWarning, Note
+from drsurvey.frames.sentinels import doubt_sentinels
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing
 
-# What questionnaires write for "refused", "don't know" and "not asked".
-_HIGH_CODES = frozenset(
-    [float(digit * n) for n in range(1, 8) for digit in "789"]
-    + [float("9" * n + end) for n in range(1, 7) for end in ("7", "8", ".9", ".99")]
-)
-_LOW_CODES = frozenset([*(-code for code in _HIGH_CODES), -1.0, -2.0, -3.0, -4.0, -5.0, -6.0])
-_CODES = np.array([*_HIGH_CODES, *_LOW_CODES])
 _ENOUGH_ROWS = 20
 # Where to pick the rows that are compared. Even steps would fall in with a repeating row order.
 _PICKS = np.sort(np.random.default_rng(0).random(500))
@@ -25,21 +19,23 @@ _RATIO = 8.0
 
 def doubt_coding(column: str, tables: Sequence[Table]) -> list[Note]:
     """Warn about a numeric column of the sample, or of the sample and the survey."""
-    parts = [table[column] for table in tables]
-    if any(not isinstance(part, np.ndarray) or len(part) < _ENOUGH_ROWS for part in parts):
-        return []
-    texts = [
-        f"Column {column!r} of the {table.name} has {listing(codes)}, far from its other values. "
-        "If that is a code for missing, replace it by NaN."
-        for table, part in zip(tables, parts, strict=True)
-        if len(codes := _missing_codes(part))
-    ]
-    if len(parts) == 2 and not texts:
-        texts = _compare(column, *parts)
-    return [Note(text, DataWarning) for text in texts]
+    parts, notes = [], []
+    for table in tables:
+        if isinstance(part := table[column], np.ndarray) and len(part) >= _ENOUGH_ROWS:
+            parts.append(part)
+            notes += doubt_sentinels(part, f"Column {column!r} of the {table.name}")
+    if len(parts) == 2 and not notes:
+        return [Note(text, DataWarning) for text in _compare(column, *parts)]
+    return notes
 
 
 def _compare(column: str, sample: Floats, survey: Floats) -> list[str]:
+    for name, own, other in (("sample", sample, survey), ("survey", survey, sample)):
+        if len(codes := _negative_alone(own, other)):
+            return [
+                f"Column {column!r} of the {name} has {listing(codes)}, but is never negative in "
+                "the other frame. Replace a code for missing by NaN, or code both frames alike."
+            ]
     if difference := _difference(sample, survey):
         return [
             f"{column} is on different scales in the two frames: {difference}. Check that the "
@@ -57,18 +53,15 @@ def _compare(column: str, sample: Floats, survey: Floats) -> list[str]:
     return []
 
 
-def _missing_codes(values: Floats) -> Floats:
-    if values.max() not in _HIGH_CODES and values.min() not in _LOW_CODES:
-        return values[:0]
-    is_code = np.isin(values, _CODES)
-    rest, codes = values[~is_code], np.unique(values[is_code])
-    if len(rest) < len(values) / 2 or rest.min() == rest.max():
-        return values[:0]
-    low, high = rest.min(), rest.max()
-    suspect = (codes >= high + (high - low)) | (codes < min(low - (high - low), -6))
-    if low >= 0 and np.count_nonzero(codes < 0) <= 3:  # more would be a scale that goes below zero
-        suspect |= codes < (0 if low > 0 and high > 3 else -6)
-    return codes[suspect]
+def _negative_alone(own: Floats, other: Floats) -> Floats:
+    """A few negative whole numbers that one frame adds to the other's scale, as -1 to 0 and 1."""
+    negative = own[own < 0]
+    # Unless the other frame should have had ten, their absence may be chance.
+    if len(negative) < 2 or len(negative) * len(other) < 10 * len(own) or (other < 0).any():
+        return own[:0]
+    codes = np.unique(negative)
+    same_start = np.fmin.reduce(own[own >= 0], initial=np.inf) == np.fmin.reduce(other)
+    return codes if same_start and len(codes) <= 5 and (codes == codes.round()).all() else own[:0]
 
 
 def _difference(sample: Floats, survey: Floats) -> str:

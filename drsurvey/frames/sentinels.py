@@ -1,0 +1,126 @@
+"""Finding the numbers in a column that stand for "missing" or "none", and measure nothing."""
+
+import numpy as np
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.exceptions import DataWarning, Note
+from drsurvey.frames.wording import listing
+
+# What questionnaires write for "refused", "don't know", "none" and "not asked".
+_USUAL = [
+    *(float(digit * n) for n in range(1, 11) for digit in "789"),
+    *(float(digit * n) for n in range(3, 11) for digit in "56"),
+    *(float("9" * n + end) for n in range(1, 10) for end in ("7", "8", ".9", ".99")),
+    *(float("9" * n + end) for n in range(2, 10) for end in "456"),
+]
+# The limits of integer types. Stata keeps the 27 values at the top for missing.
+_LIMITS = [2**16 - 1, 2**32 - 1, *(2**bits - k for bits in (15, 31) for k in range(28))]
+_HUGE = 9.2e18  # from the limit of 64 bits up to those of floats
+# These are too often the largest value of a skewed count to be doubted in a single row.
+_WEAK = [55, 66, 95, 96, 127, 128, 255]
+_CODES = np.array([*_USUAL, *_LIMITS, *_WEAK], dtype=np.float64)
+_LOWEST_SMALL = -21
+_FEWEST_ROWS = 20
+
+
+def doubt_sentinels(values: Floats, title: str) -> list[Note]:
+    """Warn about the codes in a column."""
+    codes = find_sentinels(values)
+    if not len(codes):
+        return []
+    text = (
+        f"{title} has {listing(codes, 12)} in {np.isin(values, codes).sum():,} of its "
+        f"{len(values):,} rows, apart from its other values. Replace a code for missing by NaN, "
+        "and a code for none by 0."
+    )
+    return [Note(text, DataWarning)]
+
+
+def find_sentinels(values: Floats) -> Floats:
+    """The values that look like codes, and stand apart from the rest."""
+    if not np.isfinite(values).all():
+        values = values[np.isfinite(values)]
+    if len(values) < _FEWEST_ROWS:
+        return values[:0]
+    # Most columns are cleared without being sorted.
+    low, typical = values.min(), np.median(values[:: 1 + len(values) // 2000])
+    if not (_is_code(np.array([low, typical, values.max()])).any() or 0 > low == np.round(low)):
+        return values[:0]
+    levels, counts = np.unique(values, return_counts=True)
+    found = _far_above(-levels[::-1], counts[::-1])[::-1] & (levels < 0)
+    found |= _far_above(levels, counts) & (levels > 0)
+    found[~found] = _held_by_most(levels[~found], counts[~found])
+    found[~found] = _below_zero(levels[~found], counts[~found])
+    # Beside -7 or -9, a rare -1 is a code even where it could be part of a scale.
+    others = (levels < 0) & ~found
+    if (found & (levels < 0)).any() and levels[others].tolist() == [-1]:
+        found |= others & (4 * counts < counts.sum())
+    return levels[found]
+
+
+def _is_code(levels: Floats) -> Bools:
+    return np.isin(np.abs(levels), _CODES) | (np.abs(levels) >= _HUGE)
+
+
+def _far_above(levels: Floats, counts: Ints) -> Bools:
+    """Codes beyond the other values by as much as those span, or by less if many rows hold them."""
+    is_code = _is_code(levels)
+    rest = levels[~is_code]
+    if len(rest) < 2 or not is_code[-1]:
+        return np.zeros(len(levels), dtype=bool)
+    # Where a top-code holds most rows, the few below it say little about the range.
+    n_rest = counts[~is_code]
+    if 2 * n_rest.sum() < counts.sum() and n_rest.sum() - n_rest.max() < _FEWEST_ROWS:
+        is_code &= np.abs(levels) > 99
+    high, span = rest[-1], rest[-1] - rest[0]
+    piled = (counts >= 0.1 * counts.sum()) & (len(rest) >= 10)
+    at_limit = np.isin(np.abs(levels), _LIMITS) & (counts > 2)
+    far = is_code & (levels >= high + np.select([at_limit, piled], [0.0, 0.25], 1.0) * span)
+    # A score that runs on through 7, 8 and 9, or a top-code, leaves no gap.
+    gap = (levels > high) & (levels - 1 > np.r_[levels[0], levels[:-1]])
+    return far & (np.cumsum(gap) > 0) & ((counts > 1) | ~np.isin(np.abs(levels), _WEAK))
+
+
+def _held_by_most(levels: Floats, counts: Ints) -> Bools:
+    """A code in most rows that lies within the others' range, but far above most of them."""
+    most = _is_code(levels) & (2 * counts > counts.sum()) & (levels > 9)
+    if len(levels) <= 10 or most[-1] or not most.any():
+        return np.zeros(len(levels), dtype=bool)
+    return most & (2 * counts[levels < levels[most][0] / 2].sum() > counts[~most].sum())
+
+
+def _below_zero(levels: Floats, counts: Ints) -> Bools:
+    """The negative values, if they are a few whole numbers that do not continue the others."""
+    negative = levels < 0
+    codes, rest = levels[negative], levels[~negative]
+    possible = (codes == np.round(codes)) & ((codes >= _LOWEST_SMALL) | _is_code(codes))
+    if not 0 < len(codes) <= 10 or len(rest) < 2 or not possible.all():
+        return np.zeros(len(levels), dtype=bool)
+    return negative & _breaks_off(codes, counts[negative], rest, counts[~negative])
+
+
+def _breaks_off(codes: Floats, n_codes: Ints, rest: Floats, n_rest: Ints) -> bool:
+    """Whether the column crosses zero as no centred score or difference would."""
+    depth, rows = -codes[0], n_codes.sum()
+    mirrored = np.array_equal(-codes[::-1], rest[(rest > 0) & (rest <= depth)])
+    if rest[-1] < 2 * depth and (mirrored or len(codes) > 5):
+        return False  # much the same below zero as above it
+    step = max(float(np.median(np.diff(rest[:6]))), 1.0)
+    # The rest begins abruptly, well above the codes.
+    tenth = rest[min(int(np.searchsorted(np.cumsum(n_rest), 10)), len(rest) - 1)]
+    if rest[0] - codes[-1] >= 2 * max(float(tenth - rest[0]), step):
+        return True
+    # A tail thins out. It does not skip values and then pile up, or jump to -7, -8 or -9.
+    jumps = np.diff(np.r_[codes, rest[0]]) / step
+    unlikely = np.cumsum(n_codes) * np.log(jumps) > np.log(1e4)
+    if ((jumps >= 5) & (unlikely | (_is_code(codes) & (len(codes) <= 5)))).any():
+        return True
+    # Whole numbers below zero, but fractions above it.
+    if rows > 1 and len(rest) >= 10 and np.mean(rest != np.round(rest)) > 0.6:
+        return True
+    if rows < 5 or rest[-1] < 15 * depth:
+        return False
+    # What is left is a long scale that starts at zero, with its codes right beside it.
+    if rows >= 50 * n_rest[(rest > 0) & (rest <= depth)].sum():
+        return True
+    return bool(8 * rows < n_rest.sum() and (depth == 1 or not 1 / 3 < n_codes[-1] / n_rest[0] < 3))
