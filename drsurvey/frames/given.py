@@ -30,10 +30,7 @@ class GivenColumn:
     def refuse(self, bad: Bools, problem: str, remedy: str) -> None:
         """Raise if any row is bad, pointing at the first few."""
         if bad.any():
-            labels = listing(self.values.index[bad][:3])
-            where = (
-                f"{count(int(bad.sum()), 'row')} (index {labels}{', ...' * (int(bad.sum()) > 3)})"
-            )
+            where = point_at(self.values.index, bad)
             raise DataError(f"{self.title} is {problem} in {where}. {remedy}")
 
     def codes(self) -> tuple[Ints, list[Any]]:
@@ -43,6 +40,12 @@ class GivenColumn:
             codes < 0, "missing", "Fill it in, or remove the rows that are not part of the survey."
         )
         return codes, labels
+
+
+def point_at(index: pd.Index, rows: Bools) -> str:
+    """Count the marked rows, and name the first few."""
+    n = int(rows.sum())
+    return f"{count(n, 'row')} (index {listing(index[rows][:3])}{', ...' * (n > 3)})"
 
 
 def number_labels(values: pd.Series, title: str) -> tuple[Ints, list[Any]]:
@@ -92,7 +95,7 @@ def find_column(
     if isinstance(given, list | tuple) and len(given) != len(data) and _are_names(given, data):
         raise DataError(
             f"{argument} takes one column of the {owner}, not the list {list(given)!r}. Give one "
-            "name: combine the columns first, or for a multistage design name its first stage."
+            "name: combine the columns first, or for fpc name that of the first stage."
         )
     if isinstance(given, pd.Series) and not given.index.equals(data.index):
         # Matching by label and by position both look right here, and they disagree.
@@ -115,5 +118,26 @@ def find_column(
     return GivenColumn(values, name, f"The {owner}'s {argument} array", owner)
 
 
-def _are_names(given: list[Any] | tuple[Any, ...], data: pd.DataFrame) -> bool:
-    return bool(given) and all(isinstance(name, str) and name in data.columns for name in given)
+def split_columns(data: pd.DataFrame, given: Any) -> list[Any]:
+    """One name or array for each column of an argument that takes one column or several."""
+    if hasattr(given, "to_pandas") and len(getattr(given, "shape", ())) == 2:
+        given = given.to_pandas()
+        given = given.set_axis(data.index) if len(given) == len(data) else given.to_numpy()
+    if isinstance(given, pd.DataFrame):
+        return [values for _, values in given.items()]
+    if isinstance(given, np.ndarray) and given.ndim == 2:
+        return list(given.T)
+    if not isinstance(given, list | tuple | pd.Index | np.ndarray) or getattr(given, "ndim", 1) < 1:
+        return [given]
+    if len(given) == len(data):  # a label for each row, unless the frame is tiny
+        several = _are_names(given, data) and len(set(given)) == len(given)
+    else:
+        several = all(
+            isinstance(x, str) or np.ndim(x) or (isinstance(x, int) and x in data.columns)
+            for x in given
+        )
+    return list(given) if several else [given]
+
+
+def _are_names(given: Any, data: pd.DataFrame) -> bool:
+    return len(given) > 0 and all(isinstance(name, str) and name in data.columns for name in given)

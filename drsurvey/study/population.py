@@ -11,6 +11,8 @@ from drsurvey.survey.design import SurveyDesign
 
 # Weights that were normalised drift from 1 once rows are removed from the file.
 _NORMALISED_BELOW = 1.5
+# A gap within chance still moves every mean by its share, so only rounding passes in silence.
+_ROUNDING = 0.001
 
 
 def check_design(survey: Any) -> SurveyDesign:
@@ -58,12 +60,10 @@ def check_population_size(
         )
     total, known = weights.sum(), float(size)
     text = (
-        f"population_size is {known:,.0f}, but the survey's weights sum to {total:,.0f}, and the "
-        "estimates are multiplied by their ratio. Leave it out, or rescale the weights with "
-        "SurveyDesign(..., scale_to=N)."
+        f"population_size is {known:,.0f}, but the survey's weights sum to {total:,.0f}, so every "
+        f"mean and difference is multiplied by {total / known:.4g}. Leave it out, and the sum of "
+        "the weights is used. To make them sum to a known size, use SurveyDesign(..., scale_to=N)."
     )
     if not 0.5 <= total / known <= 2:
         raise DataError(text)
-    # Three standard errors of the total under Poisson sampling are within chance.
-    by_chance = max(0.05 * known, 3 * np.linalg.norm(weights))
-    return [Note(text, DataWarning)] if abs(total - known) > by_chance else []
+    return [Note(text, DataWarning)] if abs(total / known - 1) > _ROUNDING else []

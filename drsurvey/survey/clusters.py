@@ -1,33 +1,81 @@
 """Reading strata, PSUs and the finite population correction."""
 
 import numbers
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.exceptions import DataError
+from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.frames.given import find_column
 from drsurvey.frames.wording import count, listing
 from drsurvey.survey.sampling import Clusters
 
 
-def read_clusters(data: pd.DataFrame, strata: Any, psu: Any, fpc: Any, lonely_psu: str) -> Clusters:
+@dataclass(frozen=True)
+class Grouping:
+    """The strata or the PSUs: one for each combination of some columns' labels."""
+
+    codes: Ints  # of each row
+    labels: list[Any]  # of each code
+    title: str
+    parts: list[tuple[str, Ints]]  # each column's name and codes, if there are several
+
+
+def read_grouping(data: pd.DataFrame, given: list[Any], argument: str) -> Grouping:
+    """Cross the columns given for strata or psu."""
+    if not given:
+        raise DataError(f"{argument} is an empty list. Name a column, or leave it out.")
+    columns = [find_column(data, item, argument) for item in given]
+    coded = [column.codes() for column in columns]
+    if len(columns) == 1:
+        return Grouping(*coded[0], columns[0].title, [])
+    codes = _crossed(*(own for own, _ in coded))
+    first = np.unique(codes, return_index=True)[1]
+    labels = list(zip(*([names[k] for k in own[first]] for own, names in coded), strict=True))
+    parts = [(column.name, own) for column, (own, _) in zip(columns, coded, strict=True)]
+    title = f"The combination of {listing(name for name, _ in parts)} ({argument}) in the survey"
+    return Grouping(codes, labels, title, parts)
+
+
+def _crossed(codes: Ints, *others: Ints) -> Ints:
+    for other in others:
+        codes = pd.factorize(codes.astype(np.int64) * (int(other.max()) + 1) + other)[0]
+    return codes
+
+
+def doubt_stages(strata: Grouping | None, psu: Grouping | None) -> list[Note]:
+    """Say how several columns for psu were read, since R's survey takes them for stages."""
+    if psu is None or not psu.parts:
+        return []
+    stratum = np.zeros_like(psu.codes) if strata is None else strata.codes
+    splitting = [
+        (name, n) for name, own in psu.parts if (n := _crossed(stratum, own).max()) > stratum.max()
+    ]
+    n_all = _crossed(stratum, psu.codes).max()
+    if not splitting or splitting[0][1] == n_all:
+        return []
+    text = (
+        f"Each combination of {listing(name for name, _ in psu.parts)} is one PSU. If these are "
+        "stages of sampling, standard errors are too small: give psu the first stage alone."
+    )
+    # A column that tells all the units apart needs no other, unless that is an earlier stage.
+    return [Note(text, DataWarning if splitting[-1][1] == n_all else None)]
+
+
+def read_clusters(
+    data: pd.DataFrame, strata: Grouping | None, psu: Grouping | None, fpc: Any, lonely_psu: str
+) -> Clusters:
     """Nest the PSUs in strata. By default there is one stratum, and each row is a PSU."""
-    stratum = np.zeros(len(data), dtype=np.intp)
-    unit = np.arange(len(data))
-    if strata is not None:
-        strata_column = find_column(data, strata, "strata")
-        stratum, labels = strata_column.codes()
-    if psu is not None:
-        psu_column = find_column(data, psu, "psu")
-        unit, _ = psu_column.codes()
-        if strata is None and not unit.any():
-            raise DataError(
-                f"{psu_column.title} has one value, and one PSU gives no variance. "
-                "Choose the column that tells the PSUs apart."
-            )
+    stratum = np.zeros(len(data), dtype=np.intp) if strata is None else strata.codes
+    unit = np.arange(len(data)) if psu is None else psu.codes
+    if strata is None and psu is not None and not unit.any():
+        raise DataError(
+            f"{psu.title} has one value, and one PSU gives no variance. "
+            "Choose the column that tells the PSUs apart."
+        )
     span = int(unit.max()) + 1
     pairs, nested = np.unique(stratum.astype(np.int64) * span + unit, return_inverse=True)
     psu_stratum = (pairs // span).astype(np.intp)
@@ -35,17 +83,19 @@ def read_clusters(data: pd.DataFrame, strata: Any, psu: Any, fpc: Any, lonely_ps
     unsampled = np.ones(len(size)) if fpc is None else 1 - _fractions(data, fpc, stratum, size)
     clusters = Clusters(nested, psu_stratum, size, unsampled, lonely_psu)
 
+    if strata is None:
+        return clusters
     lonely = np.flatnonzero(clusters.lonely)
     if len(lonely) == len(size):
         raise DataError(
-            f"{strata_column.title} has only one PSU in every stratum, which gives no variance. "
+            f"{strata.title} has only one PSU in every stratum, which gives no variance. "
             "Check that strata and psu are not swapped or the same column."
         )
     if len(lonely) and lonely_psu == "raise":
         raise DataError(
-            f"{strata_column.title} has only one PSU in {count(len(lonely), 'stratum', 'strata')}: "
-            f"{listing(labels[i] for i in lonely)}. If rows were filtered out, build the design "
-            "from the whole survey and use design.subset(). Otherwise merge strata, or set "
+            f"{strata.title} has only one PSU in {count(len(lonely), 'stratum', 'strata')}: "
+            f"{listing(strata.labels[i] for i in lonely)}. If rows were filtered out, build the "
+            "design from the whole survey and use design.subset(). Otherwise merge strata, or set "
             "lonely_psu to 'adjust', 'average' or 'certainty'."
         )
     return clusters

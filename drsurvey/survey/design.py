@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import html
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,13 @@ from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.checks import check_option
 from drsurvey.exceptions import DataError, Note, warn
 from drsurvey.frames.columns import as_frame
-from drsurvey.frames.given import find_column
+from drsurvey.frames.given import find_column, split_columns
 from drsurvey.frames.queries import read_domain
+from drsurvey.frames.sentinels import doubt_sentinels
 from drsurvey.frames.wording import count
-from drsurvey.survey.clusters import read_clusters
-from drsurvey.survey.replicates import Replicates, doubt_method, list_replicates, read_replicates
+from drsurvey.survey.clusters import doubt_stages, read_clusters, read_grouping
+from drsurvey.survey.replicate_checks import doubt_replicates
+from drsurvey.survey.replicates import Replicates, list_replicates, read_replicates
 from drsurvey.survey.sampling import (
     Clusters,
     ClusterSampling,
@@ -28,7 +31,7 @@ from drsurvey.survey.sampling import (
     ReplicateSampling,
     Sampling,
 )
-from drsurvey.survey.weights import population_factor, read_weights
+from drsurvey.survey.weights import doubt_units, population_factor, read_weights
 
 
 @dataclass(frozen=True)
@@ -67,11 +70,11 @@ class SurveyDesign:
     weights : str or array_like
         How many people each row stands for. Rows of weight zero stay in the design. Weights
         alone mean Poisson sampling. Here and below, a Series must have the index of `data`.
-    strata : str or array_like, optional
-        The strata of the first stage.
-    psu : str or array_like, optional
+    strata : str, list of str or array_like, optional
+        The strata of the first stage. With several columns, each combination is a stratum.
+    psu : str, list of str or array_like, optional
         The primary sampling units, nested in strata: their labels may repeat across strata.
-        By default each row is one.
+        By default each row is one. Several columns together name one PSU: they are not stages.
     fpc : str, float or array_like, optional
         The number of PSUs in each stratum's population, or the fraction of them drawn.
     lonely_psu : {"raise", "certainty", "adjust", "average"}
@@ -113,8 +116,8 @@ class SurveyDesign:
         data: Any,
         weights: str | ArrayLike,
         *,
-        strata: str | ArrayLike | None = None,
-        psu: str | ArrayLike | None = None,
+        strata: str | Sequence[str] | ArrayLike | None = None,
+        psu: str | Sequence[str] | ArrayLike | None = None,
         fpc: str | ArrayLike | None = None,
         lonely_psu: str = "raise",
         replicates: Sequence[str] | ArrayLike | None = None,
@@ -157,13 +160,22 @@ class SurveyDesign:
         self._scaled = scale_to is not None
         self._weights_only = replicates is None and not clustering
         self._has_fpc = fpc is not None
-        self._notes: tuple[Note, ...] = ()
         self._queries: tuple[str, ...] = ()  # that made the domain
         listed = [] if replicates is None else list_replicates(self.data, replicates)
-        self._columns = _named(self.data, [weights, strata, psu, fpc, *listed])
+        labels = {
+            argument: split_columns(self.data, given)
+            for argument, given in (("strata", strata), ("psu", psu))
+            if given is not None
+        }
+        self._columns = _named(self.data, chain([weights, fpc], listed, *labels.values()))
+        groupings = {name: read_grouping(self.data, given, name) for name, given in labels.items()}
+        by_stratum, by_psu = groupings.get("strata"), groupings.get("psu")
         self._plan: Clusters | Replicates
+        nested = None
         if replicates is None:
-            self._plan = read_clusters(self.data, strata, psu, fpc, lonely_psu)
+            self._plan = read_clusters(self.data, by_stratum, by_psu, fpc, lonely_psu)
+            nested = None if psu is None else self._plan.psu
+            notes = doubt_stages(by_stratum, by_psu)
         else:
             plan = read_replicates(
                 self.data,
@@ -174,8 +186,12 @@ class SurveyDesign:
                 fay_rho,
                 replicate_scales,
             )
-            self._notes = doubt_method(plan, unscaled)
+            notes = doubt_replicates(
+                plan.weights, plan.scales, plan.method, unscaled, self.data.index
+            )
             self._plan = replace(plan, weights=plan.weights * factor)
+        notes += doubt_units(unscaled, self.data.index, by_stratum, nested)
+        self._notes: tuple[Note, ...] = tuple(notes)
         warn(self._notes)
 
     @property
@@ -191,7 +207,7 @@ class SurveyDesign:
         condition : str or array_like of bool
             A mask over all of the survey's rows, or a query as in ``DataFrame.query``, where
             ``@name`` is a variable of yours. A row is outside the domain if the mask is missing
-            there, or a column of the query that it does not test with ``isna`` or ``notna``.
+            there, or if missing values leave the query undecided.
 
         Returns
         -------
@@ -240,6 +256,7 @@ class SurveyDesign:
         (1.25, 1)
         """
         values, sampling, n_missing = self._observed(column, "mean")
+        warn(sampling.doubt_domain())
         mean = float(sampling.weights @ values / sampling.weights.sum())
         return _record(mean, sampling.mean_variance(values, mean), sampling, n_missing)
 
@@ -278,6 +295,7 @@ class SurveyDesign:
                 f"{column.title} is missing in every row of positive weight in the domain. "
                 "Choose another column, weight or domain."
             )
+        warn(doubt_sentinels(values[counted], column.title))
         rows = np.flatnonzero(self.domain & known)
         # R takes the number of rows as fixed where a fit takes it as random.
         sampling = self._sampling(rows, fixed_size=True)
@@ -332,7 +350,7 @@ def _given(**arguments: Any) -> str:
     return " and ".join(name for name, value in arguments.items() if value is not None)
 
 
-def _named(data: pd.DataFrame, given: list[Any]) -> frozenset[str]:
+def _named(data: pd.DataFrame, given: Iterable[Any]) -> frozenset[str]:
     """The frame's columns that were given by name, or as Series that bear their names."""
     names = {item if np.isscalar(item) else getattr(item, "name", None) for item in given}
     return frozenset(name for name in data.columns if name in names)

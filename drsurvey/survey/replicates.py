@@ -10,9 +10,10 @@ import pandas as pd
 
 from drsurvey._typing import Floats
 from drsurvey.checks import check_option, is_number
-from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.exceptions import DataError
 from drsurvey.frames.given import GivenColumn, find_column
 from drsurvey.frames.wording import listing
+from drsurvey.survey.replicate_checks import check_are_weights, check_complete
 
 METHODS = ("brr", "fay", "jk1", "jkn", "sdr", "bootstrap")
 
@@ -51,15 +52,11 @@ def read_replicates(
     scales = _scales(method, len(columns), fay_rho, scales)
     matrix = np.empty((len(data), len(columns)))
     for j, column in enumerate(columns):
-        values = column.numbers()
-        # Files often leave the replicates blank for rows that stand for no one.
-        matrix[:, j] = np.where(np.isnan(values) & (weights == 0), 0.0, values)
-        column.refuse(
-            ~np.isfinite(matrix[:, j]),
-            "missing or infinite",
-            "Give weight 0 to rows that a replicate leaves out.",
-        )
-    _check_are_weights(matrix, weights, columns)
+        matrix[:, j] = column.numbers()
+    # Files often leave the replicates blank for rows that stand for no one.
+    matrix[np.isnan(matrix) & (weights == 0)[:, None]] = 0.0
+    check_complete(matrix, columns)
+    check_are_weights(matrix, weights, columns, method, fay_rho)
     return Replicates(matrix, scales, method)
 
 
@@ -119,55 +116,3 @@ def _scales(method: str, n: int, fay_rho: Any, given: Any) -> Floats:
     return np.full(
         n, {"brr": 1 / n, "jk1": (n - 1) / n, "sdr": 4 / n, "bootstrap": 1 / (n - 1)}[method]
     )
-
-
-def _check_are_weights(matrix: Floats, weights: Floats, columns: list[GivenColumn]) -> None:
-    """Over the replicates, a row's weights average about its full-sample weight."""
-    used = weights > 0
-    span = f"The survey's replicate columns {columns[0].name!r} to {columns[-1].name!r}"
-    average = matrix.mean(axis=1)[used]
-    if np.sum((average - 1) ** 2) < 0.25 * np.sum((average - weights[used]) ** 2):
-        raise DataError(
-            f"{span} average about 1 whatever the row's weight, so they are multipliers, not "
-            "weights. Multiply each by the weight first."
-        )
-    ratios = matrix.sum(axis=0) / weights.sum()
-    typical = np.median(ratios)
-    if 0.6 < typical < 1.6:
-        for column, ratio in zip(columns, ratios, strict=True):
-            if ratio != 0 and not 0.02 < ratio < 50:
-                raise DataError(
-                    f"{column.title} sums to {ratio:.3g} times the weights, unlike the other "
-                    "replicates. Take it off the list if it is not a replicate weight."
-                )
-    if not 0.6 < ratios.mean() < 1.6:
-        raise DataError(
-            f"{span} sum to {ratios.mean():.3g} times the weights, but each should sum to about "
-            "the same. Use the replicates of this weight, and rescale both alike."
-        )
-    if (matrix == weights[:, None]).all():
-        raise DataError(
-            f"{span} all equal the weights, which gives no variance. Choose the replicate weights."
-        )
-
-
-def doubt_method(replicates: Replicates, weights: Floats) -> tuple[Note, ...]:
-    """Warn when the replicates' spread does not fit the declared method.
-
-    Under every method, the replicate variance of one row's weight is about its square. A wrong
-    method multiplies this ratio and the variance of every estimate by the same factor.
-    """
-    used = weights > 0
-    changes = replicates.weights[used] / weights[used, None] - 1
-    spread = changes**2 @ replicates.scales
-    # Rows of certainty PSUs keep their weight in every replicate.
-    ratio = np.median(spread[spread > 1e-6 * spread.max()]) if spread.any() else 0.0
-    if 0.55 < ratio < 1.8:
-        return ()
-    text = (
-        f"The survey's replicate weights vary {np.sqrt(ratio):.2g} times as much as is usual for "
-        f"replicate_method={replicates.method!r}, and standard errors may be off by that factor. "
-        "Check the method, fay_rho and replicate_scales against the survey's documentation, "
-        "and that every replicate is listed."
-    )
-    return (Note(text, DataWarning),)

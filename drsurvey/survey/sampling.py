@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from drsurvey._typing import Bools, Floats, Ints
-from drsurvey.exceptions import DataError
+from drsurvey.exceptions import DataError, DataWarning, Note
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,20 @@ class Sampling(ABC):
     def mean_variance(self, values: Floats, mean: float) -> float:
         """The variance of a weighted mean, by linearisation."""
         return float(self.cov((values - mean) / self.weights.sum())[0, 0])
+
+    def n_empty(self, mask: Bools | None = None) -> int:
+        """The number of replicates in which the rows within a mask have no weight."""
+        return 0
+
+    def doubt_domain(self) -> list[Note]:
+        """Warn when some replicates say nothing about these rows."""
+        if not (n := self.n_empty()):
+            return []
+        text = (
+            f"The survey rows in use have no weight in {n:,} of the replicates. The standard "
+            "error rests on the others, and may be too small. Widen the domain."
+        )
+        return [Note(text, DataWarning)]
 
     def _counted(self, mask: Bools | None) -> Bools:
         positive = self.weights > 0
@@ -151,12 +165,22 @@ class ReplicateSampling(Sampling):
     def mean_variance(self, values: Floats, mean: float) -> float:
         """The variance of a weighted mean that is computed again in each replicate."""
         sizes = self._replicates.sum(axis=0)
-        if (sizes == 0).any():
+        # As in R's survey, replicates without an estimate are left out and the rest not rescaled.
+        kept = sizes != 0
+        shifts = ((values - mean) @ self._replicates)[kept] / sizes[kept]
+        return float(self._scales[kept] @ shifts**2)
+
+    def n_empty(self, mask: Bools | None = None) -> int:
+        sizes = self._replicates.sum(axis=0) if mask is None else mask @ self._replicates
+        return int(np.count_nonzero(sizes == 0))
+
+    def doubt_domain(self) -> list[Note]:
+        if self.n_empty() == len(self._scales):
             raise DataError(
-                f"The survey rows in use have no weight in {np.count_nonzero(sizes == 0)} of the "
-                f"{len(sizes)} replicates, so their mean has no standard error. Widen the domain."
+                "The survey rows in use have no weight in any replicate, so there is no standard "
+                "error. Widen the domain."
             )
-        return float(self._scales @ ((values - mean) @ self._replicates / sizes) ** 2)
+        return super().doubt_domain()
 
     def _changes(self) -> Floats:
         return self._replicates - self.weights[:, None]

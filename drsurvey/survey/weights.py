@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Floats, Ints
 from drsurvey.checks import is_number
-from drsurvey.exceptions import DataError
-from drsurvey.frames.given import find_column
-from drsurvey.frames.wording import count
+from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.frames.given import find_column, point_at
+from drsurvey.frames.wording import count, listing
+from drsurvey.survey.clusters import Grouping
 
 
 def read_weights(data: pd.DataFrame, given: Any) -> Floats:
@@ -25,7 +26,13 @@ def read_weights(data: pd.DataFrame, given: Any) -> Floats:
         np.isnan(weights), "missing", "Give weight 0 to rows that stand for no one: fillna(0)."
     )
     column.refuse(np.isinf(weights), "infinite", "Look for a division by a probability of zero.")
-    column.refuse(weights < 0, "negative", "If that is a code for missing, replace it by 0.")
+    column.refuse(
+        weights < 0,
+        "negative",
+        "If that is a code for missing, replace it by 0. If calibration made it, use raked or "
+        "bounded weights; or, if such rows are few, set them to 0, in every replicate too, and "
+        "restore the population's size with scale_to=.",
+    )
     if not weights.any():
         raise DataError(f"{column.title} is zero in every row. Choose another weight.")
     # pandas reads a zero in a SAS transport file as about 5e-79.
@@ -43,3 +50,53 @@ def population_factor(weights: Floats, scale_to: Any) -> float:
             f"{count(rows, 'row')} of positive weight. Give the number of people in it."
         )
     return float(scale_to / weights.sum())
+
+
+def doubt_units(
+    weights: Floats, index: pd.Index, strata: Grouping | None, psu: Ints | None
+) -> list[Note]:
+    """Warn when some strata, PSUs or rows have weights of another order than all the others."""
+    used = weights > 0
+    for groups in (None if strata is None else strata.codes, psu, np.arange(len(weights))):
+        if groups is None:
+            continue
+        sizes = np.bincount(groups[used], minlength=groups.max() + 1)
+        logs = np.bincount(groups[used], np.log(weights[used]), len(sizes))
+        typical = np.exp(logs / np.maximum(sizes, 1))
+        of_strata = strata is not None and groups is strata.codes
+        cut = _widest_gap(np.sort(typical[sizes > 0]), weights[used].min() >= 1, of_strata)
+        if cut is None:
+            continue
+        heavy = used & (typical[groups] > cut)
+        light = used & ~heavy
+        if not of_strata and light.sum() < 0.01 * used.sum():
+            continue  # a few tiny weights move nothing
+        odd, usual = (heavy, light) if heavy.sum() <= light.sum() else (light, heavy)
+        where = point_at(index, odd)
+        if strata is not None and of_strata:
+            found = [strata.labels[k] for k in np.unique(groups[odd])]
+            where = f"{'stratum' if len(found) == 1 else 'strata'} {listing(found)}"
+        text = (
+            f"The survey's weights are about {np.median(weights[odd]):.6g} in {where}, and "
+            f"{np.median(weights[usual]):.6g} elsewhere, so those rows stand for "
+            f"{weights[odd].sum() / weights.sum():.2%} of the population. Unless the survey was "
+            "drawn so, put all weights in one unit: look for implied decimals, weights in "
+            "thousands, and codes for missing."
+        )
+        return [Note(text, DataWarning)]
+    return []
+
+
+def _widest_gap(typical: Floats, count_people: bool, of_strata: bool) -> float | None:
+    """A value within the widest gap between sorted weights, if oversampling seldom leaves one."""
+    below, above = typical[:-1], typical[1:]
+    ratios = above / below
+    least = np.full(len(ratios), 25.0 if of_strata else 50.0)
+    if of_strata:  # against many strata that agree, one decimal place shows
+        least[(np.arange(len(below)) >= 8) & (below < 3 * typical[0])] = 6.0
+    # Units that were all taken have weight 1, or a little more after non-response.
+    wide = (ratios >= least) & ~(count_people & (below <= 2))
+    if not wide.any():
+        return None
+    widest = np.argmax(ratios * wide)
+    return float(np.sqrt(below[widest] * above[widest]))
