@@ -25,6 +25,10 @@ _MISWEIGHTED = (
     "therefore be biased. Check that both frames code the column alike, add it to the formula, "
     "and name it in keep=."
 )
+_EMPTY = (
+    "Subgroups {} have no weight in some of the survey's replicates, so their standard errors may "
+    "be too small. Merge levels."
+)
 
 
 def _misweighted(analysis: Analysis, weights: Weights, inside: Mapping[str, Bools]) -> bool:
@@ -50,7 +54,7 @@ def in_subgroups(
     codes = problem.split(sample, survey)
     weights = problem.split(analysis.weights(solution), problem.weights[SURVEY])
     rows = {}
-    doubts: dict[str, list[str]] = {_THIN: [], _MISWEIGHTED: []}
+    doubts: dict[str, list[str]] = {_THIN: [], _MISWEIGHTED: [], _EMPTY: []}
     for code, level in enumerate(levels):
         inside = {name: values == code for name, values in codes.items()}
         counts = {name: int(members.sum()) for name, members in inside.items()}
@@ -60,6 +64,8 @@ def in_subgroups(
             doubts[_THIN].append(repr(level))
         elif _misweighted(analysis, weights, inside):
             doubts[_MISWEIGHTED].append(repr(level))
+        if analysis.sampling.n_empty(inside[SURVEY]):
+            doubts[_EMPTY].append(repr(level))
         found, n_survey = sandwich.estimates(inside), counts.pop(SURVEY)
         rows[level] = (*found.first, sum(counts.values()), n_survey)
     warn(notes)

@@ -79,6 +79,7 @@ def assemble(
     notes += population.check_population_size(
         options.population_size, design, weights, n_survey_dropped
     )
+    notes += design._sampling(survey.rows).doubt_domain()
     sample, factors, columns, found = _learn_terms(request, sample, survey)
     notes += found + _doubt_numbers(request, factors, sample, survey)
     population.check_total(weights, len(sample))
