@@ -3,7 +3,8 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 
@@ -13,6 +14,10 @@ class DataError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """The estimating equations have no solution that the solver can find."""
+
+
+class DoubtfulDataError(ConvergenceError, DataError):
+    """No solution, on input that had raised a DataWarning."""
 
 
 class DRSurveyWarning(UserWarning):
@@ -52,3 +57,15 @@ def warn(notes: Iterable[Note]) -> None:
     for note in notes:
         if note.category is not None:
             warnings.warn(note.text, note.category, stacklevel=level)
+
+
+@contextmanager
+def blaming(notes: Iterable[Note]) -> Iterator[None]:
+    """Lead a failure to converge with the doubts about the input, which are its likeliest cause."""
+    try:
+        yield
+    except ConvergenceError as error:
+        doubts = " ".join(note.text for note in notes if note.category is DataWarning)
+        if not doubts:
+            raise
+        raise DoubtfulDataError(f"The fit failed. Check this first: {doubts}\n{error}") from None

@@ -12,7 +12,7 @@ from statsmodels.base.model import Model
 from drsurvey.checks import check_count, check_workers
 from drsurvey.estimation import fitting
 from drsurvey.estimation.estimators.definitions import Specification
-from drsurvey.exceptions import DataError, warn
+from drsurvey.exceptions import DataError, blaming, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import make_record
 from drsurvey.fitted.settings import read_cov_kwds, read_options, read_specification
@@ -261,7 +261,7 @@ class DRSurveyModel(Model):
         check_workers(n_jobs, progress)
         kept = tuple(np.flatnonzero(keep_mask(self._labels, keep)).tolist())
         options = read_options(analysis.estimator, penalty, lam, cv, kept, refit, solver, rng)
-        with progress_bar(progress, "Penalties tried") as bar:
+        with blaming(analysis.study.notes), progress_bar(progress, "Penalties tried") as bar:
             solution = fitting.fit(analysis.problem, analysis.estimator, options, bar.update)
         inference = analysis.infer(
             solution, cov_type, settings, seed=options.seed, n_jobs=n_jobs, progress=progress
