@@ -6,6 +6,7 @@ import statsmodels.api as sm
 import drsurvey as drs
 from tests.toy import FAMILIES, numerical_sandwich, outcome, paper_rows, toy
 
+pytestmark = pytest.mark.filterwarnings("ignore:population_size is")
 PLAIN = {"cov_kwds": {"leverage": False}}
 
 
