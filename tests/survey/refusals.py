@@ -1,9 +1,12 @@
 """Every error and warning of SurveyDesign: (id, call, class, pattern of the message)."""
 
+import warnings
+
 import numpy as np
 
-from drsurvey.exceptions import DataError, DataWarning
+from drsurvey.exceptions import DataError, DataWarning, OverlapWarning
 from drsurvey.survey import SurveyDesign
+from tests import people
 from tests.survey.surveys import jackknife, small_survey
 
 FRAME = small_survey()
@@ -35,6 +38,31 @@ def lonely(**options):
     return design(small_survey((2, 1, 3)), **NESTED, **options)
 
 
+def two_replicates():
+    factors = np.array([[0, 0], [2, 2], [2, 0], [0, 2]])[FRAME["psu"]]
+    return design(replicates=FRAME[["weight"]].to_numpy() * factors, replicate_method="brr")
+
+
+def in_one_psu():
+    """A replicate design in which one PSU alone has a value of `ward`."""
+    survey = people.SURVEY.assign(ward=people.SURVEY["psu"] == 0)
+    kept = survey[["psu"]].to_numpy() != np.arange(3)
+    return design(
+        survey, "w", replicates=survey[["w"]].to_numpy() * kept * 1.5, replicate_method="jk1"
+    )
+
+
+def ward_model(**options):
+    sample = people.SAMPLE.assign(ward=people.SAMPLE.index % 3 == 0)
+    return people.model("y ~ age", sample, in_one_psu(), **options)
+
+
+def fit_on_a_code():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        people.model("y ~ age", survey=people.put(people.SURVEY, "age", -(2**31))).fit(None)
+
+
 MULTIPLIERS = REPS.div(FRAME["weight"], axis=0)
 
 # fmt: off
@@ -46,7 +74,13 @@ _ERRORS = [
     ("repeated column", lambda: design(FRAME[["weight", "weight"]]), "several columns named"),
     ("short array", lambda: design(weights=np.ones(3)), r"shape \(3,\).* 55 rows"),
     ("other index", lambda: design(weights=FRAME["weight"][::-1]), "another index.*reindex"),
-    ("several stages", lambda: design(psu=["stratum", "psu"]), "one column.*first stage"),
+    ("fpc of several stages", lambda: design(fpc=["stratum", "psu"]), "one column.*first stage"),
+    ("no strata listed", lambda: design(strata=[]), "strata is an empty list"),
+    ("misspelt in a list", lambda: design(strata=["stratum", "Psu"]), "no column 'Psu' for strata"),
+    ("missing in a list",
+     lambda: design(spoilt("smoker", None), strata=["stratum", "smoker"]), "'smoker'.*missing"),
+    ("lonely combination", lambda: design(strata=["stratum", "psu"], psu="psu"),
+     "combination of 'stratum', 'psu'.*only one PSU"),
     ("text weight", lambda: design(spoilt("weight", ".")), r"'weight' of the survey.*'\.'"),
     ("missing weight", lambda: design(spoilt("weight", np.nan)), r"missing in 1 row \(index 3\)"),
     ("masked weight", lambda: design(weights=np.ma.masked_less(np.arange(N), 2)), "missing in 2"),
@@ -94,8 +128,14 @@ _ERRORS = [
     ("stray replicate", lambda: replicated(REPS.assign(rep4=1)), "'rep4'.*unlike the other"),
     ("constant replicates",
      lambda: replicated(REPS.assign(**dict.fromkeys(NAMES, FRAME["weight"]))), "all equal"),
-    ("empty replicate",
-     lambda: replicated().subset("stratum == 0 and psu == 0").mean("age"), "no weight in 1 of"),
+    ("blank in all replicates",
+     lambda: replicated(REPS.mask(FRAME["age"] > 75, axis=0)), "every replicate is missing"),
+    ("half in no replicate",
+     lambda: replicated(REPS.mul(FRAME["age"] > 55, axis=0)), "every replicate is zero"),
+    ("flags", lambda: replicated(REPS > 0), "only 0 and 1.*flags.*strata and psu"),
+    ("empty in all replicates", lambda: two_replicates().subset("psu == 0").mean("age"),
+     "no weight in any replicate"),
+    ("fit on a code", fit_on_a_code, "Check this first: Column 'age'"),
     ("misspelt query", lambda: design().subset("Age > 40"), "fails on the survey.*mean 'age'"),
     ("broken query", lambda: design().subset("age >"), "'age >' fails on the survey"),
     ("assigning query", lambda: design().subset("smoker = 1"), "Write == to compare"),
@@ -107,9 +147,38 @@ _ERRORS = [
     ("mean of infinity", lambda: design(spoilt("age", np.inf)).mean("age"), "'age'.*infinite"),
     ("total of nothing", lambda: design().total(np.full(N, np.nan)), "missing in every row"),
 ]
+_DOUBTS = [
+    ("doubtful method", lambda: by_method("brr"), "as is usual for.*'brr'"),
+    ("in no replicate", lambda: replicated(REPS.mul(FRAME.index != 3, axis=0)),
+     r"every replicate is zero in 1 row \(index 3\)"),
+    ("in replicates only", lambda: replicated(frame=spoilt("weight", 0)),
+     "weight is zero but its replicates are not in 1 row"),
+    ("other units",
+     lambda: design(weights=FRAME["weight"] * 100.0 ** (FRAME["stratum"] % 2), **NESTED),
+     "in strata ., ., and"),
+    ("code for a weight", lambda: design(spoilt("weight", 999_999)), "about 999999 in 1 row"),
+    ("stages",
+     lambda: design(FRAME.assign(home=FRAME.index), strata="stratum", psu=["psu", "home"]),
+     "stages of sampling.*first stage alone"),
+    ("code in one frame",
+     lambda: people.model(survey=people.put(people.SURVEY, "smoker", -1, range(12))),
+     "'smoker' of the survey has -1, but is never negative"),
+    ("codes in a total", lambda: design(spoilt("age", -9)).total("age"), "'age'.*has -9"),
+    ("empty replicate", lambda: in_one_psu().subset("ward").mean("age"), "no weight in 1 of"),
+    ("empty replicate in a fit", lambda: ward_model(subset="ward"), "no weight in 1 of"),
+]
 # fmt: on
 
-CASES = [(f"design: {name}", call, DataError, pattern) for name, call, pattern in _ERRORS]
+CASES = [
+    (f"design: {name}", call, kind, pattern)
+    for kind, cases in ((DataError, _ERRORS), (DataWarning, _DOUBTS))
+    for name, call, pattern in cases
+]
 CASES.append(
-    ("design: doubtful method", lambda: by_method("brr"), DataWarning, "as is usual for.*'brr'")
+    (
+        "design: empty replicate in a subgroup",
+        lambda: ward_model().fit(None).subgroups("ward"),
+        OverlapWarning,
+        "no weight in some of the survey's replicates",
+    )
 )

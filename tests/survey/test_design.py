@@ -176,3 +176,34 @@ def test_repr_shows_the_design_and_no_rows(frame):
     for text in (repr(design), design._repr_html_()):
         assert "4 strata, 11 PSUs" in text and "1,000,000 (rescaled)" in text and "10 rows" in text
     assert "weights only" in repr(SurveyDesign(frame, "weight"))
+
+
+SEVERAL = {
+    "list": lambda f, names: names,
+    "tuple": lambda f, names: tuple(names),
+    "index": lambda f, names: f[names].columns,
+    "frame": lambda f, names: f[names],
+    "series": lambda f, names: [f[name] for name in names],
+}
+
+
+@pytest.mark.parametrize("form", SEVERAL)
+def test_several_columns_are_crossed_and_remembered(form, frame):
+    # Joined as text, ("1", "11") and ("11", "1") would be one stratum.
+    frame = frame.assign(
+        region=np.where(frame["stratum"] < 2, "1", "11"),
+        area=np.where(frame["stratum"] % 2, "1", "11"),
+        block=frame["psu"] // 2,
+        side=frame["psu"] % 2,
+    )
+    strata, psu = (SEVERAL[form](frame, n) for n in (["region", "area"], ["block", "side"]))
+    design = SurveyDesign(frame, "weight", strata=strata, psu=psu)
+    assert_same(design, SurveyDesign(frame, "weight", **NESTED))
+    assert design._columns == {"weight", "region", "area", "block", "side"}
+    assert "If these are stages" in design._notes[0].text
+
+
+def test_a_list_of_one_column_is_that_column(frame):
+    design = SurveyDesign(frame, "weight", strata=["stratum"], psu=["stratum", "psu"])
+    assert_same(design, SurveyDesign(frame, "weight", **NESTED))
+    assert not design._notes
