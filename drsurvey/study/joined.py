@@ -62,3 +62,10 @@ class Study:
     responses: tuple[Factor, Factor | None] | None
     treated_code: int | None  # the treated level's position among the treatment's levels
     variables: tuple[str, ...]  # the columns of both frames that the shared terms read
+    cut_from: tuple[int, Ints] | None = None  # `sample_origin`, if `frame` has only the rows used
+
+    @property
+    def sample_origin(self) -> tuple[int, Ints]:
+        """How many rows the sample had as it was given, and the positions of those used."""
+        n = len(self.endog) + self.labels.n_dropped if self.frame is None else len(self.frame)
+        return self.cut_from or (n, self.sample_rows)

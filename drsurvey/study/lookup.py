@@ -89,8 +89,8 @@ def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tupl
 def _subgroup_tables(study: Study, by: Any) -> tuple[str, list[Table]]:
     if isinstance(by, str) and study.frame is not None:
         return by, _tables(study)
-    n_sample = len(study.sample_rows) + study.labels.n_dropped
-    sizes = n_sample if study.frame is None else len(study.frame), len(study.design.data)
+    n_sample, sample_rows = study.sample_origin
+    sizes = n_sample, len(study.design.data)
     if not isinstance(by, tuple | list) or [np.shape(part) for part in by] != [(n,) for n in sizes]:
         column = "" if study.frame is None else "the name of one column of both frames, or "
         raise DataError(
@@ -99,7 +99,7 @@ def _subgroup_tables(study: Study, by: Any) -> tuple[str, list[Table]]:
         )
     tables = []
     for part, name, rows, index in (
-        (by[0], "sample", study.sample_rows, study.index),
+        (by[0], "sample", sample_rows, study.index),
         (by[1], "survey", study.survey_rows, study.design.data.index[study.survey_rows]),
     ):
         if isinstance(part, pd.Series):
