@@ -72,7 +72,7 @@ def _read_factor(d: Any) -> Factor:
     for state in take(d, "states", [dict]):
         for key in STATE_KEYS[state["function"]]:
             if (key != "constraints" or state[key] is not None) and not np.isfinite(
-                state[key]
+                np.array(state[key], dtype=float)
             ).all():
                 raise ValueError(f"{key} is not finite")
     return Factor(**take_fields(d, _FACTOR), variables=variables, levels=_read_levels(d))
