@@ -56,6 +56,7 @@ class Record:
     input_notes: tuple[Note, ...]
     inference: Inference
     diagnostics: Diagnostics
+    use_t: bool = True  # False for normal intervals and tests
 
     @property
     def fit_notes(self) -> tuple[Note, ...]:

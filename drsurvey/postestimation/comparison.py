@@ -100,4 +100,5 @@ def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float)
             remarks.append(" ".join(note.text for note in notes))
     keys = pd.DataFrame(list(rows), columns=["data", "estimator", "penalized"])
     estimate, std_err, df = numbers.T
-    return keys.join(estimate_frame(estimate, std_err, df, alpha)).assign(note=remarks)
+    frame = estimate_frame(estimate, std_err, df, alpha, use_t=record.use_t)
+    return keys.join(frame).assign(note=remarks)

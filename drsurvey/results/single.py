@@ -59,7 +59,7 @@ class DRSurveyResults(WaldResults):
     def __init__(self, model: DRSurveyModel, record: Record, solution: Solution | None) -> None:
         inference = record.inference
         estimates = inference.estimates
-        super().__init__(model, estimates.values, estimates.cov, estimates.df)
+        super().__init__(model, estimates.values, estimates.cov, estimates.df, record.use_t)
         self._record, self._solution = record, solution
         self.coefs, self.selected = record.coefs.copy(), record.selected.copy()
         self.lam = tuple(block.lam for block in record.blocks) if record.options.penalty else None
@@ -69,6 +69,9 @@ class DRSurveyResults(WaldResults):
         if inference.n_failed is not None:
             self.cov_kwds["n_failed"] = inference.n_failed
 
+    def _set_use_t(self, use_t: bool) -> None:
+        self._use_t, self._record = use_t, replace(self._record, use_t=use_t)
+
     def _rows(self, purpose: str) -> tuple[Analysis, Solution]:
         analysis = self.model._rows(purpose)
         assert self._solution is not None
@@ -76,7 +79,7 @@ class DRSurveyResults(WaldResults):
 
     def _brief(self) -> Summary:
         title = summary.estimand(self._record.labels)
-        return summary.brief(self.summary_frame(), title, self._record.all_notes)
+        return summary.brief(self.summary_frame(), title, self._record.all_notes, self.use_t)
 
     def __repr__(self) -> str:
         return self._brief().as_text()
@@ -203,7 +206,7 @@ class DRSurveyResults(WaldResults):
         """
         analysis, solution = self._rows("subgroups()")
         leverage = self._record.inference.settings.get("leverage", True)
-        return in_subgroups(analysis, solution, by, leverage, alpha)
+        return in_subgroups(analysis, solution, by, leverage, alpha, self.use_t)
 
     def compare(self, survey_outcomes: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The paper's estimators on the same data, a row for each.
