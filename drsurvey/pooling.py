@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drsurvey._typing import Floats
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.record import Record
 from drsurvey.frames.wording import listing
@@ -28,6 +29,7 @@ class PooledResults(WaldResults):
 
     It has the ``params``, ``bse``, ``pvalues``, ``conf_int()``, ``cov_params()`` and tests of a
     single fit. Each parameter, and each hypothesis of ``t_test``, has its own degrees of freedom.
+    ``wald_test`` takes the least of its hypotheses'.
 
     Attributes
     ----------
@@ -37,6 +39,8 @@ class PooledResults(WaldResults):
     df_resid : float
         The first parameter's degrees of freedom.
     n_imputations : int
+    use_t : bool
+        False for normal intervals and tests. It starts as False if it is so in every fit.
     """
 
     def __init__(self, fits: list[DRSurveyResults], notes: list[Note]) -> None:
@@ -48,16 +52,22 @@ class PooledResults(WaldResults):
             float(np.mean([e.df for e in estimates])),
         )
         model = fits[0].model._assemble(records[0].labels, records[0].spec)
-        super().__init__(model, rubin.values.mean(axis=0), rubin.cov, float(rubin.df[0]))
-        self._rubin, self._records = rubin, records
+        use_t = any(fit.use_t for fit in fits)
+        super().__init__(model, rubin.values.mean(axis=0), rubin.cov, float(rubin.df[0]), use_t)
+        self._rubin = rubin
+        self._fits = [DRSurveyResults(model, record, None) for record in records]
         self._notes = notes + _notes_of_fits(records)
         self.df = pd.Series(rubin.df, index=self.params.index)
         self.fmi = pd.Series(rubin.fmi, index=self.params.index)
         self.n_imputations, self.nobs = len(fits), min(fit.nobs for fit in fits)
 
+    @property
+    def _records(self) -> list[Record]:
+        return [fit._record for fit in self._fits]
+
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The estimates as a tidy table, with the columns ``df`` and ``fmi`` too."""
-        return self._rubin.frame(alpha, self.params.index)
+        return self._rubin.frame(alpha, self.params.index, self.use_t)
 
     def effect(self, scale: str = "difference", alpha: float = 0.05) -> pd.DataFrame:
         """The effect as a ``"difference"``, a ``"ratio"`` or an ``"odds_ratio"`` of the means.
@@ -68,21 +78,23 @@ class PooledResults(WaldResults):
         values, std_err = each[["estimate"]].to_numpy(), each[["std_err"]].to_numpy()
         if scale != "difference":
             values, std_err = np.log(values), std_err / values
-        frame = Rubin(values, std_err[:, None] ** 2, self._rubin.complete_df).frame(alpha, [scale])
+        rubin = Rubin(values, std_err[:, None] ** 2, self._rubin.complete_df)
+        frame = rubin.frame(alpha, [scale], self.use_t)
         return frame if scale == "difference" else from_logs(frame)
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear hypotheses one at a time, such as ``"ATE = 2"``."""
-        constraint, plain = self._constraint(r_matrix), self._unlabelled()
-        df = self._rubin.of(constraint[0]).df
-        plain.df_resid = df if len(df) > 1 else df[0]
-        return plain.t_test(constraint, cov_p=cov_p, use_t=use_t)
+    def predict(self, exog: Any = None, which: str | None = None) -> pd.Series:
+        """The mean of the fits' predictions for new data; see :meth:`DRSurveyResults.predict`."""
+        if exog is None:
+            raise DataError(
+                "Pooled results hold no rows, and each fit had its own. Pass the data to predict "
+                "for, as in pooled.predict(new_data)."
+            )
+        each = [fit.predict(exog, which) for fit in self._fits]
+        return pd.Series(np.mean(each, axis=0), index=each[0].index, name=each[0].name)
 
-    def wald_test(self, r_matrix: Any, *args: Any, scalar: bool = True, **kwargs: Any) -> Any:
-        """Test linear hypotheses jointly, with the least of their degrees of freedom."""
-        constraint, plain = self._constraint(r_matrix), self._unlabelled()
-        plain.df_resid = self._rubin.of(constraint[0]).df.min()
-        return plain.wald_test(constraint, *args, scalar=scalar, **kwargs)
+    def _df_of(self, contrasts: Floats) -> Any:
+        df = self._rubin.of(contrasts).df
+        return df if len(df) > 1 else df[0]
 
     def _title(self) -> str:
         return f"{summary.estimand(self._records[0].labels)}, over {self.n_imputations} imputations"
@@ -104,21 +116,37 @@ class PooledResults(WaldResults):
         for name, describe in _SETTINGS.items():
             facts.append((name, "; ".join(dict.fromkeys(map(describe, self._records)))))
         tables = [
-            summary.estimates_table(frame, alpha, self._title()),
+            summary.estimates_table(frame, alpha, self._title(), self.use_t),
             TextTable(rows, header, "Rubin's rules"),
             TextTable([*facts, ("Design", first.design)], title="Model, data and fits"),
         ]
         return Summary(tables, summary.note_texts(summary.assumptions(first.labels) + self._notes))
 
+    def _brief(self) -> Summary:
+        return summary.brief(self.summary_frame(), self._title(), self._notes, self.use_t)
+
     def __repr__(self) -> str:
-        return summary.brief(self.summary_frame(), self._title(), self._notes).as_text()
+        return self._brief().as_text()
 
     def _repr_html_(self) -> str:
-        return summary.brief(self.summary_frame(), self._title(), self._notes).as_html()
+        return self._brief().as_html()
+
+    def remove_data(self) -> None:
+        """Drop what :meth:`DRSurveyResults.remove_data` would. The rows are never held."""
+        for fit in self._fits:
+            fit.remove_data()
 
     def save(self, *args: Any, **kwargs: Any) -> None:
         """Not available: save the fits, and pool them again after loading."""
         raise DataError("Pooled results are not saved. Save each fit, and pool the loaded fits.")
+
+    @classmethod
+    def load(cls, *args: Any, **kwargs: Any) -> PooledResults:
+        """Not available: load the fits, and pool them."""
+        raise DataError(
+            "Pooled results are not kept in files. Save each fit, and use "
+            "drs.pool([drs.load(path) for path in paths])."
+        )
 
 
 # What may differ between fits of one quantity, though seldom on purpose.
@@ -142,7 +170,7 @@ def pool(fits: Iterable[DRSurveyResults]) -> PooledResults:
     -------
     PooledResults
         With ``params``, ``bse``, ``conf_int()``, ``df``, ``fmi``, ``summary()``,
-        ``summary_frame()`` and ``effect()``.
+        ``summary_frame()``, ``effect()`` and ``predict()``.
 
     Raises
     ------
@@ -248,6 +276,11 @@ def _doubts(records: list[Record]) -> list[Note]:
                 f"The fits differ in their {name.lower()}: {listing(found)}. Rubin's rules are for "
                 "one analysis of the same rows, with only the imputed values changed."
             )
+    if len({record.use_t for record in records}) > 1:
+        texts.append(
+            "Only some of the fits have use_t=False, so the pooled results start with t intervals. "
+            "Set use_t alike on every fit, or on the pooled results alone."
+        )
     return [Note(text, DataWarning) for text in texts]
 
 

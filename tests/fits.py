@@ -37,6 +37,11 @@ def quick(formula="sbp ~ age + sex", sample=SAMPLE, survey=None, **options):
     return model(formula, sample, survey, **options).fit(penalty=None)
 
 
+def normal(results):
+    results.use_t = False
+    return results
+
+
 def renamed(names, formula, **options):
     return quick(
         formula, SAMPLE.rename(columns=names), design(SURVEY.rename(columns=names)), **options

@@ -10,13 +10,14 @@ from drsurvey.checks import check_alpha
 
 
 def estimate_frame(
-    estimate: Any, std_err: Any, df: Any, alpha: float = 0.05, index: Any = None
+    estimate: Any, std_err: Any, df: Any, alpha: float, index: Any = None, *, use_t: bool
 ) -> pd.DataFrame:
-    """The columns that every table of estimates has, with t intervals."""
+    """The columns that every table of estimates has, with t or else normal intervals."""
+    reference, shape = (stats.t, [df]) if use_t else (stats.norm, [])
     estimate, std_err = np.atleast_1d(estimate), np.atleast_1d(std_err)
-    margin = stats.t.isf(check_alpha(alpha) / 2, df) * std_err
+    margin = reference.isf(check_alpha(alpha) / 2, *shape) * std_err
     with np.errstate(divide="ignore", invalid="ignore"):
-        p_value = 2 * stats.t.sf(np.abs(estimate / std_err), df)
+        p_value = 2 * reference.sf(np.abs(estimate / std_err), *shape)
     columns = {
         "estimate": estimate,
         "std_err": std_err,

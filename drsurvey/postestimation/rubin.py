@@ -50,7 +50,7 @@ class Rubin:
         covs = contrasts @ self.covs @ contrasts.T
         return Rubin(self.values @ contrasts.T, covs, self.complete_df)
 
-    def frame(self, alpha: float, index: Any) -> pd.DataFrame:
+    def frame(self, alpha: float, index: Any, use_t: bool) -> pd.DataFrame:
         estimate, std_err = self.values.mean(axis=0), np.sqrt(self.cov.diagonal())
-        frame = estimate_frame(estimate, std_err, self.df, alpha, index)
+        frame = estimate_frame(estimate, std_err, self.df, alpha, index, use_t=use_t)
         return frame.assign(df=self.df, fmi=self.fmi)

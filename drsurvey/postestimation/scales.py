@@ -19,7 +19,7 @@ def on_scale(record: Record, scale: str, alpha: float) -> pd.DataFrame:
     check_option("scale", scale, ("difference", "ratio", "odds_ratio"))
     estimates = record.inference.estimates
     if scale == "difference":
-        return estimate_frame(*estimates.first, alpha, [scale])
+        return estimate_frame(*estimates.first, alpha, [scale], use_t=record.use_t)
     odds, means = scale == "odds_ratio", estimates.values[1:]
     if odds and not (record.binary_outcome or record.spec.family == "binomial"):
         raise DataError(
@@ -34,4 +34,4 @@ def on_scale(record: Record, scale: str, alpha: float) -> pd.DataFrame:
     logs = logit(means) if odds else np.log(means)
     gradient = np.append(0, [1, -1] / (means * (1 - means) if odds else means))
     log_ratio = estimates.through(logs[:1] - logs[1], gradient[None])
-    return from_logs(estimate_frame(*log_ratio.first, alpha, [scale]))
+    return from_logs(estimate_frame(*log_ratio.first, alpha, [scale], use_t=record.use_t))

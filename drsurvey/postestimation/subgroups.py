@@ -47,7 +47,7 @@ def _misweighted(analysis: Analysis, weights: Weights, inside: Mapping[str, Bool
 
 
 def in_subgroups(
-    analysis: Analysis, solution: Solution, by: Any, leverage: bool, alpha: float
+    analysis: Analysis, solution: Solution, by: Any, leverage: bool, alpha: float, use_t: bool
 ) -> pd.DataFrame:
     levels, sample, survey, notes = subgroup_codes(analysis.study, by)
     problem, sandwich = analysis.problem, analysis.sandwich(solution, leverage)
@@ -72,5 +72,5 @@ def in_subgroups(
     warn(Note(text.format(", ".join(of)), OverlapWarning) for text, of in doubts.items() if of)
     estimate, std_errs, df, nobs, nobs_survey = map(np.array, zip(*rows.values(), strict=True))
     index = pd.Index(list(rows), name=by if isinstance(by, str) else None)
-    frame = estimate_frame(estimate, std_errs, df, alpha, index)
+    frame = estimate_frame(estimate, std_errs, df, alpha, index, use_t=use_t)
     return frame.assign(df=df, nobs=nobs, nobs_survey=nobs_survey)

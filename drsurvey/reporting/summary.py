@@ -32,7 +32,7 @@ def estimand(labels: Labels) -> str:
     return f"Population average effect of {labels.treatment} on {labels.outcome}"
 
 
-def estimates_table(frame: pd.DataFrame, alpha: float, title: str) -> TextTable:
+def estimates_table(frame: pd.DataFrame, alpha: float, title: str, use_t: bool) -> TextTable:
     """The columns of `estimate_frame`, headed as in statsmodels."""
     rows, unit = [], frame["std_err"].min()
     for name, row in frame.iterrows():
@@ -43,7 +43,8 @@ def estimates_table(frame: pd.DataFrame, alpha: float, title: str) -> TextTable:
         test = f"{t:.2f}" if abs(t) < 1e5 else f"{t:.1e}"
         p_value = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
         rows.append([str(name), estimate, std_err, test, p_value, lower, upper])
-    header = ["", "estimate", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    test_names = ["t", "P>|t|"] if use_t else ["z", "P>|z|"]
+    header = ["", "estimate", "std err", *test_names, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return TextTable(rows, header, title)
 
 
@@ -112,11 +113,12 @@ def _fit_facts(record: Record) -> list[tuple[str, str]]:
             facts.append(("Never penalised", ", ".join(dict.fromkeys(kept))))
         facts.append(("Columns selected", ", ".join(f"{m} {n:,}" for m, n in counts.items())))
     df = record.inference.estimates.df
+    reference = f"t with {df:,.1f} df" if record.use_t else "normal intervals (use_t=False)"
     return [
         ("Penalty", penalty),
         *facts,
         ("Solver", f"{options.solver}, converged (largest residual {record.residual:.0e})"),
-        ("Variance", f"{variance_name(record)}; t with {df:,.1f} df"),
+        ("Variance", f"{variance_name(record)}; {reference}"),
     ]
 
 
@@ -178,7 +180,7 @@ def summarise(record: Record, frame: pd.DataFrame, alpha: float, models: bool) -
     labels = record.labels
     facts = model_facts(labels, record.spec) + _data_facts(record) + _fit_facts(record)
     tables = [
-        estimates_table(frame, alpha, estimand(labels)),
+        estimates_table(frame, alpha, estimand(labels), record.use_t),
         TextTable(facts, title="Model, data and fit"),
         _weights_table(record),
         *(_model_tables(record) if models else []),
@@ -186,8 +188,8 @@ def summarise(record: Record, frame: pd.DataFrame, alpha: float, models: bool) -
     return Summary(tables, note_texts([*assumptions(labels), *record.all_notes]))
 
 
-def brief(frame: pd.DataFrame, title: str, notes: Iterable[Note]) -> Summary:
+def brief(frame: pd.DataFrame, title: str, notes: Iterable[Note], use_t: bool) -> Summary:
     """The estimates alone, for a repr. It does not hide that there are warnings."""
     count = sum(note.category is not None for note in set(notes))
     pointer = [f"See summary() for {count} warning{'s' * (count > 1)}."] if count else []
-    return Summary([estimates_table(frame, 0.05, title)], pointer)
+    return Summary([estimates_table(frame, 0.05, title, use_t)], pointer)

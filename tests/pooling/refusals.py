@@ -9,6 +9,7 @@ from tests.fits import (
     SURVEY,
     design,
     model,
+    normal,
     quick,
 )
 
@@ -66,5 +67,11 @@ CASES = [
      DataWarning, "differ in their variance: 'sandwich', 'design'"),
     ("saving pooled results", lambda: with_other(sample=OTHER).save("unused"),
      DataError, "Save each fit"),
+    ("loading pooled results", lambda: with_other(sample=OTHER).load("unused"),
+     DataError, r"Save each fit.*drs.pool\(\[drs.load"),
+    ("pooled predictions without data", lambda: with_other(sample=OTHER).predict(),
+     DataError, r"hold no rows.*pooled.predict\(new_data\)"),
+    ("pool t and normal", lambda: drs.pool([quick(sample=OTHER), normal(quick())]),
+     DataWarning, "Only some of the fits have use_t=False"),
 ]
 # fmt: on

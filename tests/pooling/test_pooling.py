@@ -3,6 +3,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -111,3 +112,25 @@ def test_pooled_results_hold_no_rows_and_stand_in_summary_col():
     pooled = drs.pool(fits())
     assert len(pickle.dumps(pooled)) < SAMPLE["sbp"].to_numpy().nbytes
     assert f"{pooled.params['ATE']:.4f}" in str(summary_col([fits()[0], pooled]))
+
+
+@pytest.mark.parametrize("which", [None, "control", "selection"])
+def test_predictions_are_the_mean_of_the_fits_even_without_their_rows(which):
+    new = SAMPLE.head(4).set_axis(list("abab")).assign(age=[30, np.nan, 50, 70])
+    expected = sum(fit.predict(new, which) for fit in fits()) / 3
+    pooled = drs.pool(fits())
+    pd.testing.assert_series_equal(pooled.predict(new, which), expected)
+    pooled.remove_data()
+    pd.testing.assert_series_equal(pooled.predict(new, which), expected)
+    assert len(fits()[0].weights) == len(SAMPLE)
+
+
+def test_pooled_results_neither_write_nor_read_a_pickle(tmp_path):
+    pooled, path = drs.pool(fits()), tmp_path / "pooled"
+    with pytest.raises(drs.DataError):
+        pooled.save(path)
+    assert not path.exists()
+    path.write_bytes(pickle.dumps(pooled))
+    for load in (pooled.load, type(pooled).load, fits()[0].load):
+        with pytest.raises(drs.DataError):
+            load(path)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -31,3 +32,16 @@ def test_a_joint_test_uses_the_covariance(results):
     expected = gap @ np.linalg.solve(results.cov_params().iloc[1:, 1:], gap) / 2
     found = results.wald_test("mean_treated = 10.3, mean_control = 9.7").statistic
     assert found == pytest.approx(expected)
+
+
+def test_labelled_arguments_go_by_name(results):
+    cov, contrast = results.cov_params(), pd.Series([1.0, 0, 0], results.params.index)
+    expected = results.t_test("ATE").tvalue.item()
+    for given in (contrast[::-1], contrast[::-1].to_frame().T, (contrast[::-1], 0)):
+        assert results.t_test(given).tvalue.item() == pytest.approx(expected)
+    shuffled = 4 * cov.iloc[[2, 0, 1], ::-1]
+    assert results.t_test("ATE", cov_p=shuffled).tvalue.item() == pytest.approx(expected / 2)
+    assert results.wald_test("ATE", cov_p=shuffled).statistic == pytest.approx(expected**2 / 4)
+    assert results.cov_params(column="ATE") == results.cov_params(column=0) == cov.iloc[0, 0]
+    np.testing.assert_array_equal(results.cov_params(column=list(cov)[1:]), cov.iloc[1:, 1:])
+    assert results.cov_params(contrast[::-1], scale=2) == pytest.approx(2 * cov.loc["ATE", "ATE"])
