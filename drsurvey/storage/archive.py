@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import math
 import os
 import secrets
 import shutil
@@ -84,6 +85,37 @@ def refusing_damage(file: Any) -> Iterator[None]:
         ) from error
 
 
+def _check_members(file: Any, members: list[zipfile.ZipInfo], size: int) -> None:
+    """Stored members that fit in the file, side by side, cannot take more memory than it does."""
+    if any(member.compress_type != zipfile.ZIP_STORED for member in members):
+        raise DataError(
+            f"{_describe(file)} has compressed members, which results.save() never writes and "
+            "which could unpack to any size. Use the file as it was saved. If you trust this one, "
+            "pack its members again without compression (zip -0)."
+        )
+    if any(member.file_size != member.compress_size for member in members):
+        raise ValueError("a member declares two sizes")
+    if sum(member.file_size for member in members) > size:
+        raise ValueError("its members declare more bytes than it has")
+    if len({member.filename for member in members}) < len(members):
+        raise ValueError("two members have one name")
+
+
+def _read_array(member: IO[bytes], name: str, size: int) -> np.ndarray:
+    """NumPy allocates whatever a header declares, so the header is first held to the size."""
+    npy = np.lib.format
+    if npy.read_magic(member) != (1, 0):
+        raise ValueError(f"{name} is not in version 1.0 of NumPy's format")
+    shape, _, dtype = npy.read_array_header_1_0(member)
+    if not dtype.hasobject:  # which NumPy refuses before it allocates
+        if dtype.kind not in "biufmM" or len(shape) not in (1, 2) or min(shape) < 1:
+            raise ValueError(f"{name} is not a vector or a matrix of numbers")
+        if math.prod(shape) * dtype.itemsize != size - member.tell():
+            raise ValueError(f"{name} declares another size than it has")
+    member.seek(0)
+    return npy.read_array(member, allow_pickle=False)  # on reaching the end, the checksum is tested
+
+
 def read(file: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with contextlib.ExitStack() as stack:
         stream = file
@@ -96,6 +128,8 @@ def read(file: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 "again. If it is a pickle that you trust, read it with pickle.load()."
             )
         archive = stack.enter_context(zipfile.ZipFile(stream))
+        stream.seek(0, os.SEEK_END)
+        _check_members(file, archive.infolist(), stream.tell())
         document = json.loads(archive.read(_DOCUMENT))
         if document["format"] != FORMAT or document["version"] < 1:
             raise ValueError("its format is not ours")
@@ -106,9 +140,8 @@ def read(file: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 f"version {VERSION}. Upgrade drsurvey."
             )
         arrays = {}
-        for name in archive.namelist():
-            if name.endswith(".npy"):
-                with archive.open(name) as member:
-                    arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
-                    member.read()  # the checksum is compared on reaching the end
+        for info in archive.infolist():
+            if info.filename.endswith(".npy"):
+                with archive.open(info) as member:
+                    arrays[info.filename[:-4]] = _read_array(member, info.filename, info.file_size)
         return document, arrays

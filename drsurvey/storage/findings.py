@@ -18,7 +18,16 @@ from drsurvey.fitted.analysis import Inference
 from drsurvey.fitted.diagnostics import Diagnostics
 from drsurvey.fitted.record import BlockRecord, Record
 from drsurvey.storage.recipes import read_recipe, write_recipe
-from drsurvey.storage.values import Plain, plain, put_fields, take, take_fields, take_numbers
+from drsurvey.storage.values import (
+    COUNT,
+    POSITIVE,
+    Plain,
+    plain,
+    put_fields,
+    take,
+    take_fields,
+    take_numbers,
+)
 from drsurvey.study.joined import Labels
 
 _WARNINGS = {
@@ -29,7 +38,9 @@ _WARNINGS = {
     "overlap": exceptions.OverlapWarning,
     "convergence": exceptions.ConvergenceWarning,
 }
-_ARM = {"nobs": int} | dict.fromkeys(("ess", "weight_ratio", "top1_share", "top5_share"), float)
+_ARM = {"nobs": POSITIVE} | dict.fromkeys(
+    ("ess", "weight_ratio", "top1_share", "top5_share"), float
+)
 _ARM |= dict.fromkeys(("uncovered", "max_smd_before", "max_smd_after", "residual"), float)
 _NAMES = {
     **dict.fromkeys(
@@ -37,7 +48,7 @@ _NAMES = {
     ),
     **{"outcome": str, "columns": [str], "terms": [str], "n_shared": int},
 }
-_DROPPED = {"n_dropped": int, "n_survey_dropped": int, "survey_weight_dropped": float}
+_DROPPED = {"n_dropped": COUNT, "n_survey_dropped": COUNT, "survey_weight_dropped": float}
 _SPECIFICATION = {
     "family": {"gaussian", "binomial", "poisson", "gamma"},
     **dict.fromkeys(("outcome_link", "selection_link", "treatment_link"), set(LINKS)),
@@ -48,7 +59,7 @@ _DATA = {
     "design": str,
     "domain": str | None,
     "n_groups": int | None,
-    "n_survey": int,
+    "n_survey": POSITIVE,
     "survey_total": float,
     "binary_outcome": bool,
 }
@@ -94,6 +105,7 @@ def write_record(record: Record) -> Plain:
             **{key: plain(getattr(inference.estimates, key)) for key in ("values", "cov", "df")},
             **put_fields(inference, _VARIANCE),
             "cov_kwds": dict(inference.settings),
+            **({} if record.use_t else {"use_t": False}),
             "notes": _write_notes(inference.notes),
         },
         "diagnostics": {
@@ -131,9 +143,15 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
         raise ValueError("its columns disagree")
     if not models or sorted(models) != sorted(name for block in blocks for name in block.models):
         raise ValueError("its working models disagree")
+    if sorted(models) != sorted(model["name"] for model in d["working_models"]):
+        raise ValueError("two working models have one name")
+    if not all(block.models for block in blocks):
+        raise ValueError("a block has no working model")
+    if not (take(data, "survey_total", float) > 0 and 0 <= labels.survey_weight_dropped < 1):
+        raise ValueError("its population has no size")
     coefs = {name: take_numbers(m, "coefs", len(columns)) for name, m in models.items()}
     selected = {
-        name: np.isin(np.arange(len(columns)), take(model, "selected", [int]))
+        name: np.isin(np.arange(len(columns)), take(model, "selected", [range(len(columns))]))
         for name, model in models.items()
     }
     diagnostics = _read_diagnostics(d["diagnostics"], labels)
@@ -157,6 +175,7 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
         input_notes=_read_notes(data),
         inference=_read_inference(d["estimates"], labels.params),
         diagnostics=diagnostics,
+        use_t=take({"use_t": True} | d["estimates"], "use_t", bool),
     )
 
 

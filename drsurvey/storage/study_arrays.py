@@ -10,6 +10,7 @@ from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.frames.table import Table
+from drsurvey.storage.bounds import StoredArrays
 from drsurvey.storage.frame_arrays import (
     Arrays,
     read_columns,
@@ -18,19 +19,20 @@ from drsurvey.storage.frame_arrays import (
     write_index,
 )
 from drsurvey.storage.recipes import read_recipe, write_recipe
-from drsurvey.storage.values import Plain, plain, take, take_numbers
+from drsurvey.storage.values import POSITIVE, Plain, plain, take, take_numbers
 from drsurvey.study.joined import Study, label_arms
 from drsurvey.survey.design import SurveyDesign
-from drsurvey.survey.replicates import Replicates
+from drsurvey.survey.replicates import METHODS, Replicates
 from drsurvey.survey.sampling import Clusters
 
 
 def write_rows(study: Study, solution: Solution) -> tuple[Plain, Arrays]:
     design, recipe = study.design, study.recipe
+    n_given, positions = study.sample_origin
     arrays: Arrays = {
         "sample/outcome": study.endog,
         "sample/matrix": study.exog,
-        "sample/positions": study.sample_rows,
+        "sample/positions": positions,
         "survey/matrix": study.survey_exog,
         "survey/positions": study.survey_rows,
     }
@@ -45,7 +47,7 @@ def write_rows(study: Study, solution: Solution) -> tuple[Plain, Arrays]:
         wanted += [*study.variables, *(v for f in recipe.factors.values() for v in f.variables)]
         table = Table(study.frame, "sample", study.sample_rows)
         sample = {
-            "n": len(study.frame),
+            "n": n_given,
             "columns": write_columns(table, dict.fromkeys(wanted), arrays),
         }
     survey = Table(design.data, "survey", study.survey_rows)
@@ -93,57 +95,76 @@ def _write_solution(solution: Solution) -> Plain:
 
 
 def read_study(d: Plain, arrays: Arrays, record: Record) -> Study:
-    labels, n = record.labels, sum(record.arm_sizes.values())
+    labels, n, stored = record.labels, sum(record.arm_sizes.values()), StoredArrays(arrays)
+    n_given = n + labels.n_dropped if d["sample"] is None else take(d["sample"], "n", POSITIVE)
+    n_design = len(stored.numbers("design/weights", None))
+    positions = stored.positions("sample/positions", n, n_given)
+    survey_rows = stored.positions("survey/positions", record.n_survey, n_design)
+    stored.check_described(d["sample_index"], n, n)
+    stored.check_described(d["survey_index"], n_design, n_design)
+    stored.check_described(d["survey_columns"], record.n_survey, n_design)
 
-    def array(name: str, dtype: Any, *shape: int) -> Any:
-        if arrays[name].shape != shape:
-            raise ValueError(f"{name} has the wrong size")
-        return arrays[name].astype(dtype, order="F", copy=False)
-
-    sample_rows = array("sample/positions", np.intp, n)
-    survey_rows = array("survey/positions", np.intp, record.n_survey)
-    frame = None
+    # Only the rows used: nothing in the file bounds the length of the frame that they came from.
+    frame, sample_rows = None, positions
     if d["sample"] is not None:
-        frame = read_columns(d["sample"]["columns"], sample_rows, d["sample"]["n"], arrays)
-    survey = read_columns(d["survey_columns"], survey_rows, len(arrays["design/weights"]), arrays)
+        stored.check_described(d["sample"]["columns"], n, n)
+        sample_rows = np.arange(n)
+        frame = read_columns(d["sample"]["columns"], sample_rows, n, arrays)
+    survey = read_columns(d["survey_columns"], survey_rows, n_design, arrays)
     survey.index = read_index(d["survey_index"], arrays)
+    design = _read_design(d["design"], stored, survey)
+    if not (design.domain & (design.weights > 0))[survey_rows].all():
+        raise ValueError("survey/positions has rows that are outside the domain")
+    arms = label_arms(None if labels.treatment is None else stored.flags("sample/treated", n), n)
+    if {arm: len(rows) for arm, rows in arms.items()} != record.arm_sizes:
+        raise ValueError("its arms have the wrong sizes")
+    n_groups = record.n_groups
     factors = read_recipe(d["responses"]).factors
     treatment = None if labels.treatment is None else factors.get(labels.treatment)
     return Study(
-        endog=array("sample/outcome", float, n),
-        arms=label_arms(None if labels.treatment is None else array("sample/treated", bool, n), n),
-        exog=array("sample/matrix", float, n, len(labels.columns)),
-        survey_exog=array("survey/matrix", float, record.n_survey, labels.n_shared),
-        groups=None if record.n_groups is None else array("sample/groups", np.intp, n),
+        endog=stored.numbers("sample/outcome", n),
+        arms=arms,
+        exog=stored.numbers("sample/matrix", n, len(labels.columns)),
+        survey_exog=stored.numbers("survey/matrix", record.n_survey, labels.n_shared),
+        groups=None if n_groups is None else stored.codes("sample/groups", n, n_groups),
         index=read_index(d["sample_index"], arrays),
         sample_rows=sample_rows,
         survey_rows=survey_rows,
-        design=_read_design(d["design"], arrays, survey),
+        design=design,
         frame=frame,
         recipe=record.recipe,
         labels=labels,
         notes=record.input_notes,
         responses=(factors[labels.outcome], treatment) if factors else None,
-        treated_code=take(d, "treated_code", int | None),
+        treated_code=None if d["treated_code"] is None else take(d, "treated_code", range(2)),
         variables=take(d, "variables", [str]),
+        cut_from=None if frame is None else (n_given, positions),
     )
 
 
-def _read_design(d: Plain, arrays: Arrays, frame: Any) -> SurveyDesign:
+def _read_design(d: Plain, stored: StoredArrays, frame: Any) -> SurveyDesign:
+    n = len(frame)
     # The constructor takes an agency's columns; the file holds what was made of them.
-    design = SurveyDesign(frame, arrays["design/weights"]).subset(arrays["design/domain"])
+    design = SurveyDesign(frame, stored.numbers("design/weights", n))
+    design = design.subset(stored.flags("design/domain", n))
     design._scaled, design._weights_only = take(d, "scaled", bool), take(d, "poisson", bool)
     if "replicate_method" in d:
-        weights, scales = arrays["design/replicates"], arrays["design/scales"]
-        design._plan = Replicates(weights=weights, scales=scales, method=d["replicate_method"])
+        scales = stored.numbers("design/scales", None, least=0)
+        weights = stored.numbers("design/replicates", n, len(scales), order="K")
+        method = take(d, "replicate_method", set(METHODS))
+        design._plan = Replicates(weights=weights, scales=scales, method=method)
         return design
     design._has_fpc = take(d, "fpc", bool)
+    unsampled = stored.numbers("design/unsampled", None, least=0, most=1)
+    stratum = stored.codes("design/stratum", None, len(unsampled))
+    if (np.diff(stratum) < 0).any():
+        raise ValueError("design/stratum is out of order")
     design._plan = Clusters(
-        psu=arrays["design/psu"],
-        stratum=arrays["design/stratum"],
-        size=np.bincount(arrays["design/stratum"]),
-        unsampled=arrays["design/unsampled"],
-        lonely_psu=take(d, "lonely_psu", str),
+        psu=stored.codes("design/psu", n, len(stratum)),
+        stratum=stratum,
+        size=np.bincount(stratum),
+        unsampled=unsampled,
+        lonely_psu=take(d, "lonely_psu", {"raise", "certainty", "adjust", "average"}),
     )
     return design
 

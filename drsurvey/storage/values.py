@@ -8,8 +8,10 @@ import numpy as np
 from drsurvey._typing import Floats
 
 Plain = dict[str, Any]
-# What each key holds: a type, `float` for a finite number, [kind] for a list, or a set of choices.
+# What each key holds: a type, `float` for a finite number, a range of whole numbers, [kind] for a
+# list, or a set of choices.
 Layout = Mapping[str, Any]
+COUNT, POSITIVE = range(2**62), range(1, 2**62)
 
 
 def plain(values: Any) -> Any:
@@ -31,7 +33,10 @@ def take(d: Mapping[str, Any], key: str, kind: Any) -> Any:
         return float(take_numbers(d, key))
     if isinstance(kind, list):
         return tuple(take({key: value}, key, kind[0]) for value in take(d, key, list))
-    if isinstance(kind, set | range):
+    if isinstance(kind, range):
+        if type(d[key]) is not int or d[key] not in kind:
+            raise ValueError(f"{key} is {d[key]!r:.40}, which is out of range")
+    elif isinstance(kind, set):
         if d[key] not in kind:
             raise ValueError(f"{key} is {d[key]!r:.40}, which this release does not know")
     elif not isinstance(d[key], kind):

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import zipfile
 
 from drsurvey.exceptions import DataError
 from tests import drawing  # noqa: F401  (imports matplotlib without warnings)
@@ -11,6 +12,7 @@ from tests.fits import (
     quick,
     saved,
 )
+from tests.storage.packing import members, packed
 
 
 def rowless():
@@ -44,5 +46,7 @@ CASES = [
      DataError, "is damaged.*values has the wrong size"),
     ("newer file", lambda: altered(lambda d: d.update(version=99, written_by="9.1")),
      DataError, "format version 99, from drsurvey 9.1.*Upgrade"),
+    ("compressed file", lambda: loaded(packed(members(saved(quick())), zipfile.ZIP_DEFLATED)),
+     DataError, "has compressed members.*without compression"),
 ]
 # fmt: on

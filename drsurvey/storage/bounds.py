@@ -1,0 +1,84 @@
+"""A file's arrays, checked for type, size and range before anything is sized or indexed by them."""
+
+from typing import Any
+
+import numpy as np
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.storage.frame_arrays import Arrays
+from drsurvey.storage.values import Plain
+
+# Frames outgrow their arrays: labels are spelt out, and the survey gets its unused rows back.
+_GROWTH, _ALLOWANCE = 100, 2**25  # times the arrays' bytes, and bytes beyond that
+
+
+class StoredArrays:
+    """Each method raises ValueError for an array that no fit can have. A length of None is any."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        self._arrays = arrays
+        self._described: set[str] = set()
+        self._room = _ALLOWANCE + _GROWTH * sum(array.nbytes for array in arrays.values())
+
+    def _array(self, name: str, kinds: str, *shape: int | None) -> np.ndarray:
+        array = self._arrays[name]
+        if array.dtype.kind not in kinds:
+            raise ValueError(f"{name} has the wrong type")
+        if array.shape != tuple(len(array) if n is None else n for n in shape):
+            raise ValueError(f"{name} has the wrong size")
+        return array
+
+    def _within(self, name: str, array: np.ndarray, least: float, most: float) -> np.ndarray:
+        ends = array.min().item(), array.max().item()
+        if not (np.isfinite(ends).all() and least <= ends[0] and ends[1] <= most):
+            raise ValueError(f"{name} has values out of range")
+        return array
+
+    def flags(self, name: str, n: int) -> Bools:
+        return self._array(name, "b", n).view(np.uint8) != 0
+
+    def numbers(
+        self,
+        name: str,
+        *shape: int | None,
+        least: float = -np.inf,
+        most: float = np.inf,
+        order: Any = "F",
+    ) -> Floats:
+        array = self._within(name, self._array(name, "f", *shape), least, most)
+        return array.astype(float, order=order, copy=False)
+
+    def codes(self, name: str, n: int | None, n_codes: int) -> Ints:
+        """Codes from 0, with none skipped."""
+        array = self._array(name, "iu", n)
+        codes = self._within(name, array, 0, min(n_codes, len(array)) - 1).astype(np.intp)
+        if np.count_nonzero(np.bincount(codes)) != n_codes:
+            raise ValueError(f"{name} skips a code")
+        return codes
+
+    def positions(self, name: str, n: int, n_rows: int) -> Ints:
+        """Some of a frame's rows, in order."""
+        rows = self._within(name, self._array(name, "iu", n), 0, n_rows - 1).astype(np.intp)
+        if (np.diff(rows) <= 0).any():
+            raise ValueError(f"{name} is out of order")
+        return rows
+
+    def check_described(self, entries: list[Plain], n: int, n_rows: int) -> None:
+        """Columns or levels of an index, of `n` values each, that are to fill `n_rows` rows."""
+        for entry in entries:
+            name, labels = entry["array"], entry.get("levels", entry.get("labels"))
+            if name in self._described:
+                raise ValueError(f"{name} is used twice")
+            self._described.add(name)
+            self._room -= 8 * n_rows
+            if labels is None:
+                self._array(name, "biufmM", n)
+            else:
+                if not all(isinstance(label, str | int | float | None) for label in labels):
+                    raise ValueError(f"{name} has labels that are neither text nor numbers")
+                least = -1 if "levels" in entry else 0  # a column's code for a missing value
+                codes = self._within(name, self._array(name, "iu", n), least, len(labels) - 1)
+                lengths = np.array([*(len(str(label)) for label in labels), 0])
+                self._room -= int(lengths[codes].sum())
+            if self._room < 0:
+                raise ValueError(f"its frames would take over {_GROWTH} times its size")
