@@ -5,38 +5,20 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from statsmodels.genmod.families import links
 
 from drsurvey.checks import check_count, check_flag, check_option, read_seed
 from drsurvey.estimation.estimators.definitions import Estimator, Specification
 from drsurvey.estimation.fitting import SOLVERS, FitOptions
 from drsurvey.estimation.solving.penalties import PENALTIES
-from drsurvey.exceptions import DataError
+from drsurvey.exceptions import DataError, DataWarning, Note, warn
+from drsurvey.fitted.families import outcome_link, probability_link
 from drsurvey.study.options import ModelOptions
 
-_PROBABILITY_LINKS = ("logit", "probit", "cloglog")
-_FAMILY_LINKS = {
-    "gaussian": ("identity", "log", "inverse"),
-    "binomial": (*_PROBABILITY_LINKS, "log", "identity"),
-    "poisson": ("log", "identity"),
-    "gamma": ("log", "inverse", "identity"),
-}
 _COV_DEFAULTS: dict[str, dict[str, Any]] = {
     "sandwich": {"leverage": True},
     "design": {},
     "bootstrap": {"n_boot": 500},
 }
-
-
-def _link_name(argument: str, link: Any, allowed: tuple[str, ...]) -> str:
-    kind = link if isinstance(link, type) else type(link)
-    # By the exact class, since Probit, CLogLog and links that we lack are subclasses of Logit.
-    name = link if isinstance(link, str) else kind.__name__.lower().replace("_", "")
-    name = "inverse" if name == "inversepower" else name
-    if name not in allowed or not (isinstance(link, str) or kind.__module__ == links.__name__):
-        shown = repr(link) if isinstance(link, str) else kind.__name__
-        raise DataError(f"{argument} cannot be {shown}. Use one of {', '.join(allowed)}.")
-    return name
 
 
 def read_specification(options: ModelOptions) -> Specification:
@@ -52,19 +34,23 @@ def read_specification(options: ModelOptions) -> Specification:
             f"weighting='joint' does not apply with {other}, which needs a selection model of its "
             "own. Leave weighting at 'conditional'."
         )
-    treatment_link = _link_name(
-        "treatment_link", options.treatment_link or "logit", _PROBABILITY_LINKS
-    )
+    treatment_link = probability_link("treatment_link", options.treatment_link)
     if treatment_link != "logit" and (weighting == "joint" or not has_treatment):
         raise DataError(
             "treatment_link does not apply with weighting='joint' or treatment=None, which have "
             "no treatment model. Use selection_link."
         )
-    name = type(family).__name__.lower()
+    selection_link = probability_link("selection_link", options.selection_link)
+    if weighting == "joint" and options.treatment_link is not None and selection_link != "logit":
+        text = (
+            "treatment_link has no effect with weighting='joint', whose models both have the "
+            f"{selection_link} link of selection_link. Leave treatment_link out."
+        )
+        warn([Note(text, DataWarning)])
     return Specification(
-        name,
-        _link_name(f"The link of the {name.capitalize()} family", family.link, _FAMILY_LINKS[name]),
-        _link_name("selection_link", options.selection_link or "logit", _PROBABILITY_LINKS),
+        type(family).__name__.lower(),
+        outcome_link(family),
+        selection_link,
         treatment_link,
         weighting,
         options.population_size,

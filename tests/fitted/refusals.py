@@ -1,6 +1,9 @@
-"""The warnings about weights and overlap."""
+"""The errors of links and families, and the warnings about weights and overlap."""
 
-from drsurvey.exceptions import OverlapWarning
+from scipy import stats
+from statsmodels.genmod.families import Binomial, Gaussian, links, varfuncs
+
+from drsurvey.exceptions import DataError, DataWarning, OverlapWarning
 from tests.fits import (
     SAMPLE,
     model,
@@ -13,8 +16,30 @@ def few_treated():
     return quick("sbp ~ 1", SAMPLE[~treated | (treated.cumsum() <= 20)])
 
 
+def changed(thing, **attributes):
+    vars(thing).update(attributes)
+    return thing
+
+
 # fmt: off
 CASES = [
+    ("link's distribution", lambda: model(treatment_link=links.Probit(dbn=stats.cauchy)),
+     DataError, r"treatment_link is a Probit with another distribution.*use Probit\(\)"),
+    ("link's scale", lambda: model(selection_link=links.Probit(dbn=stats.norm(0, 2))),
+     DataError, "selection_link is a Probit with another distribution"),
+    ("family's link", lambda: model(family=Binomial(links.Probit(dbn=stats.t(30)))),
+     DataError, "link of the Binomial family is a Probit with another"),
+    ("link's power", lambda: model(family=Gaussian(changed(links.Identity(), power=2))),
+     DataError, "another distribution .dbn. or power than the identity link"),
+    ("link that is false", lambda: model(selection_link=False),
+     DataError, "selection_link cannot be bool"),
+    ("joint weighting with two links",
+     lambda: model(weighting="joint", selection_link="probit", treatment_link="logit"),
+     DataWarning, "treatment_link has no effect.*both have the probit link"),
+    ("family's variance", lambda: model(family=changed(Gaussian(), variance=varfuncs.mu)),
+     DataError, "Gaussian family's variance or n was changed"),
+    ("family's trials", lambda: model(family=changed(Binomial(), n=10)),
+     DataError, "Binomial family's variance or n was changed"),
     ("few rows", few_treated,
      OverlapWarning,
      "few rows of the treated arm: its 20 rows have an effective sample size of 20"),
