@@ -6,11 +6,12 @@ import io
 import re
 import textwrap
 import unicodedata
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 from statsmodels.iolib import summary
-from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.table import Cell, SimpleTable
+
+from drsurvey.checks import check_count
 
 _USUAL_WIDTH, _WIDTH = 80, 100
 _GAP = "  "
@@ -82,6 +83,18 @@ def _latex(text: str) -> str:
     return re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)
 
 
+def _cell_texts(table: SimpleTable) -> list[list[str]]:
+    rows = [[_one_line(str(c.data if isinstance(c, Cell) else c)) for c in row] for row in table]
+    longest = max(map(len, rows), default=0)
+    return [row + [""] * (longest - len(row)) for row in rows]
+
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
 class TextTable(SimpleTable):
     """A statsmodels table that wraps long cells and escapes the user's text.
 
@@ -91,9 +104,14 @@ class TextTable(SimpleTable):
     def __init__(
         self, rows: Sequence[Sequence[str]], header: Sequence[str] = (), title: str = ""
     ) -> None:
-        self._lines = [[_one_line(cell) for cell in row] for row in (header, *rows) if row]
         self._headed = bool(header)
-        super().__init__(self._lines, title=_one_line(title))
+        lines = [[_one_line(cell) for cell in row] for row in (header, *rows) if row]
+        super().__init__(lines, title=_one_line(title))
+
+    @property
+    def _lines(self) -> list[list[str]]:
+        # Read afresh, since statsmodels' methods insert rows and cells.
+        return _cell_texts(self)
 
     def _widths(self, room: int) -> list[int]:
         """Each column's width, after taking from the widest until all fit."""
@@ -110,9 +128,9 @@ class TextTable(SimpleTable):
         widths = self._widths(_WIDTH if self._headed else _USUAL_WIDTH)
         return max(sum(widths) + len(_GAP) * (len(widths) - 1), _USUAL_WIDTH)
 
-    def as_text(self, width: int | None = None, **_: Any) -> str:
+    def as_text(self, width: int | None = None) -> str:
         """The table in at most 100 columns."""
-        width = width or self._natural_width()
+        width = check_count("width", width or self._natural_width(), 3 * len(self._lines[0]))
         widths = self._widths(width)
         spare = width - sum(widths) - len(_GAP) * (len(widths) - 1)
         for j in range(min(spare, 8 * (len(widths) - 1)) if self._headed else 0):
@@ -131,7 +149,7 @@ class TextTable(SimpleTable):
                 lines.append("-" * width)
         return "\n".join(lines)
 
-    def as_html(self, **_: Any) -> str:
+    def as_html(self) -> str:
         """The table as an HTML element."""
         lines = ['<table class="simpletable" style="margin:0 0 1em;border-collapse:collapse">']
         if self.title:
@@ -151,7 +169,7 @@ class TextTable(SimpleTable):
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
-    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+    def as_latex_tabular(self, center: bool = True) -> str:
         """The table for LaTeX with the booktabs package."""
         columns = ""
         for j, (width, needed) in enumerate(
@@ -176,6 +194,10 @@ class TextTable(SimpleTable):
             lines = [r"\begin{center}\small", *lines, r"\end{center}"]
         return "\n".join(lines)
 
+    def as_csv(self) -> str:
+        """The table's rows as comma-separated values."""
+        return _csv(self._lines)
+
     def __repr__(self) -> str:
         return self.as_text()
 
@@ -195,14 +217,24 @@ class Summary(summary.Summary):
         self.tables, self.notes = list(tables), [_one_line(note) for note in notes]
         self.extra_txt: str | None = None
 
+    def _tables(self) -> list[TextTable]:
+        """The tables, with any that statsmodels' methods have added laid out as the rest."""
+        tables = []
+        for table in self.tables:
+            if not isinstance(table, TextTable):
+                rows, headed = _cell_texts(table), table[0].datatype == "header"
+                table = TextTable(rows[headed:], rows[0] if headed else (), table.title or "")
+            tables.append(table)
+        return tables
+
     def _remarks(self) -> list[str]:
         numbered = [f"[{k}] {note}" for k, note in enumerate(self.notes, 1)]
         return numbered + (self.extra_txt or "").splitlines()
 
     def as_text(self) -> str:
         """The summary in at most 100 columns."""
-        width = max(table._natural_width() for table in self.tables)
-        blocks = [table.as_text(width) for table in self.tables]
+        width = max(table._natural_width() for table in self._tables())
+        blocks = [table.as_text(width) for table in self._tables()]
         if remarks := self._remarks():
             wrapped = ("\n    ".join(_wrap(remark, width - 4)) for remark in remarks)
             blocks.append("\n".join(["Notes", "=" * width, *wrapped]))
@@ -212,11 +244,12 @@ class Summary(summary.Summary):
         """The summary as an HTML element."""
         style = "max-width:50em;overflow-wrap:anywhere"
         notes = [f'<p style="{style}">{_html(remark)}</p>' for remark in self._remarks()]
-        return "\n".join(["<div>", *(table.as_html() for table in self.tables), *notes, "</div>"])
+        tables = [table.as_html() for table in self._tables()]
+        return "\n".join(["<div>", *tables, *notes, "</div>"])
 
     def as_latex(self) -> str:
         """The summary for LaTeX with the booktabs package."""
-        blocks = [table.as_latex_tabular() for table in self.tables]
+        blocks = [table.as_latex_tabular() for table in self._tables()]
         if remarks := self._remarks():
             notes = "".join(f"{_latex(remark)}\\par\n" for remark in remarks)
             blocks.append(f"\\begin{{flushleft}}\\footnotesize\n{notes}\\end{{flushleft}}")
@@ -224,12 +257,8 @@ class Summary(summary.Summary):
 
     def as_csv(self) -> str:
         """The tables and notes as comma-separated values."""
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        for table in self.tables:
-            writer.writerows([[table.title], *table._lines, []])
-        writer.writerows([remark] for remark in self._remarks())
-        return text.getvalue()
+        rows = [row for table in self._tables() for row in ([table.title], *table._lines, [])]
+        return _csv(rows + [[remark] for remark in self._remarks()])
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -1,0 +1,50 @@
+"""What a summary and its tables inherit from statsmodels."""
+
+import io
+
+import pandas as pd
+import pytest
+
+from drsurvey import DataError
+from drsurvey.reporting.tables import TextTable
+from tests.fits import quick
+
+FORMS = ("as_text", "as_html", "as_latex_tabular", "as_csv")
+
+
+def table():
+    return TextTable([["a, b", "1"]], ["name", "value"], "Title")
+
+
+def test_one_table_as_csv_can_be_read_back():
+    found = pd.read_csv(io.StringIO(table().as_csv()))
+    assert found.to_dict("list") == {"name": ["a, b"], "value": [1]}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_inserted_rows_and_changed_cells_are_shown(form):
+    changed = table()
+    changed.insert(2, ["added"])
+    changed[1][1].data = 2.75
+    changed.extend_right(TextTable([["right"], ["x"], ["y"]]))
+    assert all(text in getattr(changed, form)() for text in ("added", "2.75", "right"))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_statsmodels_format_options_are_refused(form):
+    with pytest.raises(TypeError, match="data_fmts"):
+        getattr(table(), form)(data_fmts=["%.1f"])
+
+
+def test_a_width_that_cannot_hold_the_columns_is_refused():
+    with pytest.raises(DataError, match="width must be a whole number of at least 6"):
+        table().as_text(2)
+    assert max(map(len, table().as_text(6).splitlines())) == 6
+
+
+def test_a_table_added_by_statsmodels_is_shown_and_escaped():
+    results = quick()
+    summary = results.summary()
+    summary.add_table_params(results, xname=["<first>", "second", "third"])
+    assert "<first>" in summary.as_text() and "<first>" in summary.as_csv()
+    assert "&lt;first&gt;" in summary.as_html() and "$<$first$>$" in summary.as_latex()
