@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache, lru_cache, partial
+from itertools import islice
 from typing import Any, TypeVar
 
 Shared = TypeVar("Shared")
@@ -17,6 +18,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _BAR_DELAY = 2.0  # seconds
+_ROUND = 8  # tasks for each worker, on a backend that returns results only all together
 
 
 class _NoBar(AbstractContextManager):
@@ -140,21 +142,25 @@ def _on_dask_workers(shared: Any, client: Any) -> Iterator[_Parcel]:
             client.unregister_worker_plugin(name)
 
 
+def _itself(shared: Any) -> Any:
+    return shared
+
+
 @contextmanager
 def _delivered(shared: Any, n_jobs: int | None) -> Iterator[Callable[[], Any]]:
     """A function that gives the shared data, wherever joblib's active backend calls it."""
     from joblib import effective_n_jobs
-    from joblib.parallel import LokyBackend, get_active_backend
+    from joblib.parallel import LokyBackend, MultiprocessingBackend, get_active_backend
 
     backend, _ = get_active_backend()
     if type(backend).__name__ == "DaskDistributedBackend":
         with _on_dask_workers(shared, backend.client) as parcel:
             yield parcel
-    elif isinstance(backend, LokyBackend) and effective_n_jobs(n_jobs) > 1:
+    elif isinstance(backend, LokyBackend | MultiprocessingBackend) and effective_n_jobs(n_jobs) > 1:
         with _in_file(shared) as parcel:
             yield parcel
     else:
-        yield lambda: shared
+        yield partial(_itself, shared)
 
 
 def _task(
@@ -162,6 +168,20 @@ def _task(
 ) -> tuple[Item, Result]:
     with ONE_BLAS_THREAD:
         return item, function(parcel(), item)
+
+
+def _as_finished(tasks: Iterator[Any], n_jobs: int | None) -> Generator[Any, None, None]:
+    from joblib import Parallel, effective_n_jobs
+    from joblib.parallel import get_active_backend
+
+    if get_active_backend()[0].supports_return_generator:
+        yield from Parallel(n_jobs, return_as="generator_unordered")(tasks)
+        return
+    # Short rounds on the same workers keep the bar moving and a checkpoint up to date.
+    size = _ROUND * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs) as workers:
+        while some := list(islice(tasks, size)):
+            yield from workers(some)
 
 
 def run_tasks(
@@ -177,7 +197,7 @@ def run_tasks(
 
     Closing the generator, or an exception inside it, abandons the tasks that remain.
     """
-    from joblib import Parallel, delayed
+    from joblib import delayed
 
     items = list(items)
     if not items:
@@ -189,7 +209,7 @@ def run_tasks(
     ):
         # Without arguments there is nothing that joblib might scatter to a mortal Dask worker.
         tasks = (delayed(partial(_task, function, parcel, item))() for item in items)
-        finished = Parallel(n_jobs, return_as="generator_unordered")(tasks)
+        finished = _as_finished(tasks, n_jobs)
         try:
             for pair in finished:
                 bar.update()

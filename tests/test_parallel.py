@@ -1,6 +1,7 @@
 import contextlib
 import io
 import json
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -80,6 +81,28 @@ def test_processes_and_threads_give_the_serial_numbers(bootstrap, serial):
     assert_identical(study(n_jobs=2), serial["study"])
     with joblib.parallel_config(backend="threading"):
         assert_identical(bootstrap(n_jobs=2), serial["bootstrap"])
+
+
+@pytest.mark.parametrize(
+    ("backend", "n_jobs"), [("multiprocessing", 2), ("multiprocessing", None), ("sequential", 2)]
+)
+def test_backends_that_cannot_stream_results_give_the_serial_numbers(
+    backend, n_jobs, bootstrap, serial
+):
+    with joblib.parallel_config(backend=backend):
+        assert_identical(bootstrap(n_jobs=n_jobs), serial["bootstrap"])
+
+
+def test_multiprocessing_workers_get_the_data_once_and_end_with_the_work():
+    before = set(multiprocessing.active_children())
+    with joblib.parallel_config(backend="multiprocessing"):
+        check_workers_get_the_data_once(2)
+        abandoned = run(divmod, 1, range(1, 99), 2)
+        next(abandoned)
+        abandoned.close()
+        with pytest.raises(ZeroDivisionError):
+            list(run(divmod, 1, [1, 0, 2], 2))
+    assert set(multiprocessing.active_children()) <= before
 
 
 def test_a_process_gets_the_data_once_from_a_file_that_is_then_removed(tmp_path, monkeypatch):
