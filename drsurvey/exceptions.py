@@ -46,6 +46,7 @@ class Note:
 
     text: str
     category: type[DRSurveyWarning] | None = None
+    public: str | None = None  # what is saved in place of a text that quotes values of rows
 
 
 def warn(notes: Iterable[Note]) -> None:

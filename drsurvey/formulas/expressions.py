@@ -1,14 +1,17 @@
 """The Python code of one factor: the names that it uses, and a version that runs on clean data."""
 
 import ast
+import contextlib
 import functools
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from types import CodeType
 from typing import Any
 
 import numpy as np
 
 from drsurvey.exceptions import DataError
+from drsurvey.frames.keys import keys_in, lookups
 from drsurvey.frames.levels import as_level
 
 _HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
@@ -25,6 +28,7 @@ _STATISTICS = {
     "sum",
 }
 _RECODE = {"str", "map", "replace", "apply", "to_numeric"}
+_ARITHMETIC = {"I", "Q", "bs", "cr", "cc", "te", "center", "standardize", "scale", "abs"}
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,22 @@ class Expression:
     handles_missing: frozenset[str]  # columns whose missing values the code deals with
     recodes: bool  # it rewrites labels, so the frames need not agree on them beforehand
     summarised: frozenset[str]  # names that a statistic such as a mean is taken of
-    compared: tuple[tuple[str, Any], ...]  # columns and the literals that they are tested against
+    arithmetic: bool  # it only computes, so integers and floats are all one to it
+
+
+@dataclass
+class Search:
+    """What a factor's code looks for in one column."""
+
+    keys: list[Any] = field(default_factory=list)
+    literals: list[Any] = field(default_factory=list)  # those of them written in a comparison
+    only: bool = False  # the code does nothing else with the column
+    joined: bool = False  # the keys are for the column added to another
+    inspected: bool = False  # the code reads the column's characters
+
+    @property
+    def text(self) -> list[str]:
+        return [key for key in self.keys if isinstance(key, str)]
 
 
 @functools.lru_cache(maxsize=20_000)
@@ -77,17 +96,52 @@ def describe(code: str) -> Expression:
             for name in map(_column, ast.walk(call))
             if name
         ),
-        compared=tuple(
-            (column, literal.value) for node in nodes for column, literal in _comparisons(node)
-        ),
+        arithmetic=all(map(_only_computes, nodes)),
     )
 
 
-def evaluate(code: str, columns: dict[str, Any], namespace: dict[str, Any]) -> Any:
+def find_searches(
+    code: str, columns: Collection[str], namespace: dict[str, Any]
+) -> dict[str, Search]:
+    """Work out the keys that code looks for in each column, be they literals or constants."""
+    tree, found = _syntax_tree(code), {column: Search() for column in columns}
+    unexplained = [_column(node) for node in ast.walk(tree)]
+    for column, source, how in lookups(tree, _column):
+        if column in found and not any(_column(node) in found for node in ast.walk(source)):
+            with contextlib.suppress(Exception):  # the code itself will fail, and be reported
+                value = eval(compile(ast.Expression(source), "<formula>", "eval"), {**namespace})
+                if keys := keys_in(value):
+                    found[column].keys += keys
+                    found[column].joined |= how == "joined"
+                    if how != "joined":
+                        unexplained.remove(column)
+    for node in ast.walk(tree):
+        for column, literal in _comparisons(node):
+            if column in found:
+                found[column].literals.append(literal.value)
+        if isinstance(node, ast.Attribute) and node.attr == "str":
+            found.get(_column(node.value) or "", Search()).inspected = True
+    for column, search in found.items():
+        search.only = column not in unexplained
+    return found
+
+
+def evaluate(
+    code: str, columns: dict[str, Any], namespace: dict[str, Any], as_text: Collection[str] = ()
+) -> Any:
     """Evaluate a factor's code. Undefined arithmetic is left for the caller to find."""
     scope = {**namespace, "_columns_": columns, "_truth_": _truth}
     with np.errstate(all="ignore"):
-        return eval(_compile(code, tuple(columns)), scope)
+        return eval(_compile(code, tuple(columns), tuple(as_text)), scope)
+
+
+def _only_computes(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        return node.func.id in _ARITHMETIC
+    if isinstance(node, ast.Attribute):
+        return _column(node.value) == "np" and isinstance(getattr(np, node.attr, None), np.ufunc)
+    others = ast.Subscript | ast.BitAnd | ast.BitOr | ast.RShift | ast.Mod | ast.FloorDiv
+    return not isinstance(node, others | ast.Eq | ast.NotEq | ast.comprehension)
 
 
 def _syntax_tree(code: str) -> ast.Expression:
@@ -148,11 +202,11 @@ def _truth(value: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=4096)
-def _compile(code: str, columns: tuple[str, ...]) -> CodeType:
+def _compile(code: str, columns: tuple[str, ...], as_text: tuple[str, ...]) -> CodeType:
     tree = _syntax_tree(code)
     for node in ast.walk(tree):
         for column, literal in _comparisons(node):
-            if column in columns and isinstance(literal.value, str):
+            if column in columns and column not in as_text and isinstance(literal.value, str):
                 literal.value = as_level(literal.value)  # cleaned as the column's own cells are
     return compile(ast.fix_missing_locations(_Rewriter(columns).visit(tree)), "<formula>", "eval")
 
@@ -170,8 +224,10 @@ class _Rewriter(ast.NodeTransformer):
             return ast.Subscript(table, ast.Constant(column), ast.Load())
         function = node.func if isinstance(node, ast.Call) else None
         self.generic_visit(node)
-        if isinstance(node, ast.Call) and isinstance(function, ast.Name):
-            node.func = function
+        if isinstance(node, ast.Call):
+            # Any function may turn out to be a transform that learns from the data.
+            called = function if isinstance(function, ast.Name) else node.func
+            node.func = ast.Call(ast.Name("_remembering_", ast.Load()), [called], [])
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
             node.operand = _as_truth(node.operand)
         elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):

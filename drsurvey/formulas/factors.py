@@ -1,7 +1,7 @@
 """Factors, the pieces that terms are products of: learnt on both frames, replayed on new data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,23 @@ import pandas as pd
 import patsy.builtins
 
 from drsurvey._typing import Floats
-from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.exceptions import DataError, Note
 from drsurvey.formulas import transforms
-from drsurvey.formulas.expressions import describe, evaluate
-from drsurvey.formulas.limits import check_level_count, looks_like_identifier
+from drsurvey.formulas.expressions import Search, describe, evaluate, find_searches
+from drsurvey.formulas.limits import check_level_count
 from drsurvey.formulas.scope import Scope
-from drsurvey.frames.columns import as_numbers, holds_numbers, read_column
+from drsurvey.formulas.variables import (
+    NUMERIC,
+    TEXT,
+    Variable,
+    check_new,
+    holds_measurement,
+    learn_categories,
+    learn_variables,
+    view,
+)
+from drsurvey.frames.columns import as_numbers, holds_numbers, read_column, read_labels, tidy
+from drsurvey.frames.held import Views, by_number, stack_text
 from drsurvey.frames.levels import (
     Coded,
     Level,
@@ -22,25 +33,18 @@ from drsurvey.frames.levels import (
     check_text,
     compare_levels,
     declared_order,
-    doubt_merged_codes,
     encode,
+    recode_known,
     sort_levels,
     stack_levels,
 )
+from drsurvey.frames.spellings import respellings
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing
 
 _Box = type(patsy.builtins.C([]))
 # No measurement is this large. Stata and SPSS store missing values as numbers that are.
 _LARGEST = 1e100
-
-
-@dataclass(frozen=True)
-class Variable:
-    """How a factor reads one column."""
-
-    kind: str = "number"  # or "label", or "ordered" for labels that < and > can compare
-    levels: list[Level] | None = None  # the labels that new data may have; None allows any
 
 
 @dataclass
@@ -85,19 +89,27 @@ def learn(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
     expression = describe(blank.code)
     factor = Factor(blank.name, blank.code, {})
     result = Evaluated(factor, tables)
-    if expression.plain and _is_numeric(tables, expression.plain, declared=False):
-        factor.variables[expression.plain] = Variable()
+    is_number = False
+    if expression.plain:
+        is_number, result.notes = holds_measurement(tables, expression.plain)
+    if is_number:
+        factor.variables[str(expression.plain)] = Variable()
     else:
         recodes = expression.recodes or any(f in scope.required for f in expression.functions)
-        for column in blank.variables:
-            factor.variables[column] = _learn_variable(column, result, recodes)
+        _learn_columns(blank, result, scope, recodes)
         raw = _run(factor, tables, scope, learn=True)
         result.stacked = _read_result(raw, factor, sum(map(len, tables)))
+        if _passes_numbers_on(result, raw, scope):
+            result.stacked = _as_floats(result.stacked, factor)
         if isinstance(result.stacked, Coded):
-            if recodes and not isinstance(raw, _Box) and _has_text(result.stacked.levels):
-                check_text(result.stacked.categorical(), "formula", factor.name, as_labels=False)
+            if not (expression.plain or isinstance(raw, _Box)) and (
+                recodes or _reads_numerals(result)
+            ):
+                cleaned = read_column(result.stacked.categorical(), "formula", factor.name)
+                check_text(cleaned, "formula", factor.name, as_labels=False)
             factor.levels = result.stacked.levels
-            result.contrast = _clean_contrast(raw.contrast) if isinstance(raw, _Box) else None
+            if isinstance(raw, _Box):
+                result.contrast = _clean_contrast(raw.contrast, factor.levels)
         elif result.stacked.ndim == 2:
             factor.width = result.stacked.shape[1]
     for i, table in enumerate(tables):
@@ -118,19 +130,18 @@ def replay(factor: Factor, table: Table, scope: Scope) -> Any:
             f"else on the {table.name}. Fit again with center(), standardize() or fixed numbers "
             "in its place, or compute it as a column beforehand."
         )
-    for column, variable in factor.variables.items():
-        if variable.kind == "number" and not isinstance(table[column], np.ndarray):
-            as_numbers(table[column], table.name, column)
-        elif variable.levels is not None:
-            _recode(encode(table[column]), variable.levels, column, table)
+    for column, search in searches_of(factor, scope).items():
+        check_new(factor.variables[column], table, column, search)
     plain = describe(factor.code).plain
     if plain in factor.variables and factor.levels is None:
         values = table[str(plain)]
     else:
         values = _read_result(_run(factor, [table], scope, learn=False), factor, len(table))
+        if factor.levels is None and _text_columns(factor):
+            values = _as_floats(values, factor)
     if factor.levels is not None:
         coded = values if isinstance(values, Coded) else encode(values)
-        values = _recode(coded, factor.levels, factor.name, table).codes
+        values = recode_known(coded, factor.levels, factor.name, table.name).codes
     elif isinstance(values, Coded) or values.size != len(table) * factor.width:
         raise DataError(
             f"{factor.name} gives other columns on the {table.name} than it did in the fit. "
@@ -140,86 +151,105 @@ def replay(factor: Factor, table: Table, scope: Scope) -> Any:
     return values
 
 
-def _has_text(levels: list[Level]) -> bool:
-    return any(isinstance(level, str) for level in levels)
+def searches_of(factor: Factor, scope: Scope) -> dict[str, Search]:
+    """What the factor's code looks for in each of its columns."""
+    if describe(factor.code).plain:
+        return {column: Search() for column in factor.variables}
+    return find_searches(factor.code, factor.variables, _namespace(factor, scope, {}))
 
 
-def _is_numeric(tables: Sequence[Table], column: str, *, declared: bool) -> bool:
-    """Whether a column holds numbers. With `declared`, numeric categories count."""
-    for table in tables:
-        dtype = table.dtype(column)
-        if dtype.kind not in "biuf" and not isinstance(table[column], np.ndarray):
-            return False
-        if isinstance(dtype, pd.CategoricalDtype) and not declared:
-            return False
-    return True
-
-
-def _learn_variable(column: str, result: Evaluated, recodes: bool) -> Variable:
-    """Decide how a column is read, and check the labels that an expression will see."""
-    tables, expression = result.tables, describe(result.factor.code)
-    direct = column in (expression.plain, expression.wrapped)
-    literals = [as_level(value) for name, value in expression.compared if name == column]
-    unmatched: list[Level]
-    if not direct and _is_numeric(tables, column, declared=True):
-        variable, unmatched = Variable(), [value for value in literals if isinstance(value, str)]
-    else:
-        if not recodes:
-            for table in tables:
-                check_text(
-                    table[column], table.name, column, as_labels=column == expression.wrapped
-                )
-        if direct:  # its levels are the factor's, and are checked as such
-            result.notes += [note for t in tables for note in doubt_merged_codes(t, column)]
-            return Variable("label")
-        coded = stack_levels(tables, column)
-        if not recodes:
-            result.notes += compare_levels(column, coded, len(tables[0]))
-        order = declared_order(tables, column)
-        if order and all(table.dtype(column).ordered for table in tables):
-            variable = Variable("ordered", order)
-        elif recodes or looks_like_identifier(len(coded.levels), len(tables[0])):
-            variable = Variable("label")
-        else:
-            variable = Variable("label", coded.levels)
-        unmatched = [value for value in literals if value not in coded.levels]
-    if unmatched:
-        # Notes are saved with the fit, so they may list levels but not the values of rows.
-        levels = stack_levels(tables, column).levels
-        known = f"its values: {listing(levels, 10)}" if len(levels) <= 10 else "the column"
-        text = (
-            f"{result.factor.name} compares {column} with {listing(unmatched)}, which no row used "
-            f"has. Check the spelling against {known}."
-        )
-        result.notes.append(Note(text, DataWarning))
-    return variable
-
-
-def _run(factor: Factor, tables: Sequence[Table], scope: Scope, *, learn: bool) -> Any:
+def _namespace(factor: Factor, scope: Scope, functions: dict[str, Any]) -> dict[str, Any]:
     expression = describe(factor.code)
-    columns: dict[str, Any] = {}
-    for column, variable in factor.variables.items():
-        if variable.kind == "number":
-            columns[column] = pd.Series(np.concatenate([table[column] for table in tables]))
-            continue
-        coded = stack_levels(tables, column)
-        if column in (expression.plain, expression.wrapped):
-            columns[column] = coded
-        elif variable.kind == "ordered":
-            columns[column] = pd.Series(coded.recode(variable.levels or []).categorical(True))
-        else:
-            labels = np.array([*coded.levels, np.nan], dtype=object)[coded.codes]
-            columns[column] = pd.Series(labels, dtype=object)
-    names = [name for name in expression.names if name not in columns]
-    functions = transforms.bind(factor.states, learn=learn)
-    namespace = scope.namespace([*names, *expression.functions], functions)
+    names = [name for name in expression.names if name not in factor.variables]
+    return scope.namespace([*names, *expression.functions], functions)
+
+
+def _text_columns(factor: Factor) -> list[str]:
+    return [column for column, variable in factor.variables.items() if variable.kind in TEXT]
+
+
+def _learn_columns(blank: Factor, result: Evaluated, scope: Scope, recodes: bool) -> None:
+    """Decide how each of a factor's columns is read."""
+    expression, tables = describe(blank.code), result.tables
+    searches, direct = searches_of(blank, scope), {}
+    if (column := expression.plain or expression.wrapped) in searches:
+        direct[column], notes = learn_categories(tables, column, not expression.plain)
+        result.notes += notes
+        del searches[column]
+
+    def trial(variables: dict[str, Variable], views: Views) -> Any:
+        factor = Factor(blank.name, blank.code, direct | variables)
+        raw = _run(factor, tables, scope, learn=True, views=views)
+        values = _read_result(raw, factor, sum(map(len, tables)))
+        if isinstance(values, Coded):
+            return np.array([*values.levels, np.nan], dtype=object)[values.codes]
+        return values
+
+    found, notes = learn_variables(blank.name, blank.code, tables, searches, trial, recodes)
+    result.factor.variables = {column: (direct | found)[column] for column in blank.variables}
+    result.notes += notes
+
+
+def _reads_numerals(result: Evaluated) -> bool:
+    texts = (t.text(column) for column in _text_columns(result.factor) for t in result.tables)
+    return any(by_number(text.categories) for text in texts if text is not None)
+
+
+def _passes_numbers_on(result: Evaluated, raw: Any, scope: Scope) -> bool:
+    """Whether labels are the cells of a measurement, as in ``age.where(age != '999', 50)``."""
+    factor, coded = result.factor, result.stacked
+    if not isinstance(coded, Coded) or isinstance(raw, _Box | Coded) or not _reads_numerals(result):
+        return False
+    if isinstance(_as_floats(coded, factor), Coded) or np.asarray(raw).dtype.kind == "b":
+        return False
+    numeric = replace(factor, states=[], variables=dict.fromkeys(factor.variables, Variable()))
     try:
-        return evaluate(factor.code, columns, namespace)
+        raw = _run(numeric, result.tables, scope, learn=True)
+        values = _read_result(raw, numeric, len(coded.codes))
+    except (TypeError, ValueError):
+        return False
+    return isinstance(values, np.ndarray) and not np.isnan(values).all()
+
+
+def _as_floats(values: Any, factor: Factor) -> Floats | Coded:
+    """Levels as numbers, if they all are."""
+    if not isinstance(values, Coded):
+        return values
+    read = read_column(values.categorical(), "formula", factor.name)
+    return read if isinstance(read, np.ndarray) else values
+
+
+def _run(
+    factor: Factor,
+    tables: Sequence[Table],
+    scope: Scope,
+    *,
+    learn: bool,
+    views: Views | None = None,
+) -> Any:
+    expression, columns = describe(factor.code), dict[str, Any](views or {})
+    for column, search in searches_of(factor, scope).items():
+        variable = factor.variables[column]
+        if column in columns:
+            continue
+        if column not in (expression.plain, expression.wrapped) or variable.kind in NUMERIC:
+            columns[column] = view(variable, tables, column, search)
+        elif variable.kind in TEXT:
+            coded, order = stack_text(tables, column), declared_order(tables, column, text=True)
+            in_order = [level for level in order or () if level in coded.levels]
+            columns[column] = (
+                coded.recode(in_order) if len(in_order) == len(coded.levels) else coded
+            )
+        else:
+            columns[column] = stack_levels(tables, column)
+    namespace = _namespace(factor, scope, transforms.bind(factor.states, learn=learn))
+    try:
+        return evaluate(factor.code, columns, namespace, _text_columns(factor))
     except Exception as error:
         hint = ""
         if "^" in factor.code:
             hint = " A power is written I(x**2)."
-        elif labelled := [name for name, v in factor.variables.items() if v.kind != "number"]:
+        elif labelled := [name for name, v in factor.variables.items() if v.kind not in NUMERIC]:
             hint = f" It reads {listing(labelled)} as labels, not numbers."
         where = " and ".join(f"the {table.name}" for table in tables)
         cause = str(error).rstrip(".") or type(error).__name__
@@ -234,7 +264,7 @@ def _read_result(raw: Any, factor: Factor, n_rows: int) -> Floats | Coded:
             values = encode(as_numbers(values, "formula", factor.name))
         if raw.levels is None:
             return values
-        levels = list(dict.fromkeys(map(as_level, raw.levels)))
+        levels = list(dict.fromkeys(level_among(level, values.levels) for level in raw.levels))
         if unlisted := [level for level in values.levels if level not in levels]:
             raise DataError(
                 f"{factor.name} does not list the levels {listing(unlisted)}, which occur in the "
@@ -260,27 +290,33 @@ def _read_result(raw: Any, factor: Factor, n_rows: int) -> Floats | Coded:
     if holds_numbers(series):
         return values
     coded = encode(values)
+    if _text_columns(factor) and (text := read_labels(series, "formula", factor.name)) is not None:
+        # Codes such as "250.0" and "250.00" stay text, in the fit and ever after.
+        apart = len(text.categories) > len(coded.levels)
+        if apart if factor.levels is None else _are_numerals(factor.levels):
+            coded = encode(text)
     declared = isinstance(series.dtype, pd.CategoricalDtype)
     return coded if declared else coded.recode(sort_levels(coded.levels))
 
 
-def _clean_contrast(contrast: Any) -> Any:
-    """Spell the level that Treatment() or Sum() names as the data's levels are spelt."""
+def _are_numerals(levels: list[Level]) -> bool:
+    return any(isinstance(x, str) and not isinstance(as_level(x), str) for x in levels)
+
+
+def level_among(value: Any, levels: list[Level]) -> Any:
+    """Spell a level that the user names as the data's levels are spelt."""
+    if isinstance(value, str) and tidy(value) in levels:
+        return tidy(value)
+    level = as_level(value)
+    return respellings([level], levels).get(level, level) if isinstance(level, str) else level
+
+
+def _clean_contrast(contrast: Any, levels: list[Level]) -> Any:
     if type(contrast) is patsy.Treatment:
-        return patsy.Treatment(as_level(contrast.reference))
+        return patsy.Treatment(level_among(contrast.reference, levels))
     if type(contrast) is patsy.Sum:
-        return patsy.Sum(as_level(contrast.omit))
+        return patsy.Sum(level_among(contrast.omit, levels))
     return contrast
-
-
-def _recode(coded: Coded, levels: list[Level], name: str, table: Table) -> Coded:
-    known = set(levels)
-    if unseen := [level for level in coded.occurring() if level not in known]:
-        raise DataError(
-            f"{name} has levels in the {table.name} that the fit has not seen: {listing(unseen)}. "
-            f"It knows {listing(levels, 12)}. Recode them, or leave those rows out."
-        )
-    return coded.recode(levels)
 
 
 def _check_defined(factor: Factor, values: Any, table: Table) -> None:

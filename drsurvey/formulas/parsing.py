@@ -7,13 +7,15 @@ each term and cannot be stopped before a power of a long sum fills the memory.
 import functools
 import tokenize
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from patsy import PatsyError
 from patsy.parse_formula import ParseNode, parse_formula
 
 from drsurvey.exceptions import DataError
+from drsurvey.formulas.expressions import describe
 from drsurvey.formulas.limits import check_size
+from drsurvey.frames.spellings import folded
 
 Term = tuple[str, ...]  # the code of each factor; the empty term is the intercept
 
@@ -25,9 +27,25 @@ class Formula:
     left: tuple[Term, ...]
     right: tuple[Term, ...]
     has_intercept: bool
+    squared: tuple[str, ...] = ()  # factors that were multiplied by themselves, to no effect
 
 
-def parse(text: object, argument: str) -> Formula:
+@dataclass(frozen=True)
+class Dot:
+    """What "." stands for."""
+
+    columns: tuple[tuple[str, str], ...]  # the code and the name of each
+    removable: frozenset[str]  # the folded names that may be subtracted though it lacks them
+
+
+@dataclass
+class _Context:
+    dot: Dot | None
+    n_dots: int = 0
+    squared: list[str] = field(default_factory=list)
+
+
+def parse(text: object, argument: str, dot: Dot | None = None) -> Formula:
     """Parse the formula given as `argument`. Text without a tilde is a right side."""
     if not isinstance(text, str):
         raise DataError(
@@ -35,13 +53,27 @@ def parse(text: object, argument: str) -> Formula:
             "or pass arrays to DRSurveyModel itself."
         )
     try:
-        return _parse(text)
+        return _parse(text, dot)
     except (PatsyError, SyntaxError, tokenize.TokenError) as error:
         cause = getattr(error, "message", None) or error.args[0]
         raise DataError(
             f"{argument}={text[:200]!r} cannot be read: {cause}. Join terms with +, : or *, put "
             'arithmetic inside I(), and write unusual column names as Q("name").'
         ) from None
+
+
+def outline(text: object, argument: str) -> tuple[tuple[Term, ...], bool]:
+    """The terms on the left, and whether there is a "." on the right, which can depend on them."""
+    try:
+        *left, right = parse_formula(text).args if isinstance(text, str) and "." in text else [None]
+        nodes = [right] if right else []
+        for node in nodes:
+            if node.type == "PYTHON_EXPR" and node.token.extra == ".":
+                return tuple(_expand(left[0], _Context(None)) if left else ()), True
+            nodes += node.args
+    except (PatsyError, SyntaxError, tokenize.TokenError):
+        pass  # parse() explains
+    return parse(text, argument).left, False
 
 
 def distinct(terms: Iterable[Term]) -> list[Term]:
@@ -53,14 +85,16 @@ def distinct(terms: Iterable[Term]) -> list[Term]:
 
 
 @functools.lru_cache(maxsize=32)
-def _parse(text: str) -> Formula:
+def _parse(text: str, dot: Dot | None) -> Formula:
     *left, right = parse_formula(text).args
-    terms = _expand(right, start=[()])
-    outcomes = _expand(left[0]) if left else []
-    return Formula(tuple(outcomes), tuple(term for term in terms if term), () in terms)
+    context = _Context(dot)
+    terms = _expand(right, context, start=[()])
+    outcomes = _expand(left[0], _Context(None)) if left else []
+    right_terms = tuple(term for term in terms if term)
+    return Formula(tuple(outcomes), right_terms, () in terms, tuple(dict.fromkeys(context.squared)))
 
 
-def _expand(node: ParseNode, start: Iterable[Term] = ()) -> list[Term]:
+def _expand(node: ParseNode, context: _Context, start: Iterable[Term] = ()) -> list[Term]:
     """Expand a sum, walking down its left edge in a loop."""
     steps = []
     while node.type in ("+", "-") and len(node.args) == 2:
@@ -72,7 +106,7 @@ def _expand(node: ParseNode, start: Iterable[Term] = ()) -> list[Term]:
         if operand.type in ("+", "-") and len(operand.args) == 1:
             sign, operand = "+" if sign == operand.type else "-", operand.args[0]
         adding = (sign == "+") != (operand.type == "ZERO")
-        found, before = _expand_operand(operand), len(terms)
+        found, before = _expand_operand(operand, context), len(terms)
         for term in found:
             if adding:
                 terms.setdefault(frozenset(term), term)
@@ -80,29 +114,50 @@ def _expand(node: ParseNode, start: Iterable[Term] = ()) -> list[Term]:
                 terms.pop(frozenset(term), None)
         if not adding and len(terms) == before and any(found):
             name = ":".join(found[-1])
+            if context.dot and folded(describe(found[-1][0]).plain) in context.dot.removable:
+                continue  # as in ". - weight", which "." never held
             raise PatsyError(f"- removes terms, but {name} is not among those before it")
     return list(terms.values())
 
 
-def _expand_operand(node: ParseNode) -> list[Term]:
+def _expand_operand(node: ParseNode, context: _Context) -> list[Term]:
     if node.type in ("ZERO", "ONE"):
         return [()]
     if node.type == "PYTHON_EXPR":
-        return [(node.token.extra,)]
+        return _factors(node.token.extra, context)
     if node.type in ("+", "-"):
-        return _expand(node)
+        return _expand(node, context)
     if node.type == "NUMBER":
         raise PatsyError(f"the number {node.token.extra} is not a term")
     if node.type == "~":
         raise PatsyError("it has more than one ~")
-    left = _expand(node.args[0])
+    n_dots = context.n_dots
+    left = _expand(node.args[0], context)
     if node.type == "**":
         return _power(left, node.args[1])
-    right = _expand(node.args[1])
+    right = _expand(node.args[1], context)
     if node.type == "/":
         return distinct(left + _interact([sum(left, ())], right))
+    if context.n_dots == n_dots:  # ". * age" is not meant to square age
+        others = set(right)
+        context.squared += [term[0] for term in left if len(term) == 1 and term in others]
+        if node.type == ":" and len(left) == len(right) == 1:
+            context.squared += [code for code in left[0] if code in right[0]]
     products = _interact(left, right)
     return products if node.type == ":" else distinct(left + right + products)
+
+
+def _factors(code: str, context: _Context) -> list[Term]:
+    if context.dot is None:
+        if code == ".":
+            raise PatsyError("'.' stands for the shared covariates, so it cannot be used there")
+        return [(code,)]
+    if code == ".":
+        context.n_dots += 1
+        return [(own,) for own, _ in context.dot.columns]
+    # A column is one term however it is quoted, so that it can be taken out again.
+    name = describe(code).plain
+    return [(next((own for own, column in context.dot.columns if column == name), code),)]
 
 
 def _interact(left: list[Term], right: list[Term]) -> list[Term]:

@@ -13,6 +13,7 @@ from drsurvey.formulas.limits import check_size
 from drsurvey.formulas.matrix import Column, fill
 from drsurvey.formulas.scope import Scope
 from drsurvey.frames.columns import as_frame, as_matrix
+from drsurvey.frames.spellings import match_names
 from drsurvey.frames.table import Table
 
 
@@ -24,6 +25,7 @@ class Recipe:
     factors: dict[str, Factor]
     scope: Scope
     positions: tuple[list[str], list[str]] | None = None
+    rare: tuple[str, ...] = ()  # the levels whose coefficients rest on a few people
 
     def build(self, data: Any, shared_only: bool = False) -> tuple[Floats, pd.Index]:
         """Return the design matrix of new data, and its index.
@@ -32,7 +34,9 @@ class Recipe:
         """
         columns = [column for column in self.columns if column.shared or not shared_only]
         factors = {name: self.factors[name] for column in columns for name, _ in column.pieces}
-        table = Table(self._frame(data, shared_only), "new data")
+        names = [column for factor in factors.values() for column in factor.variables]
+        frame, _ = match_names(self._frame(data, shared_only), "new data", names, other=names)
+        table = Table(frame, "new data")
         check_size(len(table), len(columns))
         complete = table.complete({c: None for factor in factors.values() for c in factor.needs()})
         if not complete.any():

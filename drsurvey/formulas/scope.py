@@ -3,17 +3,22 @@
 import builtins
 import contextlib
 import pickle
+import sys
+import types
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 import patsy.builtins
 
 from drsurvey.exceptions import DataError
 
-_STANDARD = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
+_STANDARD = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_STANDARD |= {"np": np, "patsy": patsy}
+_MOST_ITEMS = 60  # in a value that is saved: enough for a table of states, or for knots
 _ABSENT = object()
 
 
@@ -24,6 +29,16 @@ class Scope:
     constants: dict[str, str] = field(default_factory=dict)  # as source text, fixed at the fit
     required: list[str] = field(default_factory=list)  # names of functions, modules and the like
     objects: dict[str, Any] = field(default_factory=dict)  # those of them that are at hand
+    private: list[str] = field(default_factory=list)  # names whose values tell about people
+    sealed: bool = False  # the rows are gone, so those values stay out of a pickle
+
+    def has(self, name: str) -> bool:
+        """Whether the value of one of the caller's names is at hand."""
+        return name in self.constants or name in self.objects
+
+    def value(self, name: str) -> Any:
+        """That value."""
+        return from_source(self.constants[name]) if name in self.constants else self.objects[name]
 
     def capture(
         self, name: str, caller: Mapping[str, Any], *, called: bool, lengths: Collection[int]
@@ -38,11 +53,11 @@ class Scope:
             or value is _STANDARD.get(name, _ABSENT)
             or (called and not callable(value))
         ):
-            return name in _STANDARD or hasattr(builtins, name)
+            return is_standard(name)
         if _is_data(value, lengths):
             return False
         try:
-            self.constants[name] = _source(value)
+            self.constants[name] = as_source(value)
         except TypeError:
             if name not in self.objects:
                 self.required.append(name)
@@ -53,11 +68,8 @@ class Scope:
         """Return the globals for code that uses these names."""
         namespace = {**_STANDARD, **transforms}
         for name in names:
-            if name in self.constants:
-                words = {"array": np.array, "inf": np.inf, "nan": np.nan}
-                namespace[name] = eval(self.constants[name], words)
-            elif name in self.objects:
-                namespace[name] = self.objects[name]
+            if self.has(name):
+                namespace[name] = self.value(name)
             elif name in self.required:
                 raise DataError(
                     f"The formula uses {name!r}, which was not saved with the fit. Pass it when "
@@ -71,6 +83,8 @@ class Scope:
 
         packed = {}
         for name, value in self.objects.items():
+            if self.sealed and name in self.private:
+                continue
             with contextlib.suppress(Exception):
                 pickled = pickle.dumps(wrap_non_picklable_objects([value], keep_wrapper=False))
                 # A function or an object can hold a frame, whose rows must not come along.
@@ -85,6 +99,78 @@ class Scope:
                 [self.objects[name]] = pickle.loads(packed)
 
 
+def is_standard(name: str) -> bool:
+    """Whether every formula knows a name."""
+    return name in _STANDARD or hasattr(builtins, name)
+
+
+def is_large(scope: Scope, name: str) -> bool:
+    """Whether a caller's value could hold a table of people."""
+    if name in scope.constants:  # judged unevaluated, since it may come from a file
+        return is_long(scope.constants[name])
+    items = contents(scope.objects[name])
+    return items is None or is_long(repr(items))
+
+
+def is_long(source: str) -> bool:
+    """Whether the source of plain data has too many items, or too much text, to be saved."""
+    return source.count(",") > _MOST_ITEMS or len(source) > 40 * _MOST_ITEMS
+
+
+def contents(value: Any, seen: set[int] | None = None) -> list[Any] | None:
+    """The numbers and text that would be pickled with a value, or None if there is no telling."""
+    seen = set() if seen is None else seen
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, str | int | float):
+        return [value]
+    if value is None or id(value) in seen or _is_imported(value):
+        return []
+    parts: list[Any]
+    if isinstance(value, dict):
+        parts = [*value, *value.values(), getattr(value, "default_factory", None)]
+    elif isinstance(value, list | tuple | set | frozenset | range):
+        parts = list(value)
+    elif isinstance(value, types.FunctionType):
+        seen.add(id(value))
+        parts = [value.__defaults__, value.__kwdefaults__, list(vars(value).values())]
+        parts += [value.__globals__.get(name) for name in _names_in(value.__code__)]
+        for cell in value.__closure__ or ():
+            with contextlib.suppress(ValueError):  # an empty one
+                parts.append(cell.cell_contents)
+    elif isinstance(value, type):
+        seen.add(id(value))
+        parts = [*value.__bases__, *(v for k, v in vars(value).items() if not _is_plumbing(k, v))]
+    else:
+        return None
+    found = [contents(part, seen) for part in parts]
+    return None if None in found else [item for items in found for item in items or ()]
+
+
+def _is_plumbing(name: str, value: Any) -> bool:
+    return name.startswith("__") and not isinstance(value, types.FunctionType)
+
+
+def _is_imported(value: Any) -> bool:
+    """Whether a pickle holds only the value's name."""
+    if isinstance(value, types.ModuleType | np.ufunc):
+        return True
+    module, name = getattr(value, "__module__", None), getattr(value, "__name__", None)
+    if not isinstance(name, str) or module == "__main__":
+        return False
+    return getattr(sys.modules.get(module or ""), name, None) is value
+
+
+def _names_in(code: types.CodeType) -> list[str]:
+    inner = [part for part in code.co_consts if isinstance(part, types.CodeType)]
+    return [*code.co_names, *(name for part in inner for name in _names_in(part))]
+
+
+def from_source(source: str) -> Any:
+    """Read what `as_source` wrote."""
+    return eval(source, {"array": np.array, "inf": np.inf, "nan": np.nan})
+
+
 def _is_data(value: Any, lengths: Collection[int]) -> bool:
     if isinstance(value, dict):
         return any(_is_data(item, lengths) for item in value.values())
@@ -93,16 +179,16 @@ def _is_data(value: Any, lengths: Collection[int]) -> bool:
     return isinstance(value, pd.DataFrame | pd.Series) or hasattr(type(value), "to_pandas")
 
 
-def _source(value: Any) -> str:
+def as_source(value: Any) -> str:
     """Write plain data as Python source. Anything else is a TypeError."""
     if isinstance(value, np.ndarray):
-        return f"array({_source(value.tolist())})"
+        return f"array({as_source(value.tolist())})"
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or type(value) in (bool, int, float, str, range):
         return repr(value)
     if type(value) is dict:
-        return "{" + "".join(f"{_source(k)}: {_source(v)}, " for k, v in value.items()) + "}"
+        return "{" + "".join(f"{as_source(k)}: {as_source(v)}, " for k, v in value.items()) + "}"
     if type(value) in (list, tuple, set):
-        return f"{type(value).__name__}([{', '.join(map(_source, value))}])"
+        return f"{type(value).__name__}([{', '.join(map(as_source, value))}])"
     raise TypeError

@@ -1,5 +1,6 @@
 """Formula functions that learn from the data, with what they learn held as plain numbers."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -11,8 +12,10 @@ import patsy
 
 from drsurvey._typing import Floats
 from drsurvey.formulas.limits import check_size
+from drsurvey.formulas.scope import as_source, from_source, is_long
 
 State = dict[str, Any]
+OWN = "own"  # stands for the function in the state of a user's transform
 
 # The entries of each function's state, besides its name under "function".
 STATE_KEYS = {
@@ -33,7 +36,7 @@ def bind(states: list[State], *, learn: bool) -> dict[str, Callable[..., Any]]:
     """
     stored = iter(states)
 
-    def call(function: str, *args: Any, **kwargs: Any) -> Any:
+    def call(function: str, marks: State, /, *args: Any, **kwargs: Any) -> Any:
         if function != "te" and not args:
             args = (kwargs.pop("x"),)
         n_data = len(args) if function == "te" else 1
@@ -41,13 +44,56 @@ def bind(states: list[State], *, learn: bool) -> dict[str, Callable[..., Any]]:
         if not all(np.isfinite(x).all() for x in data):
             raise ValueError(f"{function}() was given infinite or undefined values")
         if learn:
-            states.append(
-                {"function": function, **_learn(function, *data, *args[n_data:], **kwargs)}
-            )
+            state = _learn(function, *data, *args[n_data:], **kwargs)
+            states.append({"function": function, **state, **marks})
         result = _apply(states[-1] if learn else next(stored), data)
         return pd.Series(result) if result.ndim == 1 else result
 
-    return {function: functools.partial(call, function) for function in STATE_KEYS}
+    def call_own(kind: Any, /, *args: Any, **kwargs: Any) -> Any:
+        transform = kind()
+        if learn:
+            transform.memorize_chunk(*args, **kwargs)
+            transform.memorize_finish()
+            states.append(_own_state(transform))
+        else:
+            _restore(transform, next(stored))
+        return transform.transform(*args, **kwargs)
+
+    def remembering(function: Any) -> Any:
+        """Stand in for a transform that was reached by another name, or is the user's own."""
+        kind = getattr(function, "__patsy_stateful_transform__", None)
+        # The first format has no states for these, and calls them afresh.
+        if kind is None or not (learn or any("indirect" in state for state in states)):
+            return function
+        for name in STATE_KEYS:
+            if function is getattr(patsy, name):
+                return functools.partial(call, name, {"indirect": True})
+        return functools.partial(call_own, kind)
+
+    functions = {function: functools.partial(call, function, {}) for function in STATE_KEYS}
+    return {**functions, "_remembering_": remembering}
+
+
+def _own_state(transform: Any) -> State:
+    """The attributes of a user's transform and, if they are a few plain values, their source."""
+    slots = [name for kind in type(transform).__mro__ for name in getattr(kind, "__slots__", ())]
+    names = [*getattr(transform, "__dict__", ()), *slots]
+    learnt = {name: getattr(transform, name) for name in names if hasattr(transform, name)}
+    source = None
+    with contextlib.suppress(TypeError):
+        source = None if is_long(text := as_source(learnt)) else text
+    return {"function": OWN, "indirect": True, "source": source, "learnt": learnt}
+
+
+def _restore(transform: Any, state: State) -> None:
+    if "learnt" not in state and state["source"] is None:
+        raise ValueError(
+            f"what {type(transform).__name__} learnt was not saved, being more than a few plain "
+            "values. Predict before saving, or compute the term as a column beforehand"
+        )
+    learnt = state["learnt"] if "learnt" in state else from_source(state["source"])
+    for name, value in learnt.items():
+        setattr(transform, name, value)
 
 
 def _learn(function: str, *args: Any, **kwargs: Any) -> State:

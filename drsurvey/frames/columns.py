@@ -9,16 +9,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 from patsy import DesignMatrix
 
 from drsurvey._typing import Floats
 from drsurvey.exceptions import DataError
-from drsurvey.frames.wording import listing
+from drsurvey.frames.wording import listing, show
 
 # Stricter than float(), which reads the code "1_2" as twelve.
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 # What blank cells and astype(str) leave in place of a missing value.
 _BLANK = frozenset({"", "nan", "NaN", "<NA>"})
+# Stata's .a to .z, and SAS's .A to .Z and ._
+_EXTENDED_MISSING = re.compile(r"\.[A-Za-z_]")
 _POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])  # those that are exact
 _TRUTH = {"false": 0.0, "true": 1.0}
 
@@ -99,11 +102,25 @@ def read_column(series: Any, frame_name: str, column_name: str) -> Floats | pd.C
         if series.dtype.kind != "f":
             return values
         return _as_typed(values) if _is_single(series) else _without_sas_zeros(values)
-    codes, found = _factorize(series, frame_name, column_name)
-    levels = [_read_cell(cell, frame_name, column_name) for cell in found]
+    codes, cells = _read_cells(series, frame_name, column_name)
+    levels = [float(x) if isinstance(x, str) and _NUMBER.fullmatch(x) else x for x in cells]
     if all(level.lower() in _TRUTH for level in levels if isinstance(level, str)):
         levels = [_TRUTH[level.lower()] if isinstance(level, str) else level for level in levels]
         return _without_sas_zeros(np.array([*levels, np.nan], dtype=np.float64))[codes]
+    return _categorical(codes, levels)
+
+
+def read_labels(series: pd.Series, frame_name: str, column_name: str) -> pd.Categorical | None:
+    """Return a column's text without padding, numerals and all, or None if it holds no text."""
+    if holds_numbers(series):
+        return None
+    codes, cells = _read_cells(series, frame_name, column_name)
+    if not any(isinstance(cell, str) for cell in cells):
+        return None
+    return _categorical(codes, [x if isinstance(x, str) or x != x else show(x) for x in cells])
+
+
+def _categorical(codes: Any, levels: list[Any]) -> pd.Categorical:
     merged, distinct = pd.factorize(np.array([*levels, np.nan], dtype=object))
     return pd.Categorical.from_codes(merged[codes], pd.Index(distinct, dtype=object))
 
@@ -149,13 +166,27 @@ def _factorize(series: pd.Series, frame_name: str, column_name: str) -> tuple[An
         occurs = used[1:] > 0
         return np.append(np.cumsum(occurs) - 1, -1)[codes], list(series.cat.categories[occurs])
     try:
-        codes, found = pd.factorize(series)
+        try:
+            codes, found = pd.factorize(series)
+        except TypeError:  # Stata's missing values cannot be hashed
+            is_missing = [isinstance(cell, StataMissingValue) for cell in series]
+            codes, found = pd.factorize(series.mask(is_missing))
     except (TypeError, NotImplementedError):
         raise DataError(
             f"Column {column_name!r} of the {frame_name} holds lists or other nested values. "
             "Give it one number or label in each row."
         ) from None
     return codes, list(found)
+
+
+def _read_cells(series: pd.Series, frame_name: str, column_name: str) -> tuple[Any, list[Any]]:
+    """Codes, and for each a number, tidy text or NaN."""
+    codes, found = _factorize(series, frame_name, column_name)
+    cells = [_read_cell(cell, frame_name, column_name) for cell in found]
+    marks = {x for x in cells if isinstance(x, str) and _EXTENDED_MISSING.fullmatch(x)}
+    # Beside those, a full stop can only be the ordinary missing value.
+    blank = _BLANK | marks | ({"."} if marks else set())
+    return codes, [np.nan if cell in blank else cell for cell in cells]
 
 
 def _read_cell(cell: Any, frame_name: str, column_name: str) -> float | str:
@@ -165,7 +196,7 @@ def _read_cell(cell: Any, frame_name: str, column_name: str) -> float | str:
         except UnicodeDecodeError:
             cell = cell.decode("latin-1")
     if isinstance(cell, str):
-        return read_text(cell)
+        return tidy(cell)
     if isinstance(cell, numbers.Real | Decimal | np.bool_) and not isinstance(cell, np.timedelta64):
         return float(cell)
     if cell is None or cell is pd.NA or cell is pd.NaT:
@@ -179,9 +210,21 @@ def _read_cell(cell: Any, frame_name: str, column_name: str) -> float | str:
     )
 
 
+def tidy(cell: str) -> str:
+    """Text without padding, and with its accents composed."""
+    return " ".join(unicodedata.normalize("NFC", cell).split())
+
+
+def spelt_number(text: Any) -> float | None:
+    """The number or the truth value that tidy text spells, if any."""
+    if not isinstance(text, str):
+        return None
+    return float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text.lower())
+
+
 def read_text(cell: str) -> float | str:
     """Return the number that a cell spells, NaN for a blank, or else the text without padding."""
-    text = " ".join(unicodedata.normalize("NFC", cell).split())
+    text = tidy(cell)
     if text in _BLANK:
         return np.nan
     return float(text) if _NUMBER.fullmatch(text) else text
@@ -191,4 +234,9 @@ def text_remedy(text: list[str]) -> str:
     """Say how to get numbers from a column that holds this text."""
     if any(re.fullmatch(r"[+-]?[\d. ]*\d,\d[\d,.]*(e[+-]?\d+)?", cell) for cell in text):
         return "Read the file with decimal=',' or thousands=',', whichever the comma means."
+    if all(re.fullmatch("[A-Za-z_]", cell) for cell in text):
+        return (
+            "If those are SAS's or Stata's special missing values, make them missing with "
+            "pd.to_numeric(column, errors='coerce')."
+        )
     return "Replace the text by numbers, or mark it as missing (na_values= when reading the file)."

@@ -14,13 +14,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.frames.columns import read_column, read_text, text_remedy
+from drsurvey.frames.columns import read_column, read_labels, read_text, text_remedy
+from drsurvey.frames.spellings import respellings
 from drsurvey.frames.table import Table, Values
 from drsurvey.frames.wording import listing
 
 Level = str | float  # whole numbers are held as int, and truth values as bool
 
-_MISSING_MARK = re.compile(r"\.[a-z]?|-+|[?–—]|NA|(?i:n/a|null|nan)|#[A-Z/0]+[!?]?")
+_MISSING_MARK = re.compile(r"\.|-+|[?–—]|NA|(?i:n/a|null|nan)|#[A-Z/0]+[!?]?")
 _WRITTEN_NUMBER = re.compile(r"[<>]?=? ?[-+−(]?[$€£]? ?\d[\d.,' ]*(e[+-]?\d+)? ?[%$€£)]?")
 
 
@@ -41,6 +42,11 @@ class Coded:
         position = {level: i for i, level in enumerate(levels)}
         lookup = np.array([*(position.get(level, -1) for level in self.levels), -1], np.int32)
         return Coded(lookup[self.codes], list(levels))
+
+    def respell(self, known: Sequence[Level]) -> Coded:
+        """Give the known spelling to the levels that differ from it by case or the like."""
+        pairs = respellings(self.occurring(), known)
+        return Coded(self.codes, [pairs.get(x, x) for x in self.levels]) if pairs else self
 
     def categorical(self, ordered: bool = False) -> pd.Categorical:
         """The same values for pandas."""
@@ -79,14 +85,21 @@ def sort_levels(levels: Any) -> list[Level]:
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
-def declared_order(tables: Sequence[Table], column: str) -> list[Level] | None:
-    """The order of the categories, if every frame declares one and they agree."""
-    orders = []
+def declared_order(
+    tables: Sequence[Table], column: str, *, text: bool = False
+) -> list[Level] | None:
+    """The order of the categories, or of their `text`, if every frame declares the same."""
+    orders: list[list[Level]] = []
     for table in tables:
         dtype = table.dtype(column)
         if not isinstance(dtype, pd.CategoricalDtype):
             return None
-        coded = encode(read_column(pd.Series(dtype.categories), table.name, column))
+        values = (read_labels if text else read_column)(
+            pd.Series(dtype.categories), table.name, column
+        )
+        if values is None:
+            return None
+        coded = encode(values).respell(orders[0] if orders else [])
         orders.append(list(dict.fromkeys(coded.levels[code] for code in coded.codes if code >= 0)))
     longest = max(orders, key=len)
     for order in orders:
@@ -98,11 +111,37 @@ def declared_order(tables: Sequence[Table], column: str) -> list[Level] | None:
 
 def stack_levels(tables: Sequence[Table], column: str) -> Coded:
     """Code a column of several frames, one below the other, by the levels that occur."""
-    parts = [encode(table[column]) for table in tables]
+    return stack_parts([encode(table[column]) for table in tables], declared_order(tables, column))
+
+
+def stack_parts(parts: Sequence[Coded], order: list[Level] | None = None) -> Coded:
+    """Put coded values below one another, in the first part's spelling."""
+    parts = [parts[0], *(part.respell(parts[0].levels) for part in parts[1:])]
+    if order and any(not set(part.levels) <= set(order) for part in parts):
+        parts = [part.respell(order) for part in parts]
     found = {level for part in parts for level in part.levels}
-    order = declared_order(tables, column)
-    levels = [level for level in order if level in found] if order else sort_levels(found)
+    levels = [level for level in order or () if level in found]
+    levels = levels if len(levels) == len(found) else sort_levels(found)
     return Coded(np.concatenate([part.recode(levels).codes for part in parts]), levels)
+
+
+def note_respellings(name: str, parts: Sequence[Coded]) -> list[Note]:
+    """Say which of the survey's levels were taken for the sample's."""
+    pairs = respellings(parts[-1].levels, parts[0].levels)
+    text = f"Read the survey's levels {listing(pairs)} of {name} as {listing(pairs.values())}."
+    public = f"Read the survey's levels of {name} in the sample's spelling."
+    return [Note(text, public=public)] if pairs else []
+
+
+def recode_known(coded: Coded, levels: list[Level], name: str, frame_name: str) -> Coded:
+    """Code new data by the levels of a fit, refusing others."""
+    coded, known = coded.respell(levels), set(levels)
+    if unseen := [level for level in coded.occurring() if level not in known]:
+        raise DataError(
+            f"{name} has levels in the {frame_name} that the fit has not seen: {listing(unseen)}. "
+            f"It knows {listing(levels, 12)}. Recode them, or leave those rows out."
+        )
+    return coded.recode(levels)
 
 
 def check_text(values: Values, frame_name: str, column: str, *, as_labels: bool) -> None:
@@ -137,19 +176,17 @@ def check_text(values: Values, frame_name: str, column: str, *, as_labels: bool)
 
 def doubt_merged_codes(table: Table, column: str) -> list[Note]:
     """Warn when codes that differ as text, such as "250.0" and "250.00", are the same number."""
-    if table.dtype(column).kind in "biuf":
-        return []
-    spellings: dict[Level, set[str]] = {}
-    for cell in table.frame[column].unique():
-        if isinstance(cell, str) and not isinstance(number := read_text(cell), str):
-            spellings.setdefault(number, set()).add(cell.strip())
-    merged = [cell for n, cells in spellings.items() if len(cells) > 1 and n == n for cell in cells]
-    text = (
+    labels = table.text(column)
+    spellings: dict[Level, list[str]] = {}
+    for cell in () if labels is None else labels.categories:
+        spellings.setdefault(read_text(cell), []).append(cell)
+    merged = sorted(cell for cells in spellings.values() if len(cells) > 1 for cell in cells)
+    start = (
         f"Column {column!r} of the {table.name} has codes that spell the same number, and are "
-        f"taken as one level: {listing(sorted(merged))}. To keep them apart, put a letter before "
-        "each code."
+        "taken as one level"
     )
-    return [Note(text, DataWarning)] if merged else []
+    end = ". To keep them apart, hold the column as text in both frames, and use C()."
+    return [Note(f"{start}: {listing(merged)}{end}", DataWarning, start + end)] if merged else []
 
 
 def compare_levels(name: str, coded: Coded, n_sample: int) -> list[Note]:
@@ -175,8 +212,6 @@ def compare_levels(name: str, coded: Coded, n_sample: int) -> list[Note]:
         )
     if not alike:
         return []
-    text = (
-        f"{name} has levels that differ only in spelling: {listing(alike)}. They are kept apart; "
-        "recode them if they mean the same."
-    )
-    return [Note(text, DataWarning)]
+    start = f"{name} has levels that differ only in spelling"
+    end = ". They are kept apart; recode them if they mean the same."
+    return [Note(f"{start}: {listing(alike)}{end}", DataWarning, public=start + end)]

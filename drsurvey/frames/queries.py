@@ -1,121 +1,178 @@
 """Turning a mask or a query string into the rows of a domain."""
 
+import ast
+import contextlib
 import inspect
-import re
-from collections.abc import Collection
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools
-from drsurvey.exceptions import DataError
-from drsurvey.frames.columns import read_column
+from drsurvey.exceptions import DataError, DataWarning, Note, warn
+from drsurvey.frames.columns import tidy
 from drsurvey.frames.given import find_column
-from drsurvey.frames.wording import suggestion
-
-# Attributes, numbers and calls are matched only so that they are not taken for columns.
-_TOKEN = re.compile(
-    r"""
-    (?P<text>"(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*') | @(?P<variable>\w+)
-    | \.\s*\w+ | \d\w* | \w+\s*\(
-    | (?: `(?P<quoted>[^`]+)` | (?P<name>\w+) ) (?: \s*\.\s*(?P<attribute>\w+) )?
-    """,
-    re.VERBOSE,
-)
-_HANDLES_MISSING = frozenset({"isna", "isnull", "notna", "notnull", "fillna"})
+from drsurvey.frames.held import Views, as_keys, by_number, choose_views, text_parts, text_series
+from drsurvey.frames.keys import keys_in, lookups, singles_out
+from drsurvey.frames.levels import as_level, declared_order
+from drsurvey.frames.logic import Evaluator, as_truth, parse_query
+from drsurvey.frames.spellings import respellings
+from drsurvey.frames.table import Table
+from drsurvey.frames.wording import listing, suggestion
 
 
 def read_domain(data: pd.DataFrame, condition: Any, owner: str) -> Bools:
     """The rows known to meet a condition."""
     if not isinstance(condition, str):
-        return _known_true(data, condition, owner)
-    scope = _callers_scope()
-    attributes, texts = _scan(condition, scope)
-    frame, known = data.copy(deep=False), np.ones(len(data), dtype=bool)
-    for name in attributes.keys() & set(data.columns):
-        values = find_column(data, name, "subset", owner).values
-        if not attributes[name] & {"cat", "dt"}:
-            values = _comparable(values, texts, as_text="str" in attributes[name])
-            frame[name] = values.array
-        # pandas counts a missing value as meeting `x != 1` in some dtypes and not in others.
-        if not attributes[name] & _HANDLES_MISSING:
-            known &= values.notna().to_numpy()
-    try:
-        answer = frame.eval(condition, engine="python", local_dict=scope, global_dict={})
-    except Exception as error:  # a query is the user's code, and can fail in any way
-        unknown = re.match(r"name '(.+)' is not defined", str(error))
-        hint = suggestion(unknown[1], data.columns) if unknown else ""
-        raise DataError(
-            f"The query {condition!r} fails on the {owner}: {error}.{hint} Write a condition on "
-            "its columns, such as 'age >= 65', with @ before your own variables."
-        ) from error
-    if isinstance(answer, pd.DataFrame):
-        raise DataError(f"The query {condition!r} assigns to the {owner}. Write == to compare.")
-    return _known_true(data, answer, owner) & known
-
-
-def _known_true(data: pd.DataFrame, mask: Any, owner: str) -> Bools:
-    values = find_column(data, mask, "subset", owner).values
-    known = values.notna().to_numpy()
-    if values.dtype.kind != "b" and not values[known].isin([True, False, 0, 1]).all():
-        raise DataError(
-            f"The subset of the {owner} must be true or false in each row. Give a comparison, "
-            f"such as 'age >= 65' or {owner}['age'] >= 65."
-        )
-    inside = np.zeros(len(data), dtype=bool)
-    inside[known] = values[known].to_numpy(dtype=bool)
+        return as_truth(data, condition, owner) == 1
+    query = Query(data, condition, owner)
+    inside = query.rows()
+    warn(Note(note.text, DataWarning) for note in query.notes())
     return inside
 
 
-def _scan(query: str, scope: dict[str, Any]) -> tuple[dict[str, set[str]], set[str]]:
-    """The names in a query with the attributes asked of each, and the text that it mentions."""
-    attributes: dict[str, set[str]] = {}
-    texts: set[str] = set()
-    for token in _TOKEN.finditer(query):
-        if token["text"]:
-            texts.add(token["text"][1:-1])
-        elif token["variable"]:
-            value = scope.get(token["variable"])
-            items = (
-                value
-                if isinstance(value, Collection) and pd.api.types.is_list_like(value)
-                else [value]
+class Query(Evaluator):
+    """A query on one frame, and how it came to read the frame's columns."""
+
+    def __init__(self, data: pd.DataFrame, text: str, owner: str) -> None:
+        super().__init__(data, owner, _callers_scope())
+        self.text, self.table = text, Table(data, owner)
+        self.as_text: dict[str, list[Any]] = {}  # with the text that they were searched for
+        self.respelt: dict[str, dict[str, str]] = {}  # by column, from its labels to the query's
+        with self._explained():
+            self.tree = parse_query(text)
+
+    def names(self) -> list[str]:
+        """The names that could be columns."""
+        nodes = list(ast.walk(self.tree))
+        called = [node.func for node in nodes if isinstance(node, ast.Call)]
+        found = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+        return [name for name in dict.fromkeys(found) if not name.startswith("@")]
+
+    def rows(self) -> Bools:
+        """The rows in which the query is true, and not false or unknown."""
+        with self._explained(), np.errstate(all="ignore"):
+            return self.decide(self.tree) == 1
+
+    def notes(self) -> list[Note]:
+        """Say which labels were taken for the query's."""
+        start = f"The query spells the {self.owner}'s labels"
+        return [
+            Note(
+                f"{start} {listing(pairs)} of {name} as {listing(pairs.values())}.",
+                public=f"{start} of {name} otherwise.",
             )
-            texts.update(item for item in items if isinstance(item, str))
-        elif name := token["quoted"] or token["name"]:
-            attributes.setdefault(name, set()).add(token["attribute"])
-    return attributes, texts
+            for name, pairs in self.respelt.items()
+        ]
+
+    def without_people(self, other: Table) -> str:
+        """The query's text, with "..." for values that are like record numbers."""
+        tree, hidden = parse_query(self.text), False
+        for name, keys, _ in lookups(tree, self._column_of):
+            for node in ast.walk(keys):
+                if isinstance(node, ast.Constant):
+                    with contextlib.suppress(DataError):
+                        key = [as_level(node.value)]
+                        if any(singles_out(table[name], key) for table in (self.table, other)):
+                            node.value, hidden = ..., True
+        return ast.unparse(tree) if hidden else self.text
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except DataError:
+            raise
+        except Exception as error:  # a query is the user's code, and can fail in any way
+            unknown = error.name if isinstance(error, NameError) else None
+            hint = suggestion(unknown, self.data.columns) if unknown else ""
+            cause = error.msg if isinstance(error, SyntaxError) else str(error).rstrip(".")
+            raise DataError(
+                f"The query {self.text!r} fails on the {self.owner}: {cause}.{hint} Write a "
+                "condition on its columns, such as 'age >= 65', with @ before your own variables."
+            ) from error
+
+    def column(self, name: str) -> pd.Series:
+        """A column as a formula would read it, so that how a file stored it does not matter."""
+        values = find_column(self.data, name, "subset", self.owner).values
+        dtype = values.dtype
+        if dtype.kind in "iu":
+            return values if dtype.itemsize == 8 else values.astype("Int64")
+        if dtype.kind in "bmM" or not self._is_readable(name):
+            return values
+        if pd.api.types.infer_dtype(values) == "boolean":
+            return values.astype("boolean")
+        read = self.table[name]
+        if getattr(dtype, "ordered", False) and not (
+            isinstance(read, np.ndarray) and _is_sorted(declared_order([self.table], name))
+        ):
+            return values
+        return pd.Series(
+            read.copy() if isinstance(read, np.ndarray) else read.astype(object)
+        ).set_axis(self.data.index)
+
+    def views(self, node: ast.expr) -> Views:
+        """Text where the condition means text, as in ``state == '06'`` but not ``age > 60``."""
+        keys: dict[str, list[Any]] = {}
+        joined = set()
+        for name, source, how in lookups(node, self._column_of):
+            if not any(map(self._column_of, ast.walk(source))):
+                keys.setdefault(name, []).extend(keys_in(self.value(source, {})[0]))
+                joined |= {name} if how == "joined" else set()
+        subjects = [n.value for n in ast.walk(node) if getattr(n, "attr", "") == "cat"]  # type: ignore[attr-defined]
+        views = {name: self.data[name] for name in map(self._column_of, subjects) if name}
+        texts, meant = {}, {}
+        for name in dict.fromkeys(filter(None, map(self._column_of, ast.walk(node)))):
+            if name in views or not self._is_readable(name):
+                continue
+            meant[name] = wanted = [key for key in keys.get(name, []) if isinstance(key, str)]
+            if self.table.text(name) is None and not by_number(map(tidy, wanted)):
+                continue
+            view, has_numerals = self._text(name, keys.get(name, []))
+            if not has_numerals or (wanted and name in joined):
+                views[name] = view
+            elif wanted or not keys.get(name):
+                texts[name] = view
+        pinned = [name for name in texts if meant[name]]
+        chosen = choose_views(lambda tried: self.test(node, {**views, **tried}), texts, {}, pinned)
+        for name in chosen:
+            views[name] = texts[name]
+            self.as_text.setdefault(name, []).extend(meant[name])
+        return views
+
+    def _text(self, name: str, keys: list[Any]) -> tuple[pd.Series, bool]:
+        """A column's text as the query spells it, and whether any of it spells a number."""
+        [coded] = text_parts([self.table], name, keys, searched=True)
+        ordered = getattr(self.table.dtype(name), "ordered", False)
+        if ordered := ordered and self.table.text(name) is not None:
+            coded = coded.recode(declared_order([self.table], name, text=True) or [])
+        wanted = {tidy(key) for key in keys if isinstance(key, str)}
+        if pairs := respellings(coded.levels, wanted):
+            self.respelt.setdefault(name, {}).update(pairs)
+        labels = as_keys([pairs.get(x, x) for x in coded.levels], keys, caseless=False)
+        if any(isinstance(key, str) for key in keys):  # a list may mix numbers with text
+            numbers = {key for key in keys if not isinstance(key, str)}
+            labels = [as_level(x) if as_level(x) in numbers else x for x in labels]
+        view = text_series(coded.codes, labels, ordered=ordered).set_axis(self.data.index)
+        mixed = not all(isinstance(label, str) for label in labels)
+        return view, bool(by_number(coded.levels)) and not mixed
+
+    def _column_of(self, node: ast.AST) -> str | None:
+        return node.id if isinstance(node, ast.Name) and node.id in self.table else None
+
+    def _is_readable(self, name: str) -> bool:
+        """Dates and other objects are not: only the query can make sense of them."""
+        try:
+            self.table[name]
+        except DataError:
+            return False
+        return True
 
 
-def _comparable(values: pd.Series, texts: set[str], *, as_text: bool) -> pd.Series:
-    """A column as a formula would read it, so that how a file stored it does not matter.
-
-    Labels that spell numbers stay labels if the query treats them so, as in ``state == '06'``.
-    """
-    dtype = values.dtype
-    if dtype.kind in "bmM" or getattr(dtype, "ordered", False):
-        return values
-    if dtype.kind in "iu":
-        return values if dtype.itemsize == 8 else values.astype("Int64")
-    try:
-        read = read_column(values, "frame", str(values.name))
-    except DataError:  # dates and other objects, which only the query can make sense of
-        return values
-    if dtype.kind == "f":
-        return pd.Series(read)
-    if pd.api.types.infer_dtype(values) == "boolean":
-        return values.astype("boolean")
-    labels = pd.Series([_stripped(cell) for cell in values], dtype=object).where(pd.notna(read))
-    if isinstance(read, np.ndarray) and not as_text and not labels.isin(texts).any():
-        return pd.Series(read)
-    return labels
-
-
-def _stripped(cell: Any) -> Any:
-    if isinstance(cell, bytes):
-        cell = cell.decode(errors="replace")
-    return cell.strip() if isinstance(cell, str) else cell
+def _is_sorted(order: Any) -> bool:
+    numbers = [level for level in order if not isinstance(level, str)]
+    return numbers == sorted(numbers)
 
 
 def _callers_scope() -> dict[str, Any]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError
-from drsurvey.frames.columns import holds_numbers, read_column
+from drsurvey.frames.columns import holds_numbers, read_column, read_labels
 from drsurvey.frames.wording import why_absent
 
 Values: TypeAlias = Floats | pd.Categorical
@@ -29,6 +29,7 @@ class Table:
         self.rows = np.arange(len(frame)) if rows is None else rows
         self._values: dict[str, Values] = {}
         self._dtypes: dict[str, Any] = {}
+        self._texts: dict[str, pd.Categorical | None] = {}  # on all of the frame's rows
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -48,6 +49,18 @@ class Table:
         if len(self) <= _CACHED_ROWS or not holds_numbers(series):
             self._values[column] = values
         return values
+
+    def text(self, column: str) -> pd.Categorical | None:
+        """The column's text, also where it spells numbers. None if the frame has no text there."""
+        if self.dtype(column).kind in "biuf":
+            return None
+        if column not in self._texts:
+            self[column]  # refuses what cannot be read
+            self._texts[column] = read_labels(self.frame[column], self.name, column)
+        text = self._texts[column]
+        if text is None or len(self) == len(self.frame):
+            return text
+        return text[self.rows].remove_unused_categories()
 
     def dtype(self, column: str) -> Any:
         """The dtype that the column has in the user's frame."""
@@ -72,13 +85,15 @@ class Table:
         positions = np.flatnonzero(keep)
         table = Table(self.frame, self.name, self.rows[positions])
         table._values = {name: _take(values, positions) for name, values in self._values.items()}
-        table._dtypes = self._dtypes
+        table._dtypes, table._texts = self._dtypes, self._texts
         return table
 
     def one_row(self, row: int, columns: Iterable[str]) -> Table:
         """Return a table of these columns in a single row."""
-        frame = pd.DataFrame({column: self[column][row : row + 1] for column in columns})
-        return Table(frame, self.name)
+        table, position = Table(self.frame, self.name, self.rows[row : row + 1]), np.array([row])
+        table._values = {column: _take(self[column], position) for column in columns}
+        table._dtypes, table._texts = self._dtypes, self._texts
+        return table
 
     def complete(self, columns: Iterable[str]) -> Bools:
         """Mark the rows that have a value in each of the columns."""

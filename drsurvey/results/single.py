@@ -10,10 +10,12 @@ import pandas as pd
 
 from drsurvey.checks import check_flag, check_workers, read_seed
 from drsurvey.estimation.tuning.solution import Solution
-from drsurvey.exceptions import DataError, warn
+from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.settings import read_cov_kwds
+from drsurvey.formulas.disclosure import without_people
+from drsurvey.frames.wording import count
 from drsurvey.postestimation import comparison, prediction
 from drsurvey.postestimation.scales import on_scale
 from drsurvey.postestimation.subgroups import in_subgroups
@@ -270,10 +272,11 @@ class DRSurveyResults(WaldResults):
     def remove_data(self) -> None:
         """Drop the rows of data from these results, so that a pickle of them holds none.
 
-        ``self.model`` becomes a model without rows. The model that was fitted keeps its own.
+        ``self.model`` becomes a model without rows. The model that was fitted keeps its own. The
+        pickle also leaves out the formulas' large constants, and functions that refer to any.
         """
         self.model = self.model._assemble(self._record.labels, self._record.spec)
-        self._solution = None
+        self._record, self._solution = _shareable(self._record), None
 
     def save(self, path: archive.File, remove_data: bool = True) -> None:
         """Write the fit to a file that :func:`load` reads, in this and every later release.
@@ -285,10 +288,21 @@ class DRSurveyResults(WaldResults):
         remove_data : bool
             False also writes the rows used, of the variables used, so that weights, other
             variances and every plot work after loading. These results keep their rows either way.
+
+        Warns
+        -----
+        DataWarning
+            If the file has no rows, but the coefficients of a level that a few people have.
         """
-        document = {**findings.write_record(self._record), "rows": None}
+        remove_data = check_flag("remove_data", remove_data)
+        record = _shareable(self._record)
+        if not remove_data:
+            record = replace(record, recipe=self._record.recipe)
+        document = {**findings.write_record(record), "rows": None}
         arrays: dict[str, Any] = {}
-        if not check_flag("remove_data", remove_data):
+        if remove_data:
+            warn(_doubt_rare(record.recipe.rare))
+        else:
             analysis, solution = self._rows("save(remove_data=False)")
             document["rows"], arrays = write_rows(analysis.study, solution)
         archive.write(path, document, arrays)
@@ -312,6 +326,22 @@ class DRSurveyResults(WaldResults):
         return cls(model, record, solution)
 
 
+def _shareable(record: Record) -> Record:
+    """A record without the values of rows that its notes quote and its recipe remembers."""
+    notes = tuple(Note(note.public or note.text, note.category) for note in record.input_notes)
+    return replace(record, recipe=without_people(record.recipe), input_notes=notes)
+
+
+def _doubt_rare(levels: Sequence[str]) -> list[Note]:
+    listed = "; ".join(levels[:5]) + "; and others" * (len(levels) > 5)
+    text = (
+        f"The fit has {count(len(levels), 'level')} with under five rows (or groups) of the "
+        f"sample, or with just one in an arm: {listed}. The file names such a level, and its "
+        "coefficients can tell those people's outcome. Merge it with another before you share it."
+    )
+    return [Note(text, DataWarning)] if levels else []
+
+
 def load(path: archive.File, namespace: Mapping[str, Any] | None = None) -> DRSurveyResults:
     """Read a fit that :meth:`DRSurveyResults.save` wrote.
 
@@ -322,7 +352,8 @@ def load(path: archive.File, namespace: Mapping[str, Any] | None = None) -> DRSu
     ----------
     path : str, path or binary file
     namespace : dict, optional
-        Your own functions and modules that the formulas use, by name. patsy's and ``np`` are known.
+        Your own functions, modules and large constants that the formulas use, by name. patsy's
+        functions and ``np`` are known.
 
     Raises
     ------

@@ -15,12 +15,14 @@ Arrays = dict[str, np.ndarray]
 
 
 def write_columns(table: Table, names: Iterable[str], arrays: Arrays) -> list[dict[str, Any]]:
-    """Add the cleaned values of those columns that the table has, on its rows alone."""
+    """Add the numbers or the text of those columns that the table has, on its rows alone."""
     columns: list[dict[str, Any]] = []
     for name in names:
         # The survey need not have the outcome, nor in a form that can be read.
         with contextlib.suppress(DataError):
             values, dtype = table[name], table.dtype(name)
+            if (text := table.text(name)) is not None:  # "021" stays a code
+                values = text
             column: dict[str, Any] = {"name": name, "array": f"{table.name}/column{len(columns)}"}
             if isinstance(values, np.ndarray):
                 arrays[column["array"]] = values

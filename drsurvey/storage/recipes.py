@@ -2,16 +2,18 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from drsurvey.exceptions import DataError
-from drsurvey.formulas.factors import Factor, Variable
+from drsurvey.formulas.factors import Factor
 from drsurvey.formulas.matrix import Column
 from drsurvey.formulas.recipe import Recipe
 from drsurvey.formulas.scope import Scope
-from drsurvey.formulas.transforms import STATE_KEYS
+from drsurvey.formulas.transforms import OWN, STATE_KEYS
+from drsurvey.formulas.variables import LABELS, NUMERIC, TEXT, Variable
 from drsurvey.storage.values import Plain, put_fields, take, take_fields, take_numbers
 
 _RECIPE_VERSION = 1
@@ -20,25 +22,28 @@ _FACTOR = {"name": str, "code": str, "width": int, "rowwise": bool, "states": li
 
 
 def write_recipe(recipe: Recipe) -> Plain:
-    def variables(factor: Factor) -> Plain:
-        return {name: {"kind": v.kind, "levels": v.levels} for name, v in factor.variables.items()}
+    def parts(factor: Factor) -> Plain:
+        return {
+            "levels": factor.levels,
+            "variables": {name: asdict(v) for name, v in factor.variables.items()},
+            "states": [{k: v for k, v in s.items() if k != "learnt"} for s in factor.states],
+        }
 
     layout = {
         "version": _RECIPE_VERSION,
         "columns": [put_fields(c, _COLUMN) | {"pieces": c.pieces} for c in recipe.columns],
-        "factors": [
-            put_fields(f, _FACTOR) | {"levels": f.levels, "variables": variables(f)}
-            for f in recipe.factors.values()
-        ],
+        "factors": [put_fields(f, _FACTOR) | parts(f) for f in recipe.factors.values()],
         "constants": recipe.scope.constants,
         "required": recipe.scope.required,
+        "private": recipe.scope.private,
         "positions": recipe.positions,
+        "rare": recipe.rare,
     }
     return json.loads(json.dumps(layout))
 
 
 def read_recipe(d: Any, namespace: Mapping[str, Any] | None = None) -> Recipe:
-    """`namespace` has the user's functions."""
+    """`namespace` has the user's functions, and the constants that were left out."""
     try:
         if d["version"] != _RECIPE_VERSION:
             raise ValueError(f"its version is {d['version']!r}")
@@ -48,6 +53,7 @@ def read_recipe(d: Any, namespace: Mapping[str, Any] | None = None) -> Recipe:
             raise ValueError("the first column is not the intercept")
         constants = take_fields(d["constants"], dict.fromkeys(take(d, "constants", dict), str))
         required, positions = list(take(d, "required", [str])), None
+        private, rare = (take({key: [], **d}, key, [str]) for key in ("private", "rare"))
         if d["positions"] is not None:
             shared, extra = take(d, "positions", [[str]])
             positions = list(shared), list(extra)
@@ -57,19 +63,28 @@ def read_recipe(d: Any, namespace: Mapping[str, Any] | None = None) -> Recipe:
             f"({type(error).__name__}: {error}). Upgrade drsurvey, or fit and save again."
         ) from None
     objects = {name: namespace[name] for name in required if namespace and name in namespace}
-    return Recipe(columns, factors, Scope(constants, required, objects), positions)
+    return Recipe(
+        columns, factors, Scope(constants, required, objects, list(private)), positions, rare
+    )
 
 
 def _read_levels(d: Plain) -> list[Any] | None:
     return None if d["levels"] is None else list(take(d, "levels", [str | int | float]))
 
 
+def _read_variable(d: Plain) -> Variable:
+    kind, flags = take(d, "kind", {*NUMERIC, *LABELS, *TEXT}), ("caseless", "public")
+    # The first format had neither flag, and gave every order.
+    given = {"caseless": False, "public": kind == "ordered", **d}
+    return Variable(kind, _read_levels(d), *(take(given, flag, bool) for flag in flags))
+
+
 def _read_factor(d: Any) -> Factor:
-    variables = {
-        name: Variable(take(v, "kind", {"number", "label", "ordered"}), _read_levels(v))
-        for name, v in d["variables"].items()
-    }
+    variables = {name: _read_variable(v) for name, v in d["variables"].items()}
     for state in take(d, "states", [dict]):
+        if state["function"] == OWN:
+            take(state, "source", str | None)
+            continue
         for key in STATE_KEYS[state["function"]]:
             if (key != "constraints" or state[key] is not None) and not np.isfinite(
                 np.array(state[key], dtype=float)

@@ -21,6 +21,7 @@ from drsurvey.storage.frame_arrays import (
 from drsurvey.storage.recipes import read_recipe, write_recipe
 from drsurvey.storage.values import POSITIVE, Plain, plain, take, take_numbers
 from drsurvey.study.joined import Study, label_arms
+from drsurvey.study.lookup import survey_table
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.replicates import METHODS, Replicates
 from drsurvey.survey.sampling import Clusters
@@ -50,7 +51,7 @@ def write_rows(study: Study, solution: Solution) -> tuple[Plain, Arrays]:
             "n": n_given,
             "columns": write_columns(table, dict.fromkeys(wanted), arrays),
         }
-    survey = Table(design.data, "survey", study.survey_rows)
+    survey = survey_table(study)
     of_responses = replace(
         recipe, columns=recipe.columns[:1], factors={f.name: f for f in responses}
     )

@@ -12,6 +12,7 @@ import pandas as pd
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.checks import check_option
 from drsurvey.exceptions import DataError, Note
+from drsurvey.formulas.disclosure import mark_private
 from drsurvey.formulas.factors import Evaluated, Factor, check_levels, learn
 from drsurvey.formulas.limits import check_size
 from drsurvey.formulas.matrix import Column, expand, fill, keep_columns
@@ -19,11 +20,13 @@ from drsurvey.formulas.parsing import Term
 from drsurvey.formulas.rank import independent_columns
 from drsurvey.formulas.recipe import Recipe
 from drsurvey.formulas.scope import Scope
+from drsurvey.formulas.variables import NUMERIC, TEXT
 from drsurvey.frames import coding
 from drsurvey.frames.table import Table
 from drsurvey.study import population, responses
 from drsurvey.study.joined import Labels, Study, label_arms
 from drsurvey.study.options import ModelOptions
+from drsurvey.study.privacy import doubt_numbers, rare_levels
 from drsurvey.study.rows import drop_missing, without_counterpart
 from drsurvey.survey.design import SurveyDesign
 
@@ -81,12 +84,11 @@ def assemble(
     )
     notes += design._sampling(survey.rows).doubt_domain()
     sample, factors, columns, found = _learn_terms(request, sample, survey)
-    notes += found + _doubt_numbers(request, factors, sample, survey)
+    notes += found
     population.check_total(weights, len(sample))
 
     outcome = learn(request.outcome, [sample], request.scope)
-    endog = responses.read_outcome(outcome)
-    notes += outcome.notes
+    endog, modelled = responses.read_outcome(outcome), [outcome]
     treated = treatment = position = None
     arm_names: list[Any] = [None, None]
     if request.treatment is not None:
@@ -94,7 +96,11 @@ def assemble(
         treated, levels, position = responses.read_treatment(evaluated, options.treated)
         treatment = replace(evaluated.factor, levels=levels)
         arm_names = [str(levels[position]), str(levels[1 - position])]
-        notes += evaluated.notes
+        modelled.append(evaluated)
+    notes += _doubt_columns(modelled, factors, sample, survey)
+    notes += [note for evaluated in modelled for note in evaluated.notes]
+    for evaluated in (*modelled, *factors.values()):
+        mark_private(evaluated, request.scope)
     arms = label_arms(treated, len(sample))
     notes += responses.check_outcome(outcome.factor.name, endog, arms, options.family)
 
@@ -108,6 +114,8 @@ def assemble(
     if treated is not None and treatment is not None:
         responses.check_not_copied("treatment", treatment.name, treated * 1.0, exog, names)
     used = {name: factors[name].factor for column in columns for name, _ in column.pieces}
+    terms = [tuple(name for name, _ in column.pieces) for column in columns]
+    rare = rare_levels(terms, {name: factors[name] for name in used}, arms, groups)
     return Study(
         endog=endog,
         arms=arms,
@@ -119,7 +127,7 @@ def assemble(
         survey_rows=survey.rows,
         design=design,
         frame=sample.frame,
-        recipe=Recipe(tuple(columns), used, request.scope),
+        recipe=Recipe(tuple(columns), used, request.scope, rare=rare),
         labels=Labels(
             outcome=outcome.factor.name,
             treatment=None if treatment is None else treatment.name,
@@ -179,21 +187,22 @@ def _learn_terms(
         sample, dropped = sample.narrow(~alone), dropped + found
 
 
-def _doubt_numbers(
-    request: Request, factors: dict[str, Evaluated], sample: Table, survey: Table
+def _doubt_columns(
+    modelled: list[Evaluated], factors: dict[str, Evaluated], sample: Table, survey: Table
 ) -> list[Note]:
     """Notes on the columns that are read as numbers."""
     numeric: dict[str, list[Table]] = {}
     for evaluated in factors.values():
         for column, variable in evaluated.factor.variables.items():
-            if variable.kind == "number" and len(evaluated.tables) > len(numeric.get(column, [])):
+            if variable.kind in NUMERIC and len(evaluated.tables) > len(numeric.get(column, [])):
                 numeric[column] = list(evaluated.tables)
     notes = coding.note_conversions(list(numeric), sample)
     notes += coding.note_conversions([c for c in numeric if len(numeric[c]) == 2], survey)
-    for factor in request.responses():
-        numeric = {column: [sample] for column in factor.variables} | numeric
+    for evaluated in modelled:
+        variables = evaluated.factor.variables.items()
+        numeric = {column: [sample] for column, v in variables if v.kind not in TEXT} | numeric
     for column, tables in numeric.items():
-        notes += coding.doubt_coding(column, tables)
+        notes += doubt_numbers(column, tables)
     return notes
 
 

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from drsurvey.exceptions import DataError
-from drsurvey.formulas.factors import Factor, Variable
+from drsurvey.formulas.factors import Factor
 from drsurvey.formulas.scope import Scope
+from drsurvey.formulas.variables import Variable
 from drsurvey.frames.columns import as_matrix, holds_numbers
+from drsurvey.frames.spellings import match_names
 from drsurvey.frames.table import Table
 from drsurvey.study.assemble import Request, assemble
 from drsurvey.study.joined import Study
@@ -48,6 +50,9 @@ def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOpt
     # Series with one and the same index are put side by side without a copy.
     frame = pd.DataFrame(dict(columns), copy=False)
     positions = list(parts["exog"].columns), list(parts.get("sample_only", []))
+    survey_frame, notes = match_names(
+        survey_frame, "survey", positions[0], frame.columns, design._columns
+    )
     shared = [name for name in positions[0] if not _is_intercept(frame, survey_frame, name)]
     for name in shared:
         Table(survey_frame, "survey").require(name, " Give survey_exog the columns of exog.")
@@ -60,7 +65,7 @@ def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOpt
         scope=Scope(),
         groups=grouping,
         formula=None,
-        notes=[],
+        notes=notes,
         options=options,
     )
     study = assemble(request, Table(frame, "sample"), survey_frame, design)

@@ -2,26 +2,30 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
-from drsurvey.exceptions import DataError, Note
+from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.formulas.expressions import describe
-from drsurvey.formulas.factors import Factor, Variable
-from drsurvey.formulas.parsing import Formula, Term, distinct, parse
-from drsurvey.formulas.scope import Scope
+from drsurvey.formulas.factors import Factor
+from drsurvey.formulas.parsing import Dot, Formula, Term, distinct, outline, parse
+from drsurvey.formulas.scope import Scope, is_standard
+from drsurvey.formulas.variables import Variable
 from drsurvey.frames.columns import as_frame
+from drsurvey.frames.spellings import match_names
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing
 from drsurvey.study.assemble import Request, assemble
+from drsurvey.study.dot import as_dot, note_dot, read_dot
 from drsurvey.study.joined import Study
 from drsurvey.study.options import ModelOptions
 from drsurvey.study.population import check_design
-from drsurvey.study.subset import apply_subset, check_index
+from drsurvey.study.subset import apply_subset, check_index, match_frames
+from drsurvey.survey.design import SurveyDesign
 
 _FROM_R = {
     "factor": "C",
@@ -46,28 +50,38 @@ def study_from_formula(
 ) -> Study:
     """Check and clean the arguments of ``DRSurveyModel.from_formula``."""
     frame, design = as_frame(data, "sample"), check_design(options.survey)
-    treatment, sample_only = options.treatment, options.sample_only
-    names = _Names(Table(frame, "sample"), Table(design.data, "survey"), env.namespace)
-    formulas = [parse(formula, "formula")]
-    outcome = names.response(formulas[0].left, "formula", '"outcome ~ terms"')
-    arm = None
+    sample_only = options.sample_only
+    texts = {"formula": formula, "treatment": options.treatment, "selection": selection}
+    if isinstance(treatment := options.treatment, str) and not treatment.isidentifier():
+        if treatment in match_names(frame, "sample", [treatment])[0].columns:
+            texts["treatment"] = f"Q({treatment!r})"
+    texts = {name: text for name, text in texts.items() if text is not None or name == "formula"}
+    extra = [] if sample_only is None else list(_right_side(sample_only, "sample_only").right)
+    dotted = _dot_columns(texts, extra, options.groups, frame, design)
+    dot = as_dot(dotted, frame, design) if dotted else None
+    formulas, responses = [parse(formula, "formula", dot)], []
+    responses.append(_response(formulas[0].left, "formula", '"outcome ~ terms"'))
     if treatment is not None:
-        is_column = isinstance(treatment, str) and treatment in frame.columns
-        if is_column and not treatment.isidentifier():
-            parsed = Formula(((f"Q({treatment!r})",),), (), True)
-        else:
-            parsed = parse(treatment, "treatment")
+        parsed = parse(texts["treatment"], "treatment", dot)
         formulas += [parsed] if parsed.left else []
-        arm = names.response(
-            parsed.left or parsed.right, "treatment", '"column ~ terms" or a column'
-        )
+        terms = parsed.left or parsed.right
+        responses.append(_response(terms, "treatment", '"column ~ terms" or a column'))
     if selection is not None:
-        formulas.append(_right_side(selection, "selection"))
+        formulas.append(_right_side(selection, "selection", dot))
     written = [term for parsed in formulas for term in parsed.right]
     shared = sorted(distinct(written), key=len)
-    extra = [] if sample_only is None else list(_right_side(sample_only, "sample_only").right)
     extra = sorted(distinct(shared + extra)[len(shared) :], key=len)
 
+    def wanted(codes: list[str]) -> list[str]:
+        columns = {*frame.columns, *design.data.columns}
+        return [name for code in codes for name in _meant(code, columns, env.namespace)]
+
+    own = wanted([*responses, *_codes(extra)])
+    own += [options.groups] if isinstance(options.groups, str) else []
+    frame, design, found = match_frames(frame, design, wanted(_codes(shared)), own)
+    names = _Names(Table(frame, "sample"), Table(design.data, "survey"), env.namespace)
+    outcome, arm = [*map(names.factor, responses), None][:2]
+    assert outcome is not None
     factors = {code: names.factor(code) for code in _codes(shared + extra)}
     _check_roles(outcome, arm, factors)
     for code in _codes(shared):
@@ -75,6 +89,7 @@ def study_from_formula(
             names.survey.require(column, _NOT_IN_SURVEY if arm else "")
 
     inside, design, notes = apply_subset(subset, frame, design)
+    notes += found + (note_dot(dotted, shared, frame) if dotted else [])
     if not all(parsed.has_intercept for parsed in formulas):
         notes.append(Note("The intercept was put back: the estimating equations need it."))
     counts = Counter(map(frozenset, written))
@@ -84,7 +99,51 @@ def study_from_formula(
     request = Request(
         outcome, arm, shared, extra, factors, names.scope, groups, formula, notes, options
     )
-    return assemble(request, Table(frame, "sample", np.flatnonzero(inside)), design.data, design)
+    study = assemble(request, Table(frame, "sample", np.flatnonzero(inside)), design.data, design)
+    formulas += [] if sample_only is None else [parse(sample_only, "sample_only")]
+    return replace(study, notes=study.notes + _doubt_squares(formulas, study))
+
+
+def _meant(code: str, columns: set[Any], caller: Mapping[str, Any]) -> list[str]:
+    """The names in some code that stand for columns, though a frame may spell them otherwise."""
+    expression = describe(code)
+    names = [
+        name
+        for name in expression.names
+        if name in columns or not (name in caller or is_standard(name))
+    ]
+    return [*names, *expression.quoted] or list(expression.names)
+
+
+def _dot_columns(
+    texts: dict[str, Any], extra: list[Term], groups: Any, frame: pd.DataFrame, design: SurveyDesign
+) -> dict[str, str]:
+    """The columns that "." stands for, if a formula has it."""
+    sides = {name: outline(text, name) for name, text in texts.items()}
+    if not any(has_dot for _, has_dot in sides.values()):
+        return {}
+    terms = [term for left, _ in sides.values() for term in left]
+    if "treatment" in sides and not sides["treatment"][0]:
+        terms += parse(texts["treatment"], "treatment").right
+    expressions = [describe(code) for code in _codes(terms)]
+    taken = [name for expression in expressions for name in expression.names + expression.quoted]
+    alone = [describe(term[0]).plain for term in extra if len(term) == 1]
+    grouping = groups if isinstance(groups, str) else getattr(groups, "name", None)
+    return read_dot(frame, design, [*taken, *filter(None, [*alone, grouping])])
+
+
+def _doubt_squares(formulas: list[Formula], study: Study) -> tuple[Note, ...]:
+    """Warn of a number that is multiplied by itself outside I()."""
+    notes = []
+    for code in dict.fromkeys(code for parsed in formulas for code in parsed.squared):
+        factor = study.recipe.factors.get(code)
+        if factor is not None and factor.levels is None and factor.width == 1:
+            text = (
+                f"In a formula, {code}*{code} and {code}:{code} mean {code} alone. For its square, "
+                f"write {code} + I({code}**2)."
+            )
+            notes.append(Note(text, DataWarning))
+    return tuple(notes)
 
 
 @dataclass
@@ -108,7 +167,7 @@ class _Names:
                 raise DataError(f"The function {name}() in {code} is not known. {remedy}")
         absent = [name for name in others if not self._capture(name, called=False)]
         if not columns and not absent:
-            absent = [name for name in others if name != "np"]
+            absent = [name for name in others if name not in ("np", "patsy")]
         for name in absent + columns:
             if name in absent and name in self.caller:
                 remedy = " A formula takes its data from the frames only: add it as a column."
@@ -121,15 +180,6 @@ class _Names:
             raise DataError(f"The term {code} uses no column of the data. Remove it.")
         return Factor(code, code, dict.fromkeys(columns, Variable()))
 
-    def response(self, terms: tuple[Term, ...], argument: str, form: str) -> Factor:
-        if len(terms) != 1 or len(terms[0]) != 1:
-            found = listing(":".join(term) for term in terms) or "none"
-            raise DataError(
-                f"{argument} must name one variable to model, as in {form}, but names {found}. "
-                "Put arithmetic inside I()."
-            )
-        return self.factor(terms[0][0])
-
     def _capture(self, name: str, *, called: bool) -> bool:
         n, m = len(self.sample), len(self.survey)
         return self.scope.capture(name, self.caller, called=called, lengths=(n, m, n + m))
@@ -139,8 +189,18 @@ def _codes(terms: list[Term]) -> list[str]:
     return list(dict.fromkeys(code for term in terms for code in term))
 
 
-def _right_side(text: str, argument: str) -> Formula:
-    parsed = parse(text, argument)
+def _response(terms: tuple[Term, ...], argument: str, form: str) -> str:
+    if len(terms) != 1 or len(terms[0]) != 1:
+        found = listing(":".join(term) for term in terms) or "none"
+        raise DataError(
+            f"{argument} must name one variable to model, as in {form}, but names {found}. "
+            "Put arithmetic inside I()."
+        )
+    return terms[0][0]
+
+
+def _right_side(text: str, argument: str, dot: Dot | None = None) -> Formula:
+    parsed = parse(text, argument, dot)
     if parsed.left:
         raise DataError(f'{argument} takes terms only, as in "~ age + sex". Remove its left side.')
     return parsed

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,14 @@ from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.formulas.factors import Factor, replay
 from drsurvey.formulas.limits import check_level_count
 from drsurvey.formulas.scope import Scope
-from drsurvey.frames.levels import Level, check_text, compare_levels, stack_levels
+from drsurvey.formulas.variables import NUMERIC, learn_categories
+from drsurvey.frames.held import stack_text
+from drsurvey.frames.levels import Level, compare_levels, stack_levels
+from drsurvey.frames.spellings import match_names
 from drsurvey.frames.table import Table, Values
 from drsurvey.frames.wording import listing, suggestion
 from drsurvey.study.joined import Labels, Study
-from drsurvey.study.subset import check_index
+from drsurvey.study.subset import check_index, match_frames
 
 
 def keep_mask(labels: Labels, keep: str | Iterable[str] | None) -> Bools:
@@ -63,12 +67,12 @@ def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tupl
     `by` is a column of both frames, or a pair of arrays with a value for each row that was given
     to the model. The code is -1 where it is missing.
     """
-    name, tables = _subgroup_tables(study, by)
-    for table in tables:
-        check_text(table[name], table.name, name, as_labels=True)
-    coded, n = stack_levels(tables, name), len(study.sample_rows)
+    name, tables, notes = _subgroup_tables(study, by)
+    variable, found = learn_categories(tables, name, as_labels=True)
+    coded = stack_text(tables, name) if variable.kind == "text" else stack_levels(tables, name)
+    n = len(study.sample_rows)
     check_level_count(name, len(coded.levels), n)
-    notes = compare_levels(name, coded, n)
+    notes += found + compare_levels(name, coded, n)
     in_survey = coded.occurring(slice(n, None))
     if not in_survey:
         raise DataError(f"{name} is missing in every survey row used. Choose another column.")
@@ -86,9 +90,10 @@ def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tupl
     return coded.levels, sample, survey, tuple(notes)
 
 
-def _subgroup_tables(study: Study, by: Any) -> tuple[str, list[Table]]:
+def _subgroup_tables(study: Study, by: Any) -> tuple[str, list[Table], list[Note]]:
     if isinstance(by, str) and study.frame is not None:
-        return by, _tables(study)
+        frame, design, notes = match_frames(study.frame, study.design, [by])
+        return by, _tables(replace(study, frame=frame, design=design)), notes
     n_sample, sample_rows = study.sample_origin
     sizes = n_sample, len(study.design.data)
     if not isinstance(by, tuple | list) or [np.shape(part) for part in by] != [(n,) for n in sizes]:
@@ -105,7 +110,7 @@ def _subgroup_tables(study: Study, by: Any) -> tuple[str, list[Table]]:
         if isinstance(part, pd.Series):
             check_index(part.iloc[rows], "by", index, f"the {name}")
         tables.append(Table(pd.Series(part).to_frame("by"), name, rows))
-    return "by", tables
+    return "by", tables, []
 
 
 def _tables(study: Study) -> list[Table]:
@@ -113,6 +118,14 @@ def _tables(study: Study) -> list[Table]:
         Table(study.frame, "sample", study.sample_rows),
         Table(study.design.data, "survey", study.survey_rows),
     ]
+
+
+def survey_table(study: Study) -> Table:
+    """The survey's rows used, with the outcome and the treatment under the sample's names."""
+    names = [name for factor in study.responses or () if factor for name in factor.variables]
+    others = () if study.frame is None else study.frame.columns
+    frame, _ = match_names(study.design.data, "survey", names, others, study.design._columns)
+    return Table(frame, "survey", study.survey_rows)
 
 
 def survey_outcomes(study: Study) -> tuple[Floats, Floats | None]:
@@ -123,7 +136,7 @@ def survey_outcomes(study: Study) -> tuple[Floats, Floats | None]:
             "from_formula, or pass Series that are named as the survey's columns are."
         )
     (outcome, treatment), scope = study.responses, study.recipe.scope
-    table = Table(study.design.data, "survey", study.survey_rows)
+    table = survey_table(study)
     endog = _on_survey(outcome, outcome.levels, table, scope)
     known = endog[~np.isnan(endog)]
     if np.isin(study.endog, (0, 1)).all() and not np.isin(known, (0, 1)).all():
@@ -157,7 +170,7 @@ def covariate_values(study: Study) -> dict[str, tuple[Values, Values]]:
         column
         for factor in study.recipe.factors.values()
         for column, variable in factor.variables.items()
-        if variable.kind != "number"
+        if variable.kind not in NUMERIC
     }
     for column in study.variables:
         sample, survey = (table[column] for table in tables)

@@ -9,9 +9,9 @@ from statsmodels.genmod import families
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.formulas.factors import Evaluated
+from drsurvey.formulas.factors import Evaluated, level_among
 from drsurvey.frames.given import number_labels
-from drsurvey.frames.levels import Coded, Level, as_level, check_text, encode
+from drsurvey.frames.levels import Coded, Level, check_text, encode
 from drsurvey.frames.wording import listing, show
 
 _FEW_EVENTS = 10
@@ -61,7 +61,7 @@ def read_treatment(treatment: Evaluated, treated: Any) -> tuple[Bools, list[Leve
             f"The treatment {name} has the levels {listing(levels)}, not 0 and 1. Say which is "
             f"treated, as in treated={show(levels[1])}."
         )
-    level = 1 if treated is None else as_level(treated)
+    level = 1 if treated is None else level_among(treated, levels)
     if isinstance(level, str) and level not in levels:  # text of true and false is read as 1 and 0
         level = {"true": 1, "false": 0}.get(level.lower(), level)
     if not np.isscalar(level) or level not in levels:

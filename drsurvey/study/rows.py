@@ -8,6 +8,7 @@ from drsurvey._typing import Bools, Floats
 from drsurvey.exceptions import DataError, DataWarning, MissingDataWarning, Note
 from drsurvey.formulas.factors import Evaluated
 from drsurvey.formulas.parsing import Term, distinct
+from drsurvey.formulas.variables import NUMERIC
 from drsurvey.frames.levels import Coded, Level, as_level, compare_levels, stack_levels
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing, show
@@ -86,7 +87,10 @@ def without_counterpart(
             "survey row is, so they stand for no one in the population. To keep them, correct "
             "the spelling, merge levels or remove the term."
         )
-        notes.append(Note(text, DataWarning))
+        public = text.replace(
+            f" is {listed}: no survey row is,", " has a value that no survey row has,"
+        )
+        notes.append(Note(text, DataWarning, public))
         alone |= unmatched
     return alone, notes
 
@@ -113,5 +117,5 @@ def _as_discrete(evaluated: Evaluated) -> Coded | None:
 def _check_raw_labels(evaluated: Evaluated) -> None:
     """Before rows are dropped, rule out that a recoding missed the survey's spelling."""
     for column, variable in evaluated.factor.variables.items():
-        if variable.kind != "number":
+        if variable.kind not in NUMERIC:
             compare_levels(column, stack_levels(evaluated.tables, column), len(evaluated.tables[0]))

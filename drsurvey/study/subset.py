@@ -1,6 +1,8 @@
 """Narrowing the frames to a subpopulation, by a query or a mask."""
 
+import copy
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,16 +10,30 @@ import pandas as pd
 
 from drsurvey._typing import Bools
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.frames.coding import doubt_coding
-from drsurvey.frames.columns import read_column
+from drsurvey.frames.columns import read_column, tidy
+from drsurvey.frames.held import text_parts
 from drsurvey.frames.levels import Level, check_text, encode, sort_levels, spelling
-from drsurvey.frames.queries import read_domain
+from drsurvey.frames.queries import Query
+from drsurvey.frames.spellings import folded, match_names
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing
+from drsurvey.study.privacy import doubt_numbers
 from drsurvey.survey.design import SurveyDesign
 
 _TEXT = re.compile(r"""(["'])((?:\\.|(?!\1).)*)\1""")
-_NAME = re.compile(r"`([^`]+)`|(?<![@.\w])(\w+)")
+
+
+def match_frames(
+    frame: pd.DataFrame, design: SurveyDesign, shared: Sequence[str], own: Sequence[str] = ()
+) -> tuple[pd.DataFrame, SurveyDesign, list[Note]]:
+    """Give both frames the `shared` columns, and the sample its `own`, however they spell them."""
+    sample, notes = match_names(frame, "sample", [*shared, *own], design.data.columns)
+    # The survey's WEIGHT is not the patients' weight.
+    survey, found = match_names(design.data, "survey", shared, frame.columns, design._columns)
+    if found:
+        design = copy.copy(design)
+        design.data = survey
+    return sample, design, notes + found
 
 
 def apply_subset(
@@ -45,53 +61,80 @@ def _doubt_domain(frame: pd.DataFrame, used: Bools, design: SurveyDesign) -> lis
     if not design.is_domain:
         return []
     try:
-        meets = [read_domain(frame, query, "sample") for query in design._queries]
+        names = [name for text in design._queries for name in Query(frame, text, "sample").names()]
+        frame = match_names(frame, "sample", names, design.data.columns)[0]
+        meets = [Query(frame, text, "sample").rows() for text in design._queries]
     except DataError:  # the sample lacks a column, or the caller a variable
         meets = []
     if not meets:
         return [Note("The survey is narrowed to a domain. The sample must be of the same people.")]
     domain, outside = " and ".join(design._queries), int((used & ~np.all(meets, axis=0)).sum())
+    shown = " and ".join(_public(text, frame, design) for text in design._queries)
     if not outside:
-        return [Note(f"The survey is narrowed to {domain}.")]
+        return [
+            Note(
+                f"The survey is narrowed to {domain}.", public=f"The survey is narrowed to {shown}."
+            )
+        ]
     text = (
         f"The survey is narrowed to {domain}, but {outside:,} sample rows are not known to be in "
         "that domain, and would stand in for people who are. Give the query as subset= to narrow "
         "both frames."
     )
-    return [Note(text, DataWarning)]
+    return [Note(text, DataWarning, text.replace(domain, shown, 1))]
+
+
+def _public(query: str, frame: pd.DataFrame, design: SurveyDesign) -> str:
+    """A query without the record numbers that it names."""
+    return Query(frame, query, "sample").without_people(Table(design.data, "survey"))
 
 
 def _apply_query(
     query: str, frame: pd.DataFrame, design: SurveyDesign
 ) -> tuple[Bools, SurveyDesign, list[Note]]:
     """Narrow both frames by the survey's own reading of a query, if it means the same in both."""
-    tables = [Table(frame, "sample"), Table(design.data, "survey")]
+    words = Query(frame, query, "sample").names()
+    frame, design, notes = match_frames(frame, design, words)
+    queries = [Query(frame, query, "sample"), Query(design.data, query, "survey")]
+    tables = [each.table for each in queries]
     quoted = [match[1] for match in _TEXT.findall(query)]
-    words = dict.fromkeys(a or b for a, b in _NAME.findall(_TEXT.sub("''", query)))
     names = [word for word in words if any(word in table for table in tables)]
     for name in names:
         for table in tables:
             table.require(name, " A query narrows both frames, so both need its columns.")
     names = [name for name in names if not any(_holds_times(t.frame[name]) for t in tables)]
-    notes = [Note(f"Both frames are narrowed to {query}.")]
+    start = "Both frames are narrowed to"
+    notes.append(Note(f"{start} {query}.", public=f"{start} {_public(query, frame, design)}."))
+    try:
+        inside, domain = (each.rows() for each in queries)
+    finally:  # stray text in a column is the likelier cause of a failure, so it is named first
+        for name in names:
+            for each in queries:
+                _check_labels(each, name, quoted, tidied=".str." in query)
     for name in names:
-        notes += doubt_coding(name, tables)
-        for table in tables:
-            _check_labels(table, name, quoted, tidied=".str." in query)
-    inside = read_domain(frame, query, "sample")
+        if as_text := [each.as_text[name] for each in queries if name in each.as_text]:
+            text_parts(tables, name, as_text[0], searched=True)  # refuses numbers that are unclear
+        else:
+            notes += doubt_numbers(name, tables)
+    notes += [note for each in queries for note in each.notes()]
     if not inside.any():
         found = "".join(f" {name} has {listing(encode(tables[0][name]).levels)}." for name in names)
         raise DataError(
             f"The query {query!r} leaves no rows of the sample.{found} Check the spelling and "
             "the type of the values that it compares."
         )
-    narrowed = design.subset(query)
+    if not design.weights[design.domain & domain].any():
+        design.subset(query)  # which refuses it
+    narrowed = design.subset(domain)
+    narrowed._queries = (*design._queries, query)
     for name in names if quoted else []:
         before = [_levels(table, name) for table in tables]
         sample = _levels(tables[0].narrow(inside), name)
         survey = _levels(tables[1].narrow(narrowed.domain), name)
         # sex != 'female' keeps everyone in a frame that writes 'F'.
-        if (before[0] ^ before[1]) & set(quoted) and sample - survey and survey - sample:
+        kept, named = [set(map(folded, levels)) for levels in (sample, survey)], map(folded, quoted)
+        odd = set(map(folded, before[0])) ^ set(map(folded, before[1]))
+        if odd & set(named) and kept[0] - kept[1] and kept[1] - kept[0]:
             raise DataError(
                 f"The query {query!r} keeps {listing(sort_levels(sample))} of {name} in the "
                 f"sample, but {listing(sort_levels(survey))} in the survey. Code both frames alike."
@@ -108,15 +151,16 @@ def _levels(table: Table, name: str) -> set[Level]:
     return set(encode(table[name]).levels)
 
 
-def _check_labels(table: Table, name: str, quoted: list[str], *, tidied: bool) -> None:
+def _check_labels(query: Query, name: str, quoted: list[str], *, tidied: bool) -> None:
     """Refuse text that a query would pass over: marks for missing, and other spellings."""
-    values = table[name]
+    table, values = query.table, query.table[name]
     if isinstance(values, np.ndarray) or tidied:
         return
     labels = [label for label in values.categories if isinstance(label, str)]
     if not set(quoted) & set(labels):
-        check_text(values, table.name, name, as_labels=False)
+        check_text(values, table.name, name, as_labels=name in query.as_text)
     meant = set(map(spelling, quoted))
+    quoted = [*map(tidy, quoted), *query.respelt.get(name, ())]
     if near := [label for label in labels if spelling(label) in meant and label not in quoted]:
         raise DataError(
             f"Column {name!r} of the {table.name} has {listing(near)}, which the query spells "

@@ -1,0 +1,68 @@
+"""The values that code looks for in a column, as in ``==``, ``isin`` and ``map``."""
+
+import ast
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+FEW_ROWS = 5  # fewer than this can tell about one person
+
+
+def lookups(
+    tree: ast.AST, column_of: Callable[[ast.AST], str | None]
+) -> Iterator[tuple[str, ast.expr, str]]:
+    """Each column that is searched, the node of the keys, and how.
+
+    That is "test" for a comparison, "recode" for a mapping, and "joined" if it is part of a sum.
+    """
+    for node in ast.walk(tree):
+        pairs, how = [], "test"
+        if isinstance(node, ast.Compare):
+            if isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn):
+                pairs = [(node.left, node.comparators[0]), (node.comparators[0], node.left)]
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+            given = [*node.args, *(keyword.value for keyword in node.keywords)]
+            if node.func.attr == "isin" and len(node.args) == 2:  # NumPy's
+                pairs = [(node.args[0], node.args[1])]
+            elif node.func.attr in ("isin", "eq", "ne", "map", "replace") and given:
+                pairs = [(node.func.value, given[0])]
+                how = "recode" if node.func.attr in ("map", "replace") else how
+        for subject, keys in pairs:
+            parts = _summands(subject)
+            for part in parts:
+                if isinstance(part, ast.Call) and getattr(part.func, "attr", "") == "fillna":
+                    part = part.func.value  # type: ignore[attr-defined]
+                if column := column_of(part):
+                    yield column, keys, how if len(parts) == 1 else "joined"
+
+
+def _summands(node: ast.expr) -> list[ast.expr]:
+    parts = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        parts.append(node.right)
+        node = node.left
+    return [*parts, node]
+
+
+def keys_in(value: Any) -> list[Any]:
+    """The text and the numbers that a value, a collection or a mapping's keys hold."""
+    many = list | tuple | set | frozenset | range | Mapping | pd.Index | pd.Series
+    if isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray):
+        value = np.ravel(value).tolist()
+    items = value if isinstance(value, many) else [value]
+    return [key for key in items if isinstance(key, str | numbers.Real) and key == key]
+
+
+def singles_out(values: Any, keys: list[Any]) -> list[Any]:
+    """Those of the keys that are like a record number among a column's cleaned values."""
+    counts = pd.Series(values).value_counts()
+    counts = counts[counts > 0]
+    if len(counts) <= 20:
+        return []
+    # A patient with many visits still has a tiny share of the rows.
+    limit = max(FEW_ROWS, counts.sum() / 100) if len(counts) > 100 else FEW_ROWS
+    rare, unique = set(counts.index[counts < limit]), len(counts) > counts.sum() / 2
+    return [key for key in keys if key in rare and (isinstance(key, str) or unique or key >= 1000)]

@@ -1,0 +1,67 @@
+"""What "." stands for in a formula: the other columns that both frames have."""
+
+import keyword
+from collections.abc import Collection, Iterable
+
+import numpy as np
+import pandas as pd
+
+from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.formulas.parsing import Dot, Term
+from drsurvey.frames.spellings import folded, respellings
+from drsurvey.frames.wording import listing
+from drsurvey.survey.design import SurveyDesign
+
+
+def read_dot(frame: pd.DataFrame, design: SurveyDesign, taken: Iterable[str]) -> dict[str, str]:
+    """The shared columns by their code, but for those `taken` and those of the design."""
+    barred = set(map(folded, [*taken, *design._columns]))
+    shared = {*design.data.columns, *respellings(design.data.columns, frame.columns).values()}
+    names = [name for name in dict.fromkeys(frame.columns) if name in shared]
+    if unnamed := [name for name in names if not isinstance(name, str)]:
+        raise DataError(
+            f"'.' needs columns whose names are text, but both frames have {listing(unnamed)}. "
+            "Rename them, as with frame.rename(columns=str)."
+        )
+    names = [name for name in names if folded(name) not in barred and not _is_weight(design, name)]
+    if not names:
+        raise DataError(
+            "'.' stands for the other columns that both frames have, and there are none besides "
+            "the outcome, the treatment and the design's. Give the covariates the same names."
+        )
+    return {_code(name): name for name in names}
+
+
+def as_dot(columns: dict[str, str], frame: pd.DataFrame, design: SurveyDesign) -> Dot:
+    """For the parser."""
+    either = [name for name in (*frame.columns, *design.data.columns) if isinstance(name, str)]
+    return Dot(tuple(columns.items()), frozenset(map(folded, either)))
+
+
+def _code(name: str) -> str:
+    is_word = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
+    return name if is_word else f"Q({name!r})"
+
+
+def _is_weight(design: SurveyDesign, name: str) -> bool:
+    """Whether a column is the weights, which may have been given as a bare array."""
+    values = design.data.get(name)
+    if values is None or values.ndim > 1 or values.dtype.kind not in "iuf":
+        return False
+    return np.array_equal(values.to_numpy(float, na_value=np.nan), design.weights)
+
+
+def note_dot(columns: dict[str, str], terms: Collection[Term], frame: pd.DataFrame) -> list[Note]:
+    """List the columns that entered, and doubt those that only number the rows."""
+    codes = {code for term in terms for code in term}
+    used = [name for code, name in columns.items() if code in codes]
+    notes = [Note(f"'.' stands for {listing(used, len(used)) or 'no column'}.")]
+    for name in used:
+        values = frame[name]
+        if values.ndim == 1 and values.dtype.kind in "iu" and len(values) > 50 and values.is_unique:
+            text = (
+                f"'.' takes in {name}, which has another whole number in every sample row, like a "
+                f"record number. To leave it out, write '. - {_code(name)}'."
+            )
+            notes.append(Note(text, DataWarning))
+    return notes
