@@ -135,6 +135,7 @@ class PooledResults(WaldResults):
         """Drop what :meth:`DRSurveyResults.remove_data` would. The rows are never held."""
         for fit in self._fits:
             fit.remove_data()
+        self._notes = _doubts(self._records) + _notes_of_fits(self._records)
 
     def save(self, *args: Any, **kwargs: Any) -> None:
         """Not available: save the fits, and pool them again after loading."""

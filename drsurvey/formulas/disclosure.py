@@ -22,7 +22,7 @@ def mark_private(evaluated: Evaluated, scope: Scope) -> None:
 
     def names_people(items: Sequence[Any], *, hidden: bool) -> bool:
         for column, search in searches.items():
-            # A number that is not looked for, such as a cut-off, is no one's even if someone has it.
+            # A number that is not looked for, such as a cut-off, is no one's.
             keys = set(search.keys)
             sought = [as_level(x) for x in items if hidden or isinstance(x, str) or x in keys]
             if sought and any(singles_out(table[column], sought) for table in evaluated.tables):

@@ -96,7 +96,8 @@ def describe(code: str) -> Expression:
             for name in map(_column, ast.walk(call))
             if name
         ),
-        arithmetic=all(map(_only_computes, nodes)),
+        # Integers would take R's power, x^2, for an exclusive or. Floats refuse it.
+        arithmetic=all(map(_only_computes, nodes)) or any(map(_is_caret_power, nodes)),
     )
 
 
@@ -142,6 +143,10 @@ def _only_computes(node: ast.AST) -> bool:
         return _column(node.value) == "np" and isinstance(getattr(np, node.attr, None), np.ufunc)
     others = ast.Subscript | ast.BitAnd | ast.BitOr | ast.RShift | ast.Mod | ast.FloorDiv
     return not isinstance(node, others | ast.Eq | ast.NotEq | ast.comprehension)
+
+
+def _is_caret_power(node: ast.AST) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
 
 
 def _syntax_tree(code: str) -> ast.Expression:
@@ -195,10 +200,11 @@ def _comparisons(node: ast.AST) -> list[tuple[str, ast.Constant]]:
     return [(name, b) for a, b in pairs if (name := _column(a)) and isinstance(b, ast.Constant)]
 
 
-def _truth(value: Any) -> Any:
+def _truth(value: Any, kinds: str) -> Any:
     """Turn 0/1 back into truth values for &, | and ~, since boolean columns are read as numbers."""
-    is_float = getattr(value, "dtype", None) == np.float64
-    return value == 1 if is_float and np.isin(value, (0, 1)).all() else value
+    dtype = getattr(value, "dtype", None)
+    is_number = isinstance(dtype, np.dtype) and dtype.kind in kinds
+    return value == 1 if is_number and np.isin(value, (0, 1)).all() else value
 
 
 @functools.lru_cache(maxsize=4096)
@@ -229,7 +235,7 @@ class _Rewriter(ast.NodeTransformer):
             called = function if isinstance(function, ast.Name) else node.func
             node.func = ast.Call(ast.Name("_remembering_", ast.Load()), [called], [])
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
-            node.operand = _as_truth(node.operand)
+            node.operand = _as_truth(node.operand, "fi")  # ~1 is not meant as -2
         elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
             node.left, node.right = _as_truth(node.left), _as_truth(node.right)
         elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
@@ -238,5 +244,5 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
 
-def _as_truth(node: ast.expr) -> ast.expr:
-    return ast.Call(ast.Name("_truth_", ast.Load()), [node], [])
+def _as_truth(node: ast.expr, kinds: str = "f") -> ast.expr:
+    return ast.Call(ast.Name("_truth_", ast.Load()), [node, ast.Constant(kinds)], [])

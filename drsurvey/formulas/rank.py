@@ -7,6 +7,7 @@ from scipy.linalg import solve_triangular
 
 from drsurvey._typing import Bools, Floats
 from drsurvey.exceptions import DataError, Note
+from drsurvey.frames.keys import FEW_ROWS
 from drsurvey.frames.wording import listing
 
 # The share of a column's variance that earlier columns must leave unexplained. It is far above
@@ -53,8 +54,11 @@ def independent_columns(
         (np.flatnonzero(varies & ~kept), "follow from earlier ones"),
     ):
         if len(dropped):
-            listed = listing(names[j] for j in dropped)
-            notes.append(Note(f"Dropped redundant columns, which {reason}: {listed}."))
+            start = f"Dropped redundant columns, which {reason}"
+            # A column's name holds its level, which may be one person's.
+            is_rare = any(0 < np.count_nonzero(exog[:, j]) < FEW_ROWS for j in dropped)
+            text = f"{start}: {listing(names[j] for j in dropped)}."
+            notes.append(Note(text, public=f"{start}." if is_rare else None))
     return [0, *np.flatnonzero(kept).tolist()], notes
 
 

@@ -135,6 +135,7 @@ def contents(value: Any, seen: set[int] | None = None) -> list[Any] | None:
         seen.add(id(value))
         parts = [value.__defaults__, value.__kwdefaults__, list(vars(value).values())]
         parts += [value.__globals__.get(name) for name in _names_in(value.__code__)]
+        parts += [x for x in _literals_in(value.__code__) if x != value.__doc__]
         for cell in value.__closure__ or ():
             with contextlib.suppress(ValueError):  # an empty one
                 parts.append(cell.cell_contents)
@@ -164,6 +165,12 @@ def _is_imported(value: Any) -> bool:
 def _names_in(code: types.CodeType) -> list[str]:
     inner = [part for part in code.co_consts if isinstance(part, types.CodeType)]
     return [*code.co_names, *(name for part in inner for name in _names_in(part))]
+
+
+def _literals_in(code: types.CodeType) -> list[Any]:
+    inner = [part for part in code.co_consts if isinstance(part, types.CodeType)]
+    own = [part for part in code.co_consts if isinstance(part, str | tuple | frozenset)]
+    return [*own, *(literal for part in inner for literal in _literals_in(part))]
 
 
 def from_source(source: str) -> Any:

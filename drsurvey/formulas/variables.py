@@ -35,7 +35,7 @@ from drsurvey.frames.wording import listing
 NUMERIC = ("number", "integer", "truth")
 # Levels, among which "02" is the number 2; and text as it is held. "ordered" allows < and >.
 LABELS, TEXT = ("label", "ordered"), ("text", "ordered text")
-_MOST_CODES = 12  # more distinct numbers than this are more likely a measurement
+MOST_CODES = 12  # more distinct numbers than this are more likely a measurement
 
 
 @dataclass(frozen=True)
@@ -59,12 +59,12 @@ def holds_measurement(tables: Sequence[Table], column: str) -> tuple[bool, list[
     start = f"{column} is a Categorical of {n_levels:,} numbers in the {declared[0].name}"
     # One value label makes pandas read a whole column of a Stata or SPSS file so.
     labelled = any(isinstance(as_level(c), str) for dtype in dtypes for c in dtype.categories)
-    as_number = n_levels > _MOST_CODES and (labelled or len(declared) < len(tables))
+    as_number = n_levels > MOST_CODES and (labelled or len(declared) < len(tables))
     text = (
         f"{start}, and is read as {'a number' if as_number else 'categories'}. Write C({column}) "
         f"for categories, or I({column}) for a number."
     )
-    if n_levels > _MOST_CODES and (as_number or any(dtype.ordered for dtype in dtypes)):
+    if n_levels > MOST_CODES and (as_number or any(dtype.ordered for dtype in dtypes)):
         return as_number, [Note(text, DataWarning)]
     return False, [Note(text)] if len(declared) < len(tables) else []
 
@@ -204,7 +204,7 @@ def _checked(
         levels, public = variable.levels, False
         if levels is not None:
             rows = np.bincount(coded.recode(levels).codes + 1)[1:]
-            public = len(levels) <= _MOST_CODES and bool(((rows == 0) | (rows >= FEW_ROWS)).all())
+            public = len(levels) <= MOST_CODES and bool(((rows == 0) | (rows >= FEW_ROWS)).all())
         elif not (is_open or looks_like_identifier(len(coded.levels), len(tables[0]))):
             levels = coded.levels
         variable = Variable(variable.kind, levels, variable.caseless, public)
@@ -262,8 +262,9 @@ def check_new(variable: Variable, table: Table, column: str, search: Search) -> 
     elif variable.kind in LABELS:
         if variable.levels is not None:
             recode_known(encode(table[column]), variable.levels, column, table.name)
-    elif table.text(column) is None and not table.missing(column).all():
-        if not (search.only and variable.caseless):
+    elif table.text(column) is None:
+        takes_numbers = search.only and variable.caseless
+        if not (takes_numbers or table.missing(column).all()):
             held.raise_for_numbers(table, column)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from drsurvey._typing import Floats
 from drsurvey.exceptions import DataWarning, Note
+from drsurvey.frames.keys import are_common
 from drsurvey.frames.sentinels import doubt_sentinels
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing
@@ -25,32 +26,42 @@ def doubt_coding(column: str, tables: Sequence[Table]) -> list[Note]:
             parts.append(part)
             notes += doubt_sentinels(part, f"Column {column!r} of the {table.name}")
     if len(parts) == 2 and not notes:
-        return [Note(text, DataWarning) for text in _compare(column, *parts)]
+        return _compare(column, *parts)
     return notes
 
 
-def _compare(column: str, sample: Floats, survey: Floats) -> list[str]:
+def _compare(column: str, sample: Floats, survey: Floats) -> list[Note]:
     for name, own, other in (("sample", sample, survey), ("survey", survey, sample)):
         if len(codes := _negative_alone(own, other)):
-            return [
-                f"Column {column!r} of the {name} has {listing(codes)}, but is never negative in "
-                "the other frame. Replace a code for missing by NaN, or code both frames alike."
-            ]
+            return _quoting(
+                f"Column {column!r} of the {name} has ",
+                listing(codes),
+                ", but is never negative in the other frame. Replace a code for missing by NaN, or "
+                "code both frames alike.",
+                None if are_common(codes, own) else "negative values",
+            )
     if difference := _difference(sample, survey):
-        return [
-            f"{column} is on different scales in the two frames: {difference}. Check that the "
-            "units and the coding are the same."
-        ]
+        start = f"{column} is on different scales in the two frames"
+        end = ". Check that the units and the coding are the same."
+        return _quoting(start, f": {difference}", end, "")
     low, high = np.fmin.reduce(survey), np.fmax.reduce(survey)
     outside = np.count_nonzero((sample < low) | (sample > high)) / len(sample)
     # By chance alone about 2 / len(survey) of the sample lies outside.
     if low < high and outside > 0.1 + 10 / len(survey):
-        return [
-            f"{outside:.0%} of the sample has {column} outside the survey's range, {low:g} to "
-            f"{high:g}, so those rows may stand for no one. Narrow both frames alike with subset=, "
-            "and check for top-coding."
-        ]
+        return _quoting(
+            f"{outside:.0%} of the sample has {column} outside the survey's range",
+            f", {low:g} to {high:g}",
+            ", so those rows may stand for no one. Narrow both frames alike with subset=, and "
+            "check for top-coding.",
+            None if are_common([low, high], survey) else "",
+        )
     return []
+
+
+def _quoting(start: str, values: str, end: str, stand_in: str | None) -> list[Note]:
+    """A warning that is saved with `stand_in`, if there is one, in place of the values."""
+    public = None if stand_in is None else start + stand_in + end
+    return [Note(start + values + end, DataWarning, public)]
 
 
 def _negative_alone(own: Floats, other: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints
-from drsurvey.exceptions import DataError
+from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.frames.columns import as_numbers
 from drsurvey.frames.wording import count, listing, show, why_absent
 
@@ -46,6 +46,12 @@ def point_at(index: pd.Index, rows: Bools) -> str:
     """Count the marked rows, and name the first few."""
     n = int(rows.sum())
     return f"{count(n, 'row')} (index {listing(index[rows][:3])}{', ...' * (n > 3)})"
+
+
+def doubt_rows(text: str, index: pd.Index, rows: Bools) -> Note:
+    """A warning whose text points at these rows. It is saved without their labels."""
+    public = text.replace(point_at(index, rows), count(int(rows.sum()), "row"))
+    return Note(text, DataWarning, public)
 
 
 def number_labels(values: pd.Series, title: str) -> tuple[Ints, list[Any]]:

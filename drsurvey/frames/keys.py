@@ -56,6 +56,11 @@ def keys_in(value: Any) -> list[Any]:
     return [key for key in items if isinstance(key, str | numbers.Real) and key == key]
 
 
+def are_common(quoted: Any, values: Any) -> bool:
+    """Whether each of the numbers that a note quotes is in too many rows to be anyone's."""
+    return all(np.count_nonzero(values == number) >= FEW_ROWS for number in quoted)
+
+
 def singles_out(values: Any, keys: list[Any]) -> list[Any]:
     """Those of the keys that are like a record number among a column's cleaned values."""
     counts = pd.Series(values).value_counts()

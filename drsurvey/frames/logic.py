@@ -23,7 +23,9 @@ _TOKEN = re.compile(
     | @(?P<variable>\w+) | (?P<sign>[&|])""",
     re.VERBOSE,
 )
-_HANDLES_MISSING = frozenset({"isna", "isnull", "notna", "notnull", "isnan", "fillna"})
+_HANDLES_MISSING = frozenset(
+    {"isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num", "combine_first"}
+)
 _NUMPY = (
     "abs sqrt exp expm1 log log1p log10 floor ceil sin cos tan sinh cosh tanh arcsin arccos "
     "arctan arctan2 arcsinh arccosh arctanh inf"

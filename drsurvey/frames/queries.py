@@ -68,14 +68,20 @@ class Query(Evaluator):
 
     def without_people(self, other: Table) -> str:
         """The query's text, with "..." for values that are like record numbers."""
-        tree, hidden = parse_query(self.text), False
-        for name, keys, _ in lookups(tree, self._column_of):
-            for node in ast.walk(keys):
-                if isinstance(node, ast.Constant):
-                    with contextlib.suppress(DataError):
-                        key = [as_level(node.value)]
-                        if any(singles_out(table[name], key) for table in (self.table, other)):
-                            node.value, hidden = ..., True
+        tree, tables, hidden = parse_query(self.text), (self.table, other), False
+        for condition in _conditions(tree):
+            nodes = list(ast.walk(condition))
+            names = {node.id for node in nodes if isinstance(node, ast.Name)}
+            searched = {
+                id(n) for _, keys, _ in lookups(condition, _name_of) for n in ast.walk(keys)
+            }
+            for node in nodes:
+                # A number that is not looked for, such as a cut-off, is no one's.
+                if isinstance(node, ast.Constant) and (
+                    isinstance(node.value, str) or id(node) in searched
+                ):
+                    if any(_names_a_row(t, n, node.value) for t in tables for n in names):
+                        node.value, hidden = ..., True
         return ast.unparse(tree) if hidden else self.text
 
     @contextlib.contextmanager
@@ -168,6 +174,25 @@ class Query(Evaluator):
         except DataError:
             return False
         return True
+
+
+def _conditions(node: ast.expr) -> list[ast.expr]:
+    parts = node.values if isinstance(node, ast.BoolOp) else []
+    return [condition for part in parts for condition in _conditions(part)] or [node]
+
+
+def _name_of(node: ast.AST) -> str | None:
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def _names_a_row(table: Table, name: str, value: Any) -> bool:
+    """Whether a value is like a record number in a column, or is a label in the index."""
+    if name not in table:
+        return name == "index" or name.startswith("ilevel_") or name in table.frame.index.names
+    try:
+        return bool(singles_out(table[name], [as_level(value)]))
+    except DataError:  # dates, which a query alone can read
+        return False
 
 
 def _is_sorted(order: Any) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataWarning, Note
+from drsurvey.frames.keys import are_common
 from drsurvey.frames.wording import listing
 
 # What questionnaires write for "refused", "don't know", "none" and "not asked".
@@ -28,12 +29,12 @@ def doubt_sentinels(values: Floats, title: str) -> list[Note]:
     codes = find_sentinels(values)
     if not len(codes):
         return []
-    text = (
-        f"{title} has {listing(codes, 12)} in {np.isin(values, codes).sum():,} of its "
-        f"{len(values):,} rows, apart from its other values. Replace a code for missing by NaN, "
-        "and a code for none by 0."
+    end = (
+        f"in {np.isin(values, codes).sum():,} of its {len(values):,} rows, apart from its other "
+        "values. Replace a code for missing by NaN, and a code for none by 0."
     )
-    return [Note(text, DataWarning)]
+    public = None if are_common(codes, values) else f"{title} has what look like codes {end}"
+    return [Note(f"{title} has {listing(codes, 12)} {end}", DataWarning, public)]
 
 
 def find_sentinels(values: Floats) -> Floats:

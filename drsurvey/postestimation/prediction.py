@@ -22,10 +22,10 @@ def predict(record: Record, study: Study | None, exog: Any, which: str | None) -
             raise DataError(
                 f"which={which!r} does not apply with treatment=None. Use 'mean' or 'selection'."
             )
-        which = which or "mean"
+        which = "mean" if which is None else which
         check_option("which", which, ("mean", "selection"))
     else:
-        which = which or "effect"
+        which = "effect" if which is None else which
         check_option("which", which, (*_OF_ARMS, "selection"))
     if study is None:
         matrix, index = record.recipe.build(exog, shared_only=which == "selection")

@@ -13,7 +13,7 @@ from drsurvey.formulas.matrix import Column
 from drsurvey.formulas.recipe import Recipe
 from drsurvey.formulas.scope import Scope
 from drsurvey.formulas.transforms import OWN, STATE_KEYS
-from drsurvey.formulas.variables import LABELS, NUMERIC, TEXT, Variable
+from drsurvey.formulas.variables import LABELS, MOST_CODES, NUMERIC, TEXT, Variable
 from drsurvey.storage.values import Plain, put_fields, take, take_fields, take_numbers
 
 _RECIPE_VERSION = 1
@@ -75,7 +75,8 @@ def _read_levels(d: Plain) -> list[Any] | None:
 def _read_variable(d: Plain) -> Variable:
     kind, flags = take(d, "kind", {*NUMERIC, *LABELS, *TEXT}), ("caseless", "public")
     # The first format had neither flag, and gave every order.
-    given = {"caseless": False, "public": kind == "ordered", **d}
+    is_scale = kind == "ordered" and len(_read_levels(d) or ()) <= MOST_CODES
+    given = {"caseless": False, "public": is_scale, **d}
     return Variable(kind, _read_levels(d), *(take(given, flag, bool) for flag in flags))
 
 

@@ -145,8 +145,11 @@ def read_study(d: Plain, arrays: Arrays, record: Record) -> Study:
 
 def _read_design(d: Plain, stored: StoredArrays, frame: Any) -> SurveyDesign:
     n = len(frame)
-    # The constructor takes an agency's columns; the file holds what was made of them.
-    design = SurveyDesign(frame, stored.numbers("design/weights", n))
+    # The constructor takes an agency's columns; the file holds what was made of them. Its
+    # doubts about the weights are among the saved notes, and are not raised again.
+    design = SurveyDesign(frame, np.ones(n))
+    design.weights = stored.numbers("design/weights", n, least=0)
+    design.weights.flags.writeable = False
     design = design.subset(stored.flags("design/domain", n))
     design._scaled, design._weights_only = take(d, "scaled", bool), take(d, "poisson", bool)
     if "replicate_method" in d:

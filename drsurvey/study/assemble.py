@@ -26,7 +26,7 @@ from drsurvey.frames.table import Table
 from drsurvey.study import population, responses
 from drsurvey.study.joined import Labels, Study, label_arms
 from drsurvey.study.options import ModelOptions
-from drsurvey.study.privacy import doubt_numbers, rare_levels
+from drsurvey.study.privacy import rare_levels
 from drsurvey.study.rows import drop_missing, without_counterpart
 from drsurvey.survey.design import SurveyDesign
 
@@ -202,7 +202,7 @@ def _doubt_columns(
         variables = evaluated.factor.variables.items()
         numeric = {column: [sample] for column, v in variables if v.kind not in TEXT} | numeric
     for column, tables in numeric.items():
-        notes += doubt_numbers(column, tables)
+        notes += coding.doubt_coding(column, tables)
     return notes
 
 

@@ -1,36 +1,15 @@
-"""What in a study could tell about one person: rare levels, and values that notes quote."""
+"""The levels of a study whose coefficients could tell about one person."""
 
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from drsurvey._typing import Ints
-from drsurvey.exceptions import Note
 from drsurvey.formulas.factors import Evaluated
 from drsurvey.formulas.parsing import Term, distinct
-from drsurvey.frames.coding import doubt_coding
 from drsurvey.frames.keys import FEW_ROWS
 from drsurvey.frames.levels import Coded, encode
-from drsurvey.frames.table import Table
 from drsurvey.frames.wording import show
-
-_QUOTED_NUMBER = re.compile(r"(?<![\w.'])-?\d+(\.\d+)?(e[+-]\d+)?(?![\w%']|[.,]\d)")
-
-
-def doubt_numbers(column: str, tables: Sequence[Table]) -> list[Note]:
-    """Doubt a column's coding, in notes that are saved without the values of a few rows."""
-    notes = doubt_coding(column, tables)
-    parts = [table[column] for table in tables] if notes else []
-
-    def hide(number: re.Match[str]) -> str:
-        value = float(number[0])
-        near = any(np.isclose(part, value, rtol=1e-3, atol=0).any() for part in parts)
-        common = sum(np.count_nonzero(part == value) for part in parts) >= FEW_ROWS
-        return "..." if near and not common else number[0]
-
-    return [replace(note, public=_QUOTED_NUMBER.sub(hide, note.text)) for note in notes]
 
 
 def rare_levels(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from drsurvey._typing import Bools
 from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.frames.coding import doubt_coding
 from drsurvey.frames.columns import read_column, tidy
 from drsurvey.frames.held import text_parts
 from drsurvey.frames.levels import Level, check_text, encode, sort_levels, spelling
@@ -17,7 +18,6 @@ from drsurvey.frames.queries import Query
 from drsurvey.frames.spellings import folded, match_names
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing
-from drsurvey.study.privacy import doubt_numbers
 from drsurvey.survey.design import SurveyDesign
 
 _TEXT = re.compile(r"""(["'])((?:\\.|(?!\1).)*)\1""")
@@ -115,7 +115,7 @@ def _apply_query(
         if as_text := [each.as_text[name] for each in queries if name in each.as_text]:
             text_parts(tables, name, as_text[0], searched=True)  # refuses numbers that are unclear
         else:
-            notes += doubt_numbers(name, tables)
+            notes += doubt_coding(name, tables)
     notes += [note for each in queries for note in each.notes()]
     if not inside.any():
         found = "".join(f" {name} has {listing(encode(tables[0][name]).levels)}." for name in names)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from drsurvey._typing import Bools, Floats
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.frames.given import GivenColumn, point_at
+from drsurvey.frames.given import GivenColumn, doubt_rows, point_at
 
 _IN_NO_REPLICATE = (
     "Check how the replicates were merged, and that they belong to this weight. Give rows that "
@@ -119,18 +119,17 @@ def doubt_replicates(
     matrix: Floats, scales: Floats, method: str, weights: Floats, index: pd.Index
 ) -> list[Note]:
     """Warn when the replicates are not about the weight's rows, or not made by their method."""
-    texts = []
+    notes = []
     if (absent := _in_no_replicate(matrix, weights, method)).any():
-        texts.append(_absence(index, absent, weights))
+        notes.append(doubt_rows(_absence(index, absent, weights), index, absent))
     if (extra := (weights == 0) & matrix.any(axis=1)).any():
-        texts.append(
+        text = (
             f"The survey's weight is zero but its replicates are not in {point_at(index, extra)}, "
             "so standard errors may be wrong. Use the replicates of this weight, or set them to 0 "
             "in those rows."
         )
-    return [Note(text, DataWarning) for text in texts] + _doubt_method(
-        matrix, scales, method, weights
-    )
+        notes.append(doubt_rows(text, index, extra))
+    return notes + _doubt_method(matrix, scales, method, weights)
 
 
 def _doubt_method(matrix: Floats, scales: Floats, method: str, weights: Floats) -> list[Note]:

@@ -76,14 +76,20 @@ def doubt_units(
         if strata is not None and of_strata:
             found = [strata.labels[k] for k in np.unique(groups[odd])]
             where = f"{'stratum' if len(found) == 1 else 'strata'} {listing(found)}"
+        advice = (
+            "Unless the survey was drawn so, put all weights in one unit: look for implied "
+            "decimals, weights in thousands, and codes for missing."
+        )
         text = (
             f"The survey's weights are about {np.median(weights[odd]):.6g} in {where}, and "
             f"{np.median(weights[usual]):.6g} elsewhere, so those rows stand for "
-            f"{weights[odd].sum() / weights.sum():.2%} of the population. Unless the survey was "
-            "drawn so, put all weights in one unit: look for implied decimals, weights in "
-            "thousands, and codes for missing."
+            f"{weights[odd].sum() / weights.sum():.2%} of the population. {advice}"
         )
-        return [Note(text, DataWarning)]
+        public = (
+            f"The survey's weights are of another order in {count(int(odd.sum()), 'row')} than "
+            f"elsewhere. {advice}"
+        )
+        return [Note(text, DataWarning, public)]
     return []
 
 

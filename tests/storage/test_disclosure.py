@@ -1,0 +1,195 @@
+"""A file without rows, and a pickle after remove_data(), hold nothing about one person."""
+
+import copy
+import pickle
+import re
+import struct
+import warnings
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+from numpy.testing import assert_allclose
+
+import drsurvey as drs
+from tests.fits import loaded, saved
+from tests.people import SAMPLE, SURVEY, design, model, put
+
+# Every planted text has "zq", and every planted number starts with these digits.
+DIGITS = "73519"
+
+
+def plant(frame, start):
+    ids = np.arange(len(frame)) + start
+    return frame.assign(
+        mrn=[f"{'ns'[k % 2]}zq{k:04d}" for k in ids],
+        visit=[f"{'ns'[k % 2]}zq{k % 45:02d}" for k in range(len(frame))],
+        pid=int(DIGITS) * 10_000 + ids,
+        assay=int(DIGITS) + np.random.default_rng(start).random(len(frame)).round(6),
+    ).set_axis([f"rowzq{k}" for k in ids])
+
+
+S, V = plant(SAMPLE, 0), plant(SURVEY, 1000)
+BOTH = pd.concat([S, V])
+NUMBERS = [*BOTH["pid"], *BOTH["assay"], 7351900.0, 73519.0]
+PACKED = {struct.pack(order + "d", x) for x in NUMBERS for order in "<>"}
+PACKED |= {struct.pack("<i", x) for x in BOTH["pid"]}
+
+
+def finder(table):
+    return lambda mrn: mrn.map(table)
+
+
+class Remembers:
+    def memorize_chunk(self, x):
+        self.first = sorted(x)[:20]
+
+    def memorize_finish(self):
+        pass
+
+    def transform(self, x):
+        return x.isin(self.first)
+
+
+NAMES = {
+    "by_mrn": dict(zip(BOTH["mrn"], BOTH["assay"], strict=True)),
+    "by_pid": dict(zip(BOTH["pid"].tolist(), BOTH["hdl"], strict=True)),
+    "few": [*S["mrn"][:20], *V["mrn"][:20]],
+    "few_pids": np.r_[S["pid"][:20], V["pid"][:20]],
+    "remembers": patsy.stateful_transform(Remembers),
+}
+NAMES["look_up"] = finder(NAMES["by_mrn"])
+
+
+def traces(content):
+    found = re.findall(rb"zq\d+|(?<![\d.])" + DIGITS.encode() + rb"|7\.35\d*e\+0", content)
+    return found + [packed for packed in PACKED if packed in content]
+
+
+def assert_no_traces(results):
+    assert traces(pickle.dumps(results))
+    assert not traces(saved(results))
+    assert not traces(saved(loaded(saved(results, remove_data=False), namespace=NAMES)))
+    bare = copy.copy(results)
+    bare.remove_data()
+    assert not traces(pickle.dumps(bare))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(mrn < 'o')",
+        "I(visit < 'o')",
+        "mrn.str[0]",
+        "mrn.map(by_mrn)",
+        "pid.map(by_pid)",
+        "mrn.isin(few)",
+        "pid.isin(few_pids)",
+        "look_up(mrn)",
+        "I(pid % 2)",
+    ],
+)
+def test_what_a_term_reads_is_left_out_and_namespace_restores_predictions(term):
+    results = model(f"y ~ age + {term}", S, V, NAMES).fit(penalty=None)
+    assert_no_traces(results)
+    assert_allclose(loaded(saved(results), namespace=NAMES).predict(S), results.predict())
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("mrn.map(by_mrn) ~ age", {}),
+        ("y ~ age", {"treatment": "mrn.isin(few)"}),
+        ("y ~ age", {"sample_only": "~ remembers(mrn)"}),
+        ("y ~ age", {"groups": "visit"}),
+        ("y ~ age", {"subset": "mrn != 'szq0007' and pid not in [735190008, 735191008]"}),
+        ("y ~ age", {"subset": "index != 'rowzq7' and not mrn.str.contains('nzq0008')"}),
+        ("y ~ age", {"survey": design(V).subset("mrn != 'szq1007'")}),
+    ],
+)
+def test_what_other_arguments_read_is_left_out(formula, options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", drs.DRSurveyWarning)
+        results = model(formula, S, **{"survey": V, "names": NAMES, **options}).fit(penalty=None)
+    assert_no_traces(results)
+
+
+def replicated(row, weight):
+    replicates = np.random.default_rng(0).exponential(size=(len(V), 40)) * V[["w"]].to_numpy()
+    replicates[3] = row
+    survey = put(V, "w", weight)
+    return drs.SurveyDesign(survey, "w", replicates=replicates, replicate_method="bootstrap")
+
+
+def heavy():
+    return drs.SurveyDesign(put(V, "w", 73519.0), "w")
+
+
+DOUBTED = {
+    "a weight in other units": lambda: model("y ~ age", S, heavy()),
+    "zero in every replicate": lambda: model("y ~ age", S, replicated(0, 100)),
+    "replicates of weight zero": lambda: model("y ~ age", S, replicated(100, 0)),
+    "a level of the sample alone": lambda: model("y ~ sex", put(S, "sex", "zq1"), V),
+    "other scales": lambda: model("y ~ age", S, V.assign(assay=1.0 + V["hdl"]), subset="assay > 0"),
+    "the survey's range": lambda: model(
+        "y ~ age", S, V.assign(assay=73519.1 + V["hdl"] / 200), subset="assay > 0"
+    ),
+}
+
+
+@pytest.mark.parametrize("build", DOUBTED.values(), ids=DOUBTED)
+def test_warnings_are_saved_without_the_rows_that_they_quote(build):
+    with pytest.warns(drs.DRSurveyWarning) as caught:
+        results, other = (build().fit(penalty=None) for _ in range(2))
+        pooled = drs.pool([results, other])
+    assert traces(" ".join(str(warning.message) for warning in caught).encode())
+    assert_no_traces(results)
+    kinds = [[n.category for n in r._record.all_notes] for r in (results, loaded(saved(results)))]
+    assert kinds[0] == kinds[1]
+    pooled.remove_data()
+    assert not traces(pickle.dumps(pooled))
+
+
+@pytest.mark.parametrize(("n", "is_quoted"), [(4, False), (5, True)])
+def test_a_code_is_saved_only_if_five_rows_hold_it(n, is_quoted):
+    with pytest.warns(drs.DataWarning, match="has 9999 in"):
+        results = model("y ~ age", put(S, "y", 9999, range(n))).fit(penalty=None)
+    assert (b"has 9999" in saved(results)) == is_quoted
+
+
+def test_a_constant_that_was_left_out_is_asked_for_by_name():
+    results = model("y ~ mrn.map(by_mrn)", S, V, NAMES).fit(penalty=None)
+    with pytest.raises(drs.DataError, match=r"namespace=\{'by_mrn': by_mrn\}"):
+        loaded(saved(results)).predict(S)
+    assert_allclose(loaded(saved(results, remove_data=False)).predict(S), results.predict())
+
+
+def test_small_constants_about_no_one_are_saved():
+    names = {"knots": [40, 60], "score": {"female": 1, "male": 3}, "low": S["hdl"].iloc[0]}
+    formula = "y ~ bs(age, knots=knots) + sex.map(score) + I(hdl < low)"
+    results = model(formula, S, V, names).fit(penalty=None)
+    assert_allclose(loaded(saved(results)).predict(S), results.predict())
+
+
+def test_saving_warns_of_a_level_under_five_rows_and_not_once_it_is_merged():
+    rows = [*np.flatnonzero(S["t"] == 0)[:2], *np.flatnonzero(S["t"] == 1)[:3]]
+
+    def fit(rows):
+        return model("y ~ sex", put(S, "sex", "x", rows), put(V, "sex", "x")).fit(penalty=None)
+
+    with pytest.warns(drs.DataWarning, match="under five rows.*sex = 'x'"):
+        saved(fit(rows[:4]))
+    saved(fit(rows[:4]), remove_data=False)
+    saved(fit(rows))
+
+
+def test_loading_rows_does_not_doubt_the_weights_again():
+    with pytest.warns(drs.DRSurveyWarning):
+        results = model("y ~ age", S, heavy()).fit(penalty=None)
+    again = loaded(saved(results, remove_data=False))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", drs.OverlapWarning)
+        refit = again.model.fit(penalty=None)
+    assert_allclose(refit.bse, results.bse)
+    assert sum("one unit" in note for note in refit.summary().notes) == 1
