@@ -115,6 +115,7 @@ class DRSurveyModel(Model):
         ----------
         formula : str
             ``"outcome ~ terms"``, without the treatment: each arm has its own outcome model.
+            ``.`` stands for the other columns of both frames, but for those of the design.
         data : DataFrame
             The non-probability sample.
         subset : str or array_like of bool, optional

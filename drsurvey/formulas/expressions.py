@@ -66,7 +66,7 @@ def describe(code: str) -> Expression:
     """Inspect a factor's code."""
     root = _syntax_tree(code).body
     nodes = list(ast.walk(root))
-    if any(map(_misses_brackets, nodes)):
+    if any(_misses_brackets(node, code.strip().encode()) for node in nodes):
         raise DataError(
             f"In {code}, Python applies & and | before the comparisons. Put each comparison in "
             "brackets, as in I((age > 40) & (smoker == 1))."
@@ -159,12 +159,16 @@ def _syntax_tree(code: str) -> ast.Expression:
         ) from None
 
 
-def _misses_brackets(node: ast.AST) -> bool:
+def _misses_brackets(node: ast.AST, source: bytes) -> bool:
     """Whether a node is like ``age > 40 & smoker``, which compares age with ``40 & smoker``."""
     return isinstance(node, ast.Compare) and any(
         isinstance(side, ast.BinOp)
         and isinstance(side.op, ast.BitAnd | ast.BitOr)
         and ast.Constant in (type(side.left), type(side.right))
+        and not (
+            source[: side.col_offset].rstrip().endswith(b"(")
+            and source[side.end_col_offset :].lstrip().startswith(b")")
+        )
         for side in (node.left, *node.comparators)
     )
 

@@ -66,7 +66,7 @@ def bind(states: list[State], *, learn: bool) -> dict[str, Callable[..., Any]]:
         if kind is None or not (learn or any("indirect" in state for state in states)):
             return function
         for name in STATE_KEYS:
-            if function is getattr(patsy, name):
+            if kind is getattr(patsy, name).__patsy_stateful_transform__:
                 return functools.partial(call, name, {"indirect": True})
         return functools.partial(call_own, kind)
 

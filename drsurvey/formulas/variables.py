@@ -196,7 +196,8 @@ def _checked(
         notes += note_respellings(column, parts)
         # Codes are many, so each frame may well have some of its own.
         are_codes = is_text and bool(held.by_number(coded.levels))
-        is_open = recodes or are_codes or _are_many(parts)
+        are_names = looks_like_identifier(len(parts[0].levels), len(tables[0]))
+        is_open = recodes or are_codes or are_names or _are_many(parts)
         for table in [] if recodes else tables:
             check_text(table[column], table.name, column, as_labels=is_text)
         if not is_open:

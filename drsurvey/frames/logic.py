@@ -171,7 +171,10 @@ class Evaluator:
             name = getattr(node.func, "id", getattr(node.func, "attr", ""))
             function = _WORDS[name] if _is_word(node.func) else of(node.func)
             keywords = {keyword.arg: of(keyword.value) for keyword in node.keywords}
-            value = function(*map(of, node.args), **keywords)
+            arguments = [of(argument) for argument in node.args]
+            value = function(
+                *(map(_filling, arguments) if name == "fillna" else arguments), **keywords
+            )
             known = True if name in _HANDLES_MISSING or "na" in keywords else known
         else:
             raise SyntaxError(f"a query cannot hold {ast.unparse(node)!r}")
@@ -227,6 +230,12 @@ def _counted(value: Any) -> Any:
     """Truth values as numbers, since NumPy adds them as "or"."""
     is_truth = isinstance(value, pd.Series) and value.dtype.kind == "b"
     return value.astype("Int64") if is_truth else value
+
+
+def _filling(value: Any) -> Any:
+    """Nullable integers as floats, since pandas will not fill a column of floats with them."""
+    is_nullable = isinstance(value, pd.Series) and value.dtype.kind in "iu" and value.hasnans
+    return value.astype(float) if is_nullable else value
 
 
 def _as_time(value: Any, other: Any) -> Any:

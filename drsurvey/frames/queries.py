@@ -72,16 +72,12 @@ class Query(Evaluator):
         for condition in _conditions(tree):
             nodes = list(ast.walk(condition))
             names = {node.id for node in nodes if isinstance(node, ast.Name)}
-            searched = {
-                id(n) for _, keys, _ in lookups(condition, _name_of) for n in ast.walk(keys)
-            }
-            for node in nodes:
+            keys = [n for _, source, _ in lookups(condition, _name_of) for n in ast.walk(source)]
+            for node in (node for node in nodes if isinstance(node, ast.Constant)):
                 # A number that is not looked for, such as a cut-off, is no one's.
-                if isinstance(node, ast.Constant) and (
-                    isinstance(node.value, str) or id(node) in searched
-                ):
-                    if any(_names_a_row(t, n, node.value) for t in tables for n in names):
-                        node.value, hidden = ..., True
+                is_key = isinstance(node.value, str) or node in keys
+                if is_key and any(_names_a_row(t, n, node.value) for t in tables for n in names):
+                    node.value, hidden = ..., True
         return ast.unparse(tree) if hidden else self.text
 
     @contextlib.contextmanager

@@ -52,9 +52,12 @@ def study_from_formula(
     frame, design = as_frame(data, "sample"), check_design(options.survey)
     sample_only = options.sample_only
     texts = {"formula": formula, "treatment": options.treatment, "selection": selection}
-    if isinstance(treatment := options.treatment, str) and not treatment.isidentifier():
-        if treatment in match_names(frame, "sample", [treatment])[0].columns:
-            texts["treatment"] = f"Q({treatment!r})"
+    if (
+        isinstance(treatment := options.treatment, str)
+        and not treatment.isidentifier()
+        and treatment in match_names(frame, "sample", [treatment])[0].columns
+    ):
+        texts["treatment"] = f"Q({treatment!r})"
     texts = {name: text for name, text in texts.items() if text is not None or name == "formula"}
     extra = [] if sample_only is None else list(_right_side(sample_only, "sample_only").right)
     dotted = _dot_columns(texts, extra, options.groups, frame, design)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from drsurvey._typing import Bools
 from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.formulas.limits import looks_like_identifier
 from drsurvey.frames.coding import doubt_coding
 from drsurvey.frames.columns import read_column, tidy
 from drsurvey.frames.held import text_parts
@@ -129,6 +130,8 @@ def _apply_query(
     narrowed._queries = (*design._queries, query)
     for name in names if quoted else []:
         before = [_levels(table, name) for table in tables]
+        if looks_like_identifier(len(before[0]), len(tables[0])):
+            continue  # each frame has its own record numbers
         sample = _levels(tables[0].narrow(inside), name)
         survey = _levels(tables[1].narrow(narrowed.domain), name)
         # sex != 'female' keeps everyone in a frame that writes 'F'.

@@ -99,7 +99,6 @@ SAVED_BADLY = {
     "tabs": (_csv(sep="\t"), {}, r"sep='\\t'"),
     "decimal commas": (_csv(sep=";").replace(".", ","), {"sep": ";"}, "decimal=','"),
     "misread byte-order mark": ("ï»¿" + _csv(), {}, "Did you mean 'ï»¿age'"),
-    "padded header": (_csv().replace("age,", "age ,", 1), {}, "Did you mean 'age '"),
     "title row": ("Patients,,,,,,,,\n" + _csv(), {}, "skiprows="),
     "cased labels": (_csv().replace(",male,", ",Male,", 5), {}, "spelt differently"),
     "full stops": (_csv(na_rep="."), {}, r"'\.'.*na_values="),

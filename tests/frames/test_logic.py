@@ -18,7 +18,7 @@ ATOMS = {
     "0 < a < b": lambda f: (f.a > 0) & (f.a < f.b),
     "`b` in [0, 2]": lambda f: (f.b == 0) | (f.b == 2),
     "a.between(1, 2)": lambda f: (f.a >= 1) & (f.a <= 2),
-    "a.isna()": lambda f: f.a.isna().astype("boolean"),
+    "a.isna()": lambda f: f.a.isna(),
     "b.fillna(a) == 1": lambda f: f.b.fillna(f.a) == 1,
     "flag": lambda f: f.flag,
     "flag == False": lambda f: ~f.flag,
@@ -54,7 +54,7 @@ def draw_query(rng, frame, depth):
     """A query, and its value by pandas' nullable booleans."""
     if depth == 0:
         text = str(rng.choice(list(ATOMS)))
-        return text, ATOMS[text](frame)
+        return text, ATOMS[text](frame).astype("boolean")
     text, value = draw_query(rng, frame, depth - 1)
     if rng.random() < 0.3:
         return f"{rng.choice(['not ', '~'])}({text})", ~value
@@ -93,11 +93,12 @@ def test_a_model_keeps_the_men_who_were_not_asked():
     assert_same(found, model("y ~ age", subset="sex == 'male' or grade != 1"))
 
 
-PIECES = (
+SCRAPS = (
     "a b flag sex dx index nothing @CODES @absent `a` ` 'male' '021' ' \" 1 0 2.5 1e999 None True "
     "( ) [ ] { } , . : ; = == != < >= + - * / % ^ ~ & | and or not in is if else for lambda "
     ".isna() .str .cat .isin( .mean() abs( @ # \\ \n \0 é"
-).split(" ")
+)
+PIECES = SCRAPS.split(" ")
 
 
 def test_damaged_queries_give_rows_or_a_data_error():

@@ -4,9 +4,10 @@ import io
 import pickle
 import zipfile
 
-from drsurvey.exceptions import DataError
+from drsurvey.exceptions import DataError, DataWarning
 from tests import drawing  # noqa: F401  (imports matplotlib without warnings)
 from tests.fits import (
+    SAMPLE,
     edited,
     loaded,
     quick,
@@ -25,6 +26,9 @@ def altered(change, **options):
 
 # fmt: off
 CASES = [
+    ("rare level", lambda: saved(quick(sample=SAMPLE.assign(twin=SAMPLE.index < 4),
+        sample_only="~ twin")), DataWarning, "1 level with under five rows.*twin = 1"),
+    ("empty which", lambda: rowless().predict(SAMPLE, which=""), DataError, "which='' is not"),
     ("weights without rows", lambda: rowless().weights,
      DataError, "weights needs the rows of data.*remove_data=False"),
     ("overlap plot without rows", lambda: rowless().plot_overlap(),

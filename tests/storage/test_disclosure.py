@@ -21,7 +21,7 @@ DIGITS = "73519"
 
 
 def plant(frame, start):
-    ids = np.arange(len(frame)) + start
+    ids = 3 * (np.arange(len(frame)) * 300 // len(frame)) + start
     return frame.assign(
         mrn=[f"{'ns'[k % 2]}zq{k:04d}" for k in ids],
         visit=[f"{'ns'[k % 2]}zq{k % 45:02d}" for k in range(len(frame))],
@@ -30,7 +30,7 @@ def plant(frame, start):
     ).set_axis([f"rowzq{k}" for k in ids])
 
 
-S, V = plant(SAMPLE, 0), plant(SURVEY, 1000)
+S, V = plant(SAMPLE, 0), plant(SURVEY, 1)
 BOTH = pd.concat([S, V])
 NUMBERS = [*BOTH["pid"], *BOTH["assay"], 7351900.0, 73519.0]
 PACKED = {struct.pack(order + "d", x) for x in NUMBERS for order in "<>"}
@@ -99,13 +99,13 @@ def test_what_a_term_reads_is_left_out_and_namespace_restores_predictions(term):
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        ("mrn.map(by_mrn) ~ age", {}),
+        ("pid.map(by_pid) ~ age", {}),
         ("y ~ age", {"treatment": "mrn.isin(few)"}),
         ("y ~ age", {"sample_only": "~ remembers(mrn)"}),
         ("y ~ age", {"groups": "visit"}),
-        ("y ~ age", {"subset": "mrn != 'szq0007' and pid not in [735190008, 735191008]"}),
-        ("y ~ age", {"subset": "index != 'rowzq7' and not mrn.str.contains('nzq0008')"}),
-        ("y ~ age", {"survey": design(V).subset("mrn != 'szq1007'")}),
+        ("y ~ age", {"subset": "mrn != 'szq0009' and pid not in [735190006, 735190007]"}),
+        ("y ~ age", {"subset": "index != 'rowzq9' and not mrn.str.contains('nzq0006')"}),
+        ("y ~ age", {"survey": design(V).subset("mrn != 'szq0007'")}),
     ],
 )
 def test_what_other_arguments_read_is_left_out(formula, options):

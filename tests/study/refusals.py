@@ -16,6 +16,7 @@ from tests.people import SAMPLE, SURVEY, design, model, put, study
 
 S, V = SAMPLE, SURVEY
 MANY = range(30)
+ZIPS = [f.assign(zip=f["grade"].map({1: "021", 2: "100", 3: "941"})) for f in (S, V)]
 ARRAYS = {"endog": S["y"], "exog": S[["age", "hdl"]], "treatment": S["t"], "survey_exog": V}
 BARE = {**{name: np.asarray(x) for name, x in ARRAYS.items()}, "survey_exog": V[["age", "hdl"]]}
 
@@ -56,7 +57,17 @@ _ERRORS = {
     "absent from survey": (lambda: model("y ~ lab", names={"lab": 1}),
         "survey has no column 'lab'.*sample_only="),
     "absent from sample": (lambda: model("y ~ stratum"), "sample has no column 'stratum'"),
-    "near name": (lambda: model(survey=V.rename(columns={"age": "Age"})), "Did you mean 'Age'"),
+    "near name": (lambda: model(survey=V.rename(columns={"age": "ages"})), "Did you mean 'ages'"),
+    "two spellings": (lambda: model(survey=V.rename(columns={"age": "Age"}).assign(AGE=1)),
+        "Did you mean 'Age' or 'AGE'"),
+    "codes read as numbers": (lambda: model("y ~ zip.str.startswith('0')", ZIPS[0],
+        put(ZIPS[1].astype({"zip": int}), "zip", 22)), "survey holds it as numbers.*dtype="),
+    "text and number at once": (lambda: model("y ~ I(zip.isin(z) * zip**2)", *ZIPS,
+        names={"z": ["021"]}), r"both as text and as a number.*zip.astype\(float\)"),
+    "= in a query": (lambda: model(subset="smoker = 1"), "Write == to compare"),
+    "is in a query": (lambda: model(subset="hdl is None"), r"write x.isna\(\)"),
+    "two lines of query": (lambda: model(subset="age > 1; hdl > 1"), "not one condition"),
+    "lambda in a query": (lambda: model(subset="age.map(lambda a: a > 1)"), "cannot hold 'lambda"),
     "name in index": (lambda: model(sample=S.set_index("age")), r"reset_index\(\)"),
     "caller's array": (lambda: model("y ~ I(age * z)", names={"z": np.ones(300)}),
         "no column 'z'.*from the frames only"),
@@ -127,7 +138,13 @@ _ERRORS = {
     "top-coded spline": (lambda: model("y ~ bs(np.minimum(age, 40), df=4)"), "knot falls on it"),
     "huge spline": (lambda: model("y ~ bs(age, df=200000)"), "200,000 columns"),
     "R's square": (lambda: model("y ~ I(age^2)"), r"A power is written I\(x\*\*2\)"),
-    "R's dot": (lambda: model("y ~ ."), "List each term"),
+    "dot for no column": (lambda: model("y ~ .", S[["y", "t"]]), "there are none besides"),
+    "dot for the outcome": (lambda: model(". ~ age"), "cannot be used there"),
+    "dot for the sample alone": (lambda: model(sample_only="~ ."), "cannot be used there"),
+    "dot with numbered columns": (lambda: both("y ~ .", lambda f: f.rename(columns={"age": 0})),
+        r"names are text, but both frames have 0.*rename\(columns=str\)"),
+    "not an expression": (lambda: model("y ~ age hdl"), "List each term"),
+    "R's power in a product": (lambda: model("y ~ I((age^2) * (sex == 'male'))"), r"I\(x\*\*2\)"),
     "R's log": (lambda: model("y ~ log(hdl)"), r"Use np.log\(\)"),
     "R's factor": (lambda: model("y ~ factor(sex)"), r"Use C\(\)"),
     "R's and": (lambda: model("y ~ I(age > 40 & smoker)"), "Put each comparison in brackets"),
@@ -247,6 +264,16 @@ _ERRORS = {
 }
 
 _DOUBTS = {
+    "age*age": (lambda: model("y ~ age*age"), r"write age \+ I\(age\*\*2\)"),
+    "record number in a dot": (lambda: both("y ~ .", lambda f: f.assign(id=range(len(f)))),
+        r"takes in id.*write '\. - id'"),
+    "categorical measurement": (lambda: model("y ~ age", survey=V.astype({"age": "category"})),
+        "age is a Categorical of .* in the survey, and is read as a number"),
+    "zeros in one frame": (lambda: model("y ~ zip.str.startswith('1')", ZIPS[0],
+        ZIPS[1].replace({"zip": {"021": "21"}})), "'021' in the sample and '21' in the survey"),
+    "absent codes": (lambda: model("y ~ zip.isin(z)", *ZIPS, names={"z": ["21"]}),
+        "with text that no row used has"),
+    "query's spelling": (lambda: design().subset("sex == 'Male'"), "'male' of sex as 'Male'"),
     "sample's level": (lambda: model(sample=put(S, "sex", "other")),
         "Dropped 1 sample rows where sex is 'other'.*stand for no one"),
     "sample's 0/1": (lambda: model(survey=V.assign(smoker=0)), "rows where smoker is 1"),
