@@ -29,8 +29,8 @@ def mark_private(evaluated: Evaluated, scope: Scope) -> None:
                 return True
         return False
 
-    is_called = any(name in scope.objects for name in expression.functions)
-    for name in used:
+    is_called = expression.loops or any(name in scope.objects for name in expression.functions)
+    for name in [name for name in used if not is_large(scope, name)]:  # which go in any case
         items = contents(scope.value(name)) or []
         if name not in scope.private and names_people(items, hidden=is_called and len(items) > 1):
             scope.private.append(name)

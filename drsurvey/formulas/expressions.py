@@ -44,6 +44,7 @@ class Expression:
     recodes: bool  # it rewrites labels, so the frames need not agree on them beforehand
     summarised: frozenset[str]  # names that a statistic such as a mean is taken of
     arithmetic: bool  # it only computes, so integers and floats are all one to it
+    loops: bool  # it has a lambda or a comprehension, which can look for anything
 
 
 @dataclass
@@ -98,6 +99,7 @@ def describe(code: str) -> Expression:
         ),
         # Integers would take R's power, x^2, for an exclusive or. Floats refuse it.
         arithmetic=all(map(_only_computes, nodes)) or any(map(_is_caret_power, nodes)),
+        loops=any(isinstance(node, ast.Lambda | ast.comprehension) for node in nodes),
     )
 
 

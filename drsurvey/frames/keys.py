@@ -67,7 +67,17 @@ def singles_out(values: Any, keys: list[Any]) -> list[Any]:
     counts = counts[counts > 0]
     if len(counts) <= 20:
         return []
-    # A patient with many visits still has a tiny share of the rows.
-    limit = max(FEW_ROWS, counts.sum() / 100) if len(counts) > 100 else FEW_ROWS
+    # A patient with many visits still has a tiny share of the rows. Some diagnoses are common.
+    are_visits = len(counts) > 100 and counts.max() < counts.sum() / 20
+    limit = max(FEW_ROWS, counts.sum() / 100) if are_visits else FEW_ROWS
     rare, unique = set(counts.index[counts < limit]), len(counts) > counts.sum() / 2
-    return [key for key in keys if key in rare and (isinstance(key, str) or unique or key >= 1000)]
+    text = "\n".join(label for label in rare if isinstance(label, str)).casefold()
+
+    def is_rare(key: Any) -> bool:
+        if not isinstance(key, str):
+            return key in rare and (unique or key >= 1000)
+        # The code may cut a record number, or change its case, before it looks it up.
+        is_part = len(key) > 3 and any(map(str.isdigit, key)) and (unique or are_visits)
+        return key in rare or (is_part and 0 < text.count(key.casefold()) < FEW_ROWS)
+
+    return list(filter(is_rare, keys))

@@ -59,6 +59,7 @@ NAMES = {
     "few_pids": np.r_[S["pid"][:20], V["pid"][:20]],
     "remembers": patsy.stateful_transform(Remembers),
 }
+NAMES["tails"] = [mrn[1:] for mrn in NAMES["few"]]
 NAMES["look_up"] = finder(NAMES["by_mrn"])
 
 
@@ -87,6 +88,8 @@ def assert_no_traces(results):
         "mrn.isin(few)",
         "pid.isin(few_pids)",
         "look_up(mrn)",
+        "mrn.str[1:].isin(tails)",
+        "pid.apply(lambda p: p in few_pids)",
         "I(pid % 2)",
     ],
 )
