@@ -30,7 +30,7 @@ _NUMPY = (
     "abs sqrt exp expm1 log log1p log10 floor ceil sin cos tan sinh cosh tanh arcsin arccos "
     "arctan arctan2 arcsinh arccosh arctanh inf"
 )
-_WORDS = {name: getattr(np, name) for name in _NUMPY.split()} | {
+_WORDS: dict[str, Any] = {name: getattr(np, name) for name in _NUMPY.split()} | {
     "Inf": np.inf,
     "Timestamp": pd.Timestamp,
     "datetime": datetime.datetime,
@@ -170,7 +170,7 @@ class Evaluator:
         elif isinstance(node, ast.Call):
             name = getattr(node.func, "id", getattr(node.func, "attr", ""))
             function = _WORDS[name] if _is_word(node.func) else of(node.func)
-            keywords = {keyword.arg: of(keyword.value) for keyword in node.keywords}
+            keywords: dict[Any, Any] = {keyword.arg: of(keyword.value) for keyword in node.keywords}
             arguments = [of(argument) for argument in node.args]
             value = function(
                 *(map(_filling, arguments) if name == "fillna" else arguments), **keywords

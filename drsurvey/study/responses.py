@@ -64,7 +64,7 @@ def read_treatment(treatment: Evaluated, treated: Any) -> tuple[Bools, list[Leve
     level = 1 if treated is None else level_among(treated, levels)
     if isinstance(level, str) and level not in levels:  # text of true and false is read as 1 and 0
         level = {"true": 1, "false": 0}.get(level.lower(), level)
-    if not np.isscalar(level) or level not in levels:
+    if not pd.api.types.is_scalar(level) or pd.isna(level) or level not in levels:
         raise DataError(
             f"treated={show(treated)} does not occur in the treatment {name}, whose levels are "
             f"{listing(levels)}. Choose one of them."

@@ -70,7 +70,7 @@ def test_a_spelling_with_a_rival_is_refused():
 
 
 @pytest.mark.parametrize(
-    "store", [lambda x: x, lambda x: x.astype(str), lambda x: x.astype(object)]
+    "store", [lambda x: x, lambda x: x.astype(object).map(str), lambda x: x.astype(object)]
 )
 def test_integer_and_float_edges_are_the_same_bands(store):
     edges = np.array([0, 40, 60, 120])
