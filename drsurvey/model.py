@@ -210,7 +210,7 @@ class DRSurveyModel(Model):
         penalty: str | None = "scad",
         lam: str | float | Sequence[float] = "cv",
         *,
-        cv: int = 5,
+        cv: int | str = "loo",
         keep: str | Sequence[str] = (),
         refit: bool = False,
         cov_type: str = "sandwich",
@@ -228,9 +228,11 @@ class DRSurveyModel(Model):
             None solves the equations as they are, with every term.
         lam : "cv", float or pair of float
             The penalty's size, in units of standardised coefficients. A pair gives one to the
-            weighting models and one to the outcome models.
-        cv : int
-            The number of folds.
+            weighting models and one to the outcome models. An earlier fit's ``results.lam``
+            repeats that fit.
+        cv : "loo" or int
+            How lam is chosen. "loo" is leave-one-out, with a little ridge, and uses no random
+            numbers. A number gives the paper's cross-validation on that many random folds.
         keep : str or list of str
             Terms that are never penalised, such as known confounders.
         refit : bool
@@ -242,7 +244,7 @@ class DRSurveyModel(Model):
         solver : {"newton", "lqa"}
             "lqa" is the paper's algorithm. It is slower, and depends on which arm is treated.
         rng : int, numpy.random.Generator or None
-            Seeds the folds and the bootstrap.
+            Seeds the bootstrap, and the folds if `cv` is a number.
         n_jobs : int, optional
             Workers for the bootstrap, as in joblib. The numbers do not depend on it.
         progress : bool, optional

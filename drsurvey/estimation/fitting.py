@@ -15,13 +15,17 @@ from drsurvey.estimation.solving.failure import NoSolution
 from drsurvey.estimation.solving.lqa import LocalQuadratic
 from drsurvey.estimation.solving.newton import Newton
 from drsurvey.estimation.solving.penalties import PENALTIES
+from drsurvey.estimation.solving.separation import check_answerable
 from drsurvey.estimation.solving.stages import Stage
-from drsurvey.estimation.tuning import descent
+from drsurvey.estimation.tuning import search
 from drsurvey.estimation.tuning.folds import assign_folds
+from drsurvey.estimation.tuning.paper_rule import PaperRule
 from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.tuning.steady_rule import SteadyLam, SteadyRule
 from drsurvey.exceptions import ConvergenceError
 from drsurvey.parallel import ONE_BLAS_THREAD
 
+LOO = "loo"
 SOLVERS = {"newton": Newton, "lqa": LocalQuadratic}
 
 
@@ -29,12 +33,23 @@ SOLVERS = {"newton": Newton, "lqa": LocalQuadratic}
 class FitOptions:
     penalty: str | None = "scad"
     lam: tuple[float, ...] | None = None  # one for each block; None cross-validates
-    cv: int = 5
+    cv: int | str = 5  # the number of folds, or LOO
     keep: tuple[int, ...] = ()  # columns that are never penalised
     refit: bool = False
     solver: str = "newton"
     seed: int = 0
     support: Mapping[str, Bools] = field(default_factory=dict)  # columns that a model may use
+
+    @property
+    def steady(self) -> bool:
+        """Whether the equations have what the default rule adds to them."""
+        if self.lam is None:
+            return self.penalty is not None and self.cv == LOO
+        return any(isinstance(value, SteadyLam) for value in self.lam)
+
+    def marked(self, lam: float) -> float:
+        """A penalty of this fit, in the form that repeats the fit when it is passed back."""
+        return SteadyLam(lam) if self.steady else lam
 
 
 def _null_coefs(problem: Problem, estimator: Estimator) -> dict[str, Floats]:
@@ -42,15 +57,16 @@ def _null_coefs(problem: Problem, estimator: Estimator) -> dict[str, Floats]:
     return {model.name: model.null_intercept * intercept for model in estimator.models}
 
 
-def _mixer(block: Block, problem: Problem, null: Coefs, solver: str) -> Floats:
+def _mixer(block: Block, problem: Problem, null: Coefs, options: FitOptions) -> Floats:
     """The inverse of the block's Jacobian at the intercept-only fit.
 
     It leaves the unpenalised roots alone, pairs each equation with its own model, and puts lam in
-    the units of the coefficients. The paper's solver takes the equations as they are.
+    the units of the coefficients. The paper's solver takes the equations as they are, unless
+    the default rule needs those units.
     """
     system = Equations(block, problem, null, np.eye(len(block.models))).under(problem.weights)
     jacobian = system.jacobian(np.array([null[model] for model in block.models]), np.arange(1))
-    if solver == "lqa":
+    if options.solver == "lqa" and not options.steady:
         return np.diag(np.sign(jacobian.diagonal())) / problem.weights[SURVEY].sum()
     return np.linalg.inv(jacobian)
 
@@ -69,7 +85,7 @@ def make_stages(problem: Problem, estimator: Estimator, options: FitOptions) -> 
     return [
         Stage(
             block,
-            _mixer(block, problem, null, options.solver),
+            _mixer(block, problem, null, options),
             np.array([factors[model] for model in block.models]),
             penalty=PENALTIES[options.penalty or "lasso"],
             solver=SOLVERS[options.solver],
@@ -85,17 +101,16 @@ def _refit(solution: Solution, problem: Problem, weights: Weights, tol: float) -
     return replace(solution, stages=stages, coefs=coefs, residual=residual, penalised=solution)
 
 
-def _penalised(
-    problem: Problem,
-    stages: list[Stage],
-    null: Coefs,
-    options: FitOptions,
-    tick: Callable[[], object],
-) -> Solution:
+def _rule(
+    problem: Problem, estimator: Estimator, options: FitOptions, tick: Callable[[], object]
+) -> search.Rule:
+    if options.steady:
+        return SteadyRule(estimator, tick)
     if options.lam is not None:
-        return descent.at_given(stages, problem, null, options.lam)
-    folds = assign_folds(problem, options.cv, np.random.default_rng(options.seed))
-    return descent.tuned(stages, problem, null, folds, tick)
+        return PaperRule({}, tick)
+    return PaperRule(
+        assign_folds(problem, int(options.cv), np.random.default_rng(options.seed)), tick
+    )
 
 
 def fit(
@@ -122,9 +137,14 @@ def fit(
                 _check_enough_rows(problem, stages)
                 solved = solve_stages(stages, problem, problem.weights, null)
                 return Solution(tuple(stages), *solved)
-            if options.lam is not None:
+            rule = _rule(problem, estimator, options, tick)
+            if options.steady:
+                check_answerable(stages, problem)
+            if options.lam is None:
+                solution = search.tuned(stages, problem, null, rule)
+            else:
                 remedy = "A larger lam, or lam='cv', may also find one."
-            solution = _penalised(problem, stages, null, options, tick)
+                solution = search.at_given(stages, problem, null, rule, options.lam)
             if not options.refit:
                 return solution
             remedy = "The penalised equations have one: refit=False reports it."

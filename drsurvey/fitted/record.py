@@ -89,7 +89,7 @@ def make_record(
         coefs=analysis.coefs(solution),
         selected=analysis.by_model(solution.selected),
         blocks=tuple(
-            BlockRecord(stage.block.models, stage.block.role, lam, path)
+            BlockRecord(stage.block.models, stage.block.role, options.marked(lam), path)
             for stage, lam, path in zip(solution.stages, solution.lam, paths, strict=True)
         ),
         residual=solution.residual,

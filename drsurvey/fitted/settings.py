@@ -8,8 +8,9 @@ import numpy as np
 
 from drsurvey.checks import check_count, check_flag, check_option, read_seed
 from drsurvey.estimation.estimators.definitions import Estimator, Specification
-from drsurvey.estimation.fitting import SOLVERS, FitOptions
+from drsurvey.estimation.fitting import LOO, SOLVERS, FitOptions
 from drsurvey.estimation.solving.penalties import PENALTIES
+from drsurvey.estimation.tuning.steady_rule import SteadyLam
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.families import outcome_link, probability_link
 from drsurvey.study.options import ModelOptions
@@ -71,7 +72,15 @@ def _read_lam(lam: Any, estimator: Estimator) -> tuple[float, ...] | None:
         )
     if len(values) != len(roles):
         values = [values[role == "outcome"] for role in roles]
-    return tuple(map(float, values))
+    return tuple(value if isinstance(value, SteadyLam) else float(value) for value in values)
+
+
+def _read_cv(cv: Any) -> int | str:
+    if not isinstance(cv, str):
+        return check_count("cv", cv, 2)
+    if cv != LOO:
+        raise DataError(f"cv must be {LOO!r} or a number of folds, not {cv!r}.")
+    return cv
 
 
 def read_options(
@@ -92,7 +101,7 @@ def read_options(
     return FitOptions(
         penalty,
         lams if penalty else None,
-        check_count("cv", cv, 2),
+        _read_cv(cv),
         keep,
         check_flag("refit", refit) and penalty is not None,
         solver,

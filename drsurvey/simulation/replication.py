@@ -111,7 +111,7 @@ def replicate(settings: Settings, task: Task) -> Row:
     with _QUIET:
         model = data.model(settings.weighting)
         try:
-            results = model.fit(progress=False)
+            results = model.fit(cv=5, progress=False)
         except (ConvergenceError, DataError) as error:
             errors.append(f"proposed: {error}")
         else:

@@ -76,7 +76,7 @@ def slabs(x: Floats, columns: Ints) -> Iterator[tuple[slice, Floats]]:
         yield rows, x[:, rows] if len(columns) == len(x) else x[columns, rows]
 
 
-def _add_grams(
+def add_grams(
     out: Floats, x: Floats, columns: Ints, slopes: Mapping[tuple, Floats], counted: Bools
 ) -> None:
     """Add X' diag(slopes[k, m]) X to out[k, :, m, :]. Slopes are zero outside `counted`."""
@@ -102,12 +102,19 @@ def _add_grams(
 class Equations:
     """A block's equations as a function of its own coefficients, before rows are weighted.
 
-    `mixer` premultiplies them. The factors of other models are evaluated once, at `coefs`, and
-    shared by all weightings of the rows.
+    `mixer` premultiplies them, and `ridge` times the coefficients is then added. The factors of
+    other models are evaluated once, at `coefs`, and shared by all weightings of the rows.
     """
 
-    def __init__(self, block: Block, problem: Problem, coefs: Coefs, mixer: Floats) -> None:
-        self.block, self.problem, self.mixer = block, problem, mixer
+    def __init__(
+        self,
+        block: Block,
+        problem: Problem,
+        coefs: Coefs,
+        mixer: Floats,
+        ridge: Floats | None = None,
+    ) -> None:
+        self.block, self.problem, self.mixer, self.ridge = block, problem, mixer, ridge
         self.products: dict[str, dict[int, list[_Product]]] = {}
         for name, segment in problem.segments.items():
             held = RowValues(segment, coefs)
@@ -188,7 +195,8 @@ class WeightedEquations:
         if self._constant is None:
             fixed = [name for name in equations.products if name not in equations.varying]
             self._constant = self._total(theta, fixed, np.zeros(theta.shape))
-        return equations.mixer @ self._total(theta, equations.varying, self._constant.copy())
+        value = equations.mixer @ self._total(theta, equations.varying, self._constant.copy())
+        return value if equations.ridge is None else value + equations.ridge * theta
 
     def jacobian(self, theta: Floats, columns: Ints) -> Floats:
         n_models, size = len(theta), len(theta) * len(columns)
@@ -196,8 +204,11 @@ class WeightedEquations:
         for name in self._equations.varying:
             slopes = self._equations.slopes(theta, name)
             weighted = {pair: slope * self._weights[name] for pair, slope in slopes.items()}
-            _add_grams(raw, self._segments[name].x, columns, weighted, self._weights[name] != 0)
-        return (self._equations.mixer @ raw.reshape(n_models, -1)).reshape(size, size)
+            add_grams(raw, self._segments[name].x, columns, weighted, self._weights[name] != 0)
+        jacobian = (self._equations.mixer @ raw.reshape(n_models, -1)).reshape(size, size)
+        if self._equations.ridge is not None:
+            jacobian.flat[:: size + 1] += self._equations.ridge[:, columns].ravel()
+        return jacobian
 
     def own_squares(self, theta: Floats, norms: Mapping[str, Floats]) -> float:
         """The part of the value's squared norm in which a row meets itself.
@@ -212,13 +223,17 @@ class WeightedEquations:
                 total += sum(gram[k, m] * (values * norm) @ other for m, other in weighted.items())
         return float(total)
 
-    def noise(self, theta: Floats) -> Floats:
+    def mixed_rows(self, theta: Floats, name: str) -> Floats:
+        """What multiplies x in each premultiplied equation and weighted row of a segment."""
+        rows, mixer = self._equations.rows(theta, name), self._equations.mixer
+        return np.sum([np.outer(mixer[:, k], f * self._weights[name]) for k, f in rows.items()], 0)
+
+    def noise(self, theta: Floats, columns: Ints | None = None) -> Floats:
         """The standard error of each equation, were the rows independent."""
-        variance = np.zeros(theta.shape)
+        columns = np.arange(theta.shape[1]) if columns is None else columns
+        variance = np.zeros((len(theta), len(columns)))
         for name in self._equations.products:
-            x, mixer = self._segments[name].x, self._equations.mixer
-            rows = self._equations.rows(theta, name)
-            mixed = _add([np.outer(mixer[:, k], f * self._weights[name]) for k, f in rows.items()])
-            for part, slab in slabs(x, np.arange(len(x))):
-                variance += np.square(mixed)[:, part] @ np.square(slab).T
+            squares = np.square(self.mixed_rows(theta, name))
+            for part, slab in slabs(self._segments[name].x, columns):
+                variance += squares[:, part] @ np.square(slab).T
         return np.sqrt(variance)

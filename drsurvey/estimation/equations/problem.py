@@ -66,6 +66,16 @@ class Problem:
     def smallest_arm(self) -> int:
         return min(len(rows) for rows in self.positions.values())
 
+    @property
+    def n_groups(self) -> int:
+        return 0 if self.groups is None else int(self.groups.max()) + 1
+
+    def groups_of(self, segment: str) -> Ints | None:
+        """The groups of a segment's rows, or None if they are independent."""
+        if self.groups is None or segment == SURVEY:
+            return None
+        return self.groups[self.positions[segment]]
+
     def model_name(self, kind: str, arm: str) -> str:
         return kind if len(self.positions) == 1 else f"{kind}_{arm}"
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from drsurvey._typing import Bools, Floats, Ints
+from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations.algebra import Coefs, RowValues, Total, derivative
-from drsurvey.estimation.equations.blocks import Block, Equations, slabs
+from drsurvey.estimation.equations.blocks import Block, Equations
+from drsurvey.estimation.equations.leverage import traces
 from drsurvey.estimation.equations.problem import Problem, Weights
 from drsurvey.estimation.estimators.definitions import Mean
 from drsurvey.estimation.solving.stages import merge
@@ -128,32 +128,9 @@ class Linearisation:
                     for (k, m), slope in self._equations.slopes(self._theta, arm).items()
                     if start <= k < stop and start <= m < stop
                 }
-                groups = None if problem.groups is None else problem.groups[problem.positions[arm]]
-                leverage[arm] += _traces(problem.segments[arm].x, columns, slopes, forms, groups)
+                groups = problem.groups_of(arm)
+                leverage[arm] += traces(problem.segments[arm].x, columns, slopes, forms, groups)
         return problem.join(leverage)
-
-
-def _traces(
-    x: Floats, columns: Ints, slopes: Mapping[tuple, Floats], forms: Floats, groups: Ints | None
-) -> Floats:
-    """The rows' leverages. A group's rows act as one row at their weighted mean, and share its.
-
-    For repeats of one row that is the sum of their own leverages. For a large, varied group it is
-    near its share of the weight, by which fitting shrinks the sum of its residuals; the sum of its
-    rows' leverages would be that share times the number of columns.
-    """
-    if groups is not None:
-        codes = np.unique(groups, return_inverse=True)[1]
-        mass = np.sum([np.abs(slope) for slope in slopes.values()], axis=0) + 1e-300
-        centres = np.array([np.bincount(codes, mass * x[j]) for j in columns], dtype=float)
-        centres /= np.bincount(codes, mass)
-        totals: dict[tuple, Any] = {pair: np.bincount(codes, v) for pair, v in slopes.items()}
-        return _traces(centres, np.arange(len(columns)), totals, forms, None)[codes]
-    traces = np.zeros(x.shape[1])
-    for rows, slab in slabs(x, columns):
-        for pair, slope in slopes.items():
-            traces[rows] += slope[rows] * np.einsum("an,an->n", forms[pair] @ slab, slab)
-    return traces
 
 
 def _hat_forms(jacobian: Floats, counted: Bools, mixer: Floats) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 
 from drsurvey._typing import Bools
 from drsurvey.estimation.equations.algebra import RowValues
+from drsurvey.estimation.equations.leverage import MAX_LEVERAGE
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.inference.estimates import (
@@ -19,8 +20,6 @@ from drsurvey.estimation.inference.influence import Linearisation, plug_in, row_
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.survey.sampling import Sampling
-
-_MAX_LEVERAGE = 0.75
 
 
 class Sandwich:
@@ -41,7 +40,7 @@ class Sandwich:
             self._weights += 1
         self._inflation = np.ones(1)
         if leverage:
-            self._inflation = 1 / (1 - np.clip(self._linearisation.leverage(), 0, _MAX_LEVERAGE))
+            self._inflation = 1 / (1 - np.clip(self._linearisation.leverage(), 0, MAX_LEVERAGE))
 
     def estimates(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
         """Effects and means in the population, or in the subgroup whose rows `inside` marks."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from drsurvey._typing import Floats
-from drsurvey.estimation.equations.blocks import System
+from drsurvey.estimation.equations.blocks import Block, System
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.exceptions import ConvergenceError
@@ -62,19 +62,26 @@ class NoSolution(Exception):
         return violation if violation[1:].any() else drift
 
     def explain(self, problem: Problem, remedy: str) -> ConvergenceError:
-        suspicion = np.nan_to_num(self._suspicion(problem))
-        suspicion[0] = 0
-        order = np.argsort(-suspicion, kind="stable")[:_MOST_NAMED]
-        names = [problem.names[j] for j in order if suspicion[j] > 0.3 * suspicion.max()]
-        block, population = self.stage.block, problem.weights[SURVEY].sum()
-        if block.role == "weighting" and 0 < population < 5 * problem.n_sample:
-            remedy += (
-                f" Or the sample, which is {problem.n_sample / population:.0%} of the population, "
-                "holds more of some kind of people than there are: check the survey's weights."
-            )
-        return ConvergenceError(
-            f"The equations of the {block.role} models ({', '.join(block.models)}) have no "
-            f"solution. Columns at fault: {', '.join(names) or problem.names[0]}. Most likely "
-            f"{_CAUSES[block.role]}. Merge rare levels, drop or coarsen those terms, or narrow "
-            f"the population with subset=. {remedy.strip()}".strip()
+        return no_solution_error(self.stage.block, problem, self._suspicion(problem), remedy)
+
+
+def no_solution_error(
+    block: Block, problem: Problem, suspicion: Floats, remedy: str
+) -> ConvergenceError:
+    """The error that names the most suspect columns."""
+    suspicion = np.nan_to_num(suspicion)
+    suspicion[0] = 0
+    order = np.argsort(-suspicion, kind="stable")[:_MOST_NAMED]
+    names = [problem.names[j] for j in order if suspicion[j] > 0.3 * suspicion.max()]
+    population = problem.weights[SURVEY].sum()
+    if block.role == "weighting" and 0 < population < 5 * problem.n_sample:
+        remedy += (
+            f" Or the sample, which is {problem.n_sample / population:.0%} of the population, "
+            "holds more of some kind of people than there are: check the survey's weights."
         )
+    return ConvergenceError(
+        f"The equations of the {block.role} models ({', '.join(block.models)}) have no "
+        f"solution. Columns at fault: {', '.join(names) or problem.names[0]}. Most likely "
+        f"{_CAUSES[block.role]}. Merge rare levels, drop or coarsen those terms, or narrow "
+        f"the population with subset=. {remedy.strip()}".strip()
+    )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from drsurvey._typing import Bools, Floats, Ints
@@ -33,6 +35,12 @@ class Newton:
         self._published: list[tuple[Ints, Floats]] = []
         self._borrowed: Floats | None = None
         self.switch_to(system)
+
+    def copy(self) -> Newton:
+        """A solver that goes on from here as this one would."""
+        twin = copy.copy(self)
+        twin._published = list(self._published)
+        return twin
 
     def share_jacobians_with(self, other: Newton) -> None:
         """Let either try the other's newest Jacobian before it computes its own."""

@@ -29,6 +29,7 @@ class Stage:
     lam: float = 0.0
     penalty: Penalty = Penalty()
     solver: type[Newton] = Newton
+    ridge: Floats | None = None  # times each coefficient, it is added to its equation
 
     @property
     def thresholds(self) -> Floats:
@@ -44,7 +45,7 @@ class Stage:
         return (theta != 0) | (self.thresholds == 0)
 
     def equations(self, problem: Problem, coefs: Coefs) -> Equations:
-        return Equations(self.block, problem, coefs, self.mixer)
+        return Equations(self.block, problem, coefs, self.mixer, self.ridge)
 
     def start(self, system: System, theta: Floats) -> Newton:
         return self.solver(system, self.penalty, theta)
@@ -60,7 +61,7 @@ class Stage:
 
     def unpenalised_on(self, columns: Bools) -> Stage:
         factor = np.where(columns & np.isfinite(self.factor), 0.0, np.inf)
-        return replace(self, factor=factor, lam=0.0)
+        return replace(self, factor=factor, lam=0.0, ridge=None)
 
 
 def merge(stages: Sequence[Stage]) -> Stage:
@@ -71,4 +72,5 @@ def merge(stages: Sequence[Stage]) -> Stage:
     )
     mixer = block_diag(*(stage.mixer for stage in stages))
     thresholds = np.vstack([stage.thresholds for stage in stages])
-    return replace(stages[0], block=block, mixer=mixer, factor=thresholds, lam=1.0)
+    ridge = np.vstack([np.zeros(s.factor.shape) if s.ridge is None else s.ridge for s in stages])
+    return replace(stages[0], block=block, mixer=mixer, factor=thresholds, lam=1.0, ridge=ridge)

@@ -1,0 +1,99 @@
+"""The loss that a block would have on rows left out, from one fit on all of them."""
+
+import numpy as np
+from scipy import sparse
+
+from drsurvey._typing import Floats, Ints
+from drsurvey.estimation.equations.blocks import add_grams
+from drsurvey.estimation.equations.leverage import MAX_LEVERAGE, traces
+from drsurvey.estimation.solving.newton import FEW_COLUMNS
+from drsurvey.estimation.solving.penalties import per_coefficient
+from drsurvey.estimation.tuning.descent import Descent
+
+_GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
+# A coefficient counts as half fitted when it is this share of the penalty's pull on it.
+# Counting it whole from the moment that it enters would make the loss jump.
+_HALF_FITTED = 0.2
+
+
+def by_group(groups: Ints, n_groups: int, rows: Floats, x: Floats) -> Floats:
+    """Each group's sum of rows times x, groups by columns."""
+    members = sparse.csr_array((rows, (groups, np.arange(len(rows)))), (n_groups, len(rows)))
+    return members @ x.T
+
+
+class LeaveOneOut:
+    """Follows a descent, and scores wherever it stands."""
+
+    def __init__(self, descent: Descent) -> None:
+        self._descent = descent
+        self._fixed: dict[str, Floats] = {}
+
+    def apparent_loss(self) -> float:
+        """The integral of the equations along the line from the null model.
+
+        Where the equations are a loss's gradient, as least squares' are, this is that loss.
+        """
+        descent = self._descent
+        step, ridge = descent.solver.theta - descent.null, descent.stage.ridge
+        shares = [0.5] if descent.stage.block.is_linear else _GAUSS
+        points = [descent.null + share * step for share in shares if step.any()]
+        values = (descent.system.value(at) - (0 if ridge is None else ridge * at) for at in points)
+        return float(sum((value * step).sum() for value in values) / len(shares))
+
+    def optimism(self, lam: float) -> float:
+        """What leaving out adds to the loss: the sum of U' J^-1 U over rows, or over groups.
+
+        Leaving out a row moves the coefficients by one Newton step, J^-1 U / (1 - leverage).
+        """
+        stage, theta = self._descent.stage, self._descent.solver.theta
+        thresholds = per_coefficient(lam, stage.factor)
+        active = (theta != 0) | (thresholds == 0)
+        columns = np.flatnonzero(active.any(axis=0))
+        inside = np.ix_(*[active[:, columns].ravel()] * 2)
+        whole = self._descent.system.jacobian(theta, columns)
+        size = np.abs(theta[active])
+        pull = stage.penalty.derivative(size, thresholds[active])
+        softened = whole[inside] + np.diag(_HALF_FITTED * pull / np.where(pull > 0, size, 1))
+        inverse = np.zeros(whole.shape)
+        try:
+            inverse[inside] = np.linalg.inv(softened)
+        except np.linalg.LinAlgError:
+            return np.inf
+        shape = (len(theta), len(columns)) * 2
+        forms = np.einsum("makb,kl->mlab", inverse.reshape(shape), stage.mixer)
+        return float(np.einsum("mk,mlab,kalb->", stage.mixer, forms, self._meat(columns, forms)))
+
+    def _meat(self, columns: Ints, forms: Floats) -> Floats:
+        """The sum of U U' / (1 - leverage), before the equations are mixed."""
+        equations, theta = self._descent.equations, self._descent.solver.theta
+        problem, meat = equations.problem, np.zeros((len(theta), len(columns)) * 2)
+        sums = np.zeros((problem.n_groups, len(theta), len(columns)))
+        for name in equations.products:
+            x, weights = problem.segments[name].x, problem.weights[name]
+            groups, varies = problem.groups_of(name), name in equations.varying
+            if varies:
+                slopes = equations.slopes(theta, name).items()
+                own = {(m, k): slope * weights for (k, m), slope in slopes}
+                leverage = np.clip(traces(x, columns, own, forms, groups), 0, MAX_LEVERAGE)
+                weights = weights / np.sqrt(1 - leverage)
+            rows = {k: values * weights for k, values in equations.rows(theta, name).items()}
+            if groups is not None:
+                for k, values in rows.items():
+                    sums[:, k] += by_group(groups, len(sums), values, x[columns])
+            elif varies or len(x) > FEW_COLUMNS:
+                meat += _outer_sum(rows, x, columns, len(theta))
+            else:
+                if name not in self._fixed:
+                    self._fixed[name] = _outer_sum(rows, x, np.arange(len(x)), len(theta))
+                meat += self._fixed[name][:, columns][..., columns]
+        return meat + np.tensordot(sums, sums, (0, 0))
+
+
+def _outer_sum(rows: dict[int, Floats], x: Floats, columns: Ints, n_models: int) -> Floats:
+    total = np.zeros((n_models, len(columns)) * 2)
+    pairs = {(k, m): rows[k] * rows[m] for k in rows for m in rows if k <= m}
+    add_grams(total, x, columns, pairs, np.ones(x.shape[1], dtype=bool))
+    for k, m in pairs:
+        total[m, :, k, :] = total[k, :, m, :]
+    return total
