@@ -36,8 +36,7 @@ class Inference:
 def _few_df(estimates: Estimates) -> tuple[Note, ...]:
     text = (
         f"The standard error has only {estimates.df:.1f} degrees of freedom: it rests on a few "
-        "heavy rows, groups or PSUs. The interval allows for that, but under a penalty it can "
-        "change much with rng."
+        "heavy rows, groups or PSUs. The interval allows for that."
     )
     return (Note(text),) if estimates.df < 10 else ()
 

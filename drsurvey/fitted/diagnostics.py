@@ -16,6 +16,7 @@ from drsurvey.fitted.analysis import Analysis
 
 # Shrinkage leaves standardised differences of up to 0.2 where every working model is right.
 _LARGE_DIFFERENCE = 0.25
+_GROSS_DIFFERENCE = 0.5  # what is left beyond this matters, though chance may have left it
 _FALSE_ALARMS = 1e-3  # the chance that noise alone takes any column of any arm past its limit
 _LEAST_ESS = 30
 _MOST_IN_ONE, _MOST_IN_FIVE = 0.15, 0.3
@@ -109,8 +110,11 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
             "max_smd_after": np.abs(after[1:]).max(initial=0),
             "residual": solution.residual,
         }
-        poor = {names[j]: after[j] for j in _unbalanced(analysis, arm, shares, after, sd)}
-        notes += _notes(problem.describe(arm), facts, poor)
+        worst = _unbalanced(analysis, arm, shares, after, sd)
+        modelled = solution.selected[problem.model_name("outcome", arm)]
+        omitted = [names[j] for j in worst[:_NAMED] if not modelled[j]]
+        poor = {names[j]: after[j] for j in worst}
+        notes += _notes(problem.describe(arm), facts, poor, omitted)
     return Diagnostics(
         pd.DataFrame(balance, index=list(names[1:])),
         pd.DataFrame(list(arms.values()), index=list(arms)),
@@ -121,14 +125,14 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
 def _unbalanced(
     analysis: Analysis, arm: str, shares: Floats, difference: Floats, sd: Floats
 ) -> list[int]:
-    """The worst few columns whose difference is large, and beyond sampling noise."""
+    """The worst few columns whose difference is gross, or large and beyond sampling noise."""
     problem = analysis.problem
     d, size = problem.weights[SURVEY], np.abs(difference)
     z = -ndtri(_FALSE_ALARMS / (2 * len(size) * len(problem.arms)))
     least_own = shares @ shares
     least_survey = (np.arange(len(size)) < problem.n_shared) / _effective_size(d)
     limit = np.maximum(_LARGE_DIFFERENCE, z * np.sqrt(least_own + least_survey))
-    suspects, found = np.flatnonzero(size > limit), []
+    suspects, found = np.flatnonzero(size > np.minimum(limit, _GROSS_DIFFERENCE)), []
     # Rare levels and clusters are noisier than effective sizes say, so suspects get a closer look.
     for j in suspects[np.argsort(-size[suspects])]:
         x = problem.segments[arm].x[j]
@@ -140,37 +144,46 @@ def _unbalanced(
             x = problem.segments[SURVEY].x[j]
             u = (x - x @ d / d.sum()) / (sd[j] * d.sum())
             variance += max(analysis.sampling.cov(u[:, None])[0, 0], least_survey[j])
-        if size[j] > z * np.sqrt(variance):
+        if size[j] > min(z * np.sqrt(variance), _GROSS_DIFFERENCE):
             found.append(int(j))
         if len(found) > _NAMED:
             break
     return found
 
 
-def _notes(arm: str, facts: dict[str, float], poor: dict[str, float]) -> list[Note]:
+def _notes(
+    arm: str, facts: dict[str, float], poor: dict[str, float], omitted: list[str]
+) -> list[Note]:
+    """One warning for an arm, with all that is amiss in it."""
     texts = []
-    narrow = "restrict both data sets to the people whom it covers (subset=)"
+    if poor:
+        listed = ", ".join(f"{name} ({value:+.2f})" for name, value in list(poor.items())[:_NAMED])
+        texts.append(
+            f"After weighting, {arm} still differs from the population, in standard deviations "
+            f"of {listed}{' and others' * (len(poor) > _NAMED)}."
+        )
+        texts.append(
+            f"Its outcome model leaves out {', '.join(omitted)}, so the interval does not allow "
+            "for any effect of that difference."
+            if omitted
+            else "Its outcome model extrapolates across that gap. The interval is wider for it, "
+            "and holds only if the model does."
+        )
+    if facts["uncovered"] > _MOST_UNCOVERED:
+        texts.append(
+            f"About {facts['uncovered']:.0%} of the population has no counterpart in {arm}: they "
+            "are less likely to be in it than any of its rows."
+        )
     heavy = facts["top1_share"] > _MOST_IN_ONE or facts["top5_share"] > _MOST_IN_FIVE
     if heavy or facts["ess"] < _LEAST_ESS:
         texts.append(
             f"The estimate rests on few rows of {arm}: its {facts['nobs']:,} rows have an "
             f"effective sample size of {facts['ess']:,.0f}. The heaviest holds "
             f"{facts['top1_share']:.0%} of its weight, and the heaviest five "
-            f"{facts['top5_share']:.0%}, so the interval may be too short. Check those rows "
-            f"(results.weights.nlargest()), merge rare levels, or {narrow}."
+            f"{facts['top5_share']:.0%} (results.weights.nlargest())."
         )
-    if facts["uncovered"] > _MOST_UNCOVERED:
-        texts.append(
-            f"About {facts['uncovered']:.0%} of the population has no counterpart in {arm}: they "
-            "are less likely to be in it than any of its rows, and their outcomes are "
-            f"extrapolated. See plot_overlap() and plot_covariates(), and {narrow}."
-        )
-    if poor:
-        listed = ", ".join(f"{name} ({value:+.2f})" for name, value in list(poor.items())[:_NAMED])
-        texts.append(
-            f"After weighting, {arm} still differs from the population by more than chance "
-            f"explains, in standard deviations of {listed}{' and others' * (len(poor) > _NAMED)}. "
-            "For these the estimate relies on the outcome model alone. See balance(), and name "
-            "the confounders among them in keep=, or lower lam."
-        )
-    return [Note(text, OverlapWarning) for text in texts]
+    remedy = (
+        "See balance() and plot_overlap(), and restrict both data sets to the people whom the "
+        "sample covers (subset=)."
+    )
+    return [Note(" ".join([*texts, remedy]), OverlapWarning)] if texts else []

@@ -15,7 +15,7 @@ from drsurvey.estimation.equations.problem import SURVEY, standardise
 from drsurvey.estimation.estimators import comparators
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.inference.estimates import Estimates, Influence
-from drsurvey.estimation.inference.influence import Linearisation
+from drsurvey.estimation.inference.influence import Linearisation, row_sums
 from drsurvey.estimation.inference.sandwich import Sandwich
 from drsurvey.exceptions import ConvergenceError, DataError, Note
 from drsurvey.fitted.analysis import Analysis
@@ -25,6 +25,7 @@ from drsurvey.study.joined import label_arms
 from drsurvey.study.lookup import survey_outcomes
 
 _UNPENALISED = fitting.FitOptions(penalty=None)
+_NOTICEABLE = 0.1  # in the row's own standard errors, which the same cause inflates
 _Found = tuple[Estimates, tuple[Note, ...]]
 
 
@@ -34,6 +35,28 @@ def _fit(
     solution = fitting.fit(analysis.problem, estimator, options)
     sandwich = Sandwich(analysis.problem, analysis.sampling, estimator, solution, leverage)
     return sandwich.estimates(), solution.notes
+
+
+def _weighting_alone(
+    analysis: Analysis, estimator: Estimator, options: fitting.FitOptions
+) -> _Found:
+    """A weighted total over the population's size, which the weights need not add up to."""
+    problem = analysis.problem
+    solution = fitting.fit(problem, estimator, options)
+    estimates = Sandwich(problem, analysis.sampling, estimator, solution, False).estimates()
+    weights, shares, shifts = row_sums(problem, solution.coefs, estimator.weights), [], []
+    for (arm, mean), value in zip(estimator.means.items(), estimates.values[1:], strict=True):
+        size = sum(row_sums(problem, {}, mean.size)[k] @ w for k, w in problem.weights.items())
+        shares.append(weights[arm] @ problem.weights[arm] / (mean.known_size or size))
+        shifts.append(value - value / shares[-1])
+    shift = shifts[0] - shifts[1]
+    if abs(shift) < _NOTICEABLE * estimates.first[1]:
+        return estimates, solution.notes
+    text = (
+        f"Erratic: the arms' weights sum to {shares[0]:.1%} and {shares[1]:.1%} of the "
+        f"population, and are not normalised. That alone moves the estimate by {shift:+.3g}."
+    )
+    return estimates, (*solution.notes, Note(text))
 
 
 def _survey_alone(analysis: Analysis, endog: Floats, treated: Any, kind: str) -> _Found:
@@ -69,6 +92,8 @@ def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float)
     own = record.options
     scad = fitting.FitOptions(cv=own.cv, keep=own.keep, seed=own.seed)
 
+    fitters: dict[str, Callable[..., _Found]] = dict.fromkeys(("difference", "or", "dr"), _fit)
+    fitters["ipw"] = _weighting_alone
     rows: dict[tuple[str, str, bool], Callable[[], _Found]] = {}
     if check_flag("survey_outcomes", with_survey):
         outcomes = survey_outcomes(analysis.study)
@@ -76,13 +101,13 @@ def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float)
             rows["survey", kind, False] = partial(_survey_alone, analysis, *outcomes, kind)
     for kind in ("difference", "or", "ipw", "dr"):
         estimator = comparators.within_sample(problem, spec, kind)
-        rows["sample", kind, False] = partial(_fit, analysis, estimator, _UNPENALISED)
+        rows["sample", kind, False] = partial(fitters[kind], analysis, estimator, _UNPENALISED)
     for kind in ("or", "ipw", "dr"):
         estimator = comparators.combined(problem, spec, kind)
-        rows["combined", kind, False] = partial(_fit, analysis, estimator, _UNPENALISED)
+        rows["combined", kind, False] = partial(fitters[kind], analysis, estimator, _UNPENALISED)
     for kind in ("or", "ipw"):
         estimator = comparators.combined(problem, spec, kind, calibrate_arms=True)
-        rows["combined", kind, True] = partial(_fit, analysis, estimator, scad)
+        rows["combined", kind, True] = partial(fitters[kind], analysis, estimator, scad)
     rows["combined", "dr", True] = (
         partial(_fit, analysis, analysis.estimator, scad, leverage=True)
         if own.penalty is None

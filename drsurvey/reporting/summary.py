@@ -103,7 +103,10 @@ def _data_facts(record: Record) -> list[tuple[str, str]]:
 def _fit_facts(record: Record) -> list[tuple[str, str]]:
     options, penalty, facts = record.options, penalty_name(record), []
     if options.penalty is not None:
-        if options.lam is None:
+        penalty += " with a ridge" * options.steady
+        if options.lam is None and options.steady:
+            penalty += ", by leave-one-out"
+        elif options.lam is None:
             penalty += f", by {options.cv}-fold cross-validation (rng={options.seed})"
         penalty += "; refitted without it" * options.refit
         lams = (f"{block.lam:.3g} ({block.title})" for block in record.blocks)

@@ -44,7 +44,8 @@ class DRSurveyResults(WaldResults):
         the penalty chose it. The intercept and the terms in ``keep`` count as chosen.
     lam : tuple of float or None
         The penalties of the weighting and the outcome models. With ``sample_only`` there are
-        four: selection, treatment, outcome and projection. None without a penalty.
+        four: selection, treatment, outcome and projection. None without a penalty. Passed back
+        as ``lam``, they repeat the fit, with the default tuning's ridge if it had that.
     converged : bool
         Always True, since a fit that does not converge raises :class:`ConvergenceError`.
     nobs, nobs_survey : int

@@ -9,10 +9,11 @@ import pandas as pd
 from drsurvey import exceptions
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.estimators.definitions import Specification
-from drsurvey.estimation.fitting import SOLVERS, FitOptions
+from drsurvey.estimation.fitting import LOO, SOLVERS, FitOptions
 from drsurvey.estimation.inference.estimates import Estimates, Spread
 from drsurvey.estimation.solving.penalties import PENALTIES
 from drsurvey.estimation.tuning.path import LamPath
+from drsurvey.estimation.tuning.steady_rule import SteadyLam
 from drsurvey.exceptions import Note
 from drsurvey.fitted.analysis import Inference
 from drsurvey.fitted.diagnostics import Diagnostics
@@ -65,7 +66,7 @@ _DATA = {
 }
 _FIT = {
     "penalty": {*PENALTIES, None},
-    "cv": int,
+    "cv": int | str,
     "refit": bool,
     "solver": set(SOLVERS),
     "seed": int,
@@ -87,6 +88,7 @@ def write_record(record: Record) -> Plain:
         },
         "fit": {
             **put_fields(record.options, _FIT | {"lam": [float], "keep": [int]}),
+            "steady": record.options.steady,
             "residual": record.residual,
             "blocks": [_write_block(block) for block in record.blocks],
             "notes": _write_notes(record.notes),
@@ -138,7 +140,8 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
     recipe, columns = read_recipe(d["recipe"], namespace), list(labels.columns)
     take(d["model"], "n_shared", range(1, len(columns) + 1))
     models = {take(model, "name", str): model for model in d["working_models"]}
-    blocks = tuple(map(_read_block, fit["blocks"]))
+    options = _read_options(fit, len(columns))
+    blocks = tuple(_read_block(block, options) for block in fit["blocks"])
     if columns != [column.name for column in recipe.columns] or len(columns) != len(labels.terms):
         raise ValueError("its columns disagree")
     if not models or sorted(models) != sorted(name for block in blocks for name in block.models):
@@ -159,11 +162,7 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
         labels=labels,
         recipe=recipe,
         spec=Specification(**take_fields(d["model"], _SPECIFICATION)),
-        options=FitOptions(
-            lam=None if fit["lam"] is None else take(fit, "lam", [float]),
-            keep=take(fit, "keep", [range(len(columns))]),
-            **take_fields(fit, _FIT),
-        ),
+        options=options,
         **take_fields(data, _DATA),
         arm_sizes={arm: int(size) for arm, size in diagnostics.arms["nobs"].items()},
         links={name: take(model, "link", set(LINKS)) for name, model in models.items()},
@@ -179,6 +178,14 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
     )
 
 
+def _read_options(d: Plain, n_columns: int) -> FitOptions:
+    kind = SteadyLam if take({"steady": False} | d, "steady", bool) else float
+    lam = None if d["lam"] is None else tuple(map(kind, take(d, "lam", [float])))
+    if isinstance(d["cv"], str):
+        take(d, "cv", {LOO})
+    return FitOptions(lam=lam, keep=take(d, "keep", [range(n_columns)]), **take_fields(d, _FIT))
+
+
 def _read_notes(d: Plain) -> tuple[Note, ...]:
     return tuple(
         Note(take(note, "text", str), _WARNINGS[note["warning"]])
@@ -186,12 +193,12 @@ def _read_notes(d: Plain) -> tuple[Note, ...]:
     )
 
 
-def _read_block(d: Plain) -> BlockRecord:
+def _read_block(d: Plain, options: FitOptions) -> BlockRecord:
     path = None
     if (tried := d["path"]) is not None:
         n = len(tried["lam"])
         path = LamPath(*(take_numbers(tried, key, n, finite=key == "lam") for key in _PATH))
-    lam = float(take_numbers(d, "lam", finite=False))
+    lam = options.marked(float(take_numbers(d, "lam", finite=False)))
     return BlockRecord(take(d, "models", [str]), take(d, "role", str), lam, path)
 
 

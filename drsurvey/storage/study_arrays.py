@@ -89,6 +89,7 @@ def _write_solution(solution: Solution) -> Plain:
                 "lam": plain(stage.lam),
                 "coefs": plain(stage.theta(solution.coefs)),
                 "factors": plain(stage.factor),
+                "ridges": None if stage.ridge is None else plain(stage.ridge),
             }
             for stage in solution.stages
         ],
@@ -183,7 +184,10 @@ def read_solution(d: Plain, analysis: Analysis, record: Record) -> Solution:
         for stage, block in zip(blank, saved["blocks"], strict=True):
             factor = take_numbers(block, "factors", *stage.factor.shape, finite=False)
             lam = float(take_numbers(block, "lam", finite=False))
-            stages.append(replace(stage, factor=factor, lam=lam))
+            ridge = None
+            if block.get("ridges") is not None:
+                ridge = take_numbers(block, "ridges", *stage.factor.shape)
+            stages.append(replace(stage, factor=factor, lam=lam, ridge=ridge))
             coefs.update(stage.named(take_numbers(block, "coefs", *stage.factor.shape)))
         return Solution(tuple(stages), coefs, take(saved, "residual", float))
 

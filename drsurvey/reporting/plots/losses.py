@@ -22,17 +22,21 @@ def plot_path(record: Record) -> Figure:
         )
     figure, axes = canvas.panels(len(tuned), 2, 3.45, 2.9)
     for ax, (block, path) in zip(axes, tuned, strict=True):
-        _draw_path(ax, path, block.lam)
+        _draw_path(ax, path, block.lam, record.options.steady)
         ax.set_title(f"{block.title.capitalize()} model{'s' * (len(block.models) > 1)}", fontsize=9)
     canvas.shared_legend(figure, axes)
     return figure
 
 
-def _draw_path(ax: Axes, path: LamPath, chosen: float) -> None:
+def _draw_path(ax: Axes, path: LamPath, chosen: float, steady: bool) -> None:
     solved = np.isfinite(path.loss)
     lam, loss, spread = path.lam[solved], path.loss[solved], path.loss_se[solved]
-    ax.set(xlabel="Penalty (lam)", ylabel="Held-out loss")
-    if solved.any():
+    ax.set(
+        xlabel="Penalty (lam)", ylabel="Loss, less the null model's" if steady else "Held-out loss"
+    )
+    if steady:
+        ax.plot(lam, loss, "o-", color=BLUE, ms=3, lw=0.8, label="Leave-one-out, in variances")
+    elif solved.any():
         label = "Mean over folds ± standard error"
         ax.errorbar(lam, loss, spread, fmt="o-", color=BLUE, ecolor=GREY, ms=3, lw=0.8, label=label)
         if loss.max() > 10 * loss.min() > 0:
