@@ -18,10 +18,9 @@ from drsurvey.formulas.disclosure import without_people
 from drsurvey.frames.wording import count
 from drsurvey.postestimation import comparison, prediction
 from drsurvey.postestimation.scales import on_scale
-from drsurvey.postestimation.subgroups import in_subgroups
 from drsurvey.reporting import summary
 from drsurvey.reporting.tables import Summary
-from drsurvey.results.wald import WaldResults
+from drsurvey.results.questions import QuestionedResults
 from drsurvey.storage import archive, findings
 from drsurvey.storage.study_arrays import read_solution, read_study, write_rows
 
@@ -32,7 +31,7 @@ if TYPE_CHECKING:
     from drsurvey.model import DRSurveyModel
 
 
-class DRSurveyResults(WaldResults):
+class DRSurveyResults(QuestionedResults):
     """A fitted :class:`DRSurveyModel`.
 
     Attributes
@@ -200,16 +199,6 @@ class DRSurveyResults(WaldResults):
         is on the ratio's own scale. Both ratios are marginal: they compare population means.
         """
         return on_scale(self._record, scale, alpha)
-
-    def subgroups(self, by: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """The population effect, or mean, within each level of a column of both frames.
-
-        Each estimate has its own residual correction, and so is doubly robust itself. Variances
-        come from the sandwich whatever the fit's ``cov_type``, each with its own ``df``.
-        """
-        analysis, solution = self._rows("subgroups()")
-        leverage = self._record.inference.settings.get("leverage", True)
-        return in_subgroups(analysis, solution, by, leverage, alpha, self.use_t)
 
     def compare(self, survey_outcomes: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The paper's estimators on the same data, a row for each.
