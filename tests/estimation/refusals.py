@@ -45,7 +45,7 @@ def no_events_in_a_level():
 def constant_in_an_arm():
     data = toy()
     data.x[data.t == 1, 4] = 0
-    return data.model().fit(keep="x4")
+    return data.model().fit(keep="x4", cv=5)
 
 
 def of_a_domain():
@@ -85,6 +85,7 @@ CASES = [
     ("three lams", lambda: fit(lam=(1, 2, 3)), DataError, "or a pair of them"),
     ("lam without penalty", lambda: fit(None, 0.1), DataError, "no effect with penalty=None"),
     ("cv", lambda: fit(cv=1), DataError, "cv must be a whole number of at least 2"),
+    ("cv's name", lambda: fit(cv="aic"), DataError, "cv must be 'loo' or a number of folds"),
     ("refit", lambda: fit(refit="no"), DataError, "refit must be True or False"),
     ("rng", lambda: fit(rng=0.5), DataError, "rng must be a whole number"),
     ("n_jobs", lambda: fit(n_jobs=0), DataError, "n_jobs must be None, a number of workers"),
@@ -92,9 +93,11 @@ CASES = [
     ("cov_kwds", lambda: fit(cov_kwds=500), DataError, "cov_kwds must be a dict"),
     ("cov_kwds key", lambda: fit(cov_kwds={"n_boot": 9}),
      DataError, "'n_boot' is not a setting of cov_type='sandwich'"),
-    ("arm too small", lambda: DATA.but(t=1.0 * (ROWS < 7)).model().fit(),
+    ("arm too small", lambda: DATA.but(t=1.0 * (ROWS < 7)).model().fit(cv=5),
      DataError, "treated arm has 7 rows, too few for 5 folds"),
-    ("survey too small", lambda: DATA.but(xa=DATA.xa[:4], d=DATA.d[:4]).model().fit(),
+    ("tiny arm", lambda: DATA.but(t=1.0 * (ROWS < 4)).model().fit(),
+     DataError, "With 4 rows, the treated arm is too small to choose terms"),
+    ("survey too small", lambda: DATA.but(xa=DATA.xa[:4], d=DATA.d[:4]).model().fit(cv=5),
      DataError, "survey has 4 rows, too few for 5 folds"),
     ("too many columns", lambda: toy(n=60, p=40).model().fit(None),
      ConvergenceError, "Without a penalty, 41 columns need"),
@@ -106,7 +109,11 @@ CASES = [
      ConvergenceError, "at fault: x4\\. .*refit=False reports it"),
     ("kept term without a root", constant_in_an_arm,
      ConvergenceError, "at fault: x4\\. .*keep= must be balanced exactly"),
-    ("path cut short", lambda: rare_level(0, 9, in_survey=14).model().fit(),
+    ("kept level that an arm lacks", lambda: rare_level(0, 9, 14).model().fit(keep="x4"),
+     ConvergenceError, "at fault: x4\\. .*keep= must be balanced exactly"),
+    ("large level that an arm lacks", lambda: rare_level(0, 150, 200).model().fit(),
+     ConvergenceError, "weighting models .* no solution. Columns at fault: x4\\."),
+    ("path cut short", lambda: rare_level(0, 9, in_survey=14).model().fit(cv=5),
      ConvergenceWarning, "larger than cross-validation would have it"),
     ("some replicates fail",
      lambda: rare_level(2, 9).model().fit(None, cov_type="bootstrap", cov_kwds={"n_boot": 40}),

@@ -46,6 +46,6 @@ CASES = [
     ("no counterpart", lambda: quick(sample=SAMPLE[SAMPLE["age"] > 35], treatment=None),
      OverlapWarning, r"About \d+% of the population has no counterpart in the sample.*subset="),
     ("poor balance", lambda: model("sbp ~ age", treatment=None).fit(lam=10),
-     OverlapWarning, r"the sample still differs from the population.*age \(\+0\.\d+\).*keep="),
+     OverlapWarning, r"the sample still differs from the pop.*age \(\+0\.\d+\).*leaves out age"),
 ]
 # fmt: on

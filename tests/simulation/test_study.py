@@ -23,7 +23,7 @@ def study(request):
 def quiet_fit(model):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", drs.DRSurveyWarning)
-        return model.fit(), len(caught)
+        return model.fit(cv=5), len(caught)
 
 
 def test_case_1_selects_the_true_terms_and_little_noise(study):

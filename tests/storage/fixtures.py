@@ -1,7 +1,7 @@
 """Saved fits of each format version, and what they gave when they were written.
 
-When the version rises, ``python -m tests.storage.fixtures`` adds its folder. A folder is never
-written again: it stands for the files that users have.
+``python -m tests.storage.fixtures`` adds the files that the current version lacks. A file is never
+written again: it stands for those that users have.
 """
 
 import json
@@ -52,7 +52,7 @@ def _fits():
     yield "conditional", model(splines, gaps).fit(keep="sex"), False
     binary = "hypertension ~ standardize(age) + sex + np.log(hdl) + diabetes"
     joint = model(binary, weighting="joint", family="binomial", selection_link="probit")
-    yield "joint", joint.fit("mcp", cov_type="design"), False
+    yield "joint", joint.fit("mcp", cv=5, cov_type="design"), False
     mean = model("sbp ~ center(age) + sex", treatment=None, subset="age >= 25")
     yield "mean", mean.fit(None, cov_type="bootstrap", cov_kwds={"n_boot": 20}), False
     yield "sample_only", model(sample_only="~ creatinine").fit(), False
@@ -73,8 +73,10 @@ def _fits():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", drs.DRSurveyWarning)
     folder = FOLDER / f"v{VERSION}"
-    folder.mkdir(parents=True)
+    folder.mkdir(exist_ok=True)
     for name, results, has_rows in _fits():
+        if (folder / f"{name}.drs").exists():
+            continue
         results.save(folder / f"{name}.drs", remove_data=not has_rows)
         notes = [note.text for note in results._record.all_notes]
         expected = {"has_rows": has_rows, "notes": notes, "numbers": numbers(results, has_rows)}

@@ -14,7 +14,7 @@ def penalty_derivative(name, size, lam):
     return np.maximum(lam - size / 3, 0) if name == "mcp" else np.full_like(size, lam)
 
 
-def violations(data, results, penalty, *, joint=False, lqa=False, keep=()):
+def violations(data, results, penalty, *, joint=False, lqa=False, keep=(), ridges=(0, 0)):
     """The residual check, from the published coefficients and the method's formulas alone."""
     link = FAMILIES[data.kind].link
     pooled = np.vstack([data.x, data.xa])
@@ -41,13 +41,14 @@ def violations(data, results, penalty, *, joint=False, lqa=False, keep=()):
     jacobian = differentiate(lambda point: equations(intercepts, point), null)
     value = equations(data, theta).reshape(4, -1)
     found = []
-    for pair, lam in zip((slice(0, 2), slice(2, 4)), results.lam, strict=True):
+    for pair, lam, ridge in zip((slice(0, 2), slice(2, 4)), results.lam, ridges, strict=True):
         block = jacobian[pair, pair]
         mixed = (
             np.sign(np.diag(block))[:, None] * value[pair]
             if lqa
             else np.linalg.solve(block, value[pair])
         )
+        mixed = mixed + ridge * theta[pair]
         pull = penalty_derivative(penalty, np.abs(theta[pair]), lam)
         pull[:, [0, *keep]] = 0
         nonzero = np.abs(mixed + pull * np.sign(theta[pair]))
@@ -60,9 +61,21 @@ def violations(data, results, penalty, *, joint=False, lqa=False, keep=()):
 @pytest.mark.parametrize("weighting", ["conditional", "joint"])
 def test_tuned_solutions_pass_the_residual_check(kind, penalty, weighting):
     data = toy(kind, p=10)
-    results = data.model(weighting=weighting).fit(penalty)
+    results = data.model(weighting=weighting).fit(penalty, cv=5)
     assert 4 < results.selected.to_numpy().sum() < results.selected.size
     assert violations(data, results, penalty, joint=weighting == "joint").max() < 1e-7
+
+
+@pytest.mark.parametrize("kind", FAMILIES)
+@pytest.mark.parametrize("keywords", [{}, {"penalty": "mcp"}, {"solver": "lqa"}], ids=str)
+def test_the_default_solves_the_same_equations_with_a_ridge_of_a_few_rows(kind, keywords):
+    data = toy(kind, p=10)
+    results, penalty = data.model().fit(**keywords), keywords.get("penalty", "scad")
+    ridges = [stage.ridge for stage in results._solution.stages]
+    assert violations(data, results, penalty, ridges=ridges).max() < 1e-7
+    assert violations(data, results, penalty).max() > 1e-4
+    for ridge in ridges:
+        assert not ridge[:, 0].any() and 0 < ridge[:, 1:].min() <= ridge.max() < 100 / len(data.y)
 
 
 @pytest.mark.parametrize("kind", ["continuous", "binary"])
@@ -79,7 +92,7 @@ def test_solutions_at_a_given_penalty_with_kept_terms_pass_the_residual_check(ki
 @pytest.mark.parametrize("weighting", ["conditional", "joint"])
 def test_the_papers_algorithm_leaves_zero_and_passes_the_check_for_its_own_pairing(kind, weighting):
     data = toy(kind, n=2000, p=6)
-    results = data.model(weighting=weighting).fit(solver="lqa")
+    results = data.model(weighting=weighting).fit(solver="lqa", cv=5)
     assert results.selected.iloc[1:4, 2:].to_numpy().all()
     assert not results.selected.to_numpy().all()
     assert violations(data, results, "scad", joint=weighting == "joint", lqa=True).max() < 1e-7
@@ -88,7 +101,7 @@ def test_the_papers_algorithm_leaves_zero_and_passes_the_check_for_its_own_pairi
 def test_the_adaptive_lasso_weights_its_penalty_by_the_lasso_fit():
     data = toy(p=10)
     model = data.model()
-    pilot, results = model.fit("lasso"), model.fit("alasso")
+    pilot, results = model.fit("lasso", cv=5), model.fit("alasso", cv=5)
     size = pilot.coefs.abs().to_numpy().T * np.vstack([data.x, data.xa]).std(axis=0)
     size[2:] /= data.y.std()
     lam = np.repeat(results.lam, 2)[:, None] / (size + len(data.y) ** -0.5)

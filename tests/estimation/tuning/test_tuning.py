@@ -11,9 +11,11 @@ from tests.toy import FAMILIES, toy
 @pytest.mark.parametrize(
     "keywords", [{}, {"treatment_link": "probit"}, {"weighting": "joint"}], ids=str
 )
-def test_swapping_the_arms_flips_the_sign_and_nothing_else(kind, keywords):
+@pytest.mark.parametrize("cv", ["loo", 5])
+@pytest.mark.filterwarnings("ignore::drsurvey.OverlapWarning")
+def test_swapping_the_arms_flips_the_sign_and_nothing_else(kind, keywords, cv):
     data = toy(kind, p=10)
-    one, other = data.model(**keywords).fit(), data.but(t=1 - data.t).model(**keywords).fit()
+    one, other = (d.model(**keywords).fit(cv=cv) for d in (data, data.but(t=1 - data.t)))
     np.testing.assert_allclose(other.params.iloc[[0, 2, 1]] * [-1, 1, 1], one.params, rtol=1e-7)
     np.testing.assert_allclose(other.bse.iloc[[0, 2, 1]], one.bse, rtol=1e-6)
     np.testing.assert_allclose([*other.lam, other.df_resid], [*one.lam, one.df_resid], rtol=1e-6)
@@ -36,15 +38,16 @@ def test_units_change_nothing(kind, penalty):
 
 
 @pytest.mark.parametrize("kind", ["continuous", "binary"])
-def test_the_chosen_penalties_give_the_same_fit_when_passed_back(kind):
+@pytest.mark.parametrize("cv", ["loo", 5])
+def test_the_chosen_penalties_give_the_same_fit_when_passed_back(kind, cv):
     model = toy(kind, p=10).model()
-    tuned = model.fit()
+    tuned = model.fit(cv=cv)
     np.testing.assert_allclose(model.fit(lam=tuned.lam).coefs, tuned.coefs, atol=1e-8)
 
 
 def test_the_seed_decides_the_folds():
     model = toy(p=10).model()
-    losses = [model.fit(rng=seed)._record.blocks[0].path.loss[0] for seed in (3, 3, 4)]
+    losses = [model.fit(cv=5, rng=seed)._record.blocks[0].path.loss[0] for seed in (3, 3, 4)]
     assert losses[0] == losses[1] != losses[2]
 
 
