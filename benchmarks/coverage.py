@@ -49,24 +49,37 @@ def one_draw(populations, setting, outcome, rng):
     return found
 
 
-def report(frame, draws):
+def rmse_ratio(frame, folds, scenario):
+    """The default's RMSE over that of cv=5 where both answer, and its Monte Carlo error."""
+    own = frame[(frame["scenario"] == scenario) & (frame["interval"] == "default")]
+    both = own.merge(folds, on=["scenario", "draw"], suffixes=("", "_folds"))
+    ours, theirs = ((both[name] - both["truth"]) ** 2 for name in ("estimate", "estimate_folds"))
+    ratio = np.sqrt(ours.mean() / theirs.mean())
+    return ratio, ratio / 2 * (ours / ours.mean() - theirs / theirs.mean()).sem()
+
+
+def report(frame, draws, folds, paired):
     def cells(scenario, interval):
         m = replicate.measures(frame, scenario, interval, draws)
-        return [
-            f"{m.coverage:.1%}",
-            f"{m.se / m.sd:.2f}",
-            f"{m.bias / m.sd:+.2f}",
-            f"{m.failed:.0f}",
-        ]
+        return [f"{m.coverage:.1%}", f"{m.se / m.sd:.2f}", f"{m.bias / m.sd:+.2f}"]
 
     def pooled(interval):
         each = [replicate.measures(frame, k, interval, draws) for k in range(len(SCENARIOS))]
         return f"**{np.mean([m.coverage for m in each]):.1%}**"
 
-    header = ["coverage", "SE / SD", "bias / SD", "failed"]
-    rows = [[*s, *cells(k, "default"), cells(k, "paper")[0]] for k, s in enumerate(SCENARIOS)]
-    rows.append(["**pooled**", "", pooled("default"), "", "", "", pooled("paper")])
-    replicate.print_table(["scenario", "outcome", *header, "paper's interval"], rows)
+    rows, ratios = [], np.array([rmse_ratio(frame, folds, k) for k in range(len(SCENARIOS))])
+    for k, (ratio, error) in enumerate(ratios):
+        failed = replicate.measures(frame, k, "default", draws).failed
+        by_folds = replicate.measures(folds, k, "folds", paired).failed / paired
+        rows.append(
+            [*SCENARIOS[k], *cells(k, "default"), f"{failed:.0f}", cells(k, "paper")[0]]
+            + [f"{ratio:.2f} ± {error:.2f}", f"{by_folds:.0%}"]
+        )
+    mean = f"**{ratios[:, 0].mean():.3f} ± {np.linalg.norm(ratios[:, 1]) / len(ratios):.3f}**"
+    rows.append(["**pooled**", "", pooled("default"), "", "", "", pooled("paper"), mean, ""])
+    header = ["coverage", "SE / SD", "bias / SD"]
+    others = ["failed", "paper's interval", "RMSE / `cv=5`'s", "`cv=5` fails"]
+    replicate.print_table(["scenario", "outcome", *header, *others], rows)
     rows = [
         [name, SCENARIOS[k][1], *cells(k, name)]
         for name in ("ratio", "women", "men")
@@ -78,11 +91,13 @@ def report(frame, draws):
 if __name__ == "__main__":
     parser = replicate.parser(__doc__)
     parser.add_argument("--data", help="the folder of the NHANES files")
+    parser.add_argument("--paired", type=int, default=300, help="draws also fitted with cv=5")
     arguments = parser.parse_args()
     cycles = (drs.datasets.load_nhanes(c, arguments.data) for c in ("2015-2016", "2017-2018"))
     # By its module's name, so that worker processes can unpickle the populations.
     from benchmarks import coverage
 
-    shared = coverage.populations(*cycles)
+    shared, paired = coverage.populations(*cycles), min(arguments.paired, arguments.draws)
     frame = replicate.run("coverage", coverage.one_draw, shared, SCENARIOS, arguments)
-    report(frame, arguments.draws)
+    folds = replicate.run("folds", coverage.by_folds, shared, SCENARIOS, arguments, paired)
+    report(frame, arguments.draws, folds, paired)

@@ -82,7 +82,8 @@ def _introduction(options: argparse.Namespace) -> Iterator[str]:
         a survey of about 1,000 of them, and a sample of several thousand. Every working model is
         linear, which some cases make wrong. Cases 1 to 8 use conditional weighting, and S1 to S4
         joint weighting. `drs.simulation.run` runs any part of the study, and describes its five
-        estimators."""
+        estimators. The study tunes on the paper's folds, `cv=5`; the real example uses the
+        default."""
     )
 
 

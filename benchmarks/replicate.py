@@ -14,9 +14,9 @@ from drsurvey import parallel
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def parser(description):
+def parser(description, draws=1000):
     result = argparse.ArgumentParser(description=description.splitlines()[0])
-    result.add_argument("--draws", type=int, default=1000, help="for each scenario")
+    result.add_argument("--draws", type=int, default=draws, help="for each scenario")
     result.add_argument("--n-jobs", type=int, default=-1)
     result.add_argument(
         "--checkpoint",

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import coverage, planted, replicate, sample_only
+from benchmarks import coverage, lifelike, planted, replicate, sample_only
 
 pytestmark = pytest.mark.filterwarnings("ignore::drsurvey.DRSurveyWarning")
 
@@ -23,6 +23,22 @@ def test_a_draw_from_nhanes_is_estimated_near_its_truth(nhanes, scenario):
     assert_near_the_truth(
         coverage.one_draw({scenario[0]: population}, *scenario, np.random.default_rng(0))
     )
+
+
+def test_so_is_a_lifelike_draw_with_groups_or_replicates(nhanes):
+    population = lifelike.Population([nhanes[1]])
+    for setting in ("patients", "hospitals", "replicates"):
+        rng = np.random.default_rng(0)
+        assert_near_the_truth(coverage.one_draw({setting: population}, setting, "binary", rng))
+
+
+def test_the_rmse_is_compared_on_the_draws_where_both_rules_answer():
+    common = {"scenario": 0, "truth": 1.0}
+    ours = pd.DataFrame(
+        {"draw": [0, 1, 2], "estimate": [2, 99, -1], "interval": "default", **common}
+    )
+    folds = pd.DataFrame({"draw": [0, 2], "estimate": [3, 5], "interval": "folds", **common})
+    assert coverage.rmse_ratio(ours, folds, 0) == pytest.approx((0.5, 0))
 
 
 @pytest.mark.parametrize("wrong", sample_only.SCENARIOS, ids=str)
