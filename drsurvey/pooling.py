@@ -14,6 +14,7 @@ import pandas as pd
 from drsurvey._typing import Floats
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.record import Record
+from drsurvey.fitted.solved import Solved
 from drsurvey.frames.wording import listing
 from drsurvey.postestimation.intervals import from_logs
 from drsurvey.postestimation.rubin import Rubin
@@ -21,15 +22,18 @@ from drsurvey.postestimation.scales import on_scale
 from drsurvey.reporting import summary
 from drsurvey.reporting.tables import Summary, TextTable
 from drsurvey.results import DRSurveyResults
-from drsurvey.results.wald import WaldResults
+from drsurvey.results.questions import QuestionedResults
 
 
-class PooledResults(WaldResults):
+class PooledResults(QuestionedResults):
     """Fits to imputed data sets, combined by :func:`pool`.
 
     It has the ``params``, ``bse``, ``pvalues``, ``conf_int()``, ``cov_params()`` and tests of a
     single fit. Each parameter, and each hypothesis of ``t_test``, has its own degrees of freedom.
     ``wald_test`` takes the least of its hypotheses'.
+
+    Subgroups, projections, placebos and sensitivity bounds are pooled by Rubin's rules too, as
+    long as every fit has its rows. A pickle of pooled results holds none.
 
     Attributes
     ----------
@@ -56,10 +60,22 @@ class PooledResults(WaldResults):
         super().__init__(model, rubin.values.mean(axis=0), rubin.cov, float(rubin.df[0]), use_t)
         self._rubin = rubin
         self._fits = [DRSurveyResults(model, record, None) for record in records]
+        self._given: list[DRSurveyResults] = fits
         self._notes = notes + _notes_of_fits(records)
         self.df = pd.Series(rubin.df, index=self.params.index)
         self.fmi = pd.Series(rubin.fmi, index=self.params.index)
         self.n_imputations, self.nobs = len(fits), min(fit.nobs for fit in fits)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_given": self._fits}
+
+    def _solved(self, purpose: str) -> list[Solved]:
+        if any(fit._solution is None for fit in self._given):
+            raise DataError(
+                f"{purpose} needs the rows of data of every fit, and these pooled results lack "
+                "them. Pool fits that have their rows, or that were saved with remove_data=False."
+            )
+        return [solved for fit in self._given for solved in fit._solved(purpose)]
 
     @property
     def _records(self) -> list[Record]:
@@ -86,8 +102,8 @@ class PooledResults(WaldResults):
         """The mean of the fits' predictions for new data; see :meth:`DRSurveyResults.predict`."""
         if exog is None:
             raise DataError(
-                "Pooled results hold no rows, and each fit had its own. Pass the data to predict "
-                "for, as in pooled.predict(new_data)."
+                "Pooled results hold no rows to predict for: each fit had its own. Pass the "
+                "data, as in pooled.predict(new_data)."
             )
         each = [fit.predict(exog, which) for fit in self._fits]
         return pd.Series(np.mean(each, axis=0), index=each[0].index, name=each[0].name)
@@ -132,7 +148,8 @@ class PooledResults(WaldResults):
         return self._brief().as_html()
 
     def remove_data(self) -> None:
-        """Drop what :meth:`DRSurveyResults.remove_data` would. The rows are never held."""
+        """Drop what :meth:`DRSurveyResults.remove_data` would. The fits given keep their rows."""
+        self._given = self._fits
         for fit in self._fits:
             fit.remove_data()
         self._notes = _doubts(self._records) + _notes_of_fits(self._records)
@@ -165,7 +182,7 @@ def pool(fits: Iterable[DRSurveyResults]) -> PooledResults:
     Parameters
     ----------
     fits : iterable of DRSurveyResults
-        Two or more. They may be loaded from files, and need no rows.
+        Two or more. They may be loaded from files, and need rows only for the questions that do.
 
     Returns
     -------

@@ -1,6 +1,7 @@
 """The effect within subgroups."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,14 @@ import pandas as pd
 
 from drsurvey._typing import Bools
 from drsurvey.estimation.equations.problem import SURVEY, Weights
-from drsurvey.estimation.tuning.solution import Solution
-from drsurvey.exceptions import Note, OverlapWarning, warn
+from drsurvey.estimation.inference.estimates import Estimates
+from drsurvey.estimation.inference.moments import side_by_side
+from drsurvey.exceptions import DataError, Note, OverlapWarning, warn
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.postestimation.intervals import estimate_frame
+from drsurvey.fitted.solved import Solved
+from drsurvey.frames.levels import Level
+from drsurvey.frames.wording import listing
+from drsurvey.postestimation.rubin import Answers
 from drsurvey.study.lookup import subgroup_codes
 
 _FEW_ROWS = 10
@@ -46,14 +51,20 @@ def _misweighted(analysis: Analysis, weights: Weights, inside: Mapping[str, Bool
     return False
 
 
-def in_subgroups(
-    analysis: Analysis, solution: Solution, by: Any, leverage: bool, alpha: float, use_t: bool
-) -> pd.DataFrame:
+@dataclass(frozen=True)
+class _Subgroup:
+    effects: Estimates
+    nobs: int
+    nobs_survey: int
+
+
+def _of_one_fit(fit: Solved, by: Any) -> tuple[dict[Level, _Subgroup], list[Note]]:
+    analysis = fit.analysis
     levels, sample, survey, notes = subgroup_codes(analysis.study, by)
-    problem, sandwich = analysis.problem, analysis.sandwich(solution, leverage)
+    problem = analysis.problem
     codes = problem.split(sample, survey)
-    weights = problem.split(analysis.weights(solution), problem.weights[SURVEY])
-    rows = {}
+    weights = problem.split(analysis.weights(fit.solution), problem.weights[SURVEY])
+    found = {}
     doubts: dict[str, list[str]] = {_THIN: [], _MISWEIGHTED: [], _EMPTY: []}
     for code, level in enumerate(levels):
         inside = {name: values == code for name, values in codes.items()}
@@ -66,11 +77,47 @@ def in_subgroups(
             doubts[_MISWEIGHTED].append(repr(level))
         if analysis.sampling.n_empty(inside[SURVEY]):
             doubts[_EMPTY].append(repr(level))
-        found, n_survey = sandwich.estimates(inside), counts.pop(SURVEY)
-        rows[level] = (*found.first, sum(counts.values()), n_survey)
-    warn(notes)
-    warn(Note(text.format(", ".join(of)), OverlapWarning) for text, of in doubts.items() if of)
-    estimate, std_errs, df, nobs, nobs_survey = map(np.array, zip(*rows.values(), strict=True))
-    index = pd.Index(list(rows), name=by if isinstance(by, str) else None)
-    frame = estimate_frame(estimate, std_errs, df, alpha, index, use_t=use_t)
-    return frame.assign(df=df, nobs=nobs, nobs_survey=nobs_survey)
+        effects, n_survey = fit.effects_among(fit.sandwich.estimates(inside)), counts.pop(SURVEY)
+        found[level] = _Subgroup(effects, sum(counts.values()), n_survey)
+    own = [Note(text.format(", ".join(of)), OverlapWarning) for text, of in doubts.items() if of]
+    return found, [*notes, *own]
+
+
+class Subgroups:
+    """Every effect in every level of `by`, level by level, with their joint covariance."""
+
+    def __init__(self, fits: Sequence[Solved], by: Any) -> None:
+        each, notes = zip(*(_of_one_fit(fit, by) for fit in fits), strict=True)
+        self.levels, self.effects = list(each[0]), fits[0].effect_names
+        self.name = by if isinstance(by, str) else None
+        if unmatched := [level for found in each for level in set(found) ^ set(self.levels)]:
+            raise DataError(
+                f"The subgroups {listing(dict.fromkeys(unmatched))} occur in the survey in only "
+                "some of the imputations, so they cannot be pooled. Merge them with other levels."
+            )
+        warn(dict.fromkeys(note for found in notes for note in found))
+        groups = [[found[level] for level in self.levels] for found in each]
+        self._answers = Answers([side_by_side([g.effects for g in row]) for row in groups])
+        counts = np.mean([[(g.nobs, g.nobs_survey) for g in row] for row in groups], axis=0)
+        self._counts = np.rint(counts).astype(int).repeat(len(self.effects), axis=0)
+
+    def tests(self, use_t: bool) -> pd.DataFrame:
+        """That an effect is the same in every subgroup: for each, and then for all of several."""
+        steps, effects = np.eye(len(self.levels)), np.eye(len(self.effects))
+        # Against the most precise level, so that the order of the levels does not matter.
+        base = self._answers.cov.diagonal().reshape(len(steps), -1).sum(axis=1).argmin()
+        steps = np.delete(steps, base, axis=0) - steps[base]
+        chosen = dict(zip(self.effects, effects[:, None], strict=True))
+        if len(effects) > 1:
+            chosen["all"] = effects
+        rows = [self._answers.all_zero(np.kron(steps, which), use_t) for which in chosen.values()]
+        return pd.DataFrame(rows, index=list(chosen))
+
+    def frame(self, alpha: float, use_t: bool) -> pd.DataFrame:
+        index = pd.Index(self.levels, name=self.name)
+        if len(self.effects) > 1:
+            index = pd.MultiIndex.from_product([index, self.effects], names=[self.name, "effect"])
+        equal = np.tile(self.tests(use_t)["p_value"].iloc[: len(self.effects)], len(self.levels))
+        nobs, nobs_survey = self._counts.T
+        frame = self._answers.frame(alpha, index, use_t)
+        return frame.assign(nobs=nobs, nobs_survey=nobs_survey, p_equal=equal)

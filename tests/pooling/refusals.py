@@ -31,6 +31,21 @@ def of_sex(sex):
     return quick("sbp ~ age", subset=f"sex == {sex!r}")
 
 
+def with_column(*columns):
+    """Pooled fits whose column v is what each function makes of a frame."""
+    samples = (sample.assign(v=v) for sample, v in zip((SAMPLE, OTHER), columns, strict=True))
+    surveys = (design(SURVEY.assign(v=v)) for v in columns)
+    return drs.pool(map(quick, ["sbp ~ age"] * 2, samples, surveys))
+
+
+def race(frame):
+    return frame["race"]
+
+
+def merged(frame):
+    return frame["race"].replace("Asian", "White")
+
+
 # fmt: off
 CASES = [
     ("pool of one", lambda: drs.pool([quick()]), DataError, "at least two fits.*has 1"),
@@ -73,5 +88,11 @@ CASES = [
      DataError, r"hold no rows.*pooled.predict\(new_data\)"),
     ("pool t and normal", lambda: drs.pool([quick(sample=OTHER), normal(quick())]),
      DataWarning, "Only some of the fits have use_t=False"),
+    ("pool subgroups", lambda: with_column(race, merged).subgroups("v"),
+     DataError, "subgroups 'Asian' occur in the survey in only some of the imputations"),
+    ("pool projections", lambda: with_column(race, merged).projection("~ v"),
+     DataError, "redundant in only some of the imputations"),
+    ("pool placebos", lambda: with_column(race, merged).placebo("v"),
+     DataError, "other levels in some imputations"),
 ]
 # fmt: on

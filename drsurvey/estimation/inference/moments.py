@@ -1,0 +1,116 @@
+"""Estimates other than the arms' means, with their influence through the same equations."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from drsurvey._typing import Floats
+from drsurvey.estimation.equations.algebra import Summand
+from drsurvey.estimation.equations.problem import SURVEY
+from drsurvey.estimation.inference.estimates import Estimates, Influence, effect_contrasts
+from drsurvey.estimation.inference.influence import row_sums
+from drsurvey.estimation.inference.sandwich import Sandwich
+
+
+def effects_of_means(n_arms: int) -> Floats:
+    """The contrasts that a fit leads with: each arm against the reference, or the only mean."""
+    return effect_contrasts(n_arms)[: max(n_arms - 1, 1)]
+
+
+def side_by_side(parts: Sequence[Estimates]) -> Estimates:
+    """Estimates from the same rows as one, so that they have a joint covariance."""
+    first = parts[0].spread
+    by_estimate = [f.name for f in fields(first) if np.ndim(getattr(first, f.name)) == 2]
+    joined: dict[str, Any] = {
+        name: np.hstack([getattr(p.spread, name) for p in parts]) for name in by_estimate
+    }
+    return Estimates(np.concatenate([p.values for p in parts]), replace(first, **joined))
+
+
+def contrasted(estimates: Estimates, contrasts: Floats) -> Estimates:
+    return estimates.through(contrasts @ estimates.values, contrasts)
+
+
+def with_survey_mean(estimates: Estimates, values: Floats, weights: Floats) -> Estimates:
+    """One estimate, and beside it the weighted mean of the survey's own values."""
+    mean, spread = weights @ values / weights.sum(), estimates.spread.through(np.zeros((1, 1)))
+    assert isinstance(spread, Influence)
+    own = replace(spread, survey=((values - mean) / weights.sum())[:, None])
+    return side_by_side([estimates, Estimates(np.array([mean]), own)])
+
+
+class MomentSandwich(Sandwich):
+    """The sandwich, for totals of the estimator's own summands."""
+
+    def _estimates(
+        self, values: Floats, rows: Mapping[str, Floats], shares: Mapping[str, Floats]
+    ) -> Estimates:
+        """`shares` say how much each row's outcome, or its prediction, counts in each estimate."""
+        problem = self._problem
+        sample = problem.join(rows) * self._inflation[:, None]
+        loading = problem.join(shares) * (self._weights * np.sqrt(self._inflation))[:, None]
+        size = np.abs(shares[SURVEY])
+        domain = size > 1e-9 * size.max(axis=0)
+        influence = Influence(self._sampling, rows[SURVEY], domain, sample, loading, problem.groups)
+        return Estimates(values, influence)
+
+    def projection(self, z: Mapping[str, Floats]) -> Estimates:
+        """Each effect's coefficients in its least-squares fit to the columns z, effect by effect.
+
+        `z` is rows by columns for each segment, of full rank in the population.
+        """
+        problem, means = self._problem, list(self._estimator.means.values())
+        units = row_sums(problem, self._linearisation.solution.coefs, means[0].size)
+        mass = {name: units[name] * problem.weights[name] for name in z}
+        size = float(sum(rows.sum() for rows in mass.values()))
+        rooted = [z[name] * np.sqrt(m / size)[:, None] for name, m in mass.items() if m.any()]
+        root = np.linalg.qr(np.vstack(rooted), mode="r")
+        # With z (z'z)^-1 as the rows' multipliers, each coefficient is a mean.
+        dual = {
+            name: solve_triangular(root, solve_triangular(root, rows.T, trans="T"))
+            for name, rows in z.items()
+        }
+        means, effects = [replace(m, known_size=size) for m in means], effects_of_means(len(means))
+        found = [
+            self._linearisation.influence(means, {name: dual[name][j] for name in z})
+            for j in range(len(root))
+        ]
+        coefs = effects @ np.column_stack([values for values, _ in found])
+        rows, shares = {}, {}
+        for name in z:
+            totals = np.stack([influence[name] @ effects.T for _, influence in found], axis=2)
+            fitted = units[name][:, None] * (z[name] @ coefs.T) / size
+            rows[name] = (totals - fitted[:, :, None] * dual[name].T[:, None]).reshape(
+                len(fitted), -1
+            )
+            shares[name] = np.kron(self._signs(name, effects), dual[name].T)
+        return self._estimates(coefs.ravel(), rows, shares)
+
+    def _signs(self, segment: str, effects: Floats) -> Floats:
+        """How a segment's rows enter each effect."""
+        arms = self._problem.arms
+        return effects[:, arms.index(segment)] if segment in arms else np.ones(len(effects))
+
+    def squares(self) -> Estimates:
+        """For each effect its arms' sum of squared residuals, then for each that of the weights.
+
+        Both are divided by the population's size, and by the outcome's scale in opposite senses,
+        so that the root of their product is in the outcome's units.
+        """
+        means = self._estimator.means
+        totals: dict[str, list[Summand]] = {"residual": [], "weight": []}
+        for arm, mean in means.items():
+            [term] = [t for t in mean.total if any(f.curve == "residual" for f in t.factors)]
+            for kind, found in totals.items():
+                own = [f for f in term.factors if (f.curve == "residual") == (kind == "residual")]
+                found.append(Summand(arm, tuple(own * 2)))
+        effects, first = np.abs(effects_of_means(len(means))), next(iter(means.values()))
+        values, rows = self._linearisation.influence(
+            replace(first, total=tuple(term for term, k in zip(found, used, strict=True) if k))
+            for found in totals.values()
+            for used in effects
+        )
+        return self._estimates(values, rows, {name: 0 * r for name, r in rows.items()})

@@ -1,0 +1,117 @@
+"""Variables that a question names after the fit, read from both frames on the rows used."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Bools
+from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.formulas.factors import Evaluated, Factor, check_levels, learn
+from drsurvey.formulas.scope import Scope
+from drsurvey.formulas.variables import NUMERIC
+from drsurvey.frames.coding import doubt_coding
+from drsurvey.frames.table import Table
+from drsurvey.study.from_formula import _meant, _Names
+from drsurvey.study.joined import Study
+from drsurvey.study.subset import match_frames
+
+_BOTH = (
+    " It must be in both frames as they were given to the model. A fit made from arrays, or "
+    "loaded from a file, has only the variables that it used."
+)
+
+
+def as_code(column: str) -> str:
+    """A column's name as a formula must write it."""
+    return column if column.isidentifier() and column not in ("C", "I", "Q") else f"Q({column!r})"
+
+
+def shared_variables(study: Study) -> tuple[str, ...]:
+    return (
+        study.labels.columns[1 : study.labels.n_shared] if study.frame is None else study.variables
+    )
+
+
+@dataclass(frozen=True)
+class Named:
+    """Factors whose names were found in both frames, before they are evaluated."""
+
+    factors: dict[str, Factor]
+    scope: Scope
+    tables: Sequence[Table]  # the sample's rows used, and the survey's
+    notes: list[Note]
+
+    def complete(self) -> list[Bools]:
+        """The rows of each table that have every variable."""
+        needs = {column: None for factor in self.factors.values() for column in factor.needs()}
+        masks = [table.complete(needs) for table in self.tables]
+        for table, mask in zip(self.tables, masks, strict=True):
+            if not mask.any():
+                raise DataError(
+                    f"No row used of the {table.name} has a value for "
+                    f"{' and '.join(map(str, needs))}. Choose other variables."
+                )
+        return masks
+
+    def learnt(self, masks: Sequence[Bools]) -> tuple[dict[str, Evaluated], list[Note]]:
+        """The factors on the marked rows."""
+        tables = [table.narrow(mask) for table, mask in zip(self.tables, masks, strict=True)]
+        found = {name: learn(blank, tables, self.scope) for name, blank in self.factors.items()}
+        notes = [note for one in found.values() for note in one.notes + check_levels(one)]
+        for evaluated in found.values():
+            for column, variable in evaluated.factor.variables.items():
+                notes += doubt_coding(column, tables) if variable.kind in NUMERIC else []
+        return found, notes
+
+
+def find_in_frames(study: Study, codes: Iterable[str], caller: Mapping[str, Any]) -> Named:
+    codes = list(codes)
+    if study.frame is None:
+        names = list(shared_variables(study))
+        frame, survey = (
+            pd.DataFrame(x[:, 1 : len(names) + 1], columns=names)
+            for x in (study.exog, study.survey_exog)
+        )
+        tables, notes = [Table(frame, "sample"), Table(survey, "survey")], list[Note]()
+    else:
+        columns = {*study.frame.columns, *study.design.data.columns}
+        wanted = [name for code in codes for name in _meant(code, columns, caller)]
+        frame, design, notes = match_frames(study.frame, study.design, wanted)
+        tables = [
+            Table(frame, "sample", study.sample_rows),
+            Table(design.data, "survey", study.survey_rows),
+        ]
+    for code in codes:
+        for name in _meant(code, set(), caller):
+            for table in tables if code in (name, as_code(name)) else []:
+                table.require(name, _BOTH)
+    resolver = _Names(tables[0], tables[1], caller)
+    factors = {code: resolver.factor(code) for code in codes}
+    for column in (column for factor in factors.values() for column in factor.variables):
+        tables[1].require(column, _BOTH)
+    return Named(factors, resolver.scope, tables, notes)
+
+
+def stack_named(each: Sequence[Named]) -> Named:
+    """The same variables on the rows of every imputation, one after another."""
+    if len(each) == 1:
+        return each[0]
+    columns = list({column: None for f in each[0].factors.values() for column in f.variables})
+    tables = [
+        Table(pd.concat([t.frame[columns].iloc[t.rows] for t in same]), same[0].name)
+        for same in zip(*(named.tables for named in each), strict=True)
+    ]
+    return replace(each[0], tables=tables)
+
+
+def doubt_gaps(what: str, masks: Sequence[Bools], consequence: str) -> list[Note]:
+    sample, survey = (int(np.count_nonzero(~mask)) for mask in masks)
+    text = (
+        f"{what} is missing in {sample:,} sample rows and {survey:,} survey rows, which are left "
+        f"out. {consequence} only if the same kind of people lack it in both."
+    )
+    is_small = all(mask.mean() >= 0.95 for mask in masks)
+    return [Note(text, None if is_small else DataWarning)] if sample + survey else []

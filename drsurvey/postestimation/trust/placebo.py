@@ -1,0 +1,205 @@
+"""A test of the transport: estimate from the sample what the survey can measure itself."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey import parallel
+from drsurvey._typing import Bools, Floats
+from drsurvey.checks import check_alpha
+from drsurvey.estimation import fitting
+from drsurvey.estimation.estimators.definitions import Specification
+from drsurvey.estimation.inference.estimates import Estimates
+from drsurvey.estimation.inference.moments import with_survey_mean
+from drsurvey.exceptions import ConvergenceError, DataError, Note, warn
+from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.solved import Solved
+from drsurvey.formulas.factors import Factor
+from drsurvey.formulas.parsing import parse
+from drsurvey.formulas.scope import Scope
+from drsurvey.formulas.variables import Variable
+from drsurvey.frames.table import Table
+from drsurvey.postestimation.new_terms import (
+    Named,
+    as_code,
+    doubt_gaps,
+    find_in_frames,
+    shared_variables,
+)
+from drsurvey.postestimation.rubin import Answers
+from drsurvey.study.joined import Study
+from drsurvey.study.lookup import _subgroup_tables
+
+
+@dataclass(frozen=True)
+class _Placebo:
+    """A number on those of both frames' rows used that have it."""
+
+    masks: Sequence[Bools]
+    sample: Floats
+    survey: Floats
+
+
+def _read_variables(variables: Any) -> dict[str, Any]:
+    """Each name, with its pair of arrays if it is not to be found in the frames."""
+    if isinstance(variables, Mapping):
+        given = dict(variables)
+    else:
+        is_list = isinstance(variables, Iterable) and not isinstance(variables, str)
+        names = list(variables) if is_list else [variables]
+        given = dict.fromkeys(names) if all(isinstance(name, str) for name in names) else {}
+    if not given or not all(isinstance(name, str) for name in given):
+        raise DataError(
+            'placebo() takes the names of columns of both frames, as in ["bmi", "smoker"], or a '
+            'dict of pairs of arrays, as in {"bmi": (in_sample, in_survey)}.'
+        )
+    return given
+
+
+def _locate_placebo(study: Study, name: str, pair: Any, caller: Mapping[str, Any]) -> Named:
+    if pair is not None:
+        try:
+            tables = _subgroup_tables(study, None if isinstance(pair, str) else pair)[1]
+        except DataError as error:
+            cause = (
+                str(error)
+                .removeprefix("by")
+                .replace("the name of one column of both frames, or ", "")
+            )
+            raise DataError(f"The placebo {name!r}{cause}") from None
+        tables = [Table(t.frame.set_axis([name], axis=1), t.name, t.rows) for t in tables]
+        return Named({name: Factor(name, as_code(name), {name: Variable()})}, Scope(), tables, [])
+    code = as_code(name)
+    if "(" in name and not (study.frame is not None and name in study.frame.columns):
+        parsed = parse(name, "variables")
+        if parsed.left or [len(term) for term in parsed.right] != [1]:
+            raise DataError(f"The placebo {name!r} is not one variable. Put arithmetic inside I().")
+        code = parsed.right[0][0]
+    named = find_in_frames(study, [code], caller)
+    if set(named.factors[code].variables) <= set(shared_variables(study)):
+        raise DataError(
+            f"The model uses {name}, so weighting matches the survey on it by design and it can "
+            "test nothing. Choose a variable that the formula lacks, or see balance()."
+        )
+    return named
+
+
+def _placebos(
+    study: Study, name: str, pair: Any, caller: Mapping[str, Any]
+) -> tuple[dict[str, _Placebo], list[Note]]:
+    """A number as it is, and a label as the indicators of its levels."""
+    named = _locate_placebo(study, name, pair, caller)
+    masks = named.complete()
+    factors, notes = named.learnt(masks)
+    [evaluated] = factors.values()
+    sample, survey, levels = evaluated.part(0), evaluated.part(1), evaluated.factor.levels
+    if evaluated.factor.width > 1:
+        raise DataError(f"The placebo {name!r} has several columns. Give one at a time.")
+    if sample.min() == sample.max():
+        raise DataError(f"The placebo {name!r} has one value in the sample. Choose another.")
+    notes += named.notes + doubt_gaps(name, masks, "The test holds")
+    if levels is None:
+        return {name: _Placebo(masks, sample, survey)}, notes
+    shown = list(enumerate(levels))[len(levels) == 2 :]
+    return {
+        name if x is True else f"{name}[{x}]": _Placebo(
+            masks, 1.0 * (sample == k), 1.0 * (survey == k)
+        )
+        for k, x in shown
+    }, notes
+
+
+def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> Analysis:
+    """The study as with treatment=None: the placebo is its outcome, on the shared columns."""
+    study, (sample, survey) = analysis.study, placebo.masks
+    shared = slice(study.labels.n_shared)
+    labels = replace(
+        study.labels,
+        treatment=None,
+        columns=study.labels.columns[shared],
+        terms=study.labels.terms[shared],
+    )
+    study = replace(
+        study,
+        endog=placebo.sample,
+        arms={"sample": np.arange(len(placebo.sample))},
+        exog=study.exog[sample, shared],
+        survey_exog=study.survey_exog[survey],
+        groups=None if study.groups is None else pd.factorize(study.groups[sample])[0],
+        survey_rows=study.survey_rows[survey],
+        labels=labels,
+    )
+    is_binary = bool(np.isin(placebo.sample, (0, 1)).all())
+    family = ("binomial", "logit") if is_binary else ("gaussian", "identity")
+    return Analysis(study, Specification(*family, analysis.spec.selection_link))
+
+
+def _transported(
+    job: tuple[Sequence[Solved], Sequence[Mapping[str, _Placebo]]], task: tuple[int, str]
+) -> tuple[Estimates, list[float], tuple[Note, ...]]:
+    """The adjusted mean and the survey's; the plain mean, the spread and the counts; and notes."""
+    (fits, placebos), (position, name) = job, task
+    fit, placebo = fits[position], placebos[position][name]
+    analysis, options = _mean_analysis(fit.analysis, placebo), fit.record.options
+    kept = tuple(j for j in options.keep if j < analysis.study.labels.n_shared)
+    try:
+        options = replace(options, lam=None, keep=kept)
+        solution = fitting.fit(analysis.problem, analysis.estimator, options)
+        adjusted = analysis.sandwich(solution, fit.leverage).estimates()
+    except ConvergenceError as error:
+        raise ConvergenceError(
+            f"The mean of the placebo {name!r} cannot be estimated. Leave it out, or merge its "
+            f"rare levels. {error}"
+        ) from None
+    d = analysis.sampling.weights
+    both = with_survey_mean(adjusted, placebo.survey, d)
+    spread = np.sqrt(np.average(np.square(placebo.survey - both.values[1]), weights=d))
+    notes = tuple(replace(note, text=f"For {name}: {note.text}") for note in solution.notes)
+    return both, [placebo.sample.mean(), spread, len(placebo.sample), len(d)], notes
+
+
+def placebo_table(
+    fits: Sequence[Solved],
+    variables: Any,
+    caller: Mapping[str, Any],
+    alpha: float,
+    use_t: bool,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    check_alpha(alpha)
+    given, notes = _read_variables(variables), []
+    placebos: list[dict[str, _Placebo]] = [{} for _ in fits]
+    for fit, own in zip(fits, placebos, strict=True):
+        for name, pair in given.items():
+            found, remarks = _placebos(fit.analysis.study, name, pair, caller)
+            own |= found
+            notes += remarks
+    names = list(placebos[0])
+    if any(set(own) != set(names) for own in placebos):
+        raise DataError("A placebo has other levels in some imputations. Merge its rare levels.")
+    warn(dict.fromkeys(notes))
+    tasks = [(position, name) for name in names for position in range(len(fits))]
+    done = dict(
+        parallel.run_tasks(
+            _transported,
+            (fits, placebos),
+            tasks,
+            n_jobs=n_jobs,
+            progress=progress,
+            label="Placebos",
+        )
+    )
+    warn(dict.fromkeys(note for task in tasks for note in done[task][2]))
+    rows = []
+    for name in names:
+        each, facts, _ = zip(*(done[position, name] for position in range(len(fits))), strict=True)
+        answers, (sample, spread, nobs, nobs_survey) = Answers(each), np.mean(facts, axis=0)
+        row = answers.frame(alpha, [name], use_t, np.array([[1.0, -1.0]]))
+        means = {"sample": sample, "adjusted": answers.values[0], "survey": answers.values[1]}
+        row = pd.DataFrame(means, [name]).join(row.rename(columns={"estimate": "difference"}))
+        rows.append(row.assign(survey_sd=spread, nobs=round(nobs), nobs_survey=round(nobs_survey)))
+    return pd.concat(rows)

@@ -1,0 +1,67 @@
+"""The effect along one covariate."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from drsurvey.exceptions import DataError
+from drsurvey.frames.levels import as_level
+from drsurvey.reporting.plots import canvas
+from drsurvey.reporting.plots.canvas import BLUE, GREY, literal
+from drsurvey.reporting.verdicts import quantity
+from drsurvey.study.joined import Labels
+
+
+def effect_panels(count: int, ax: Any, width: float, height: float) -> list[Axes]:
+    """A panel for each effect, or the user's axes for the only one."""
+    if count == 1:
+        return [canvas.one_panel(ax, width, height)]
+    if ax is not None:
+        raise DataError(f"One ax cannot hold {count} effects. Choose one of them with effect=.")
+    return canvas.panels(count, 2, 0.85 * width, 0.9 * height)[1]
+
+
+def axis_title(labels: Labels, effect: str, limit: int) -> str:
+    text = quantity(labels, effect)
+    return literal(text[0].upper() + text[1:], limit, 3)
+
+
+def plot_modifier(
+    labels: Labels,
+    values: pd.Series,
+    are_levels: bool,
+    curves: Mapping[str, pd.DataFrame],
+    overall: pd.Series,
+    alpha: float,
+    ax: Any,
+) -> Figure:
+    axes, level = effect_panels(len(curves), ax, 5.6, 3.7), f"{100 * (1 - alpha):g}%"
+    x = np.arange(len(values)) if are_levels else values.to_numpy()
+    for panel, (effect, curve) in zip(axes, curves.items(), strict=True):
+        for name, kind, shade in (("simultaneous", "band", 0.16), ("pointwise", "ci", 0.3)):
+            limits = x, curve[f"{kind}_lower"], curve[f"{kind}_upper"]
+            style: dict[str, Any] = {"color": BLUE, "alpha": shade, "label": f"{level} {name}"}
+            if are_levels:
+                panel.vlines(*limits, linewidth=7, **style)
+            else:
+                panel.fill_between(*limits, linewidth=0, **style)
+        panel.plot(x, curve["estimate"], "o" if are_levels else "-", color=BLUE, label="Estimate")
+        panel.axhline(overall[effect], color="black", linestyle=":", linewidth=1, label="Average")
+        if labels.treatment is not None:
+            panel.axhline(0, color=GREY, linewidth=0.7, zorder=0)
+        if are_levels:
+            names = [literal(v if isinstance(v, str) else as_level(v), 14, 2) for v in values]
+            panel.set_xticks(x, names, rotation=90 * (len(x) > 6))
+        panel.set_xlim(x[0] - 0.5 * are_levels, x[-1] + 0.5 * are_levels)
+        panel.set_xlabel(literal(values.name))
+        panel.set_ylabel(axis_title(labels, effect, 40))
+    figure = canvas.figure_of(axes[0])
+    if ax is None:
+        canvas.shared_legend(figure, axes)
+    else:
+        ax.legend(frameon=False, fontsize=8)
+    return figure
