@@ -18,7 +18,7 @@ from drsurvey.formulas.limits import options
 from drsurvey.model import DRSurveyModel
 from drsurvey.pooling import pool
 from drsurvey.results import DRSurveyResults, load
-from drsurvey.survey import SurveyDesign
+from drsurvey.survey import Margins, SurveyDesign
 
 __all__ = [
     "ConvergenceError",
@@ -28,6 +28,7 @@ __all__ = [
     "DRSurveyWarning",
     "DataError",
     "DataWarning",
+    "Margins",
     "MissingDataWarning",
     "OverlapWarning",
     "SurveyDesign",

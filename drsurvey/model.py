@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,18 @@ from patsy import EvalEnvironment
 from statsmodels.base.model import Model
 
 from drsurvey.checks import check_count, check_workers
-from drsurvey.estimation import fitting
 from drsurvey.estimation.estimators.definitions import Specification
+from drsurvey.estimation.fitting import FitOptions
 from drsurvey.exceptions import DataError, blaming, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import make_record
-from drsurvey.fitted.settings import read_cov_kwds, read_options, read_specification
+from drsurvey.fitted.settings import (
+    check_pairings,
+    read_cov_kwds,
+    read_options,
+    read_specification,
+)
+from drsurvey.fitted.target_models import solve_for_target
 from drsurvey.parallel import progress_bar
 from drsurvey.reporting.summary import estimand, model_facts
 from drsurvey.reporting.tables import TextTable
@@ -25,7 +31,8 @@ from drsurvey.study.from_formula import study_from_formula
 from drsurvey.study.joined import Labels, Study
 from drsurvey.study.lookup import keep_mask
 from drsurvey.study.options import ModelOptions
-from drsurvey.survey import SurveyDesign
+from drsurvey.study.population import has_second_frame
+from drsurvey.survey import Margins, SurveyDesign
 
 
 class DRSurveyModel(Model):
@@ -43,10 +50,10 @@ class DRSurveyModel(Model):
         The sample's covariates. An intercept is added unless a column is constant.
     treatment : array_like or None
         The treatment in the sample, or None for the population mean of the outcome.
-    survey_exog : array_like
-        The same covariates in the survey.
-    survey : SurveyDesign or array_like
-        The survey's design, or just its weights.
+    survey_exog : array_like or None
+        The same covariates in the survey. None with margins, or without a survey.
+    survey : SurveyDesign, array_like, Margins or None
+        The survey's design or just its weights, or another target as in :meth:`from_formula`.
     sample_only : array_like, optional
         Confounders that the survey lacks.
 
@@ -72,19 +79,19 @@ class DRSurveyModel(Model):
         *,
         sample_only: Any = None,
         treated: Any = None,
+        reference: Any = None,
         family: Any = None,
         selection_link: Any = None,
         treatment_link: Any = None,
-        weighting: str = "conditional",
+        weighting: str | None = None,
         population_size: float | None = None,
         groups: Any = None,
         missing: str = "drop",
     ) -> None:
         options = ModelOptions.among(locals())
-        spec, study = (
-            read_specification(options),
-            study_from_arrays(endog, exog, survey_exog, options),
-        )
+        check_pairings(options)
+        study = study_from_arrays(endog, exog, survey_exog, options)
+        spec, study = read_specification(options, study)
         self._attach(study.labels, spec, study)
         warn(study.notes)
 
@@ -96,14 +103,15 @@ class DRSurveyModel(Model):
         subset: Any = None,
         *,
         treatment: str | None,
-        survey: SurveyDesign,
+        survey: SurveyDesign | Margins | None,
         selection: str | None = None,
         sample_only: str | None = None,
         treated: Any = None,
+        reference: Any = None,
         family: Any = None,
         selection_link: Any = None,
         treatment_link: Any = None,
-        weighting: str = "conditional",
+        weighting: str | None = None,
         population_size: float | None = None,
         groups: Any = None,
         missing: str = "drop",
@@ -123,21 +131,26 @@ class DRSurveyModel(Model):
         treatment : str or None
             A column, an expression such as ``"I(bmi >= 35)"``, or ``"column ~ terms"``.
             None estimates the population mean of the outcome.
-        survey : SurveyDesign
-            The probability sample.
+        survey : SurveyDesign, Margins or None
+            The target: a probability sample, a :meth:`SurveyDesign.census`, a published table,
+            or None for the effect in the sample itself.
         selection : str, optional
             More terms, ``"~ terms"``. Every working model gets the terms of all the formulas.
         sample_only : str, optional
             ``"~ terms"``: confounders that the survey lacks. They enter the treatment and outcome
             models, and must not drive selection into the sample, given the shared terms.
         treated : optional
-            The level that counts as treated. Needed unless the treatment is 0/1 or boolean.
+            Of two levels, the one that counts as treated. Needed unless they are 0/1 or boolean.
+        reference : optional
+            The level that the others are compared with. Of more than two, by default the first.
         family : statsmodels family, optional
             Gaussian (the default), Binomial, Poisson or Gamma, with its link.
         selection_link, treatment_link : statsmodels link, optional
-            Logit (the default), Probit or CLogLog.
-        weighting : {"conditional", "joint"}
-            Selection times treatment, or one model for being in the sample and in each arm.
+            Logit (the default), Probit or CLogLog. Selection may also have Log, under which the
+            scale of the survey's weights does not matter. That is the default for margins.
+        weighting : {"conditional", "joint"}, optional
+            Selection times treatment, the default for two arms; or one model for being in the
+            sample and in each arm, as more arms have.
         population_size : float, optional
             A known size to divide by, in place of the sum of the weights.
         groups : str, optional
@@ -154,11 +167,12 @@ class DRSurveyModel(Model):
             If the input cannot be used.
         """
         options = ModelOptions.among(locals())
-        spec = read_specification(options)
+        check_pairings(options)
         if not isinstance(eval_env, EvalEnvironment):
             depth = check_count("eval_env", eval_env, -1)
             eval_env = EvalEnvironment([{}]) if depth < 0 else EvalEnvironment.capture(depth + 1)
         study = study_from_formula(formula, data, subset, selection, eval_env, options)
+        spec, study = read_specification(options, study)
         warn(study.notes)
         return cls._assemble(study.labels, spec, study)
 
@@ -169,6 +183,12 @@ class DRSurveyModel(Model):
         """A model of checked input or, without a study, one that has names but no rows."""
         model = cls.__new__(cls)
         model._attach(labels, spec, study)
+        return model
+
+    @classmethod
+    def _of(cls, analysis: Analysis) -> DRSurveyModel:
+        model = cls._assemble(analysis.study.labels, analysis.spec, analysis.study)
+        model._analysis = analysis
         return model
 
     def _attach(self, labels: Labels, spec: Specification, study: Study | None) -> None:
@@ -195,8 +215,13 @@ class DRSurveyModel(Model):
         rows = "removed"
         if self._analysis is not None:
             study = self._analysis.study
-            rows = f"{len(study.endog):,} of the sample, {len(study.survey_rows):,} of the survey"
-        facts = [("Estimand", estimand(self._labels)), *model_facts(self._labels, self._spec)]
+            rows = f"{len(study.endog):,} of the sample"
+            if has_second_frame(study.design):
+                rows += f", {len(study.survey_rows):,} of the survey"
+        facts = [
+            ("Estimand", estimand(self._labels, self._spec)),
+            *model_facts(self._labels, self._spec),
+        ]
         return TextTable([*facts, ("Rows", rows)], title=type(self).__name__)
 
     def __repr__(self) -> str:
@@ -264,14 +289,25 @@ class DRSurveyModel(Model):
         check_workers(n_jobs, progress)
         kept = tuple(np.flatnonzero(keep_mask(self._labels, keep)).tolist())
         options = read_options(analysis.estimator, penalty, lam, cv, kept, refit, solver, rng)
-        with blaming(analysis.study.notes), progress_bar(progress, "Penalties tried") as bar:
-            solution = fitting.fit(analysis.problem, analysis.estimator, options, bar.update)
+        return self._fit(options, cov_type, settings, n_jobs, progress)
+
+    def _fit(
+        self,
+        options: FitOptions,
+        cov_type: str,
+        settings: Mapping[str, Any],
+        n_jobs: int | None,
+        progress: bool | None,
+    ) -> DRSurveyResults:
+        given = self._rows("fit()")
+        with blaming(given.study.notes), progress_bar(progress, "Penalties tried") as bar:
+            analysis, solution = solve_for_target(given, options, bar.update)
         inference = analysis.infer(
             solution, cov_type, settings, seed=options.seed, n_jobs=n_jobs, progress=progress
         )
         record = make_record(analysis, options, solution, inference)
         warn(record.fit_notes)
-        return DRSurveyResults(self, record, solution)
+        return DRSurveyResults(self if analysis is given else self._of(analysis), record, solution)
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """Not available: predictions need a fit. Use :meth:`DRSurveyResults.predict`."""

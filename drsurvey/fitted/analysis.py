@@ -58,7 +58,7 @@ class Analysis:
 
     @cached_property
     def problem(self) -> Problem:
-        study = self.study
+        study, spec = self.study, self.spec
         return standardise(
             study.endog,
             study.arms,
@@ -69,6 +69,9 @@ class Analysis:
             groups=study.groups,
             family=self.spec.family,
             link=self.spec.outcome_link,
+            exact=spec.is_exact,
+            # An effect under the log link depends on a census's means alone, as on margins.
+            nested=spec.contained and (spec.selection_link != "log" or len(study.arms) == 1),
         )
 
     @cached_property
@@ -108,11 +111,13 @@ class Analysis:
     ) -> Inference:
         parts = (self.problem, self.sampling, self.estimator, solution)
         if cov_type == "design":
-            estimates = design_variance(*parts)
+            counted = not self.spec.is_exact and self.spec.selection_link != "log"
+            estimates = design_variance(*parts, counted)
         else:
             estimates = self.sandwich(solution, settings.get("leverage", True)).estimates()
+        estimates = estimates.without_rows()
         if cov_type != "bootstrap":
-            return Inference(estimates.without_rows(), cov_type, settings, notes=_few_df(estimates))
+            return Inference(estimates, cov_type, settings, notes=_few_df(estimates))
         n_boot = settings["n_boot"]
         cov, failed = bootstrap_cov(
             *parts, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress

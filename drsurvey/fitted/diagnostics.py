@@ -22,6 +22,7 @@ _LEAST_ESS = 30
 _MOST_IN_ONE, _MOST_IN_FIVE = 0.15, 0.3
 _MOST_UNCOVERED = 0.2
 _NAMED = 3
+WHOLE = " sample"  # no arm has this name
 
 
 @dataclass(frozen=True)
@@ -49,20 +50,26 @@ class Overlap:
 
 
 def overlaps(analysis: Analysis, solution: Solution) -> dict[str, Overlap]:
-    """By arm. With sample-only columns there is one more, "selection", for the whole sample.
+    """By arm. With sample-only columns there is one more, WHOLE, for the whole sample.
 
     The survey then has no probability of treatment, so the weighted sample plays the population.
+    So it does for margins, which have no rows.
     """
     problem, terms = analysis.problem, analysis.estimator.weights
     rows = {name: RowValues(part, solution.coefs) for name, part in problem.segments.items()}
     found, mass, population = {}, problem.weights[SURVEY], [SURVEY]
+    tabled = analysis.spec.target == "margins"
     if problem.n_shared < len(problem.names):
         over, coef = LINKS[analysis.spec.selection_link].over, solution.coefs["selection"]
         *sample, survey = (
             over(coef @ problem.segments[s].x, 0)[0] for s in (*problem.arms, SURVEY)
         )
-        found["selection"] = Overlap(np.concatenate(sample), survey, mass)
-        mass, population = found["selection"].own, list(problem.arms)
+        own = np.concatenate(sample)
+        found[WHOLE] = Overlap(own, own, own) if tabled else Overlap(own, survey, mass)
+        mass, population = own, list(problem.arms)
+    elif tabled:
+        population = list(problem.arms)
+        mass = np.concatenate([rows[arm].sum(terms, arm) for arm in population])
     for arm in problem.arms:
         everyone = np.concatenate([rows[name].sum(terms, arm) for name in population])
         found[arm] = Overlap(rows[arm].sum(terms, arm), everyone, mass)
@@ -89,8 +96,8 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
     problem, overlap = analysis.problem, overlaps(analysis, solution)
     segments, shared, names = problem.segments, problem.n_shared, problem.names
     mean, sd = _moments([segments[SURVEY].x[:shared]], problem.weights[SURVEY])
-    if "selection" in overlap:
-        own = _moments([segments[a].x[shared:] for a in problem.arms], overlap["selection"].own)
+    if WHOLE in overlap:
+        own = _moments([segments[a].x[shared:] for a in problem.arms], overlap[WHOLE].own)
         mean, sd = np.append(mean, own[0]), np.append(sd, own[1])
 
     balance, arms, notes = {}, {}, []
@@ -105,7 +112,7 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
             "weight_ratio": weights.sum() / problem.weights[SURVEY].sum(),
             "top1_share": shares.max(),
             "top5_share": np.partition(shares, max(n - 5, 0))[-5:].sum(),
-            "uncovered": max(overlap[k].uncovered for k in (arm, "selection") if k in overlap),
+            "uncovered": max(overlap[k].uncovered for k in (arm, WHOLE) if k in overlap),
             "max_smd_before": np.abs(before[1:]).max(initial=0),
             "max_smd_after": np.abs(after[1:]).max(initial=0),
             "residual": solution.residual,
@@ -114,7 +121,8 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
         modelled = solution.selected[problem.model_name("outcome", arm)]
         omitted = [names[j] for j in worst[:_NAMED] if not modelled[j]]
         poor = {names[j]: after[j] for j in worst}
-        notes += _notes(problem.describe(arm), facts, poor, omitted)
+        if text := _complaint(problem.describe(arm), facts, poor, omitted):
+            notes.append(Note(f"{text} {_remedy(analysis, overlap)}", OverlapWarning))
     return Diagnostics(
         pd.DataFrame(balance, index=list(names[1:])),
         pd.DataFrame(list(arms.values()), index=list(arms)),
@@ -131,6 +139,7 @@ def _unbalanced(
     z = -ndtri(_FALSE_ALARMS / (2 * len(size) * len(problem.arms)))
     least_own = shares @ shares
     least_survey = (np.arange(len(size)) < problem.n_shared) / _effective_size(d)
+    least_survey *= not problem.exact
     limit = np.maximum(_LARGE_DIFFERENCE, z * np.sqrt(least_own + least_survey))
     suspects, found = np.flatnonzero(size > np.minimum(limit, _GROSS_DIFFERENCE)), []
     # Rare levels and clusters are noisier than effective sizes say, so suspects get a closer look.
@@ -151,10 +160,31 @@ def _unbalanced(
     return found
 
 
-def _notes(
+def best_threshold(sums: Floats, mass: Floats) -> float:
+    """The largest sum of the arms' weights to keep, for the least variance of what is left."""
+    values, codes = np.unique(sums, return_inverse=True)
+    people = np.bincount(codes, mass)
+    return float(values[np.argmin(np.cumsum(people * values) / np.cumsum(people) ** 2)])
+
+
+def _remedy(analysis: Analysis, overlap: dict[str, Overlap]) -> str:
+    start = "See balance() and plot_overlap()"
+    if analysis.spec.target == "margins":
+        return f"{start}, and use the margins of a population that the sample covers."
+    if WHOLE not in overlap and analysis.study.labels.kept_share is None:
+        sums = np.sum([found.population for found in overlap.values()], axis=0)
+        if best_threshold(sums, analysis.sampling.weights) < sums.max():
+            return (
+                f"{start}. results.trimmed() fits the part of the population that the sample "
+                "covers, or choose that part yourself (subset=)."
+            )
+    return f"{start}, and restrict both data sets to the people whom the sample covers (subset=)."
+
+
+def _complaint(
     arm: str, facts: dict[str, float], poor: dict[str, float], omitted: list[str]
-) -> list[Note]:
-    """One warning for an arm, with all that is amiss in it."""
+) -> str:
+    """All that is amiss in an arm, for one warning."""
     texts = []
     if poor:
         listed = ", ".join(f"{name} ({value:+.2f})" for name, value in list(poor.items())[:_NAMED])
@@ -182,8 +212,4 @@ def _notes(
             f"{facts['top1_share']:.0%} of its weight, and the heaviest five "
             f"{facts['top5_share']:.0%} (results.weights.nlargest())."
         )
-    remedy = (
-        "See balance() and plot_overlap(), and restrict both data sets to the people whom the "
-        "sample covers (subset=)."
-    )
-    return [Note(" ".join([*texts, remedy]), OverlapWarning)] if texts else []
+    return " ".join(texts)

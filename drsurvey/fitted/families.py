@@ -53,6 +53,10 @@ def probability_link(argument: str, link: Any) -> str:
     return _link_name(argument, "logit" if link is None else link, _PROBABILITY_LINKS)
 
 
+def selection_link(link: Any) -> str:
+    return _link_name("selection_link", link, (*_PROBABILITY_LINKS, "log"))
+
+
 def outcome_link(family: Family) -> str:
     name, trials = type(family).__name__, getattr(family, "n", 1)
     # A GLM of counts leaves an array of trials in its family, which the user did not put there.

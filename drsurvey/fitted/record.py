@@ -59,6 +59,11 @@ class Record:
     use_t: bool = True  # False for normal intervals and tests
 
     @property
+    def has_survey_rows(self) -> bool:
+        """Whether the target has rows of its own, as margins and the sample itself do not."""
+        return self.spec.target not in ("margins", "sample")
+
+    @property
     def fit_notes(self) -> tuple[Note, ...]:
         return self.notes + self.diagnostics.notes + self.inference.notes
 

@@ -1,6 +1,7 @@
 """Checks that turn the user's choices of model, fit and variance into plain records."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,9 @@ from drsurvey.estimation.fitting import LOO, SOLVERS, FitOptions
 from drsurvey.estimation.solving.penalties import PENALTIES
 from drsurvey.estimation.tuning.steady_rule import SteadyLam
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
-from drsurvey.fitted.families import outcome_link, probability_link
+from drsurvey.fitted.families import outcome_link, probability_link, selection_link
+from drsurvey.fitted.target_models import for_target
+from drsurvey.study.joined import Study
 from drsurvey.study.options import ModelOptions
 
 _COV_DEFAULTS: dict[str, dict[str, Any]] = {
@@ -22,40 +25,81 @@ _COV_DEFAULTS: dict[str, dict[str, Any]] = {
 }
 
 
-def read_specification(options: ModelOptions) -> Specification:
-    family, weighting, has_treatment = (
-        options.family,
-        options.weighting,
-        options.treatment is not None,
-    )
-    check_option("weighting", weighting, ("conditional", "joint"))
-    if weighting == "joint" and (options.sample_only is not None or not has_treatment):
+def _read_weighting(options: ModelOptions, n_arms: int) -> str:
+    if options.survey is None:
+        return "conditional"
+    several = n_arms > 2 and options.sample_only is None
+    if options.weighting is None:
+        return "joint" if several else "conditional"
+    if options.weighting == "conditional" and several:
+        raise DataError(
+            f"weighting='conditional' is for two arms, and the treatment has {n_arms}. Leave "
+            "weighting out, and each arm gets one model for being in the sample and in that arm."
+        )
+    return options.weighting
+
+
+def check_pairings(options: ModelOptions) -> None:
+    """Refuse the options that cannot go together, whatever the data."""
+    outcome_link(options.family)  # a changed family would otherwise be blamed on the outcome
+    if options.weighting is not None:
+        check_option("weighting", options.weighting, ("conditional", "joint"))
+    has_treatment = options.treatment is not None
+    if options.survey is None:
+        if not has_treatment:
+            raise DataError(
+                "With treatment=None and survey=None there is nothing to adjust: the estimate "
+                "would be the sample's plain mean. Give a treatment, or a population as survey."
+            )
+        if options.sample_only is not None:
+            raise DataError(
+                "sample_only does not apply with survey=None, where every term is the sample's "
+                "alone. Put those terms among the others."
+            )
+        for name in ("selection_link", "weighting", "population_size"):
+            if getattr(options, name) is not None:
+                raise DataError(
+                    f"{name} does not apply with survey=None, which has no model of selection "
+                    "from a population. Leave it out."
+                )
+    if options.weighting == "joint" and (options.sample_only is not None or not has_treatment):
         other = "sample_only" if has_treatment else "treatment=None"
         raise DataError(
             f"weighting='joint' does not apply with {other}, which needs a selection model of its "
             "own. Leave weighting at 'conditional'."
         )
+
+
+def read_specification(options: ModelOptions, study: Study) -> tuple[Specification, Study]:
+    """The choices of model, with the defaults that the study's arms and target call for."""
+    weighting = _read_weighting(options, len(study.arms))
     treatment_link = probability_link("treatment_link", options.treatment_link)
-    if treatment_link != "logit" and (weighting == "joint" or not has_treatment):
+    if treatment_link != "logit" and (weighting == "joint" or options.treatment is None):
         raise DataError(
             "treatment_link does not apply with weighting='joint' or treatment=None, which have "
-            "no treatment model. Use selection_link."
+            "no treatment model, nor then with more than two arms. Use selection_link."
         )
-    selection_link = probability_link("selection_link", options.selection_link)
-    if weighting == "joint" and options.treatment_link is not None and selection_link != "logit":
-        text = (
-            "treatment_link has no effect with weighting='joint', whose models both have the "
-            f"{selection_link} link of selection_link. Leave treatment_link out."
-        )
-        warn([Note(text, DataWarning)])
-    return Specification(
-        type(family).__name__.lower(),
-        outcome_link(family),
-        selection_link,
+    given = options.selection_link
+    spec = Specification(
+        type(options.family).__name__.lower(),
+        outcome_link(options.family),
+        "logit" if given is None else selection_link(given),
         treatment_link,
         weighting,
         options.population_size,
     )
+    spec, notes = for_target(spec, study, link_given=given is not None)
+    if (
+        weighting == "joint"
+        and options.treatment_link is not None
+        and spec.selection_link != "logit"
+    ):
+        text = (
+            "treatment_link has no effect with weighting='joint', whose models both have the "
+            f"{spec.selection_link} link of selection_link. Leave treatment_link out."
+        )
+        warn([Note(text, DataWarning)])
+    return spec, replace(study, notes=(*study.notes, *notes))
 
 
 def _read_lam(lam: Any, estimator: Estimator) -> tuple[float, ...] | None:

@@ -45,16 +45,19 @@ def _weighting_alone(
     solution = fitting.fit(problem, estimator, options)
     estimates = Sandwich(problem, analysis.sampling, estimator, solution, False).estimates()
     weights, shares, shifts = row_sums(problem, solution.coefs, estimator.weights), [], []
-    for (arm, mean), value in zip(estimator.means.items(), estimates.values[1:], strict=True):
+    for (arm, mean), value in zip(
+        estimator.means.items(), estimates.values[-len(problem.arms) :], strict=True
+    ):
         size = sum(row_sums(problem, {}, mean.size)[k] @ w for k, w in problem.weights.items())
         shares.append(weights[arm] @ problem.weights[arm] / (mean.known_size or size))
         shifts.append(value - value / shares[-1])
-    shift = shifts[0] - shifts[1]
-    if abs(shift) < _NOTICEABLE * estimates.first[1]:
+    moves = np.array(shifts[:-1]) - shifts[-1]
+    if (np.abs(moves) < _NOTICEABLE * np.sqrt(estimates.cov.diagonal()[: len(moves)])).all():
         return estimates, solution.notes
     text = (
-        f"Erratic: the arms' weights sum to {shares[0]:.1%} and {shares[1]:.1%} of the "
-        f"population, and are not normalised. That alone moves the estimate by {shift:+.3g}."
+        f"Erratic: the arms' weights sum to {' and '.join(f'{s:.1%}' for s in shares)} of the "
+        f"population, and are not normalised. That alone moves the estimate by "
+        f"{' and '.join(f'{move:+.3g}' for move in moves)}."
     )
     return estimates, (*solution.notes, Note(text))
 
@@ -96,34 +99,45 @@ def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float)
     fitters["ipw"] = _weighting_alone
     rows: dict[tuple[str, str, bool], Callable[[], _Found]] = {}
     if check_flag("survey_outcomes", with_survey):
+        if labels.levels or spec.is_exact:
+            case = "more than two arms" if labels.levels else f"this target ({record.design})"
+            raise DataError(
+                f"survey_outcomes=True does not apply with {case}: it is for two arms and a "
+                "survey with a sampling variance. Leave it out."
+            )
         outcomes = survey_outcomes(analysis.study)
         for kind in ("or", "ipw", "dr"):
             rows["survey", kind, False] = partial(_survey_alone, analysis, *outcomes, kind)
     for kind in ("difference", "or", "ipw", "dr"):
         estimator = comparators.within_sample(problem, spec, kind)
         rows["sample", kind, False] = partial(fitters[kind], analysis, estimator, _UNPENALISED)
-    for kind in ("or", "ipw", "dr"):
+    alone = spec.target == "sample"
+    for kind in () if alone else ("or", "ipw", "dr"):
         estimator = comparators.combined(problem, spec, kind)
         rows["combined", kind, False] = partial(fitters[kind], analysis, estimator, _UNPENALISED)
-    for kind in ("or", "ipw"):
+    for kind in () if alone else ("or", "ipw"):
         estimator = comparators.combined(problem, spec, kind, calibrate_arms=True)
         rows["combined", kind, True] = partial(fitters[kind], analysis, estimator, scad)
-    rows["combined", "dr", True] = (
+    rows["sample" if alone else "combined", "dr", True] = (
         partial(_fit, analysis, analysis.estimator, scad, leverage=True)
         if own.penalty is None
         else lambda: (record.inference.estimates, ())
     )
 
-    numbers, remarks = np.full((len(rows), 3), np.nan), []
+    numbers, remarks = np.full((len(labels.effects), len(rows), 3), np.nan), []
     for position, compute in enumerate(rows.values()):
         try:
             found, notes = compute()
         except (ConvergenceError, DataError) as error:
             remarks.append(str(error))
         else:
-            numbers[position] = found.first
+            numbers[:, position] = [found.pick(k).first for k in range(len(numbers))]
             remarks.append(" ".join(note.text for note in notes))
     keys = pd.DataFrame(list(rows), columns=["data", "estimator", "penalized"])
-    estimate, std_err, df = numbers.T
-    frame = estimate_frame(estimate, std_err, df, alpha, use_t=record.use_t)
-    return keys.join(frame).assign(note=remarks)
+    frames = []
+    for effect, (estimate, std_err, df) in zip(labels.effects, numbers.swapaxes(1, 2), strict=True):
+        frame = keys.join(estimate_frame(estimate, std_err, df, alpha, use_t=record.use_t))
+        if labels.levels:
+            frame.insert(0, "effect", effect)
+        frames.append(frame.assign(note=remarks))
+    return pd.concat(frames, ignore_index=True)

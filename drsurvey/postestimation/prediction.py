@@ -1,32 +1,58 @@
 """Predictions of the working models, from the coefficients on the user's scale."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats
-from drsurvey.checks import check_option
+from drsurvey.checks import check_option, is_number
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.record import Record
-from drsurvey.study.joined import Study
+from drsurvey.frames.levels import as_level
+from drsurvey.study.joined import Labels, Study
 
 _OF_ARMS = ("effect", "treated", "control", "propensity")
 
 
-def predict(record: Record, study: Study | None, exog: Any, which: str | None) -> pd.Series:
-    """For the study's own rows if it is given, else for `exog`."""
-    if record.labels.treatment is None:
+def _read_which(labels: Labels, which: Any) -> str:
+    if labels.treatment is None:
         if which in _OF_ARMS:
             raise DataError(
                 f"which={which!r} does not apply with treatment=None. Use 'mean' or 'selection'."
             )
-        which = "mean" if which is None else which
-        check_option("which", which, ("mean", "selection"))
+        allowed: tuple[str, ...] = ("mean", "selection")
+    elif labels.levels:
+        allowed = ("effect", "mean", "propensity", "selection", *labels.levels)
+        which = str(as_level(which)) if is_number(which) else which
     else:
-        which = "effect" if which is None else which
-        check_option("which", which, (*_OF_ARMS, "selection"))
+        allowed = (*_OF_ARMS, "selection")
+    check_option("which", allowed[0] if which is None else which, allowed)
+    return allowed[0] if which is None else which
+
+
+def _of_several(record: Record, fitted: Callable[[str], Floats], which: str) -> Floats:
+    """Rows by arms, or by effects. The arms' propensities are scaled to sum to 1."""
+    kind = "weight" if record.spec.weighting == "joint" else "treatment"
+    kind = kind if which in ("propensity", "selection") else "outcome"
+    values = np.column_stack([fitted(f"{kind}_{arm}") for arm in record.labels.levels])
+    if which == "selection":
+        return values.sum(axis=1)
+    if which == "propensity":
+        return values / values.sum(axis=1, keepdims=True)
+    return values[:, :-1] - values[:, -1:] if which == "effect" else values
+
+
+def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Series | pd.DataFrame:
+    """For the study's own rows if it is given, else for `exog`."""
+    labels, which = record.labels, _read_which(record.labels, which)
+    if which == "selection" and record.spec.target == "sample":
+        raise DataError(
+            "which='selection' does not apply with survey=None, which has no model of selection. "
+            "Use 'propensity'."
+        )
     if study is None:
         matrix, index = record.recipe.build(exog, shared_only=which == "selection")
     else:
@@ -38,22 +64,27 @@ def predict(record: Record, study: Study | None, exog: Any, which: str | None) -
 
     values: Floats
     with np.errstate(invalid="ignore"):
-        if which == "effect":
+        if which == "selection" and "selection" in record.links:
+            values = fitted("selection")
+        elif labels.levels and which in ("effect", "mean", "propensity", "selection"):
+            values = _of_several(record, fitted, which)
+        elif which == "effect":
             values = fitted("outcome_treated") - fitted("outcome_control")
-        elif which in ("treated", "control", "mean"):
+        elif which in ("treated", "control", "mean", *labels.levels):
             values = fitted("outcome" if which == "mean" else f"outcome_{which}")
         elif record.spec.weighting == "joint":
             treated = fitted("weight_treated")
             either = treated + fitted("weight_control")
             values = either if which == "selection" else treated / either
-        elif which == "selection":
-            values = fitted("selection")
         else:
             values = fitted("treatment" if "treatment" in record.links else "treatment_treated")
-    if lost := int((np.isnan(values) & np.isfinite(matrix.sum(axis=1))).sum()):
+    undefined = np.isnan(values if values.ndim == 1 else values.sum(axis=1))
+    if lost := int((undefined & np.isfinite(matrix.sum(axis=1))).sum()):
         text = (
             f"{lost:,} predictions are NaN, because the inverse link has no mean for those rows. "
             "Fit with the log link, which always has one."
         )
         warn([Note(text, DataWarning)])
+    if values.ndim == 2:
+        return pd.DataFrame(values, index=index, columns=list(labels.levels[: values.shape[1]]))
     return pd.Series(values, index=index, name=which)

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
+from scipy import stats
 
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import Note
@@ -26,10 +28,18 @@ def measured(value: float, std_err: float) -> str:
     return f"{value:.{min(max(digits, 2), 8)}e}"
 
 
-def estimand(labels: Labels) -> str:
+def estimand(labels: Labels, spec: Specification | None = None) -> str:
+    whose = "Sample" if spec is not None and spec.target == "sample" else "Population"
+    if labels.kept_share is not None:
+        whose = f"Trimmed {whose.lower()} ({labels.kept_share:.0%} of it):"
     if labels.treatment is None:
-        return f"Population mean of {labels.outcome}"
-    return f"Population average effect of {labels.treatment} on {labels.outcome}"
+        return f"{whose} mean of {labels.outcome}"
+    if labels.levels:
+        return (
+            f"{whose} average effects of {labels.treatment} on {labels.outcome}, against "
+            f"{labels.control_level}"
+        )
+    return f"{whose} average effect of {labels.treatment} on {labels.outcome}"
 
 
 def estimates_table(frame: pd.DataFrame, alpha: float, title: str, use_t: bool) -> TextTable:
@@ -59,10 +69,14 @@ def model_facts(labels: Labels, spec: Specification) -> list[tuple[str, str]]:
     weighting = f"selection ({spec.selection_link})"
     if labels.treatment is not None:
         arms = f"{labels.treatment} = {labels.treated_level} (control: {labels.control_level})"
-        facts.append(("Treated", arms))
+        if labels.levels:
+            arms = f"{labels.treatment} = {', '.join(labels.levels)} (the reference)"
+        facts.append(("Arms" if labels.levels else "Treated", arms))
         weighting = f"conditional: {weighting} times treatment ({spec.treatment_link})"
     if spec.weighting == "joint":
         weighting = f"joint: one model for each arm ({spec.selection_link})"
+    if spec.target == "sample":
+        weighting = f"treatment: one model for each arm ({spec.treatment_link})"
     columns = f"{len(labels.columns) - 1:,} and an intercept"
     if own := len(labels.columns) - labels.n_shared:
         columns += f"; {own:,} in the sample only"
@@ -97,7 +111,27 @@ def _data_facts(record: Record) -> list[tuple[str, str]]:
     if record.spec.population_size is not None:
         population = f"{record.spec.population_size:,.0f} as given; {population}"
     design = record.design + ("" if record.domain is None else "; a domain of it")
-    return [("Sample", sample), ("Survey", survey), ("Design", design), ("Population", population)]
+    target, facts = record.spec.target, [("Sample", sample)]
+    if not record.has_survey_rows:
+        return [*facts, ("Target", record.design + ", taken as exact" * (target == "margins"))]
+    if target == "survey":
+        return [*facts, ("Survey", survey), ("Design", design), ("Population", population)]
+    return [*facts, ("Census", survey), ("Target", design)]
+
+
+def _joint_test(record: Record) -> list[TextTable]:
+    """For more than two arms, the test that every effect is zero."""
+    estimates, k = record.inference.estimates, len(record.labels.effects)
+    if k < 2:
+        return []
+    effects = estimates.values[:k]
+    wald = float(effects @ np.linalg.pinv(estimates.cov[:k, :k]) @ effects)
+    test, p_value = f"chi2({k}) = {wald:,.2f}", stats.chi2.sf(wald, k)
+    if record.use_t:
+        test = f"F({k}, {estimates.df:,.1f}) = {wald / k:,.2f}"
+        p_value = stats.f.sf(wald / k, k, estimates.df)
+    shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+    return [TextTable([("All effects are zero", f"{test}, {shown}")], title="Joint test")]
 
 
 def _fit_facts(record: Record) -> list[tuple[str, str]]:
@@ -138,8 +172,9 @@ def _weights_table(record: Record) -> TextTable:
         ]
         for arm in record.diagnostics.arms.itertuples()
     ]
+    whole = "whole sample" if record.spec.target == "sample" else "population"
     return TextTable(
-        rows, header, "Weights, and standardised mean differences (SMD) from the population"
+        rows, header, f"Weights, and standardised mean differences (SMD) from the {whole}"
     )
 
 
@@ -183,7 +218,8 @@ def summarise(record: Record, frame: pd.DataFrame, alpha: float, models: bool) -
     labels = record.labels
     facts = model_facts(labels, record.spec) + _data_facts(record) + _fit_facts(record)
     tables = [
-        estimates_table(frame, alpha, estimand(labels), record.use_t),
+        estimates_table(frame, alpha, estimand(labels, record.spec), record.use_t),
+        *_joint_test(record),
         TextTable(facts, title="Model, data and fit"),
         _weights_table(record),
         *(_model_tables(record) if models else []),

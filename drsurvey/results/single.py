@@ -18,6 +18,7 @@ from drsurvey.formulas.disclosure import without_people
 from drsurvey.frames.wording import count
 from drsurvey.postestimation import comparison, prediction
 from drsurvey.postestimation.scales import on_scale
+from drsurvey.postestimation.trimming import trim
 from drsurvey.reporting import summary
 from drsurvey.reporting.tables import Summary
 from drsurvey.results.questions import QuestionedResults
@@ -37,7 +38,9 @@ class DRSurveyResults(QuestionedResults):
     Attributes
     ----------
     params : Series
-        ``ATE``, ``mean_treated`` and ``mean_control``; or ``mean`` without a treatment.
+        ``ATE``, ``mean_treated`` and ``mean_control``; or ``mean`` without a treatment. With more
+        than two arms, ``ATE[level]`` against the reference for each other level, and then
+        ``mean[level]`` for all.
     coefs, selected : DataFrame
         For each design column and working model, the coefficient on the user's scale and whether
         the penalty chose it. The intercept and the terms in ``keep`` count as chosen.
@@ -48,9 +51,10 @@ class DRSurveyResults(QuestionedResults):
     converged : bool
         Always True, since a fit that does not converge raises :class:`ConvergenceError`.
     nobs, nobs_survey : int
-        Rows used of the sample and of the survey.
+        Rows used of the sample and of the survey, which has none for margins or survey=None.
     df_resid : float
-        Satterthwaite's degrees of freedom for the first parameter, used for all of them.
+        Satterthwaite's degrees of freedom for the effect, or the least of several effects'.
+        They are used for all parameters.
     cov_type : str
     cov_kwds : dict
         The variance's settings and, for the bootstrap, ``n_failed``.
@@ -66,7 +70,10 @@ class DRSurveyResults(QuestionedResults):
         self.coefs, self.selected = record.coefs.copy(), record.selected.copy()
         self.lam = tuple(block.lam for block in record.blocks) if record.options.penalty else None
         self.converged = True
-        self.nobs, self.nobs_survey = sum(record.arm_sizes.values()), record.n_survey
+        self.nobs, self.nobs_survey = (
+            sum(record.arm_sizes.values()),
+            record.n_survey * record.has_survey_rows,
+        )
         self.cov_type, self.cov_kwds = inference.cov_type, dict(inference.settings)
         if inference.n_failed is not None:
             self.cov_kwds["n_failed"] = inference.n_failed
@@ -80,7 +87,7 @@ class DRSurveyResults(QuestionedResults):
         return analysis, self._solution
 
     def _brief(self) -> Summary:
-        title = summary.estimand(self._record.labels)
+        title = summary.estimand(self._record.labels, self._record.spec)
         return summary.brief(self.summary_frame(), title, self._record.all_notes, self.use_t)
 
     def __repr__(self) -> str:
@@ -120,7 +127,8 @@ class DRSurveyResults(QuestionedResults):
         DataFrame
             A row for each design column but the intercept. The columns are ``treated_before``,
             ``treated_after``, ``control_before`` and ``control_after`` weighting; without a
-            treatment, ``sample_before`` and ``sample_after``.
+            treatment, ``sample_before`` and ``sample_after``. More than two arms go by their
+            levels.
         """
         return self._record.diagnostics.balance.copy()
 
@@ -153,7 +161,7 @@ class DRSurveyResults(QuestionedResults):
         analysis, solution = self._rows("weights")
         return pd.Series(analysis.weights(solution), index=analysis.study.index, name="weight")
 
-    def predict(self, exog: Any = None, which: str | None = None) -> pd.Series:
+    def predict(self, exog: Any = None, which: Any = None) -> pd.Series | pd.DataFrame:
         """Predictions of the working models.
 
         Parameters
@@ -163,7 +171,9 @@ class DRSurveyResults(QuestionedResults):
         which : {"effect", "treated", "control", "selection", "propensity", "mean"}
             The difference of the arms' expected outcomes (the default), either of them, the
             probability of being in the sample, or that of treatment within it. Without a
-            treatment there are only "mean" (then the default) and "selection".
+            treatment there are only "mean" (then the default) and "selection". With more than two
+            arms, "effect", "mean" and "propensity" give a frame with a column for each, and a
+            level gives its arm's expected outcome.
         """
         study = self._rows("predict() without new data")[0].study if exog is None else None
         return prediction.predict(self._record, study, exog, which)
@@ -192,19 +202,54 @@ class DRSurveyResults(QuestionedResults):
         warn(inference.notes)
         return type(self)(self.model, replace(self._record, inference=inference), solution)
 
-    def effect(self, scale: str = "difference", alpha: float = 0.05) -> pd.DataFrame:
+    def trimmed(
+        self,
+        threshold: float | None = None,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> DRSurveyResults:
+        """A new fit, with the same settings, for the part of the population that all arms cover.
+
+        Both frames lose the rows whose weights, summed over the arms, would exceed a threshold.
+        The summary says what share of the population is left, and how it differs.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            By default the one that leaves the least variance, after Crump, Hotz, Imbens and
+            Mitnik (2009). If the new fit still warns of overlap, that cut is repeated on its
+            weights until it settles. A number makes a single cut.
+        n_jobs, progress
+            As in :meth:`DRSurveyModel.fit`.
+        """
+        check_workers(n_jobs, progress)
+        (whole, solution), inference = self._rows("trimmed()"), self._record.inference
+        analysis, options = trim(whole, solution, self._record.options, threshold)
+        warn(note for note in analysis.study.notes if note not in whole.study.notes)
+        model = self.model._of(analysis)
+        results = model._fit(options, inference.cov_type, inference.settings, n_jobs, progress)
+        results.use_t = self.use_t
+        return results
+
+    def effect(
+        self, scale: str = "difference", alpha: float = 0.05, *, pairwise: bool = False
+    ) -> pd.DataFrame:
         """The effect as a ``"difference"``, a ``"ratio"`` or an ``"odds_ratio"`` of the means.
 
         A ratio's interval and its p-value, against 1, are made on the log scale. Its ``std_err``
         is on the ratio's own scale. Both ratios are marginal: they compare population means.
+        With more than two arms there is a row for each against the reference or, if `pairwise`,
+        for each pair. The p-values are not adjusted for their number.
         """
-        return on_scale(self._record, scale, alpha)
+        return on_scale(self._record, scale, alpha, check_flag("pairwise", pairwise))
 
     def compare(self, survey_outcomes: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The paper's estimators on the same data, a row for each.
 
         The last row is the main estimator: this fit if it is penalised, else the default one. The
         others have plain sandwich errors. One that fails has NaN, and its ``note`` says why.
+        With more than two arms the rows repeat for each ``effect``.
 
         Parameters
         ----------
@@ -255,9 +300,9 @@ class DRSurveyResults(QuestionedResults):
         `table` is a frame that :meth:`compare` returned, or some of its rows. By default it is
         computed.
         """
-        from drsurvey.reporting.plots import forest
+        from drsurvey.reporting.plots import by_effect
 
-        return forest.plot_compare(self._record, self.compare() if table is None else table, ax)
+        return by_effect.plot_each(self._record, self.compare() if table is None else table, ax)
 
     def remove_data(self) -> None:
         """Drop the rows of data from these results, so that a pickle of them holds none.

@@ -102,14 +102,24 @@ class WaldResults(LikelihoodModelResults):
 
     def wald_test(
         self,
-        r_matrix: Any,
+        r_matrix: Any = None,
         cov_p: Any = None,
         invcov: Any = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test linear hypotheses jointly, such as ``"mean_treated = 130, mean_control = 125"``."""
+        """Test linear hypotheses jointly, such as ``"mean_treated = 130, mean_control = 125"``.
+
+        By default it tests that all effects are zero.
+        """
+        if r_matrix is None:
+            if len(self.params) == 1:
+                raise DataError(
+                    "With treatment=None there is no effect to test. Give a hypothesis, as in "
+                    "wald_test('mean = 120')."
+                )
+            r_matrix = np.eye(len(self.params) // 2, len(self.params))
         _one_of(cov_p=cov_p, invcov=invcov)
         if df_constraints is not None and not (is_number(df_constraints) and df_constraints > 0):
             raise DataError(f"df_constraints must be a positive number, not {df_constraints!r}.")

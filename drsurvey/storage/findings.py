@@ -30,6 +30,7 @@ from drsurvey.storage.values import (
     take_numbers,
 )
 from drsurvey.study.joined import Labels
+from drsurvey.survey.design import TARGETS
 
 _WARNINGS = {
     None: None,
@@ -56,6 +57,9 @@ _SPECIFICATION = {
     "weighting": {"conditional", "joint"},
     "population_size": float | int | None,
 }
+# Keys that are written only where they differ from their fields' defaults.
+_LATER_NAMES = {"levels": [str], "kept_share": float}
+_LATER_SPECIFICATION = {"target": set(TARGETS), "contained": bool, "link_is_open": bool}
 _DATA = {
     "design": str,
     "domain": str | None,
@@ -79,7 +83,12 @@ _PATH = ("lam", "loss", "loss_se", "n_selected")
 def write_record(record: Record) -> Plain:
     inference, diagnostics = record.inference, record.diagnostics
     return {
-        "model": put_fields(record.labels, _NAMES) | put_fields(record.spec, _SPECIFICATION),
+        "model": {
+            **put_fields(record.labels, _NAMES | _departures(record.labels, _LATER_NAMES)),
+            **put_fields(
+                record.spec, _SPECIFICATION | _departures(record.spec, _LATER_SPECIFICATION)
+            ),
+        },
         "recipe": write_recipe(record.recipe),
         "data": {
             **put_fields(record, _DATA),
@@ -124,6 +133,14 @@ def write_record(record: Record) -> Plain:
     }
 
 
+def _departures(source: Any, layout: Plain) -> Plain:
+    return {k: kind for k, kind in layout.items() if getattr(source, k) != getattr(type(source), k)}
+
+
+def _take_present(d: Plain, layout: Plain) -> Plain:
+    return take_fields(d, {key: kind for key, kind in layout.items() if key in d})
+
+
 def _write_notes(notes: Iterable[Note]) -> list[Plain]:
     names = {category: name for name, category in _WARNINGS.items()}
     return [{"text": note.text, "warning": names[note.category]} for note in notes]
@@ -136,7 +153,8 @@ def _write_block(block: BlockRecord) -> Plain:
 
 def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
     data, fit = d["data"], d["fit"]
-    labels = Labels(**take_fields(d["model"], _NAMES), **take_fields(data, _DROPPED))
+    names = take_fields(d["model"], _NAMES) | _take_present(d["model"], _LATER_NAMES)
+    labels = Labels(**names, **take_fields(data, _DROPPED))
     recipe, columns = read_recipe(d["recipe"], namespace), list(labels.columns)
     take(d["model"], "n_shared", range(1, len(columns) + 1))
     models = {take(model, "name", str): model for model in d["working_models"]}
@@ -161,7 +179,10 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
     return Record(
         labels=labels,
         recipe=recipe,
-        spec=Specification(**take_fields(d["model"], _SPECIFICATION)),
+        spec=Specification(
+            **take_fields(d["model"], _SPECIFICATION),
+            **_take_present(d["model"], _LATER_SPECIFICATION),
+        ),
         options=options,
         **take_fields(data, _DATA),
         arm_sizes={arm: int(size) for arm, size in diagnostics.arms["nobs"].items()},
@@ -220,7 +241,7 @@ def _read_inference(d: Plain, names: list[str]) -> Inference:
 
 def _read_diagnostics(d: Plain, labels: Labels) -> Diagnostics:
     arms, columns = {arm["name"]: arm for arm in d["arms"]}, list(labels.columns[1:])
-    if list(arms) != (["sample"] if labels.treatment is None else ["treated", "control"]):
+    if list(arms) != list(labels.arms) or len(labels.levels) in (1, 2):
         raise ValueError("its arms disagree")
     balance = {
         f"{name}_{when}": take_numbers(arm, f"smd_{when}", len(columns))

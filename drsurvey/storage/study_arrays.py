@@ -20,7 +20,7 @@ from drsurvey.storage.frame_arrays import (
 )
 from drsurvey.storage.recipes import read_recipe, write_recipe
 from drsurvey.storage.values import POSITIVE, Plain, plain, take, take_numbers
-from drsurvey.study.joined import Study, label_arms
+from drsurvey.study.joined import Study, arms_by_code, label_arms
 from drsurvey.study.lookup import survey_table
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.replicates import METHODS, Replicates
@@ -37,7 +37,11 @@ def write_rows(study: Study, solution: Solution) -> tuple[Plain, Arrays]:
         "survey/matrix": study.survey_exog,
         "survey/positions": study.survey_rows,
     }
-    if "treated" in study.arms:
+    if study.labels.levels:
+        arrays["sample/arm"] = codes = np.empty(len(study.endog), dtype=np.int8)
+        for k, rows in enumerate(study.arms.values()):
+            codes[rows] = k
+    elif study.labels.treatment is not None:
         arrays["sample/treated"] = np.isin(np.arange(len(study.endog)), study.arms["treated"])
     if study.groups is not None:
         arrays["sample/groups"] = study.groups
@@ -73,6 +77,8 @@ def write_rows(study: Study, solution: Solution) -> tuple[Plain, Arrays]:
 def _write_design(design: SurveyDesign, arrays: Arrays) -> Plain:
     plan, document = design._plan, {"scaled": design._scaled, "poisson": design._weights_only}
     arrays["design/weights"], arrays["design/domain"] = design.weights, design.domain
+    if design._target != "survey":
+        return document
     if isinstance(plan, Replicates):
         arrays["design/replicates"], arrays["design/scales"] = plan.weights, plan.scales
         return {**document, "replicate_method": plan.method}
@@ -114,10 +120,15 @@ def read_study(d: Plain, arrays: Arrays, record: Record) -> Study:
         frame = read_columns(d["sample"]["columns"], sample_rows, n, arrays)
     survey = read_columns(d["survey_columns"], survey_rows, n_design, arrays)
     survey.index = read_index(d["survey_index"], arrays)
-    design = _read_design(d["design"], stored, survey)
+    design = _read_design(d["design"], stored, survey, record.spec.target)
     if not (design.domain & (design.weights > 0))[survey_rows].all():
         raise ValueError("survey/positions has rows that are outside the domain")
-    arms = label_arms(None if labels.treatment is None else stored.flags("sample/treated", n), n)
+    if labels.levels:
+        arms = arms_by_code(stored.codes("sample/arm", n, len(labels.levels)), labels.levels)
+    else:
+        arms = label_arms(
+            None if labels.treatment is None else stored.flags("sample/treated", n), n
+        )
     if {arm: len(rows) for arm, rows in arms.items()} != record.arm_sizes:
         raise ValueError("its arms have the wrong sizes")
     n_groups = record.n_groups
@@ -144,15 +155,17 @@ def read_study(d: Plain, arrays: Arrays, record: Record) -> Study:
     )
 
 
-def _read_design(d: Plain, stored: StoredArrays, frame: Any) -> SurveyDesign:
+def _read_design(d: Plain, stored: StoredArrays, frame: Any, target: str) -> SurveyDesign:
     n = len(frame)
     # The constructor takes an agency's columns; the file holds what was made of them. Its
     # doubts about the weights are among the saved notes, and are not raised again.
-    design = SurveyDesign(frame, np.ones(n))
+    design = SurveyDesign._standing_for(target, frame)
     design.weights = stored.numbers("design/weights", n, least=0)
     design.weights.flags.writeable = False
     design = design.subset(stored.flags("design/domain", n))
     design._scaled, design._weights_only = take(d, "scaled", bool), take(d, "poisson", bool)
+    if target != "survey":
+        return design
     if "replicate_method" in d:
         scales = stored.numbers("design/scales", None, least=0)
         weights = stored.numbers("design/replicates", n, len(scales), order="K")

@@ -4,7 +4,6 @@ import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,10 +23,11 @@ from drsurvey.formulas.variables import NUMERIC, TEXT
 from drsurvey.frames import coding
 from drsurvey.frames.table import Table
 from drsurvey.study import population, responses
-from drsurvey.study.joined import Labels, Study, label_arms
+from drsurvey.study.joined import Labels, Study, arms_by_code, label_arms
 from drsurvey.study.options import ModelOptions
 from drsurvey.study.privacy import rare_levels
 from drsurvey.study.rows import drop_missing, without_counterpart
+from drsurvey.study.targets.published import margins_as_row
 from drsurvey.survey.design import SurveyDesign
 
 
@@ -61,8 +61,9 @@ def assemble(
     """Clean the rows, build the design matrix, and check all that can be checked before a fit."""
     options = request.options
     check_option("missing", options.missing, ("drop", "raise"))
-    if options.treated is not None and request.treatment is None:
-        raise DataError("treated= has no meaning with treatment=None. Leave it out.")
+    for argument in ("treated", "reference"):
+        if getattr(options, argument) is not None and request.treatment is None:
+            raise DataError(f"{argument}= has no meaning with treatment=None. Leave it out.")
     if request.sample_only and request.treatment is None:
         raise DataError(
             "sample_only= adjusts for confounders of a treatment, so it does not apply with "
@@ -70,49 +71,63 @@ def assemble(
         )
     if not len(sample):
         raise DataError("The sample has no rows. Check how it was read, and subset=.")
-    survey = Table(survey_frame, "survey", np.flatnonzero(design.domain & (design.weights > 0)))
-    n_given, n_survey_given = len(sample), len(survey)
+    n_given, given, survey, lost, n_survey_dropped = len(sample), sample.rows, None, 0.0, 0
+    if population.has_second_frame(design):
+        survey = Table(survey_frame, "survey", np.flatnonzero(design.domain & (design.weights > 0)))
+    n_survey_given = 0 if survey is None else len(survey)
     check_size(n_given + n_survey_given, 1 + len(request.shared) + len(request.sample_only))
 
     sample, groups, notes = _complete_sample(request, sample)
-    gaps = _gaps(request.of(request.shared), survey)
-    survey, lost, found = drop_missing(survey, gaps, options.missing, design.weights[survey.rows])
-    notes += found
-    weights, n_survey_dropped = design.weights[survey.rows], n_survey_given - len(survey)
-    notes += population.check_population_size(
-        options.population_size, design, weights, n_survey_dropped
-    )
-    notes += design._sampling(survey.rows).doubt_domain()
+    if survey is not None:
+        survey, lost, found = _complete_survey(request, survey, design)
+        notes, n_survey_dropped = notes + found, n_survey_given - len(survey)
     sample, factors, columns, found = _learn_terms(request, sample, survey)
     notes += found
-    population.check_total(weights, len(sample))
 
     outcome = learn(request.outcome, [sample], request.scope)
     endog, modelled = responses.read_outcome(outcome), [outcome]
-    treated = treatment = position = None
-    arm_names: list[Any] = [None, None]
+    codes = treatment = None
+    arms, arm_names, order = label_arms(None, len(sample)), list[str](), list[int]()
     if request.treatment is not None:
         evaluated = learn(request.treatment, [sample], request.scope)
-        treated, levels, position = responses.read_treatment(evaluated, options.treated)
-        treatment = replace(evaluated.factor, levels=levels)
-        arm_names = [str(levels[position]), str(levels[1 - position])]
+        codes, levels, order, found = responses.read_treatment(
+            evaluated, options.treated, options.reference
+        )
+        treatment, notes = replace(evaluated.factor, levels=levels), notes + found
+        arm_names = [str(levels[k]) for k in order]
+        arms = arms_by_code(codes, arm_names) if len(order) > 2 else label_arms(codes == 0, 0)
         modelled.append(evaluated)
     notes += _doubt_columns(modelled, factors, sample, survey)
     notes += [note for evaluated in modelled for note in evaluated.notes]
     for evaluated in (*modelled, *factors.values()):
         mark_private(evaluated, request.scope)
-    arms = label_arms(treated, len(sample))
     notes += responses.check_outcome(outcome.factor.name, endog, arms, options.family)
 
     if groups is not None:
         groups = pd.factorize(groups[sample.rows])[0]
         notes += responses.check_groups(groups, arms)
 
-    exog, survey_exog, columns, found = _matrices(columns, factors, len(sample), len(survey))
+    learnt = {name: evaluated.factor for name, evaluated in factors.items()}
+    shared = [column for column in columns if column.shared]
+    exog = fill(columns, learnt, lambda name: factors[name].part(0), len(sample))
+    if survey is not None:
+        survey_exog = fill(shared, learnt, lambda name: factors[name].part(1), len(survey))
+        survey_rows = survey.rows
+    elif design._target == "sample":
+        survey_exog, survey_rows = exog, sample.rows
+        design = design.subset(np.isin(np.arange(len(design.data)), given))
+    else:
+        recipe = Recipe(tuple(shared), learnt, request.scope)
+        survey_exog, design, found = margins_as_row(options, recipe, sample, exog)
+        survey_rows, notes = np.arange(1), notes + found
+    exog, survey_exog, columns, found = without_redundant(columns, exog, survey_exog)
     names = tuple(column.name for column in columns)
     responses.check_not_copied("outcome", outcome.factor.name, endog, exog, names)
-    if treated is not None and treatment is not None:
-        responses.check_not_copied("treatment", treatment.name, treated * 1.0, exog, names)
+    if codes is not None and treatment is not None:
+        for arm in range(len(arms) if len(arms) > 2 else 1):
+            responses.check_not_copied(
+                "treatment", treatment.name, 1.0 * (codes == arm), exog, names
+            )
     used = {name: factors[name].factor for column in columns for name, _ in column.pieces}
     terms = [tuple(name for name, _ in column.pieces) for column in columns]
     rare = rare_levels(terms, {name: factors[name] for name in used}, arms, groups)
@@ -124,15 +139,15 @@ def assemble(
         groups=groups,
         index=sample.frame.index[sample.rows],
         sample_rows=sample.rows,
-        survey_rows=survey.rows,
+        survey_rows=survey_rows,
         design=design,
         frame=sample.frame,
         recipe=Recipe(tuple(columns), used, request.scope, rare=rare),
         labels=Labels(
             outcome=outcome.factor.name,
             treatment=None if treatment is None else treatment.name,
-            treated_level=arm_names[0],
-            control_level=arm_names[1],
+            treated_level=arm_names[0] if len(arms) == 2 else None,
+            control_level=arm_names[-1] if arm_names else None,
             groups=None if request.groups is None else str(request.groups.name),
             formula=request.formula,
             columns=names,
@@ -141,10 +156,11 @@ def assemble(
             n_dropped=n_given - len(sample),
             n_survey_dropped=n_survey_dropped,
             survey_weight_dropped=lost,
+            levels=tuple(arms) if len(arms) > 2 else (),
         ),
         notes=tuple(dict.fromkeys(request.notes + notes + found)),
         responses=(outcome.factor, treatment),
-        treated_code=position,
+        treated_code=order[0] if len(arms) == 2 else None,
         variables=tuple({c: None for f in request.of(request.shared) for c in f.variables}),
     )
 
@@ -166,8 +182,21 @@ def _complete_sample(request: Request, sample: Table) -> tuple[Table, Ints | Non
     return sample, groups, notes
 
 
+def _complete_survey(
+    request: Request, survey: Table, design: SurveyDesign
+) -> tuple[Table, float, list[Note]]:
+    """Drop the survey's incomplete rows. Also return their share of the weight."""
+    options, n_given = request.options, len(survey)
+    gaps = _gaps(request.of(request.shared), survey)
+    survey, lost, notes = drop_missing(survey, gaps, options.missing, design.weights[survey.rows])
+    notes += population.check_population_size(
+        options.population_size, design, design.weights[survey.rows], n_given - len(survey)
+    )
+    return survey, lost, notes + design._sampling(survey.rows).doubt_domain()
+
+
 def _learn_terms(
-    request: Request, sample: Table, survey: Table
+    request: Request, sample: Table, survey: Table | None
 ) -> tuple[Table, dict[str, Evaluated], list[Column], list[Note]]:
     """Evaluate the factors, starting again whenever rows turn out to stand for no one."""
     shared = {factor.name for factor in request.of(request.shared)}
@@ -175,10 +204,13 @@ def _learn_terms(
     while True:
         factors, notes = {}, []
         for name, blank in request.factors.items():
-            tables = [sample, survey] if name in shared else [sample]
+            tables = [sample, survey] if survey is not None and name in shared else [sample]
             factors[name] = learn(blank, tables, request.scope)
             notes += factors[name].notes + check_levels(factors[name])
-        columns = expand(request.shared, request.sample_only, factors, len(sample) + len(survey))
+        n_rows = len(sample) + (0 if survey is None else len(survey))
+        columns = expand(request.shared, request.sample_only, factors, n_rows)
+        if survey is None:
+            return sample, factors, columns, notes
         alone, found = without_counterpart(request.shared, factors, len(sample))
         if not found:
             return sample, factors, columns, dropped + notes
@@ -188,7 +220,7 @@ def _learn_terms(
 
 
 def _doubt_columns(
-    modelled: list[Evaluated], factors: dict[str, Evaluated], sample: Table, survey: Table
+    modelled: list[Evaluated], factors: dict[str, Evaluated], sample: Table, survey: Table | None
 ) -> list[Note]:
     """Notes on the columns that are read as numbers."""
     numeric: dict[str, list[Table]] = {}
@@ -197,7 +229,8 @@ def _doubt_columns(
             if variable.kind in NUMERIC and len(evaluated.tables) > len(numeric.get(column, [])):
                 numeric[column] = list(evaluated.tables)
     notes = coding.note_conversions(list(numeric), sample)
-    notes += coding.note_conversions([c for c in numeric if len(numeric[c]) == 2], survey)
+    if survey is not None:
+        notes += coding.note_conversions([c for c in numeric if len(numeric[c]) == 2], survey)
     for evaluated in modelled:
         variables = evaluated.factor.variables.items()
         numeric = {column: [sample] for column, v in variables if v.kind not in TEXT} | numeric
@@ -206,18 +239,17 @@ def _doubt_columns(
     return notes
 
 
-def _matrices(
-    columns: list[Column], factors: dict[str, Evaluated], n_sample: int, n_survey: int
+def without_redundant(
+    columns: list[Column], exog: Floats, survey_exog: Floats
 ) -> tuple[Floats, Floats, list[Column], list[Note]]:
-    """Build both frames' matrices, and drop the redundant columns."""
-    learnt = {name: evaluated.factor for name, evaluated in factors.items()}
-    shared = [column for column in columns if column.shared]
-    exog = fill(columns, learnt, lambda name: factors[name].part(0), n_sample)
-    survey_exog = fill(shared, learnt, lambda name: factors[name].part(1), n_survey)
+    """Drop the redundant columns of both frames' matrices, in place."""
     kept, notes = independent_columns(exog, survey_exog, [column.name for column in columns])
     columns = [columns[j] for j in kept]
     [(name, count)] = Counter(column.name for column in columns).most_common(1)
     if count > 1:
         raise DataError(f"Two columns of the design would be named {name!r}. Rename one.")
-    survey_exog = keep_columns(survey_exog, [j for j in kept if j < len(shared)])
-    return keep_columns(exog, kept), survey_exog, columns, notes
+    narrowed = keep_columns(exog, kept)
+    if survey_exog is exog:
+        return narrowed, narrowed, columns, notes
+    shared = [j for j in kept if j < survey_exog.shape[1]]
+    return narrowed, keep_columns(survey_exog, shared), columns, notes

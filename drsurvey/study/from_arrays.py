@@ -17,9 +17,10 @@ from drsurvey.frames.table import Table
 from drsurvey.study.assemble import Request, assemble
 from drsurvey.study.joined import Study
 from drsurvey.study.options import ModelOptions
-from drsurvey.study.population import check_design
+from drsurvey.study.population import read_target
 from drsurvey.study.subset import check_index
 from drsurvey.survey.design import SurveyDesign
+from drsurvey.survey.margins import Margins
 
 # What an argument's columns are called when it does not name them.
 _STEMS = {
@@ -37,8 +38,16 @@ def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOpt
     optional = {name: getattr(options, name) for name in ("treatment", "sample_only", "groups")}
     given = {"exog": exog, "endog": endog} | {k: v for k, v in optional.items() if v is not None}
     parts, unnamed = _sample_parts(given)
-    survey_frame = _survey_frame(survey_exog, parts["exog"], "exog" in unnamed)
-    design = check_design(_design(options.survey, survey_exog, len(survey_frame)))
+    survey, survey_frame = options.survey, parts["exog"]
+    if (survey is None or isinstance(survey, Margins)) != (survey_exog is None):
+        raise DataError(
+            "survey_exog and survey do not go together. Give the survey's covariates with its "
+            "design or weights, or survey_exog=None with Margins or with survey=None."
+        )
+    if survey_exog is not None:
+        survey_frame = _survey_frame(survey_exog, parts["exog"], "exog" in unnamed)
+        survey = _design(survey, survey_exog, len(survey_frame))
+    design = read_target(survey, survey_frame)
     grouping = parts.pop("groups").iloc[:, 0] if "groups" in parts else None
     columns = [(name, series) for part in parts.values() for name, series in part.items()]
     [(name, count)] = Counter(name for name, _ in columns).most_common(1)

@@ -23,9 +23,11 @@ from drsurvey.study.assemble import Request, assemble
 from drsurvey.study.dot import as_dot, note_dot, read_dot
 from drsurvey.study.joined import Study
 from drsurvey.study.options import ModelOptions
-from drsurvey.study.population import check_design
+from drsurvey.study.population import read_target
 from drsurvey.study.subset import apply_subset, check_index, match_frames
+from drsurvey.study.targets.published import with_margins
 from drsurvey.survey.design import SurveyDesign
+from drsurvey.survey.margins import Margins
 
 _FROM_R = {
     "factor": "C",
@@ -49,7 +51,8 @@ def study_from_formula(
     options: ModelOptions,
 ) -> Study:
     """Check and clean the arguments of ``DRSurveyModel.from_formula``."""
-    frame, design = as_frame(data, "sample"), check_design(options.survey)
+    frame = as_frame(data, "sample")
+    design = read_target(options.survey, frame)
     sample_only = options.sample_only
     texts = {"formula": formula, "treatment": options.treatment, "selection": selection}
     if (
@@ -61,6 +64,8 @@ def study_from_formula(
     texts = {name: text for name, text in texts.items() if text is not None or name == "formula"}
     extra = [] if sample_only is None else list(_right_side(sample_only, "sample_only").right)
     dotted = _dot_columns(texts, extra, options.groups, frame, design)
+    if dotted and isinstance(options.survey, Margins):
+        dotted = with_margins(dotted, options.survey)
     dot = as_dot(dotted, frame, design) if dotted else None
     formulas, responses = [parse(formula, "formula", dot)], []
     responses.append(_response(formulas[0].left, "formula", '"outcome ~ terms"'))
@@ -91,7 +96,7 @@ def study_from_formula(
         for column in factors[code].variables:
             names.survey.require(column, _NOT_IN_SURVEY if arm else "")
 
-    inside, design, notes = apply_subset(subset, frame, design)
+    inside, design, notes = apply_subset(subset, frame, design, arm.variables if arm else ())
     notes += found + (note_dot(dotted, shared, frame) if dotted else [])
     if not all(parsed.has_intercept for parsed in formulas):
         notes.append(Note("The intercept was put back: the estimating equations need it."))

@@ -1,5 +1,6 @@
 """The checked data of one analysis: what the input stage hands to everything after it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,14 +20,19 @@ def label_arms(treated: Bools | None, n_rows: int) -> dict[str, Ints]:
     return {"treated": np.flatnonzero(treated), "control": np.flatnonzero(~treated)}
 
 
+def arms_by_code(codes: Ints, names: Sequence[str]) -> dict[str, Ints]:
+    """Each arm's rows, from each row's position among the arms."""
+    return {name: np.flatnonzero(codes == k) for k, name in enumerate(names)}
+
+
 @dataclass(frozen=True)
 class Labels:
     """Names and counts that describe a study. They hold no rows, so a saved fit keeps them."""
 
     outcome: str
     treatment: str | None  # None when the estimand is a population mean
-    treated_level: str | None
-    control_level: str | None
+    treated_level: str | None  # None too with more than two arms
+    control_level: str | None  # the reference
     groups: str | None
     formula: str | None  # the outcome formula as written; None for arrays
     columns: tuple[str, ...]  # "Intercept", then the shared columns, then the sample-only ones
@@ -35,9 +41,22 @@ class Labels:
     n_dropped: int  # sample rows dropped, not counting those outside `subset`
     n_survey_dropped: int  # survey rows in the domain, of positive weight, that were dropped
     survey_weight_dropped: float  # their share of the domain's weight
+    levels: tuple[str, ...] = ()  # of a treatment with more than two, the reference last
+    kept_share: float | None = None  # what trimming left of the population
+
+    @property
+    def arms(self) -> tuple[str, ...]:
+        return self.levels or (("sample",) if self.treatment is None else ("treated", "control"))
+
+    @property
+    def effects(self) -> list[str]:
+        """The parameters that are effects. They come first."""
+        return self.params[: len(self.arms) - 1]
 
     @property
     def params(self) -> list[str]:
+        if self.levels:
+            return [f"ATE[{a}]" for a in self.levels[:-1]] + [f"mean[{a}]" for a in self.levels]
         return ["mean"] if self.treatment is None else ["ATE", "mean_treated", "mean_control"]
 
 
@@ -53,7 +72,9 @@ class Study:
     index: pd.Index  # the sample's labels of the rows used
     sample_rows: Ints  # their positions in `frame`
     survey_rows: Ints  # positions in `design.data`: in the domain, complete, of positive weight
-    design: SurveyDesign  # narrowed by a query `subset`
+    # Narrowed by a query `subset`. Without a survey its rows are the sample's, and for margins
+    # there is one, whose row of `survey_exog` holds the population's means.
+    design: SurveyDesign
     frame: pd.DataFrame | None  # a shallow copy of the user's sample; None for arrays
     recipe: Recipe  # makes the same columns from new data
     labels: Labels

@@ -30,11 +30,11 @@ def keep_mask(labels: Labels, keep: str | Iterable[str] | None) -> Bools:
     mask = np.zeros(len(labels.columns), dtype=bool)
     if not wanted:
         return mask
-    keys = [(_key(c), _key(t)) for c, t in zip(labels.columns, labels.terms, strict=True)]
+    keys = [(term_key(c), term_key(t)) for c, t in zip(labels.columns, labels.terms, strict=True)]
     for name in wanted:
         if not isinstance(name, str):
             raise DataError(f"keep takes the names of terms, not {name!r}. See model.exog_names.")
-        key = _key(name)
+        key = term_key(name)
         found = np.array([key in pair for pair in keys])
         if not found.any():
             terms = list(dict.fromkeys(labels.terms[1:]))
@@ -49,8 +49,13 @@ def keep_mask(labels: Labels, keep: str | Iterable[str] | None) -> Bools:
     return mask
 
 
-def _key(name: str) -> tuple[str, ...]:
-    """A name's factors in a fixed order, without spaces and with one kind of quotes."""
+def term_key(name: str) -> tuple[str, ...]:
+    """A name's factors in a fixed order."""
+    return tuple(sorted(term_parts(name)))
+
+
+def term_parts(name: str) -> list[str]:
+    """A name's factors, without spaces and with one kind of quotes."""
     parts, depth = [""], 0
     for character in "".join(name.split()).replace('"', "'"):
         depth += (character in "([{") - (character in ")]}")
@@ -58,7 +63,15 @@ def _key(name: str) -> tuple[str, ...]:
             parts.append("")
         else:
             parts[-1] += character
-    return tuple(sorted(parts))
+    return parts
+
+
+def refuse_margins(study: Study, purpose: str, remedy: str) -> None:
+    """Refuse a question that needs the population's rows."""
+    if study.design._target == "margins":
+        raise DataError(
+            f"{purpose} does not apply with Margins, which have no rows of the population. {remedy}"
+        )
 
 
 def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tuple[Note, ...]]:
@@ -67,6 +80,9 @@ def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tupl
     `by` is a column of both frames, or a pair of arrays with a value for each row that was given
     to the model. The code is -1 where it is missing.
     """
+    refuse_margins(study, "subgroups()", "Fit each subgroup to margins of its own.")
+    if study.design._target == "sample" and isinstance(by, np.ndarray | pd.Series):
+        by = by, by
     name, tables, notes = _subgroup_tables(study, by)
     variable, found = learn_categories(tables, name, as_labels=True)
     coded = stack_text(tables, name) if variable.kind == "text" else stack_levels(tables, name)
@@ -93,6 +109,8 @@ def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tupl
 def _subgroup_tables(study: Study, by: Any) -> tuple[str, list[Table], list[Note]]:
     if isinstance(by, str) and study.frame is not None:
         frame, design, notes = match_frames(study.frame, study.design, [by])
+        if design._target == "sample":
+            return by, [Table(frame, "sample", study.sample_rows)] * 2, notes
         return by, _tables(replace(study, frame=frame, design=design)), notes
     n_sample, sample_rows = study.sample_origin
     sizes = n_sample, len(study.design.data)
@@ -162,6 +180,7 @@ def _on_survey(factor: Factor, by_level: Any, table: Table, scope: Scope) -> Flo
 
 def covariate_values(study: Study) -> dict[str, tuple[Values, Values]]:
     """Return the shared variables on the sample's and the survey's rows used."""
+    refuse_margins(study, "plot_covariates()", "Use plot_balance().")
     if study.frame is None:
         names = study.labels.columns[: study.labels.n_shared]
         return {n: (study.exog[:, j], study.survey_exog[:, j]) for j, n in enumerate(names) if j}

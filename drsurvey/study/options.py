@@ -23,10 +23,11 @@ class ModelOptions:
     survey: Any
     sample_only: Any
     treated: Any
+    reference: Any
     family: families.Family
     selection_link: Any
     treatment_link: Any
-    weighting: str
+    weighting: str | None
     population_size: float | None
     groups: Any
     missing: str

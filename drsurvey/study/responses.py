@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from drsurvey._typing import Bools, Floats, Ints
+from drsurvey._typing import Floats, Ints
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.formulas.factors import Evaluated, level_among
 from drsurvey.frames.given import number_labels
-from drsurvey.frames.levels import Coded, Level, check_text, encode
-from drsurvey.frames.wording import listing, show
+from drsurvey.frames.levels import Coded, Level, check_text, encode, spelling
+from drsurvey.frames.wording import count, listing, show
 
+LEAST_ARM, _MOST_ARMS = 5, 20
 _FEW_EVENTS = 10
 _FEW_GROUPS = 20
 _BINARY_GAUSSIAN = (
@@ -37,40 +38,85 @@ def read_outcome(outcome: Evaluated) -> Floats:
     return np.array(levels, dtype=np.float64)[values]
 
 
-def read_treatment(treatment: Evaluated, treated: Any) -> tuple[Bools, list[Level], int]:
-    """Return who is treated, the two levels, and the position of the treated one."""
+def read_treatment(
+    treatment: Evaluated, treated: Any, reference: Any
+) -> tuple[Ints, list[Level], list[int], list[Note]]:
+    """Return each row's arm, the levels, each arm's position among them, and notes.
+
+    The reference is the last arm.
+    """
     name, values = treatment.factor.name, treatment.part(0)
     if values.ndim > 1:
-        raise DataError(f"The treatment {name} has several columns. Give one with two levels.")
+        raise DataError(f"The treatment {name} has several columns. Give one, with a few levels.")
     coded = treatment.stacked if isinstance(treatment.stacked, Coded) else encode(values)
     coded = coded.recode(coded.occurring())
-    levels = coded.levels
+    levels, notes = coded.levels, []
     if len(levels) == 1:
         raise DataError(
             f"The treatment {name} is {show(levels[0])} in every sample row used, so there is "
             "nothing to compare. Check its coding, subset= and the missing values."
         )
     if len(levels) > 2:
-        raise DataError(
-            f"The treatment {name} has {len(levels):,} levels in the sample: {listing(levels)}. "
-            "It needs two: recode it, keep the rows of two levels, or give a comparison such as "
-            '"I(bmi >= 35)".'
-        )
-    if treated is None and set(levels) != {0, 1}:
+        notes = _check_several(name, coded, treated, reference)
+    elif treated is None and reference is None and set(levels) != {0, 1}:
         raise DataError(
             f"The treatment {name} has the levels {listing(levels)}, not 0 and 1. Say which is "
             f"treated, as in treated={show(levels[1])}."
         )
-    level = 1 if treated is None else level_among(treated, levels)
+    last = 0 if reference is None else _position("reference", reference, name, levels)
+    if len(levels) == 2 and (treated is not None or reference is None):
+        first = _position("treated", 1 if treated is None else treated, name, levels)
+        if reference is not None and first == last:
+            raise DataError(f"treated= and reference= both name {show(treated)}. Leave one out.")
+        last = 1 - first
+    order = [k for k in range(len(levels)) if k != last] + [last]
+    return np.argsort(order)[coded.codes], levels, order, notes
+
+
+def _position(argument: str, given: Any, name: str, levels: list[Level]) -> int:
+    level = level_among(given, levels)
     if isinstance(level, str) and level not in levels:  # text of true and false is read as 1 and 0
         level = {"true": 1, "false": 0}.get(level.lower(), level)
     if not pd.api.types.is_scalar(level) or pd.isna(level) or level not in levels:
         raise DataError(
-            f"treated={show(treated)} does not occur in the treatment {name}, whose levels are "
+            f"{argument}={show(given)} does not occur in the treatment {name}, whose levels are "
             f"{listing(levels)}. Choose one of them."
         )
-    position = levels.index(level)
-    return coded.codes == position, levels, position
+    return levels.index(level)
+
+
+def _check_several(name: str, coded: Coded, treated: Any, reference: Any) -> list[Note]:
+    """Refuse levels that are no arms: a measurement's values, stray codes, and other spellings."""
+    levels, sizes = coded.levels, np.bincount(coded.codes)
+    start = f"The treatment {name} has {len(levels):,} levels in the sample: {listing(levels)}."
+    if len(levels) > _MOST_ARMS:
+        raise DataError(
+            f"{start} Each would be an arm with models of its own, and at most {_MOST_ARMS} can "
+            'be. Merge levels, cut a dose into bands, or give a comparison such as "I(bmi >= 35)".'
+        )
+    if sizes.min() < LEAST_ARM:
+        raise DataError(
+            f"{start} The arm {show(levels[sizes.argmin()])} has {count(sizes.min(), 'row')}, too "
+            f"few to fit: that takes {LEAST_ARM}. Merge it with another, or leave its rows out."
+        )
+    spelt = [spelling(level) for level in levels]
+    if alike := [level for level in levels if spelt.count(spelling(level)) > 1]:
+        raise DataError(f"{start} Recode {listing(alike)} to one spelling.")
+    if treated is not None:
+        raise DataError(
+            f"{start} treated= is for two. Name the level to compare the others with, as in "
+            f"reference={show(levels[0])}, or set one against the rest with "
+            f'treatment="I({name} == {show(treated)})".'
+        )
+    if reference is not None:
+        return []
+    numbers = sorted(level for level in levels if not isinstance(level, str))
+    if numbers and (len(numbers) < len(levels) or numbers[0] < 0 or set(np.diff(numbers)) != {1}):
+        raise DataError(
+            f"{start} If one is a code for missing, replace it by NaN. If each is an arm, name "
+            f"the one to compare the others with, as in reference={show(levels[0])}."
+        )
+    return [Note(f"{start} Effects are against {show(levels[0])}; reference= chooses another.")]
 
 
 def check_outcome(name: str, endog: Floats, arms: Mapping[str, Ints], family: Any) -> list[Note]:

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from drsurvey.frames.queries import Query
 from drsurvey.frames.spellings import folded, match_names
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing
+from drsurvey.study.population import has_second_frame
 from drsurvey.survey.design import SurveyDesign
 
 _TEXT = re.compile(r"""(["'])((?:\\.|(?!\1).)*)\1""")
@@ -29,6 +30,10 @@ def match_frames(
 ) -> tuple[pd.DataFrame, SurveyDesign, list[Note]]:
     """Give both frames the `shared` columns, and the sample its `own`, however they spell them."""
     sample, notes = match_names(frame, "sample", [*shared, *own], design.data.columns)
+    if not has_second_frame(design):
+        design = copy.copy(design)
+        design.data = sample
+        return sample, design, notes
     # The survey's WEIGHT is not the patients' weight.
     survey, found = match_names(design.data, "survey", shared, frame.columns, design._columns)
     if found:
@@ -38,18 +43,27 @@ def match_frames(
 
 
 def apply_subset(
-    subset: Any, frame: pd.DataFrame, design: SurveyDesign
+    subset: Any, frame: pd.DataFrame, design: SurveyDesign, treatment: Collection[str] = ()
 ) -> tuple[Bools, SurveyDesign, list[Note]]:
     """Return the sample's rows in the subset, and the design of the population that it means."""
     if subset is None:
         everyone = np.ones(len(frame), dtype=bool)
-        return everyone, design, _doubt_domain(frame, everyone, design)
+        return everyone, design, _doubt_domain(frame, everyone, design, treatment)
+    if not has_second_frame(design):
+        inside, notes = _narrow_alone(subset, frame)
+        if design._target == "margins" and not inside.all():
+            text = (
+                "subset= narrows the sample, but cannot narrow a table. Check that the margins "
+                "describe the same people."
+            )
+            notes.append(Note(text, DataWarning))
+        return inside, design, notes
     if isinstance(subset, str):
         inside, narrowed, notes = _apply_query(subset, frame, design)
-        return inside, narrowed, notes + _doubt_domain(frame, inside, design)
+        return inside, narrowed, notes + _doubt_domain(frame, inside, design, treatment)
     inside = _read_mask(subset, frame)
     if design.is_domain or inside.all():
-        return inside, design, _doubt_domain(frame, inside, design)
+        return inside, design, _doubt_domain(frame, inside, design, treatment)
     text = (
         "subset= is a mask, so it narrows the sample but not the survey: the estimate is still "
         "for the whole population. Give a query string to narrow both, or use survey.subset()."
@@ -57,14 +71,38 @@ def apply_subset(
     return inside, design, [Note(text, DataWarning)]
 
 
-def _doubt_domain(frame: pd.DataFrame, used: Bools, design: SurveyDesign) -> list[Note]:
-    """A domain narrows the survey alone, so the sample may still hold people outside it."""
+def _narrow_alone(subset: Any, frame: pd.DataFrame) -> tuple[Bools, list[Note]]:
+    """The rows of a sample that has no second frame to agree with."""
+    if not isinstance(subset, str):
+        return _read_mask(subset, frame), []
+    frame, notes = match_names(frame, "sample", Query(frame, subset, "sample").names())
+    query, quoted = Query(frame, subset, "sample"), [match[1] for match in _TEXT.findall(subset)]
+    names = [name for name in query.names() if name in frame and not _holds_times(frame[name])]
+    try:
+        inside = query.rows()
+    finally:
+        for name in names:
+            _check_labels(query, name, quoted, tidied=".str." in subset)
+    for name in names:
+        notes += [] if name in query.as_text else doubt_coding(name, [query.table])
+    start, public = "The sample is narrowed to", query.without_people(query.table)
+    return inside, [*notes, Note(f"{start} {subset}.", public=f"{start} {public}."), *query.notes()]
+
+
+def _doubt_domain(
+    frame: pd.DataFrame, used: Bools, design: SurveyDesign, treatment: Collection[str]
+) -> list[Note]:
+    """A domain narrows the survey alone, so the sample may still hold people outside it.
+
+    That is as it should be in a domain of the `treatment`'s columns: the effect on the treated.
+    """
     if not design.is_domain:
         return []
     try:
         names = [name for text in design._queries for name in Query(frame, text, "sample").names()]
         frame = match_names(frame, "sample", names, design.data.columns)[0]
-        meets = [Query(frame, text, "sample").rows() for text in design._queries]
+        queries = [Query(frame, text, "sample") for text in design._queries]
+        meets = [q.rows() | ({*q.names()} & {*frame} <= {*treatment}) for q in queries]
     except DataError:  # the sample lacks a column, or the caller a variable
         meets = []
     if not meets:

@@ -1,5 +1,6 @@
 """The survey's design, and the variance of a weighted total under it."""
 
 from drsurvey.survey.design import SurveyDesign
+from drsurvey.survey.margins import Margins
 
-__all__ = ["SurveyDesign"]
+__all__ = ["Margins", "SurveyDesign"]

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from drsurvey._typing import Bools, Floats, Ints
-from drsurvey.checks import check_option
+from drsurvey.checks import check_flag, check_option
 from drsurvey.exceptions import DataError, Note, warn
 from drsurvey.frames.columns import as_frame
 from drsurvey.frames.given import find_column, split_columns
@@ -27,11 +27,20 @@ from drsurvey.survey.replicates import Replicates, list_replicates, read_replica
 from drsurvey.survey.sampling import (
     Clusters,
     ClusterSampling,
+    NoSampling,
     PoissonSampling,
     ReplicateSampling,
     Sampling,
 )
 from drsurvey.survey.weights import doubt_units, population_factor, read_weights
+
+# The targets other than a survey, in words. The last two are made by a model, not by the user.
+TARGETS = {
+    "census": "census",
+    "draw": "random draw from a population of unknown size",
+    "margins": "published margins",
+    "sample": "the sample itself",
+}
 
 
 @dataclass(frozen=True)
@@ -110,6 +119,9 @@ class SurveyDesign:
     >>> design.mean("age").df
     30.0
     """
+
+    _target = "survey"  # or one of TARGETS
+    _contains_sample: bool | None = None
 
     def __init__(
         self,
@@ -193,6 +205,49 @@ class SurveyDesign:
         notes += doubt_units(unscaled, self.data.index, by_stratum, nested)
         self._notes: tuple[Note, ...] = tuple(notes)
         warn(self._notes)
+
+    @classmethod
+    def census(
+        cls, data: Any, *, sampled: bool = False, contains_sample: bool | None = None
+    ) -> SurveyDesign:
+        """A register or a cohort that is the whole target: weights of 1, and no variance.
+
+        Parameters
+        ----------
+        data : DataFrame
+            A row for each person, with the covariates. It is copied.
+        sampled : bool
+            Take the rows as a random draw from a population of unknown size. They then add to
+            the variance, and selection has the log link.
+        contains_sample : bool, optional
+            Whether the sample's people are among these rows, which shrinks the variance of a
+            mean. By default they are if each sample row has a row here with the same covariates.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> drs.SurveyDesign.census({"age": [30, 40, 80]}).mean("age").std_err
+        0.0
+        """
+        frame = as_frame(data, "census")
+        design = cls(frame, np.ones(len(frame)))
+        design._target = "draw" if check_flag("sampled", sampled) else "census"
+        if contains_sample is not None:
+            if sampled:
+                raise DataError(
+                    "contains_sample has no effect with sampled=True, whose rows are not the "
+                    "whole population. Leave one of them out."
+                )
+            design._contains_sample = check_flag("contains_sample", contains_sample)
+        return design
+
+    @classmethod
+    def _standing_for(cls, target: str, frame: pd.DataFrame, weight: float = 1.0) -> SurveyDesign:
+        """A design without variance on a frame of any length, which is not copied."""
+        design = cls(pd.DataFrame(index=range(max(len(frame), 2))), np.ones(max(len(frame), 2)))
+        design.data, design._target = frame, target
+        design.weights, design.domain = np.full(len(frame), weight), design.domain[: len(frame)]
+        return design
 
     @property
     def is_domain(self) -> bool:
@@ -279,6 +334,11 @@ class SurveyDesign:
         >>> drs.SurveyDesign({"x": [1, 2, 0], "w": [30, 10, 20]}, weights="w").total("x").estimate
         50.0
         """
+        if self._target == "draw":
+            raise DataError(
+                "total() needs the population's size, which a census with sampled=True lacks. "
+                "Use mean()."
+            )
         values, sampling, n_missing = self._observed(column, "total")
         total = float(sampling.weights @ values)
         return _record(total, sampling.cov(values)[0, 0], sampling, n_missing)
@@ -304,6 +364,8 @@ class SurveyDesign:
     def _sampling(self, rows: Ints, *, fixed_size: bool = False) -> Sampling:
         """The arrays that give the design variance of totals over these row positions."""
         plan = self._plan
+        if self._target not in ("survey", "draw"):
+            return NoSampling(self.weights, rows)
         if isinstance(plan, Replicates):
             return ReplicateSampling(self.weights, plan.weights, plan.scales, rows)
         kind = PoissonSampling if self._weights_only and not fixed_size else ClusterSampling
@@ -312,6 +374,8 @@ class SurveyDesign:
     def _describe(self) -> str:
         """The design in one short line."""
         plan = self._plan
+        if self._target in TARGETS:
+            return TARGETS[self._target]
         if isinstance(plan, Replicates):
             return f"{len(plan.scales):,} replicate weights ({plan.method})"
         if self._weights_only:

@@ -136,6 +136,22 @@ class PoissonSampling(ClusterSampling):
         return self.weights * rng.poisson(1.0, len(self.weights))
 
 
+class NoSampling(Sampling):
+    """Rows that are the whole population, whose totals are known."""
+
+    def __init__(self, weights: Floats, rows: Ints) -> None:
+        self.weights = weights[rows]
+
+    def cov(self, u: Floats) -> Floats:
+        return np.zeros((_columns(u).shape[1],) * 2)
+
+    def df(self, mask: Bools | None = None) -> float:
+        return np.inf
+
+    def resample(self, rng: np.random.Generator) -> Floats:
+        return self.weights
+
+
 class ReplicateSampling(Sampling):
     """Replicate weights, whose estimates are centred at the full sample's."""
 

@@ -18,7 +18,8 @@ def read_weights(data: pd.DataFrame, given: Any) -> Floats:
     if given is None:
         raise DataError(
             "The survey needs weights: how many people each row stands for. For a simple random "
-            "sample of n out of N, pass weights=np.full(n, N / n)."
+            "sample of n out of N, pass weights=np.full(n, N / n). For a register that is the "
+            "whole population, use SurveyDesign.census(frame)."
         )
     column = find_column(data, given, "weights")
     weights = column.numbers()

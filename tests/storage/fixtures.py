@@ -69,6 +69,13 @@ def _fits():
         True,
     )
 
+    drugs = few.assign(drug=np.where(few["severe_obesity"], "c", np.where(few.index % 4, "a", "b")))
+    register = drs.SurveyDesign.census(pd.concat([drugs, survey])[["age", "sex"]])
+    yield "arms", model("sbp ~ age + sex", drugs, register, treatment="drug").fit(), False
+    table = drs.Margins({"age": 50, "sex": {"female": 0.51, "male": 0.49}})
+    yield "margins", model("sbp ~ age + sex", few, table).fit(), False
+    yield "rows_census", model("sbp ~ age + sex", few, register).fit().trimmed(10), True
+
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", drs.DRSurveyWarning)

@@ -130,6 +130,8 @@ class Equations:
             for name, equations in self.products.items()
             if any(free for products in equations.values() for free, _ in products)
         ]
+        shares = problem.chance_shares(block.role)
+        self.by_chance = {name: shares[name] for name in self.products if name in shares}
         self._theta: Floats | None = None
         self._curves: dict[str, RowValues] = {}
         self._rows: dict[str, dict[int, Floats | float]] = {}
@@ -232,8 +234,8 @@ class WeightedEquations:
         """The standard error of each equation, were the rows independent."""
         columns = np.arange(theta.shape[1]) if columns is None else columns
         variance = np.zeros((len(theta), len(columns)))
-        for name in self._equations.products:
-            squares = np.square(self.mixed_rows(theta, name))
+        for name, share in self._equations.by_chance.items():
+            squares = share * np.square(self.mixed_rows(theta, name))
             for part, slab in slabs(self._segments[name].x, columns):
                 variance += squares[:, part] @ np.square(slab).T
         return np.sqrt(variance)

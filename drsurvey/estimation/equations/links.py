@@ -29,6 +29,11 @@ def _log(eta: Floats, order: int) -> list[Floats]:
     return [_exp(eta)] * (order + 1)
 
 
+def _over_log(eta: Floats, order: int) -> list[Floats]:
+    value = _exp(-eta)
+    return [value] if order == 0 else [value, -value, value]
+
+
 def _inverse(eta: Floats, order: int) -> list[Floats]:
     mean = 1 / np.where(eta > 0, eta, np.nan)
     return [mean] if order == 0 else [mean, -(mean**2), 2 * mean**3]
@@ -116,7 +121,7 @@ class Link:
 
 LINKS = {
     "identity": Link(float, _identity),
-    "log": Link(np.log, _log),
+    "log": Link(np.log, _log, _over_log),
     "inverse": Link(np.reciprocal, _inverse),
     "logit": Link(special.logit, _logit, _over_logit, _over_logit_complement),
     "probit": Link(special.ndtri, _probit, None, _over_probit_complement),

@@ -8,7 +8,8 @@ import numpy as np
 from drsurvey._typing import Floats, Ints
 from drsurvey.estimation.equations.algebra import Segment
 
-SURVEY = "survey"
+# Arms can bear the levels of a treatment, and no level begins with a space.
+SURVEY = " survey"
 
 # A multiplier for each row of each segment. Folds and bootstrap replicates differ only in these.
 Weights = Mapping[str, Floats]
@@ -53,6 +54,8 @@ class Problem:
     scaling: Scaling
     names: Sequence[str]  # of the columns, for messages
     n_shared: int
+    exact: bool = False  # whether the survey's totals are known without error
+    nested: bool = False  # whether the sample's rows count as drawn from the survey's own
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -69,6 +72,17 @@ class Problem:
     @property
     def n_groups(self) -> int:
         return 0 if self.groups is None else int(self.groups.max()) + 1
+
+    def chance_shares(self, role: str) -> dict[str, float]:
+        """For each segment that varies by chance, the share of its sum of squares that does.
+
+        An arm that is most of a census leaves little to chance in how far it is from balance.
+        """
+        shares = dict.fromkeys(self.arms if self.exact else self.segments, 1.0)
+        if self.nested and role == "weighting":
+            size = self.weights[SURVEY].sum()
+            shares |= {arm: 1 - self.weights[arm].sum() / size for arm in self.arms}
+        return shares
 
     def groups_of(self, segment: str) -> Ints | None:
         """The groups of a segment's rows, or None if they are independent."""
@@ -114,11 +128,14 @@ def standardise(
     groups: Ints | None = None,
     family: str = "gaussian",
     link: str = "identity",
+    exact: bool = False,
+    nested: bool = False,
 ) -> Problem:
     """Standardise each column but the first, the intercept, on both data sets pooled.
 
     `positions` gives each arm's rows under its label, the reference last. Columns that only the
-    sample has are zero in the survey's segment.
+    sample has are zero in the survey's segment. An `exact` population takes no part in the
+    standardising, so that a table of its means gives what its rows would.
     """
     (n, n_columns), n_shared = exog.shape, survey_exog.shape[1]
     x = {arm: np.ones((n_columns, len(rows))) for arm, rows in positions.items()}
@@ -128,9 +145,10 @@ def standardise(
     # A column at a time, so that no temporary is the size of the matrix.
     for j in range(1, n_columns):
         column = np.concatenate([exog[:, j], survey_exog[:, j] if j < n_shared else []])
-        center[j] = column.mean()
+        counted = column[:n] if exact else column
+        center[j] = counted.mean()
         column -= center[j]
-        scale[j] = np.sqrt(column @ column / len(column)) or 1.0
+        scale[j] = np.sqrt(counted @ counted / len(counted)) or 1.0
         column /= scale[j]
         for arm, rows in positions.items():
             x[arm][j] = column[rows]
@@ -142,4 +160,4 @@ def standardise(
     segments = {arm: Segment(x[arm], y[rows]) for arm, rows in positions.items()}
     weights: dict[str, Floats] = {arm: np.ones(len(rows)) for arm, rows in positions.items()}
     segments[SURVEY], weights[SURVEY] = Segment(x[SURVEY]), survey_weights
-    return Problem(segments, weights, positions, groups, scaling, names, n_shared)
+    return Problem(segments, weights, positions, groups, scaling, names, n_shared, exact, nested)

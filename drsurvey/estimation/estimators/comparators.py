@@ -1,6 +1,7 @@
 """The conventional estimators that the paper compares its own with."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from drsurvey.estimation.equations.algebra import OUTCOME, Curve, Summand, Total
 from drsurvey.estimation.equations.blocks import Block
@@ -12,7 +13,7 @@ from drsurvey.estimation.estimators.definitions import (
     WorkingModel,
     outcome_models,
     population_means,
-    treatment_model,
+    treatment_models,
     weighting_models,
 )
 
@@ -38,12 +39,16 @@ def _outcome_likelihood(models: Mapping[str, WorkingModel], spec: Specification)
     return Block(tuple(g.name for g in models.values()), tuple(scores), "outcome")
 
 
-def _treatment_likelihood(e: WorkingModel, arms: tuple[str, ...]) -> Block:
-    score = tuple(
-        Summand(arm, (e("mean", 1), e.over_propensity(arm)), 1.0 if arm == e.of_arm else -1.0)
-        for arm in arms
-    )
-    return Block((e.name,), (score,), "weighting")
+def _treatment_likelihood(models: Mapping[str, WorkingModel]) -> Block:
+    """Each model is of its arm against all the others."""
+    scores = {
+        e.name: tuple(
+            Summand(arm, (e("mean", 1), e.over_propensity(arm)), 1.0 if arm == e.of_arm else -1.0)
+            for arm in models
+        )
+        for e in models.values()
+    }
+    return Block(tuple(scores), tuple(scores.values()), "weighting")
 
 
 def _calibration(models: tuple[WorkingModel, ...], *targets: _ArmWeights) -> Block:
@@ -69,12 +74,13 @@ def within_sample(problem: Problem, spec: Specification, kind: str) -> Estimator
     if kind == "difference":
         means = {arm: Mean(_weighted_outcome(problem, arm, ()), (Summand(arm),)) for arm in arms}
         return Estimator((), (), means)
-    e, g = treatment_model(problem, spec), outcome_models(problem, spec.outcome_link)
-    weights = {arm: (e.over_propensity(arm),) for arm in arms}
+    e, g = treatment_models(problem, spec), outcome_models(problem, spec.outcome_link)
+    models = tuple(dict.fromkeys(e.values()))
+    weights = {arm: (e[arm].over_propensity(arm),) for arm in arms}
     everyone = tuple(Summand(arm) for arm in arms)
     if kind == "ipw":
         means = {a: Mean(_weighted_outcome(problem, a, weights[a]), everyone) for a in arms}
-        return Estimator((e,), (_treatment_likelihood(e, arms),), means, _weight_terms(weights))
+        return Estimator(models, (_treatment_likelihood(e),), means, _weight_terms(weights))
     centre = tuple(Summand(arm, coef=problem.scaling.outcome_shift) for arm in arms)
     totals = {a: (*centre, *(Summand(rows, (g[a]("mean"),)) for rows in arms)) for a in arms}
     outcomes = _outcome_likelihood(g, spec)
@@ -83,8 +89,8 @@ def within_sample(problem: Problem, spec: Specification, kind: str) -> Estimator
     means = {
         a: Mean((*totals[a], Summand(a, (*weights[a], g[a]("residual")))), everyone) for a in arms
     }
-    blocks = (_treatment_likelihood(e, arms), outcomes)
-    return Estimator((e, *g.values()), blocks, means, _weight_terms(weights))
+    blocks = (_treatment_likelihood(e), outcomes)
+    return Estimator((*models, *g.values()), blocks, means, _weight_terms(weights))
 
 
 def combined(
@@ -102,14 +108,16 @@ def combined(
     if kind == "or":
         return Estimator((*g.values(),), (outcomes,), population_means(totals, problem, spec))
 
+    if calibrate_arms and len(arms) > 2:
+        spec = replace(spec, weighting="joint")
     models, weights = weighting_models(problem, spec)
     blocks: tuple[Block, ...]
     if calibrate_arms or spec.weighting == "joint":
         blocks = (_calibration(models, *({arm: weights[arm]} for arm in arms)),)
     else:
-        p, e = models
+        p = models[0]
         whole = _calibration((p,), dict.fromkeys(arms, (p("over"),)))
-        blocks = (whole, _treatment_likelihood(e, arms))
+        blocks = (whole, _treatment_likelihood(treatment_models(problem, spec)))
     if kind == "ipw":
         size, known = (Summand(SURVEY),), spec.population_size
         means = {a: Mean(_weighted_outcome(problem, a, weights[a]), size, known) for a in arms}

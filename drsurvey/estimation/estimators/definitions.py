@@ -1,9 +1,9 @@
 """What an estimator is made of: working models, means, and the equations that fit the models."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from drsurvey.estimation.equations.algebra import Curve, Summand, Total
+from drsurvey.estimation.equations.algebra import Curve, Summand, Total, scaled
 from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.problem import SURVEY, Problem
@@ -19,6 +19,14 @@ class Specification:
     treatment_link: str = "logit"
     weighting: str = "conditional"
     population_size: float | None = None
+    target: str = "survey"  # or "census", "draw" (a census with sampled=True), "margins", "sample"
+    contained: bool = False  # whether the sample's people are among a census's
+    link_is_open: bool = False  # whether selection may fall back on the log link
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the population's totals have no variance of their own."""
+        return self.target in ("census", "margins", "sample")
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,7 @@ class Estimator:
     blocks: tuple[Block, ...]
     means: Mapping[str, Mean]  # one for each arm
     weights: Total = ()  # each sample row's inverse probability
+    finite: bool = False  # whether a row of weight 1, which stands for itself, adds no variance
 
 
 def selection_model(problem: Problem, spec: Specification, arm: str | None = None) -> WorkingModel:
@@ -77,6 +86,24 @@ def treatment_model(problem: Problem, spec: Specification, name: str = "treatmen
     return WorkingModel(name, spec.treatment_link, share, of_arm=arm)
 
 
+def arm_treatment_models(problem: Problem, spec: Specification) -> dict[str, WorkingModel]:
+    """One for each arm. Of two arms, both give the probability of the first."""
+    models = {}
+    for arm, rows in problem.positions.items():
+        model = treatment_model(problem, spec, problem.model_name("treatment", arm))
+        if len(problem.arms) > 2:
+            model = replace(model, null_mean=len(rows) / problem.n_sample, of_arm=arm)
+        models[arm] = model
+    return models
+
+
+def treatment_models(problem: Problem, spec: Specification) -> dict[str, WorkingModel]:
+    """The model that gives each arm's probability. Two arms share one."""
+    if len(problem.arms) > 2:
+        return arm_treatment_models(problem, spec)
+    return dict.fromkeys(problem.arms, treatment_model(problem, spec))
+
+
 def outcome_models(problem: Problem, link: str, kind: str = "outcome") -> dict[str, WorkingModel]:
     models = {}
     for arm in problem.arms:
@@ -90,23 +117,30 @@ def weighting_models(
     problem: Problem, spec: Specification
 ) -> tuple[tuple[WorkingModel, ...], dict[str, tuple[Curve, ...]]]:
     """The weighting models, and the factors that make up the weight of a row in each arm."""
+    if spec.target == "sample":
+        own = arm_treatment_models(problem, spec)
+        return tuple(own.values()), {arm: (e.over_propensity(arm),) for arm, e in own.items()}
     if len(problem.arms) == 1:
         selection = selection_model(problem, spec)
         return (selection,), dict.fromkeys(problem.arms, (selection("over"),))
     if spec.weighting == "joint":
         joint = {arm: selection_model(problem, spec, arm) for arm in problem.arms}
         return tuple(joint.values()), {arm: (model("over"),) for arm, model in joint.items()}
-    selection, treatment = selection_model(problem, spec), treatment_model(problem, spec)
-    return (selection, treatment), {
-        arm: (selection("over"), treatment.over_propensity(arm)) for arm in problem.arms
+    selection, treatment = selection_model(problem, spec), treatment_models(problem, spec)
+    return (selection, *dict.fromkeys(treatment.values())), {
+        arm: (selection("over"), e.over_propensity(arm)) for arm, e in treatment.items()
     }
+
+
+def over_population(problem: Problem, spec: Specification, *factors: Curve) -> Total:
+    """A sum over the target. The sample's own runs over its arms, so each row is one unit."""
+    segments = problem.arms if spec.target == "sample" else (SURVEY,)
+    return tuple(Summand(segment, factors) for segment in segments)
 
 
 def population_means(
     totals: Mapping[str, Total], problem: Problem, spec: Specification
 ) -> dict[str, Mean]:
-    centre = Summand(SURVEY, coef=problem.scaling.outcome_shift)
-    return {
-        arm: Mean((*total, centre), (Summand(SURVEY),), spec.population_size)
-        for arm, total in totals.items()
-    }
+    size = over_population(problem, spec)
+    centre = scaled(size, problem.scaling.outcome_shift)
+    return {arm: Mean(total + centre, size, spec.population_size) for arm, total in totals.items()}

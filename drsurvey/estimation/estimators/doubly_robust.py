@@ -7,10 +7,11 @@ from drsurvey.estimation.estimators.definitions import (
     Estimator,
     Specification,
     WorkingModel,
+    arm_treatment_models,
     outcome_models,
+    over_population,
     population_means,
     selection_model,
-    treatment_model,
     weighting_models,
 )
 
@@ -30,7 +31,10 @@ def bias_reduced(problem: Problem, spec: Specification) -> Estimator:
     weighting, weights = weighting_models(problem, spec)
     outcomes = outcome_models(problem, spec.outcome_link)
     totals = {
-        arm: (Summand(SURVEY, (g("mean"),)), Summand(arm, (*weights[arm], g("residual"))))
+        arm: (
+            *over_population(problem, spec, g("mean")),
+            Summand(arm, (*weights[arm], g("residual"))),
+        )
         for arm, g in outcomes.items()
     }
     *others, reference = totals.values()
@@ -44,6 +48,7 @@ def bias_reduced(problem: Problem, spec: Specification) -> Estimator:
         blocks,
         population_means(totals, problem, spec),
         tuple(Summand(arm, factors) for arm, factors in weights.items()),
+        finite=spec.contained and not others,
     )
 
 
@@ -55,7 +60,7 @@ def _two_stage(problem: Problem, spec: Specification) -> Estimator:
     """
     arms = problem.arms
     p = selection_model(problem, spec)
-    e = {arm: treatment_model(problem, spec, problem.model_name("treatment", arm)) for arm in arms}
+    e = arm_treatment_models(problem, spec)
     g = outcome_models(problem, spec.outcome_link)
     m = outcome_models(problem, "identity", "projection")
     weights = {arm: (p("over"), e[arm].over_propensity(arm)) for arm in arms}

@@ -10,7 +10,7 @@ from drsurvey.estimation.equations.problem import Problem
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.fitting import solve_again
 from drsurvey.estimation.inference.estimates import effect_contrasts
-from drsurvey.estimation.inference.influence import plug_in
+from drsurvey.estimation.inference.influence import plug_in, unsampled_root
 from drsurvey.estimation.solving.failure import NoSolution
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import ConvergenceError
@@ -34,6 +34,8 @@ def _replicate(job: _Job, number: int) -> Floats:
     # Drawing n - 1 of n, as Rao and Wu do for the survey, is unbiased with few groups too.
     counts = np.bincount(rng.integers(n_units, size=n_units - 1), minlength=n_units)
     sample = counts[units] * (n_units / (n_units - 1))
+    if job.estimator.finite:
+        sample = 1 + (sample - 1) * unsampled_root(problem, job.estimator, job.solution.coefs)
     weights = problem.split(sample, job.sampling.resample(rng))
     means = job.estimator.means.values()
     with np.errstate(all="ignore"):

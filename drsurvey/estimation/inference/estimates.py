@@ -94,11 +94,19 @@ class Estimates:
         """A smooth function of the estimates, by the delta method."""
         return Estimates(values, self.spread.through(jacobian))
 
+    def pick(self, position: int) -> Estimates:
+        """One of the estimates, with degrees of freedom of its own if the rows are there."""
+        return self.through(self.values[[position]], np.eye(len(self.values))[[position]])
+
     def with_effects(self) -> Estimates:
         """Put the effects before the arms' means."""
         contrasts = effect_contrasts(len(self.values))
         return self.through(contrasts @ self.values, contrasts)
 
     def without_rows(self, cov: Floats | None = None) -> Estimates:
-        """The same for a record, with another covariance if one is given."""
-        return Estimates(self.values, Spread(self.cov if cov is None else cov, self.df))
+        """Effects and means for a record, with another covariance if one is given.
+
+        A record has one number of degrees of freedom: the least of the effects'.
+        """
+        df = min([self.df, *(self.pick(k).df for k in range(1, len(self.values) // 2))])
+        return Estimates(self.values, Spread(self.cov if cov is None else cov, df))

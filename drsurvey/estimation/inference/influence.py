@@ -10,7 +10,7 @@ from drsurvey.estimation.equations.algebra import Coefs, RowValues, Total, deriv
 from drsurvey.estimation.equations.blocks import Block, Equations
 from drsurvey.estimation.equations.leverage import traces
 from drsurvey.estimation.equations.problem import Problem, Weights
-from drsurvey.estimation.estimators.definitions import Mean
+from drsurvey.estimation.estimators.definitions import Estimator, Mean
 from drsurvey.estimation.solving.stages import merge
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import ConvergenceError
@@ -22,6 +22,17 @@ def row_sums(problem: Problem, coefs: Coefs, terms: Total) -> dict[str, Floats]:
         name: RowValues(segment, coefs).sum(terms, name)
         for name, segment in problem.segments.items()
     }
+
+
+def unsampled_root(problem: Problem, estimator: Estimator, coefs: Coefs) -> Floats:
+    """What multiplies each sample row's influence, for a finite population's own mean.
+
+    A row of weight w stands for itself, without error, and for w - 1 others.
+    """
+    if not estimator.finite:
+        return np.ones(1)
+    weights = problem.join(row_sums(problem, coefs, estimator.weights))
+    return np.sqrt(np.maximum(1 - 1 / weights, 0))
 
 
 def _total(rows: Mapping[str, Floats], weights: Weights) -> float:

@@ -16,7 +16,12 @@ from drsurvey.estimation.inference.estimates import (
     effect_contrasts,
     sum_by_group,
 )
-from drsurvey.estimation.inference.influence import Linearisation, plug_in, row_sums
+from drsurvey.estimation.inference.influence import (
+    Linearisation,
+    plug_in,
+    row_sums,
+    unsampled_root,
+)
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.survey.sampling import Sampling
@@ -38,6 +43,7 @@ class Sandwich:
         self._weights = problem.join(row_sums(problem, solution.coefs, estimator.weights))
         if not estimator.weights:
             self._weights += 1
+        self._unsampled = unsampled_root(problem, estimator, solution.coefs)
         self._inflation = np.ones(1)
         if leverage:
             self._inflation = 1 / (1 - np.clip(self._linearisation.leverage(), 0, MAX_LEVERAGE))
@@ -46,7 +52,7 @@ class Sandwich:
         """Effects and means in the population, or in the subgroup whose rows `inside` marks."""
         problem, means = self._problem, list(self._estimator.means.values())
         # Leverage shrinks a residual's variance by 1 - h, which undoes one power of its inflation.
-        loading, multipliers = self._weights * np.sqrt(self._inflation), None
+        loading, multipliers = self._weights * np.sqrt(self._inflation) * self._unsampled, None
         domain = np.ones((problem.segments[SURVEY].size, len(means)), dtype=bool)
         if inside is not None:
             means = [replace(mean, known_size=None) for mean in means]
@@ -57,10 +63,11 @@ class Sandwich:
         for k, own in enumerate(problem.positions.values()):
             by_arm[own, k] = loading[own]
         values, rows = self._linearisation.influence(means, multipliers)
-        sample = problem.join(rows) * self._inflation[:, None]
+        sample = problem.join(rows) * (self._inflation * self._unsampled)[:, None]
         influence = Influence(self._sampling, rows[SURVEY], domain, sample, by_arm, problem.groups)
         estimates = Estimates(values, influence).with_effects()
-        if not 0 < estimates.cov[0, 0] < np.inf:
+        variances = estimates.cov.diagonal()[: max(len(means) - 1, 1)]
+        if not 0 < variances.min() <= variances.max() < np.inf:
             raise DataError(
                 "The estimate has no positive, finite variance. Check that the outcome varies "
                 "beyond what the covariates determine."
@@ -69,12 +76,13 @@ class Sandwich:
 
 
 def design_variance(
-    problem: Problem, sampling: Sampling, estimator: Estimator, solution: Solution
+    problem: Problem, sampling: Sampling, estimator: Estimator, solution: Solution, counted: bool
 ) -> Estimates:
     """The paper's V1 + V2 for the effect, which takes the coefficients as known.
 
-    Only the effect's gradient is zero, not each arm's. The arms' covariance is therefore the
-    plain sandwich's, scaled so that their difference has the paper's variance.
+    Of two arms, only the effect's gradient is zero, not each arm's. Their covariance is therefore
+    the plain sandwich's, scaled so that their difference has the paper's variance. V2's terms of
+    order 1 / N apply if the population is `counted`: estimated, and of a size that means something.
     """
     plain = Sandwich(problem, sampling, estimator, solution, leverage=False).estimates()
     d, coefs = problem.weights[SURVEY], solution.coefs
@@ -89,16 +97,21 @@ def design_variance(
             for arm in problem.arms
         }
         sample.append(fixed.per_unit * problem.join(model))
-    effect = effect_contrasts(len(problem.arms))[0]
-    v, u, u_sample = (effect @ np.array(p) for p in (residual, survey, sample))
-    known_size = next(iter(estimator.means.values())).known_size
-    centre = plain.values[0] / (known_size or d.sum())
-    centred = u - centre if known_size else u
-    v1 = sampling.cov(u[:, None])[0, 0] - (d @ u**2 if sampling.is_poisson else 0)
-    v2 = np.square(sum_by_group(problem.groups, v[:, None])).sum()
-    v2 += d @ centred**2 + 2 * v @ (u_sample - centre)
-    if not v1 + v2 > 0:
+    contrasts = effect_contrasts(len(problem.arms))
+    v, u, u_sample = ((contrasts @ np.array(p)).T for p in (residual, survey, sample))
+    v *= unsampled_root(problem, estimator, coefs)[:, None]
+    terms = sum_by_group(problem.groups, v)
+    cov = sampling.cov(u) + terms.T @ terms
+    if counted:
+        known_size = next(iter(estimator.means.values())).known_size
+        centre = plain.values / (known_size or d.sum())
+        centred, cross = u - centre if known_size else u, v.T @ (u_sample - centre)
+        cov += (centred.T * d) @ centred + cross + cross.T
+        cov -= (u.T * d) @ u if sampling.is_poisson else 0
+    if len(problem.arms) <= 2:
+        cov = plain.cov * cov[0, 0] / plain.cov[0, 0]
+    if not cov.diagonal().min() >= 0 or not cov[0, 0] > 0:
         raise DataError(
             "cov_type='design' gives no positive variance for these data. Use cov_type='sandwich'."
         )
-    return plain.without_rows(plain.cov * (v1 + v2) / plain.cov[0, 0])
+    return plain.without_rows(cov)

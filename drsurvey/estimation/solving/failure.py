@@ -74,10 +74,17 @@ def no_solution_error(
     order = np.argsort(-suspicion, kind="stable")[:_MOST_NAMED]
     names = [problem.names[j] for j in order if suspicion[j] > 0.3 * suspicion.max()]
     population = problem.weights[SURVEY].sum()
-    if block.role == "weighting" and 0 < population < 5 * problem.n_sample:
+    bounded = any(
+        factor.model.startswith(("selection", "weight")) and factor.link != "log"
+        for equation in block.equations
+        for term in equation
+        for factor in term.factors
+    )
+    if block.role == "weighting" and bounded and 0 < population < 5 * problem.n_sample:
         remedy += (
             f" Or the sample, which is {problem.n_sample / population:.0%} of the population, "
-            "holds more of some kind of people than there are: check the survey's weights."
+            "holds more of some kind of people than there are: check the survey's weights, or "
+            "lift their lower bound of 1 with selection_link='log'."
         )
     return ConvergenceError(
         f"The equations of the {block.role} models ({', '.join(block.models)}) have no "

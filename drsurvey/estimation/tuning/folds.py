@@ -49,7 +49,7 @@ def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> di
                 f"few for {n_folds} folds. {_TOO_FEW}"
             )
     n_survey = problem.segments[SURVEY].size
-    if n_survey < n_folds:
+    if n_survey < n_folds and not problem.exact:
         raise DataError(f"The survey has {n_survey} rows, too few for {n_folds} folds. {_TOO_FEW}")
     sample = _deal(kinds, n_folds, rng)[groups]
     return problem.split(sample, _deal(np.zeros(n_survey, dtype=np.intp), n_folds, rng))
@@ -63,6 +63,8 @@ def _part(problem: Problem, inside: dict[str, Bools]) -> Weights:
     """Weights that let some rows stand for all: each data set keeps its total."""
     share, survey = _share(problem, inside), problem.weights[SURVEY] * inside[SURVEY]
     weights = {arm: inside[arm] / share for arm in problem.arms}
+    if problem.exact:
+        return {**weights, SURVEY: problem.weights[SURVEY]}
     return {**weights, SURVEY: survey * (problem.weights[SURVEY].sum() / survey.sum())}
 
 
@@ -71,7 +73,7 @@ def _fold_systems(equations: Equations, folds: dict[str, Ints]) -> list[tuple[Sy
     problem = equations.problem
     pairs: list[tuple[System, System]] = []
     shares = []
-    for k in range(folds[SURVEY].max() + 1):
+    for k in range(max(fold.max() for fold in folds.values()) + 1):
         own = {name: fold == k for name, fold in folds.items()}
         rest = {name: ~inside for name, inside in own.items()}
         pairs.append((equations.under(_part(problem, rest)), equations.under(_part(problem, own))))

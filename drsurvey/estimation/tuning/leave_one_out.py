@@ -69,7 +69,7 @@ class LeaveOneOut:
         equations, theta = self._descent.equations, self._descent.solver.theta
         problem, meat = equations.problem, np.zeros((len(theta), len(columns)) * 2)
         sums = np.zeros((problem.n_groups, len(theta), len(columns)))
-        for name in equations.products:
+        for name, share in equations.by_chance.items():
             x, weights = problem.segments[name].x, problem.weights[name]
             groups, varies = problem.groups_of(name), name in equations.varying
             if varies:
@@ -77,6 +77,7 @@ class LeaveOneOut:
                 own = {(m, k): slope * weights for (k, m), slope in slopes}
                 leverage = np.clip(traces(x, columns, own, forms, groups), 0, MAX_LEVERAGE)
                 weights = weights / np.sqrt(1 - leverage)
+            weights = weights * np.sqrt(share)
             rows = {k: values * weights for k, values in equations.rows(theta, name).items()}
             if groups is not None:
                 for k, values in rows.items():

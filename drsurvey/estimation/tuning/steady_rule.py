@@ -62,7 +62,7 @@ class _SteadyDescent(Descent):
             return 1.0
         sums = np.zeros((len(penalised), problem.n_groups, len(columns)))
         apart, outside = np.zeros((2, len(columns)))
-        for name in self.equations.products:
+        for name in self.equations.by_chance:
             x, groups = problem.segments[name].x[columns], problem.groups_of(name)
             x = x - x.mean(axis=1, keepdims=True)
             mixed = self.system.mixed_rows(self.null, name)

@@ -17,8 +17,13 @@ from drsurvey.exceptions import DataError
 
 # Series differ in lightness and in line or marker too, so that they survive greyscale.
 BLUE, ORANGE, GREY, PALE = "#08519c", "#e08214", "0.45", "0.87"
-ARM_COLOURS = {"treated": BLUE, "control": ORANGE, "sample": BLUE}
-ARM_MARKERS = {"treated": "o", "control": "s", "sample": "o"}
+_COLOURS = (BLUE, ORANGE, "#1b9e77", "#984ea3", "black", "#e7298a", "#56b4e9")
+_MARKERS = "os^Dv"
+
+
+def arm_style(position: int) -> tuple[str, str]:
+    """The colour and the marker of an arm, by its position. No two of 35 are alike."""
+    return _COLOURS[position % len(_COLOURS)], _MARKERS[position % len(_MARKERS)]
 
 
 def _close(figure: Figure, **_: Any) -> None:

@@ -14,12 +14,13 @@ from drsurvey.checks import check_count
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.diagnostics import overlaps
+from drsurvey.fitted.diagnostics import WHOLE, overlaps
 from drsurvey.fitted.record import Record
 from drsurvey.frames.levels import encode
 from drsurvey.frames.wording import listing
 from drsurvey.reporting.plots import canvas
 from drsurvey.reporting.plots.canvas import BLUE, GREY, ORANGE, PALE, literal
+from drsurvey.study.joined import Labels
 from drsurvey.study.lookup import covariate_values
 
 _GOOD_BALANCE = 0.1  # the customary limit for a standardised difference
@@ -42,28 +43,29 @@ def plot_balance(record: Record, ax: Any, max_terms: int) -> Figure:
     if balance.empty:
         raise DataError("plot_balance() does not apply to a model without covariates.")
     # The worst after weighting must not be cut for the sake of the worst before it.
-    before, after = (balance.filter(like=when).abs().max(axis=1) for when in ("_before", "_after"))
+    before, after = (balance.iloc[:, first::2].abs().max(axis=1) for first in (0, 1))
     ranks = np.minimum(before.rank(ascending=False), after.rank(ascending=False) - 0.5)
     chosen = ranks.nsmallest(check_count("max_terms", max_terms, 1)).index
     shown = balance.loc[before[chosen].sort_values().index]
     pitch = 0.3 if len(shown) <= 15 else 0.2 if len(shown) <= 30 else 0.15
+    pitch *= max(len(arms) / 2.5, 1)
     ax = canvas.one_panel(ax, 6.8, 1.1 + pitch * max(len(shown), 4))
     rows = np.arange(len(shown))
     ax.axvspan(-_GOOD_BALANCE, _GOOD_BALANCE, color="0.92", linewidth=0, zorder=0)
     ax.axvline(0, color=GREY, linewidth=0.7, zorder=1)
-    for arm, shift in zip(arms, (0.17, -0.17) if len(arms) == 2 else (0,), strict=True):
-        colour, y = canvas.ARM_COLOURS[arm], rows + shift
+    for k, arm in enumerate(arms):
+        (colour, marker), y = canvas.arm_style(k), rows + 0.68 * (0.5 - (k + 0.5) / len(arms))
         ax.hlines(y, shown[f"{arm}_before"], shown[f"{arm}_after"], colour, linewidth=0.5)
         for when, face in (("before", "white"), ("after", colour)):
             ax.plot(
                 shown[f"{arm}_{when}"].to_numpy(),
                 y,
-                canvas.ARM_MARKERS[arm],
+                marker,
                 color=colour,
                 markerfacecolor=face,
                 markersize=5 if len(shown) <= 15 else 3.6,
                 markeredgewidth=0.8,
-                label=f"{arm.capitalize()}, {when}",
+                label=f"{_arm_title(record.labels, arm)}, {when}",
             )
     ax.set_yticks(rows, [literal(name) for name in shown.index], fontsize=8)
     ax.set_yticks(rows[1:] - 0.5, minor=True)
@@ -72,13 +74,20 @@ def plot_balance(record: Record, ax: Any, max_terms: int) -> Figure:
     ax.set_ylim(-0.6, len(shown) - 0.4)
     cut = f"\n({len(shown)} largest of {len(balance):,} columns)" * (len(shown) < len(balance))
     ax.set_xlabel(f"Standardised difference from the population{cut}")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=8)
+    across = min(max(len(arms), 2), 3)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=across, frameon=False, fontsize=8)
     return canvas.figure_of(ax)
+
+
+def _arm_title(labels: Labels, arm: str) -> str:
+    # A legend passes over a label that begins with an underscore.
+    return f"Arm {literal(arm, 20)}" if labels.levels else arm.capitalize()
 
 
 def plot_overlap(analysis: Analysis, solution: Solution) -> Figure:
     found = overlaps(analysis, solution)
-    figure, axes = canvas.panels(len(found), 3, 6.9 / max(len(found), 2), 2.8)
+    figure, axes = canvas.panels(len(found), 3, 6.9 / min(max(len(found), 2), 3), 2.8)
+    labels, spec = analysis.study.labels, analysis.spec
     for ax, (name, overlap) in zip(axes, found.items(), strict=True):
         own, everyone = -np.log10(overlap.own), -np.log10(overlap.population)
         # A long thin tail would squeeze the rest, so the outermost bins take it in.
@@ -92,9 +101,12 @@ def plot_overlap(analysis: Analysis, solution: Solution) -> Figure:
         for label, values, weights, style in series:
             counts = np.histogram(np.clip(values, edges[0], edges[-1]), edges, weights=weights)[0]
             ax.stairs(counts / counts.sum(), 10**edges, label=label, **style)
-        whole = name in ("sample", "selection")
-        ax.set_title("Sample" if whole else f"{name.capitalize()} arm", fontsize=9)
-        ax.set_xlabel("P(in the sample)" if whole else f"P(in the sample and {name})")
+        title, event = "Sample", "in the sample"
+        if name != WHOLE and labels.treatment is not None:
+            title = _arm_title(labels, name) + " arm" * (not labels.levels)
+            event = "in the sample and " * (spec.target != "sample") + literal(name, 12)
+        ax.set_title(title, fontsize=9)
+        ax.set_xlabel(f"{'Relative ' * (spec.selection_link == 'log')}P({event})")
         canvas.log_x(ax)
         ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -109,6 +121,11 @@ def _quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
 
 
 def plot_covariates(analysis: Analysis, variables: Any) -> Figure:
+    if analysis.spec.target == "sample":
+        raise DataError(
+            "plot_covariates() does not apply with survey=None: it sets the sample beside a "
+            "population. Use plot_balance()."
+        )
     values = covariate_values(analysis.study)
     names = list(values)[:_MOST_PANELS] if variables is None else list(np.ravel(variables))
     if not values:

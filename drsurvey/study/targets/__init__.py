@@ -1,0 +1,1 @@
+"""Targets that are made, not given as rows: a published table, and a trimmed population."""

@@ -1,0 +1,85 @@
+"""trimmed(): the part of the population that every arm covers."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import drsurvey as drs
+from tests import fits
+from tests.targets.cases import SAMPLE, SURVEY, TARGETS, assert_agree, fitted, model, two
+from tests.toy import toy
+
+pytestmark = pytest.mark.filterwarnings("ignore::drsurvey.OverlapWarning")
+
+
+def summed(results, frame):
+    p, e = (results.predict(frame, which) for which in ("selection", "propensity"))
+    return (1 / (p * e) + 1 / (p * (1 - e))).to_numpy()
+
+
+def test_the_default_cut_minimises_the_criterion_and_refits_the_rest():
+    data = toy(n=1500)
+    x = data.x + np.eye(5)[1] * 0.5
+    sample, survey = data.but(x=x).frames()
+    design, formula = drs.SurveyDesign(survey, "weight"), "y ~ x1 + x2 + x3"
+    results = model(design, formula, sample, "t").fit(None, cov_type="design")
+    s, d = summed(results, survey), survey["weight"].to_numpy()
+    best = min(s, key=lambda cut: (d * s)[s <= cut].sum() / d[s <= cut].sum() ** 2)
+    rest = model(design.subset(s <= best), formula, sample[summed(results, sample) <= best], "t")
+    found = results.trimmed()
+    assert_agree(found, rest.fit(None, cov_type="design"))
+    assert found.bse["ATE"] < results.bse["ATE"]
+    assert f"{d[s <= best].sum() / d.sum():.1%} of the population is left" in " ".join(
+        found.summary().notes
+    )
+    assert "most in x1 from" in " ".join(found.summary().notes)
+    assert results.nobs == len(sample) > found.nobs
+
+
+def test_a_level_that_is_cut_takes_its_column_along_and_keep_follows():
+    rare = SAMPLE[(SAMPLE["sex"] == "male") | (SAMPLE.index % 40 == 0)]
+    results = two(formula="sbp ~ sex + diabetes", sample=rare).fit(keep=["sex", "diabetes"])
+    found = results.trimmed(summed(results, SURVEY.query("sex == 'male'")).max())
+    men = two(formula="sbp ~ diabetes", sample=rare, subset="sex == 'male'")
+    assert_agree(found, men.fit(keep="diabetes"))
+    np.testing.assert_allclose(found.predict(rare), men.fit(keep="diabetes").predict(rare))
+
+
+@pytest.mark.parametrize("target", [name for name in TARGETS if name != "margins"])
+def test_a_trimmed_fit_is_a_whole_fit(target):
+    results = model(target, groups="patient").fit()
+    sums = (1 / results.predict(which="propensity")).sum(axis=1)
+    if target != "sample":
+        sums /= results.predict(which="selection")
+    found = results.trimmed(sums.quantile(0.9))
+    assert found.nobs < results.nobs
+    assert str(found).startswith("Trimmed")
+    whole = fits.loaded(fits.saved(found, remove_data=False))
+    assert str(whole.summary()) == str(found.summary())
+    assert_agree(whole.model.fit(), found)
+    again = fits.loaded(fits.saved(results, remove_data=False)).trimmed(sums.quantile(0.9))
+    assert_agree(again, found)
+    assert again.weights.index.equals(found.weights.index)
+
+
+def test_a_threshold_above_everyone_changes_nothing():
+    assert_agree(fitted().trimmed(1e9), fitted())
+
+
+@pytest.mark.parametrize("kind", ["survey", "census"])
+def test_the_warning_offers_a_trim_that_carries_nsw_to_part_of_cps(shared_data, kind):
+    trial, people = (pd.read_csv(shared_data / f"{name}.csv") for name in ("nsw", "cps"))
+    design = drs.SurveyDesign.census(people)
+    if kind == "survey":
+        design = drs.SurveyDesign(people.assign(w=5000.0), "w")
+    formula = "re78 ~ age + educ + black + hisp + marr + nodegree + re74 + re75"
+    with pytest.warns(drs.OverlapWarning, match=r"results\.trimmed\(\)"):
+        results = model(design, formula, trial, "treat").fit()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", drs.OverlapWarning)
+        found = results.trimmed()
+    assert found.bse["ATE"] < results.bse["ATE"] / 3
+    means = trial.groupby("treat")["re78"].mean()
+    assert abs(found.params["ATE"] - (means[1] - means[0])) < found.bse["ATE"]
