@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats
+from drsurvey.checks import check_flag
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
@@ -85,20 +86,25 @@ class PooledResults(QuestionedResults):
         """The estimates as a tidy table, with the columns ``df`` and ``fmi`` too."""
         return self._rubin.frame(alpha, self.params.index, self.use_t)
 
-    def effect(self, scale: str = "difference", alpha: float = 0.05) -> pd.DataFrame:
+    def effect(
+        self, scale: str = "difference", alpha: float = 0.05, *, pairwise: bool = False
+    ) -> pd.DataFrame:
         """The effect as a ``"difference"``, a ``"ratio"`` or an ``"odds_ratio"`` of the means.
 
-        Ratios are pooled on the log scale. Their ``std_err`` is on their own scale.
+        Ratios are pooled on the log scale. Their ``std_err`` is on their own scale. With more than
+        two arms there is a row for each against the reference or, if `pairwise`, for each pair.
         """
-        each = pd.concat([on_scale(record, scale, alpha) for record in self._records])
-        values, std_err = each[["estimate"]].to_numpy(), each[["std_err"]].to_numpy()
+        pairwise = check_flag("pairwise", pairwise)
+        each = [on_scale(record, scale, alpha, pairwise) for record in self._records]
+        values, std_err = (np.array([one[key] for one in each]) for key in ("estimate", "std_err"))
         if scale != "difference":
             values, std_err = np.log(values), std_err / values
-        rubin = Rubin(values, std_err[:, None] ** 2, self._rubin.complete_df)
-        frame = rubin.frame(alpha, [scale], self.use_t)
+        variances = np.array([np.diag(np.square(row)) for row in std_err])
+        rubin = Rubin(values, variances, self._rubin.complete_df)
+        frame = rubin.frame(alpha, each[0].index, self.use_t)
         return frame if scale == "difference" else from_logs(frame)
 
-    def predict(self, exog: Any = None, which: str | None = None) -> pd.Series:
+    def predict(self, exog: Any = None, which: Any = None) -> pd.Series | pd.DataFrame:
         """The mean of the fits' predictions for new data; see :meth:`DRSurveyResults.predict`."""
         if exog is None:
             raise DataError(
@@ -106,14 +112,17 @@ class PooledResults(QuestionedResults):
                 "data, as in pooled.predict(new_data)."
             )
         each = [fit.predict(exog, which) for fit in self._fits]
-        return pd.Series(np.mean(each, axis=0), index=each[0].index, name=each[0].name)
+        return each[0] * 0 + np.mean(each, axis=0)
 
     def _df_of(self, contrasts: Floats) -> Any:
         df = self._rubin.of(contrasts).df
         return df if len(df) > 1 else df[0]
 
     def _title(self) -> str:
-        return f"{summary.estimand(self._records[0].labels)}, over {self.n_imputations} imputations"
+        first = self._records[0]
+        return (
+            f"{summary.estimand(first.labels, first.spec)}, over {self.n_imputations} imputations"
+        )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The pooled estimates, what the missing data cost each, and the fits' notes."""
@@ -193,7 +202,7 @@ def pool(fits: Iterable[DRSurveyResults]) -> PooledResults:
     Raises
     ------
     DataError
-        If the fits differ in their outcome, treatment, terms, working models or population.
+        If the fits differ in their outcome, arms, terms, working models or target.
 
     Examples
     --------
@@ -224,6 +233,7 @@ def pool(fits: Iterable[DRSurveyResults]) -> PooledResults:
     records = [fit._record for fit in fits]
     for position, record in enumerate(records[1:], 1):
         _check_alike(records[0], record, position)
+    _check_margins(fits)
     notes = _doubts(records)
     warn(notes)
     return PooledResults(fits, notes)
@@ -234,13 +244,16 @@ def _definition(record: Record) -> dict[str, Any]:
     return {
         "outcome": labels.outcome,
         "treatment": labels.treatment,
+        "list of arms": labels.levels,
         "treated level": labels.treated_level,
         "control level": labels.control_level,
+        "target": spec.target,
         "formula's constants": record.recipe.scope.constants,
         "family": f"{spec.family} with the {spec.outcome_link} link",
         "weighting": spec.weighting,
         "pair of selection and treatment links": (spec.selection_link, spec.treatment_link),
         "population_size": spec.population_size,
+        "census's contains_sample": spec.contained and labels.treatment is None,
         "groups": labels.groups,
         "survey design": record.design,
     }
@@ -264,12 +277,21 @@ def _check_alike(first: Record, other: Record, position: int) -> None:
             f"fits[0] and fits[{position}] estimate different things: {cause}. {remedy}"
         )
 
+    links = {(record.spec.target, record.spec.selection_link) for record in (first, other)}
+    if links == {("census", "logit"), ("census", "log")}:
+        refuse("selection has the log link in only one", "Give every fit selection_link='log'.")
     theirs = _definition(other)
     for name, value in _definition(first).items():
         if theirs[name] != value:
             refuse(f"the {name} is {value!r} in one and {theirs[name]!r} in the other")
     if unmatched := sorted(_terms(first) ^ _terms(other)):
         refuse(f"only one of them has the terms {listing(unmatched)}")
+    is_trimmed = first.labels.kept_share is not None or other.labels.kept_share is not None
+    if is_trimmed and first.domain != other.domain:
+        refuse(
+            "trimmed() left them different populations",
+            "Narrow every imputation alike, with subset= on columns that are not imputed.",
+        )
     sizes = _population(first), _population(other)
     if first.domain != other.domain or not math.isclose(*sizes, rel_tol=1e-6):
         refuse(
@@ -277,6 +299,24 @@ def _check_alike(first: Record, other: Record, position: int) -> None:
             "weights of the survey",
             "Use one survey in one row order, and define a domain by columns that are not imputed.",
         )
+
+
+def _check_margins(fits: list[DRSurveyResults]) -> None:
+    """A table is not imputed, so its means must agree, in the fits that still hold them."""
+    seen: dict[str, float] = {}
+    for fit in fits:
+        if fit._record.spec.target != "margins" or fit._solution is None:
+            continue
+        study, factors = fit._rows("pool()")[0].study, fit._record.recipe.factors
+        for column, mean in zip(study.recipe.columns, study.survey_exog[0], strict=False):
+            is_fixed = all(factors[n].rowwise and not factors[n].states for n, _ in column.pieces)
+            if is_fixed and not math.isclose(
+                seen.setdefault(column.name, mean), mean, abs_tol=1e-12
+            ):
+                raise DataError(
+                    f"The fits estimate different things: the margin of {column.name} is "
+                    f"{seen[column.name]:g} in one and {mean:g} in another. Use one table for all."
+                )
 
 
 def _doubts(records: list[Record]) -> list[Note]:

@@ -21,7 +21,7 @@ class Solved:
     @property
     def effect_names(self) -> list[str]:
         """The parameters that lead a fit: its effects, or its only mean."""
-        return self.record.labels.params[: max(len(self.record.arm_sizes) - 1, 1)]
+        return self.record.labels.effects or self.record.labels.params
 
     @property
     def leverage(self) -> bool:

@@ -84,6 +84,7 @@ def find_in_frames(study: Study, codes: Iterable[str], caller: Mapping[str, Any]
             Table(frame, "sample", study.sample_rows),
             Table(design.data, "survey", study.survey_rows),
         ]
+        tables = tables[:1] * 2 if design._target == "sample" else tables
     for code in codes:
         for name in _meant(code, set(), caller):
             for table in tables if code in (name, as_code(name)) else []:

@@ -10,7 +10,6 @@ from drsurvey.frames.wording import listing
 from drsurvey.postestimation.trust.sensitivity import HiddenCauses
 from drsurvey.reporting.summary import estimand, measured
 from drsurvey.reporting.tables import Summary, TextTable
-from drsurvey.study.joined import Labels
 
 
 def rounded(value: float, std_err: float) -> str:
@@ -27,17 +26,26 @@ def percent(share: float) -> str:
     return f"{100 * share:.{digits}f}".rstrip("0").rstrip(".") + "%"
 
 
-def quantity(labels: Labels, effect: str) -> str:
-    """An effect in words."""
+def quantity(record: Record, effect: str | None = None) -> str:
+    """One of a fit's effects in words, or any of them."""
+    labels = record.labels
+    whose = "sample" if record.spec.target == "sample" else "population"
+    where = " in the sample" * (whose == "sample")
+    where = where if labels.kept_share is None else f" in the trimmed {whose}"
     if labels.treatment is None:
-        return f"mean of {labels.outcome}"
-    which = "" if effect == "ATE" else f" ({effect})"
-    return f"effect of {labels.treatment} on {labels.outcome}{which}"
+        return f"mean of {labels.outcome}{where}"
+    cause = labels.treatment
+    if labels.levels:
+        level = "" if effect is None else f" = {labels.levels[labels.effects.index(effect)]}"
+        cause += f"{level} (against {labels.control_level})"
+    return f"effect of {cause} on {labels.outcome}{where}"
 
 
 def _causes(record: Record) -> str:
     if record.labels.treatment is None:
         return "selection into the sample"
+    if record.spec.target == "sample":
+        return "treatment"
     return "treatment or of selection into the sample"
 
 
@@ -52,7 +60,7 @@ def verdict(
     )
     aligned = f", with a correlation of {abs(scenario.rho):g} between the two,"
     text = (
-        f"The estimated {quantity(labels, str(row.name))} is {estimate}. Unmeasured causes of "
+        f"The estimated {quantity(record, str(row.name))} is {estimate}. Unmeasured causes of "
         f"{_causes(record)} that explained {percent(scenario.cf_y)} of the outcome's residual "
         f"variance and {percent(scenario.cf_d)} of the weights' mean square"
         f"{aligned if abs(scenario.rho) < 1 else ''} would leave it between {low} and {high} "
@@ -106,7 +114,7 @@ def sensitivity_summary(
     unit, level = frame["std_err"].min(), f"{100 * (1 - alpha):g}%"
     keys = ["ci_lower", "low", "estimate", "high", "ci_upper"]
     title = (
-        f"{estimand(record.labels)}, with hidden causes of cf_y = {scenario.cf_y:g}, "
+        f"{estimand(record.labels, record.spec)}, with hidden causes of cf_y = {scenario.cf_y:g}, "
         f"cf_d = {scenario.cf_d:g} and rho = {scenario.rho:g}"
     )
     rows = [[str(name), *(measured(row[k], unit) for k in keys)] for name, row in frame.iterrows()]

@@ -147,8 +147,9 @@ class SensitivityResults:
 
         shown = {name: self._effects[name] for name in chosen_effects(list(self._effects), effect)}
         alpha = self._alpha if check_flag("limit", limit) else None
-        labels = self._record.labels
-        return contours.plot_contours(labels, self._scenario, shown, self._benchmarks, alpha, ax)
+        return contours.plot_contours(
+            self._record, self._scenario, shown, self._benchmarks, alpha, ax
+        )
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -10,11 +10,11 @@ from statsmodels.base.model import Model
 
 from drsurvey._typing import Floats
 from drsurvey.exceptions import DataError
+from drsurvey.fitted.record import Record
 from drsurvey.postestimation.projection import Projection
 from drsurvey.reporting import summary, verdicts
 from drsurvey.reporting.tables import Summary
 from drsurvey.results.wald import WaldResults
-from drsurvey.study.joined import Labels
 
 _NOT_KEPT = (
     "A projection holds each row's influence, so it is neither saved nor stripped of its data. "
@@ -34,15 +34,15 @@ class ProjectionResults(WaldResults):
         Each parameter's degrees of freedom. A joint test takes the least of its hypotheses'.
     """
 
-    def __init__(self, projection: Projection, labels: Labels, use_t: bool) -> None:
-        self._projection, self._labels = projection, labels
+    def __init__(self, projection: Projection, record: Record, use_t: bool) -> None:
+        self._projection, self._record = projection, record
         effects, answers = projection.effects, projection.answers
         leads = [f"{effect}:" for effect in effects] if effects[1:] else [""]
         columns = [(lead, column) for lead in leads for column in projection.recipe.columns]
         self._terms = np.array([lead + column.term for lead, column in columns])
         model = Model(np.empty(0))
         model.data.param_names = model.data.xnames = [lead + c.name for lead, c in columns]
-        model.data.ynames = labels.outcome
+        model.data.ynames = record.labels.outcome
         df = answers.apart()[2]
         super().__init__(model, answers.values, answers.cov, float(df.min()), use_t)
         self.df = pd.Series(df, index=self.params.index)
@@ -97,8 +97,8 @@ class ProjectionResults(WaldResults):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The coefficients, the tests of terms that have several, and any notes."""
-        projection = self._projection
-        title = f"{summary.estimand(self._labels)}, projected on {projection.formula}"
+        projection, record = self._projection, self._record
+        title = f"{summary.estimand(record.labels, record.spec)}, projected on {projection.formula}"
         if (count := len(projection.answers.each)) > 1:
             title += f", over {count} imputations"
         tables = [summary.estimates_table(self.summary_frame(alpha), alpha, title, self.use_t)]

@@ -23,10 +23,13 @@ from drsurvey.postestimation.trust.yardsticks import measure_benchmarks
 from drsurvey.results.bounded import SensitivityResults, chosen_effects
 from drsurvey.results.projected import ProjectionResults
 from drsurvey.results.wald import WaldResults
+from drsurvey.study.lookup import refuse_margins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_OWN_MARGINS = "Fit each subgroup to margins of its own, or use survey=None."
 
 
 def _callers_names() -> Mapping[str, Any]:
@@ -187,9 +190,10 @@ class QuestionedResults(WaldResults):
         ProjectionResults
         """
         fits = self._solved("projection()")
+        refuse_margins(fits[0].analysis.study, "projection()", _OWN_MARGINS)
         found = project(fits, formula, _callers_names())
         warn(found.notes)
-        return ProjectionResults(found, fits[0].record.labels, self.use_t)
+        return ProjectionResults(found, fits[0].record, self.use_t)
 
     def plot_effect(
         self,
@@ -219,6 +223,7 @@ class QuestionedResults(WaldResults):
         from drsurvey.reporting.plots import modifiers
 
         fits = self._solved("plot_effect()")
+        refuse_margins(fits[0].analysis.study, "plot_effect()", _OWN_MARGINS)
         names = fits[0].effect_names
         shown = chosen_effects(names, effect)
         found, grid, are_levels = effect_along(fits, variable, df)
@@ -226,7 +231,7 @@ class QuestionedResults(WaldResults):
         z = found.recipe.build(grid)[0]
         curves = {name: found.at(z, names.index(name), alpha, self.use_t) for name in shown}
         return modifiers.plot_modifier(
-            fits[0].record.labels, grid[variable], are_levels, curves, self.params, alpha, ax
+            fits[0].record, grid[variable], are_levels, curves, self.params, alpha, ax
         )
 
     def subgroups(self, by: Any, alpha: float = 0.05) -> pd.DataFrame:
@@ -265,4 +270,4 @@ class QuestionedResults(WaldResults):
             Subgroups(fits, one).frame(alpha, self.use_t) for one in (by if is_list else [by])
         ]
         overall = self.summary_frame(alpha).loc[fits[0].effect_names]
-        return forest.plot_subgroups(fits[0].record.labels, overall, tables, ax)
+        return forest.plot_subgroups(fits[0].record, overall, tables, ax)

@@ -12,6 +12,7 @@ from tests.fits import (
     normal,
     quick,
 )
+from tests.targets import cases as targets
 
 OTHER = SAMPLE.assign(sbp=SAMPLE["sbp"] + np.cos(np.arange(len(SAMPLE))))
 CUT = 35
@@ -94,5 +95,16 @@ CASES = [
      DataError, "redundant in only some of the imputations"),
     ("pool placebos", lambda: with_column(race, merged).placebo("v"),
      DataError, "other levels in some imputations"),
+    ("pool references", lambda: drs.pool([targets.fitted(), targets.model(reference="b").fit()]),
+     DataError, r"the list of arms is \('b', 'c', 'a'\) in one and \('a', 'c', 'b'\)"),
+    ("pool targets", lambda: drs.pool([targets.fitted(), targets.fitted("sample")]),
+     DataError, "the target is 'survey' in one and 'sample'"),
+    ("pool a census's links",
+     lambda: drs.pool([targets.two("census", selection_link=k).fit(None) for k in (None, "log")]),
+     DataError, "Give every fit selection_link='log'"),
+    ("pool margins", lambda: drs.pool([targets.tabled().fit(), targets.tabled(age=52.0).fit()]),
+     DataError, "the margin of age is 50 in one and 52 in another"),
+    ("pool trimmed fits", lambda: drs.pool([quick().trimmed(500), quick().trimmed(600)]),
+     DataError, r"trimmed\(\) left them different populations"),
 ]
 # fmt: on

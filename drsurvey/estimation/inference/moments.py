@@ -50,8 +50,9 @@ class MomentSandwich(Sandwich):
     ) -> Estimates:
         """`shares` say how much each row's outcome, or its prediction, counts in each estimate."""
         problem = self._problem
-        sample = problem.join(rows) * self._inflation[:, None]
-        loading = problem.join(shares) * (self._weights * np.sqrt(self._inflation))[:, None]
+        sample = problem.join(rows) * (self._inflation * self._unsampled)[:, None]
+        loading = self._weights * np.sqrt(self._inflation) * self._unsampled
+        loading = problem.join(shares) * loading[:, None]
         size = np.abs(shares[SURVEY])
         domain = size > 1e-9 * size.max(axis=0)
         influence = Influence(self._sampling, rows[SURVEY], domain, sample, loading, problem.groups)

@@ -10,13 +10,12 @@ import pandas as pd
 from drsurvey import parallel
 from drsurvey._typing import Bools, Floats
 from drsurvey.checks import check_alpha
-from drsurvey.estimation import fitting
-from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.moments import with_survey_mean
 from drsurvey.exceptions import ConvergenceError, DataError, Note, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.target_models import solve_for_target
 from drsurvey.formulas.factors import Factor
 from drsurvey.formulas.parsing import parse
 from drsurvey.formulas.scope import Scope
@@ -31,7 +30,7 @@ from drsurvey.postestimation.new_terms import (
 )
 from drsurvey.postestimation.rubin import Answers
 from drsurvey.study.joined import Study
-from drsurvey.study.lookup import _subgroup_tables
+from drsurvey.study.lookup import _subgroup_tables, refuse_margins
 
 
 @dataclass(frozen=True)
@@ -119,6 +118,7 @@ def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> Analysis:
     labels = replace(
         study.labels,
         treatment=None,
+        levels=(),
         columns=study.labels.columns[shared],
         terms=study.labels.terms[shared],
     )
@@ -133,8 +133,14 @@ def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> Analysis:
         labels=labels,
     )
     is_binary = bool(np.isin(placebo.sample, (0, 1)).all())
-    family = ("binomial", "logit") if is_binary else ("gaussian", "identity")
-    return Analysis(study, Specification(*family, analysis.spec.selection_link))
+    spec = replace(
+        analysis.spec,
+        family="binomial" if is_binary else "gaussian",
+        outcome_link="logit" if is_binary else "identity",
+        weighting="conditional",
+        population_size=None,
+    )
+    return Analysis(study, spec)
 
 
 def _transported(
@@ -147,7 +153,7 @@ def _transported(
     kept = tuple(j for j in options.keep if j < analysis.study.labels.n_shared)
     try:
         options = replace(options, lam=None, keep=kept)
-        solution = fitting.fit(analysis.problem, analysis.estimator, options)
+        analysis, solution = solve_for_target(analysis, options, lambda: None)
         adjusted = analysis.sandwich(solution, fit.leverage).estimates()
     except ConvergenceError as error:
         raise ConvergenceError(
@@ -161,6 +167,22 @@ def _transported(
     return both, [placebo.sample.mean(), spread, len(placebo.sample), len(d)], notes
 
 
+def _check_target(fit: Solved) -> None:
+    study, spec = fit.analysis.study, fit.record.spec
+    remedy = "Fit the variable with treatment=None, and compare its interval with the table."
+    refuse_margins(study, "placebo()", remedy)
+    if spec.target == "sample":
+        raise DataError(
+            "placebo() does not apply with survey=None: it tests the step from the sample to "
+            "another population, and there is none. Use sensitivity()."
+        )
+    if spec.contained and len(study.endog) == len(study.survey_rows):
+        raise DataError(
+            "placebo() does not apply to a sample that is its whole census, whose means it has "
+            "already. Use sensitivity()."
+        )
+
+
 def placebo_table(
     fits: Sequence[Solved],
     variables: Any,
@@ -171,6 +193,7 @@ def placebo_table(
     progress: bool | None,
 ) -> pd.DataFrame:
     check_alpha(alpha)
+    _check_target(fits[0])
     given, notes = _read_variables(variables), []
     placebos: list[dict[str, _Placebo]] = [{} for _ in fits]
     for fit, own in zip(fits, placebos, strict=True):

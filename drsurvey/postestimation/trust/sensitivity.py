@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 from drsurvey._typing import Floats
 from drsurvey.checks import check_alpha, is_number
-from drsurvey.estimation.inference.estimates import Estimates
+from drsurvey.estimation.inference.estimates import Estimates, Spread
 from drsurvey.estimation.inference.moments import side_by_side
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.solved import Solved
@@ -93,8 +93,9 @@ def _with_reach(fit: Solved) -> Estimates:
     both, k = side_by_side([effects, fit.sandwich.squares()]), len(effects.values)
     _, residuals, weights = both.values.reshape(3, k)
     reach = np.sqrt(residuals * weights)
-    # An effect keeps the error that the fit's own cov_type gave it.
-    own = np.sqrt(fit.record.inference.estimates.cov.diagonal()[:k] / effects.cov.diagonal())
+    # An effect keeps the error and the degrees of freedom that the fit reports.
+    reported = fit.record.inference.estimates
+    own = np.sqrt(reported.cov.diagonal()[:k] / effects.cov.diagonal())
     zero = np.zeros((k, k))
     jacobian = np.block(
         [
@@ -102,7 +103,8 @@ def _with_reach(fit: Solved) -> Estimates:
             [zero, np.diag(reach / residuals / 2), np.diag(reach / weights / 2)],
         ]
     )
-    return both.through(np.concatenate([effects.values, reach]), jacobian)
+    spread = Spread(both.cov, reported.df).through(jacobian)
+    return Estimates(np.concatenate([effects.values, reach]), spread)
 
 
 def expose(fits: Sequence[Solved], use_t: bool) -> dict[str, Exposed]:

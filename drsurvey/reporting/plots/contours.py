@@ -10,18 +10,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from drsurvey.exceptions import DataError
+from drsurvey.fitted.record import Record
 from drsurvey.postestimation.trust.sensitivity import Exposed, HiddenCauses
 from drsurvey.reporting.plots import canvas
 from drsurvey.reporting.plots.canvas import BLUE, GREY, ORANGE, literal
 from drsurvey.reporting.plots.modifiers import effect_panels
 from drsurvey.reporting.verdicts import percent, quantity, rounded
-from drsurvey.study.joined import Labels
 
 _MARKERS = "s^vP<>X*ph"
 
 
 def plot_contours(
-    labels: Labels,
+    record: Record,
     scenario: HiddenCauses,
     effects: Mapping[str, Exposed],
     benchmarks: Mapping[str, pd.DataFrame],
@@ -32,12 +32,12 @@ def plot_contours(
         raise DataError("With rho=0 there is no bias, and so no contour. Give rho above 0.")
     axes = effect_panels(len(effects), ax, 5.4, 4.8)
     for panel, (name, effect) in zip(axes, effects.items(), strict=True):
-        has_null = labels.treatment is not None or scenario.null != 0
+        has_null = record.labels.treatment is not None or scenario.null != 0
         _draw_contours(panel, scenario, effect, benchmarks[name], alpha, has_null)
         side = "Lower" if effect.side_facing(scenario.null) < 0 else "Upper"
         kind = "bound" if alpha is None else f"{100 * (1 - alpha):g}% limit"
         panel.set_title(
-            literal(f"{side} {kind} of the {quantity(labels, name)}", 56, 2), fontsize=9
+            literal(f"{side} {kind} of the {quantity(record, name)}", 56, 2), fontsize=9
         )
     return canvas.figure_of(axes[0])
 

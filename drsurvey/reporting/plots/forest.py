@@ -14,7 +14,6 @@ from drsurvey.reporting.plots import canvas
 from drsurvey.reporting.plots.canvas import BLUE, GREY, PALE, literal
 from drsurvey.reporting.plots.modifiers import axis_title
 from drsurvey.reporting.verdicts import rounded
-from drsurvey.study.joined import Labels
 
 _SOURCES = {"survey": "Survey alone", "sample": "Sample alone", "combined": "Combined"}
 _ESTIMATORS = {
@@ -93,15 +92,15 @@ def plot_compare(record: Record, table: Any, ax: Any) -> Figure:
         for row in rows.to_dict("records"):
             kind, penalised = row["estimator"], bool(row["penalized"])
             name = _ESTIMATORS.get(kind, literal(kind)) + ", penalised" * penalised
-            main = (source, kind, penalised) == ("combined", "dr", True)
+            main = (kind, penalised) == ("dr", True)
             lines.append(_estimate_line(name, row, unit, main))
-    ax, labels = _forest(lines, ax), record.labels
-    ax.set_xlabel(literal(f"Effect of {labels.treatment} on {labels.outcome}", 50, 2))
+    ax = _forest(lines, ax)
+    ax.set_xlabel(axis_title(record, None, 50))
     return canvas.figure_of(ax)
 
 
 def plot_subgroups(
-    labels: Labels, overall: pd.DataFrame, tables: Sequence[pd.DataFrame], ax: Any
+    record: Record, overall: pd.DataFrame, tables: Sequence[pd.DataFrame], ax: Any
 ) -> Figure:
     lines, unit, several = [], overall["std_err"].min(), len(overall) > 1
     for effect, whole in overall.iterrows():
@@ -115,8 +114,8 @@ def plot_subgroups(
             )
             lines.append(_Line(literal(rows.index.name or "Subgroups"), test, heading=True))
             lines += [_estimate_line(literal(level), row, unit) for level, row in rows.iterrows()]
-    ax = _forest(lines, ax, zero=labels.treatment is not None)
-    ax.set_xlabel(axis_title(labels, "ATE", 50))
+    ax = _forest(lines, ax, zero=record.labels.treatment is not None)
+    ax.set_xlabel(axis_title(record, None, 50))
     return canvas.figure_of(ax)
 
 

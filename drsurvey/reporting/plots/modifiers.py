@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from drsurvey.exceptions import DataError
+from drsurvey.fitted.record import Record
 from drsurvey.frames.levels import as_level
 from drsurvey.reporting.plots import canvas
 from drsurvey.reporting.plots.canvas import BLUE, GREY, literal
 from drsurvey.reporting.verdicts import quantity
-from drsurvey.study.joined import Labels
 
 
 def effect_panels(count: int, ax: Any, width: float, height: float) -> list[Axes]:
@@ -25,13 +25,13 @@ def effect_panels(count: int, ax: Any, width: float, height: float) -> list[Axes
     return canvas.panels(count, 2, 0.85 * width, 0.9 * height)[1]
 
 
-def axis_title(labels: Labels, effect: str, limit: int) -> str:
-    text = quantity(labels, effect)
+def axis_title(record: Record, effect: str | None, limit: int) -> str:
+    text = quantity(record, effect)
     return literal(text[0].upper() + text[1:], limit, 3)
 
 
 def plot_modifier(
-    labels: Labels,
+    record: Record,
     values: pd.Series,
     are_levels: bool,
     curves: Mapping[str, pd.DataFrame],
@@ -51,14 +51,14 @@ def plot_modifier(
                 panel.fill_between(*limits, linewidth=0, **style)
         panel.plot(x, curve["estimate"], "o" if are_levels else "-", color=BLUE, label="Estimate")
         panel.axhline(overall[effect], color="black", linestyle=":", linewidth=1, label="Average")
-        if labels.treatment is not None:
+        if record.labels.treatment is not None:
             panel.axhline(0, color=GREY, linewidth=0.7, zorder=0)
         if are_levels:
             names = [literal(v if isinstance(v, str) else as_level(v), 14, 2) for v in values]
             panel.set_xticks(x, names, rotation=90 * (len(x) > 6))
         panel.set_xlim(x[0] - 0.5 * are_levels, x[-1] + 0.5 * are_levels)
         panel.set_xlabel(literal(values.name))
-        panel.set_ylabel(axis_title(labels, effect, 40))
+        panel.set_ylabel(axis_title(record, effect, 40))
     figure = canvas.figure_of(axes[0])
     if ax is None:
         canvas.shared_legend(figure, axes)

@@ -6,6 +6,7 @@ from drsurvey import DataError, DataWarning, OverlapWarning
 from tests import people
 from tests.people import SAMPLE, SURVEY
 from tests.postestimation.trust.refusals import fit
+from tests.targets import cases as targets
 
 
 def with_column(in_sample, in_survey):
@@ -47,5 +48,10 @@ CASES = [
     ("curve's df", lambda: fit().plot_effect("age", 0), DataError, "df must be a whole number"),
     ("one subgroup", lambda: with_column("a", "a").subgroup_test("v"),
      DataError, "only one subgroup"),
+    *[
+        (f"{name} with margins", lambda name=name: getattr(targets.fitted("margins"), name)("age"),
+         DataError, "does not apply with Margins")
+        for name in ("projection", "plot_effect", "subgroup_test", "plot_subgroups")
+    ],
 ]
 # fmt: on

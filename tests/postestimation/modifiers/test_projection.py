@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import drsurvey as drs
+from benchmarks import questions
 from drsurvey.postestimation.projection import pointwise_level
 from tests.fits import MODES, SAMPLE, SURVEY, design, fitted, loaded, quick, saved
 from tests.toy import FAMILIES, numerical_sandwich, paper_rows, toy
@@ -141,3 +142,9 @@ def test_the_order_of_the_levels_does_not_move_the_test():
     names = {"Asian": "z", "Black": "b", "Hispanic": "y", "White": "a"}
     pair = SAMPLE["race"].map(names), SURVEY["race"].map(names)
     assert_allclose(fitted().subgroup_test(pair), fitted().subgroup_test("race"))
+
+
+@pytest.mark.parametrize("wrong", questions.SCENARIOS)
+def test_the_benchmarks_data_have_the_projection_that_it_claims(wrong):
+    found = questions.draw(wrong, np.random.default_rng(0)).fit(None).projection("~ x1 + x2")
+    assert (abs(found.params - pd.Series(questions.COEFFICIENTS)) < 3 * found.bse).all()

@@ -5,10 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from drsurvey import ConvergenceError, DataError, DataWarning
+from drsurvey import ConvergenceError, DataError, DataWarning, SurveyDesign
 from tests import people
 from tests.fits import loaded, saved
 from tests.people import SAMPLE, SURVEY
+from tests.targets import cases as targets
 
 
 @cache
@@ -74,6 +75,15 @@ CASES = [
     ("placebo with gaps", lambda: placebo_of(SAMPLE["hdl"].mask(SAMPLE["hdl"] > 60), SURVEY["hdl"]),
      DataWarning, "v is missing in .* sample rows and 0 survey rows"),
     ("placebo's table", lambda: fit().plot_placebo(SAMPLE), DataError, r"a frame from placebo\(\)"),
+    ("placebo with margins", lambda: targets.fitted("margins").placebo("hdl"),
+     DataError, r"placebo\(\) does not apply with Margins.*treatment=None"),
+    ("placebo without a survey", lambda: targets.fitted("sample").plot_placebo("hdl"),
+     DataError, "does not apply with survey=None"),
+    ("placebo of a whole census",
+     lambda: targets.two(SurveyDesign.census(targets.SAMPLE)).fit().placebo("hdl"),
+     DataError, "its whole census"),
+    ("contours of several effects", lambda: targets.fitted().plot_sensitivity(ax="one"),
+     DataError, "One ax cannot hold 2 effects. Choose one of them with effect="),
     *[
         (f"{name} without rows", lambda name=name, args=args: getattr(rowless(), name)(*args),
          DataError, rf"^{name}\(\) needs the rows of data")
