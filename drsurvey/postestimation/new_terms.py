@@ -13,6 +13,7 @@ from drsurvey.formulas.factors import Evaluated, Factor, check_levels, learn
 from drsurvey.formulas.scope import Scope
 from drsurvey.formulas.variables import NUMERIC
 from drsurvey.frames.coding import doubt_coding
+from drsurvey.frames.spellings import folded
 from drsurvey.frames.table import Table
 from drsurvey.study.from_formula import _meant, _Names
 from drsurvey.study.joined import Study
@@ -33,6 +34,20 @@ def shared_variables(study: Study) -> tuple[str, ...]:
     return (
         study.labels.columns[1 : study.labels.n_shared] if study.frame is None else study.variables
     )
+
+
+def refuse_responses(study: Study, columns: Iterable[str]) -> None:
+    """Among people chosen by their outcome or their treatment, the arms are not comparable."""
+    if study.responses is None or study.labels.treatment is None:
+        return
+    covariates = {column for f in study.recipe.factors.values() for column in f.variables}
+    given = {folded(column) for column in columns if column not in covariates}
+    for role, factor in zip(("outcome", "treatment"), study.responses, strict=True):
+        if found := [c for c in (factor.variables if factor else ()) if folded(c) in given]:
+            raise DataError(
+                f"The {role} is made from {found[0]}, so an effect within its values has no "
+                "causal meaning. Choose a variable that precedes the treatment."
+            )
 
 
 @dataclass(frozen=True)

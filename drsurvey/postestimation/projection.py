@@ -23,6 +23,7 @@ from drsurvey.postestimation.new_terms import (
     as_code,
     doubt_gaps,
     find_in_frames,
+    refuse_responses,
     shared_variables,
     stack_named,
 )
@@ -93,6 +94,9 @@ def project(fits: Sequence[Solved], formula: Any, caller: Mapping[str, Any]) -> 
         )
     codes = list(dict.fromkeys(code for term in parsed.right for code in term))
     named = [find_in_frames(fit.analysis.study, codes, caller) for fit in fits]
+    refuse_responses(
+        fits[0].analysis.study, (v for f in named[0].factors.values() for v in f.variables)
+    )
     notes = named[0].notes + doubt_gaps(
         "A variable of the projection", named[0].complete(), "It holds"
     )

@@ -16,6 +16,7 @@ from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.solved import Solved
 from drsurvey.frames.levels import Level
 from drsurvey.frames.wording import listing
+from drsurvey.postestimation.new_terms import refuse_responses
 from drsurvey.postestimation.rubin import Answers
 from drsurvey.study.lookup import subgroup_codes
 
@@ -61,6 +62,7 @@ class _Subgroup:
 def _of_one_fit(fit: Solved, by: Any) -> tuple[dict[Level, _Subgroup], list[Note]]:
     analysis = fit.analysis
     levels, sample, survey, notes = subgroup_codes(analysis.study, by)
+    refuse_responses(analysis.study, [by] if isinstance(by, str) else [])
     problem = analysis.problem
     codes = problem.split(sample, survey)
     weights = problem.split(analysis.weights(fit.solution), problem.weights[SURVEY])

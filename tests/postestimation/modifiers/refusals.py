@@ -48,6 +48,10 @@ CASES = [
     ("curve's df", lambda: fit().plot_effect("age", 0), DataError, "df must be a whole number"),
     ("one subgroup", lambda: with_column("a", "a").subgroup_test("v"),
      DataError, "only one subgroup"),
+    ("projection on the outcome", lambda: targets.fitted("sample").projection("~ np.log(sbp)"),
+     DataError, "The outcome is made from sbp.*precedes the treatment"),
+    ("subgroups of the treatment", lambda: targets.fitted("sample").subgroups("drug"),
+     DataError, "The treatment is made from drug"),
     *[
         (f"{name} with margins", lambda name=name: getattr(targets.fitted("margins"), name)("age"),
          DataError, "does not apply with Margins")
