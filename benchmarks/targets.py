@@ -1,6 +1,6 @@
 """Coverage with three arms, and for each target other than a survey, with either side wrong.
 
-    python -m benchmarks.targets --draws 500
+    python -m benchmarks.targets --draws 600
 
 Of five normal columns, x1 to x3 matter. A wrong model lacks a bend in x1. Every fit is the
 default one. Prints the manual's table.
@@ -28,8 +28,8 @@ def people(n, wrong, rng):
     return pd.DataFrame(x, columns=NAMES).assign(y=y, effect=1 + 0.5 * x[:, 0], missed=missed)
 
 
-def treated(frame, rng, link=expit):
-    t = rng.random(len(frame)) < link(
+def treated(frame, rng):
+    t = rng.random(len(frame)) < expit(
         -0.3 + 0.4 * frame["x1"] - 0.3 * frame["x2"] + frame["missed"]
     )
     return frame.assign(t=t.astype(int), y=frame["y"] + t * frame["effect"])
@@ -85,6 +85,14 @@ def sample_itself(wrong, rng):
     return {"effect": (fit(treated(people(ROWS, wrong, rng), rng), None).loc["ATE"], 1.0)}
 
 
+def own_treated(wrong, rng):
+    """The sample's treated rows are the target. Its truth is from a large draw of such people."""
+    sample, many = (treated(people(n, wrong, rng), rng) for n in (ROWS, 100 * ROWS))
+    target = drs.SurveyDesign.census(sample.query("t == 1"), sampled=True)
+    truth = many["effect"][many["t"] == 1].mean()
+    return {"effect": (fit(sample, target, weighting="joint").loc["ATE"], truth)}
+
+
 TARGETS = {
     "three arms, a survey": (three_arms,),
     "census, 10% sampled": (census, 0.1),
@@ -92,6 +100,7 @@ TARGETS = {
     "census, 90% sampled": (census, 0.9),
     "margins": (margins,),
     "the sample itself": (sample_itself,),
+    "the sample's treated": (own_treated,),
 }
 SCENARIOS = [(target, wrong) for target in TARGETS for wrong in SIDES]
 

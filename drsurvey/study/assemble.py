@@ -118,7 +118,7 @@ def assemble(
         design = design.subset(np.isin(np.arange(len(design.data)), given))
     else:
         recipe = Recipe(tuple(shared), learnt, request.scope)
-        survey_exog, design, found = margins_as_row(options, recipe, sample, exog)
+        survey_exog, design, found = margins_as_row(options, recipe, sample, exog, arms)
         survey_rows, notes = np.arange(1), notes + found
     exog, survey_exog, columns, found = without_redundant(columns, exog, survey_exog)
     names = tuple(column.name for column in columns)

@@ -81,7 +81,7 @@ def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tupl
     to the model. The code is -1 where it is missing.
     """
     refuse_margins(study, "subgroups()", "Fit each subgroup to margins of its own.")
-    if study.design._target == "sample" and isinstance(by, np.ndarray | pd.Series):
+    if study.design._target == "sample" and pd.api.types.is_array_like(by):
         by = by, by
     name, tables, notes = _subgroup_tables(study, by)
     variable, found = learn_categories(tables, name, as_labels=True)

@@ -84,6 +84,8 @@ _ERRORS = {
                            "share for 'other', but no sample row"),
     "level spelt twice": (lambda: tabled(diabetes={0: 0.8, 1: 0.1, "1": 0.1}), "two spellings"),
     "margin out of range": (lambda: tabled(age=500), "age is 500, but in the sample it runs from"),
+    "margin beyond an arm": (lambda: tabled(sample=SAMPLE.query("age > 55 or severe_obesity == 0")),
+                             "age is 50, but in the treated arm it runs from 56"),
     "margins disagree": (lambda: crossed("age * sex", "age:sex", {"female": 25, "male": 25}),
                          "disagree on the mean of age: 50 by age, 25 by age:sex"),
     "cells of one variable": (lambda: crossed("sex * race", "sex:race", SEX), "does not fit its 2"),

@@ -104,9 +104,11 @@ def plot_overlap(analysis: Analysis, solution: Solution) -> Figure:
         title, event = "Sample", "in the sample"
         if name != WHOLE and labels.treatment is not None:
             title = _arm_title(labels, name) + " arm" * (not labels.levels)
-            event = "in the sample and " * (spec.target != "sample") + literal(name, 12)
+            event = "in the sample and " * (spec.target != "sample") + (
+                "this arm" if labels.levels else name
+            )
         ax.set_title(title, fontsize=9)
-        ax.set_xlabel(f"{'Relative ' * (spec.selection_link == 'log')}P({event})")
+        ax.set_xlabel(f"P({event})" + ",\nup to a factor" * (spec.selection_link == "log"))
         canvas.log_x(ax)
         ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))

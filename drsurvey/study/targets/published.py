@@ -2,14 +2,14 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Floats, Ints
 from drsurvey.exceptions import DataError, Note
 from drsurvey.formulas.expressions import describe
 from drsurvey.formulas.factors import level_among, replay
@@ -56,7 +56,7 @@ def with_margins(columns: dict[str, str], margins: Margins) -> dict[str, str]:
 
 
 def margins_as_row(
-    options: ModelOptions, recipe: Recipe, sample: Table, exog: Floats
+    options: ModelOptions, recipe: Recipe, sample: Table, exog: Floats, arms: Mapping[str, Ints]
 ) -> tuple[Floats, SurveyDesign, list[Note]]:
     """The population as one row, of the shared columns' means, whose weight is its size.
 
@@ -64,6 +64,8 @@ def margins_as_row(
     """
     reader, size = _Reader(options.survey, recipe, sample), options.population_size
     means = [1.0] + [reader.mean(c, exog[:, j]) for j, c in enumerate(recipe.columns) if j]
+    for j, column in enumerate(recipe.columns):
+        _check_reach(column.name, means[j], exog[:, j], arms)
     totals = reader.totals
     if size is not None:
         check_size_given(size)
@@ -83,6 +85,26 @@ def margins_as_row(
     design = SurveyDesign._standing_for("margins", pd.DataFrame(index=range(1)), size)
     design._scaled = bool(totals)
     return np.array([means], order="F"), design, notes
+
+
+def _check_reach(name: str, mean: float, values: Floats, arms: Mapping[str, Ints]) -> None:
+    low, high = values.min(), values.max()
+    if np.allclose([low, high], mean, rtol=1e-12, atol=0):
+        return
+    if not low < mean < high:
+        raise DataError(
+            f"The margin of {name} is {mean:.6g}, but in the sample it runs from {low:.6g} to "
+            f"{high:.6g}, so no weights can reach it. Check the units: give a mean, not a total, "
+            "and a share, not a percentage."
+        )
+    for arm, rows in arms.items():
+        low, high = values[rows].min(), values[rows].max()
+        if not low <= mean <= high:
+            raise DataError(
+                f"The margin of {name} is {mean:.6g}, but in the {arm} arm it runs from {low:.6g} "
+                f"to {high:.6g}, so no weights can reach it. Merge rare levels, remove the term, "
+                "or use the margins of a population that every arm covers."
+            )
 
 
 class _Reader:
@@ -234,14 +256,7 @@ class _Reader:
                 f"The margins disagree on the mean of {column.name}: {listed}. Check them. A key "
                 "such as 'age:sex' takes the mean of age within each level of sex."
             )
-        mean, low, high = next(iter(found.values())), values.min(), values.max()
-        if not (low < mean < high or np.allclose([low, high], mean)):
-            raise DataError(
-                f"The margin of {column.name} is {mean:.6g}, but in the sample it runs from "
-                f"{low:.6g} to {high:.6g}, so no weights can reach it. Check the units: give a "
-                "mean, not a total, and a share, not a percentage."
-            )
-        return mean
+        return next(iter(found.values()))
 
     def _reads(self, column: Column) -> set[str]:
         return {v for name, _ in column.pieces for v in self._recipe.factors[name].variables}
