@@ -19,7 +19,8 @@ def plain(values: Any) -> Any:
     numbers = np.asarray(values, dtype=float)
     if np.isfinite(numbers).all():
         return numbers.tolist()
-    return np.where(np.isfinite(numbers), numbers.astype(object), numbers.astype(str)).tolist()
+    with np.errstate(invalid="ignore"):  # NumPy 1.24 warns when it spells NaN
+        return np.where(np.isfinite(numbers), numbers.astype(object), numbers.astype(str)).tolist()
 
 
 def put_fields(source: Any, layout: Layout) -> Plain:
