@@ -8,14 +8,9 @@ from scipy.special import expit
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 import drsurvey as drs
+from benchmarks.targets_real import NHEFS
 from tests.targets.cases import SAMPLE, assert_agree, two
 from tests.toy import numerical_sandwich, toy
-
-# Hernán and Robins's terms, in chapter 12 of Causal Inference: What If.
-NHEFS = (
-    "sex + race + age + I(age**2) + C(education) + smokeintensity + I(smokeintensity**2)"
-    " + smokeyrs + I(smokeyrs**2) + C(exercise) + C(active) + wt71 + I(wt71**2)"
-)
 
 
 def test_the_variance_knows_that_both_sums_run_over_the_same_rows():

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import drsurvey as drs
+from benchmarks.targets_real import NSW
 from tests import fits
 from tests.targets.cases import SAMPLE, SURVEY, TARGETS, assert_agree, fitted, model, two
 from tests.toy import toy
@@ -74,9 +75,8 @@ def test_the_warning_offers_a_trim_that_carries_nsw_to_part_of_cps(shared_data, 
     design = drs.SurveyDesign.census(people)
     if kind == "survey":
         design = drs.SurveyDesign(people.assign(w=5000.0), "w")
-    formula = "re78 ~ age + educ + black + hisp + marr + nodegree + re74 + re75"
     with pytest.warns(drs.OverlapWarning, match=r"results\.trimmed\(\)"):
-        results = model(design, formula, trial, "treat").fit()
+        results = model(design, NSW, trial, "treat").fit()
     with warnings.catch_warnings():
         warnings.simplefilter("error", drs.OverlapWarning)
         found = results.trimmed()
