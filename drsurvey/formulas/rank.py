@@ -17,6 +17,10 @@ _ROUNDING = 1e-13  # of a column's values, relative to their size
 _LARGEST_ENTRY = 1e140  # whose squares can still be summed
 _CHUNK = 1 << 21  # cells of the matrix that are copied at a time
 _BLOCK = 64
+_ORDER_MATTERS = (
+    " A penalised fit depends on which are dropped, and so on the order of the terms. Writing the "
+    "formula without the redundancy settles it."
+)
 
 
 def independent_columns(
@@ -45,26 +49,27 @@ def independent_columns(
             )
     mean, span = exog.mean(axis=0), np.where(varies, high - low, np.inf)
     if varies.sum() + 1 >= len(exog):
-        kept = varies & ~_duplicates(exog, survey_exog, mean, span)
+        kept, from_several = varies & ~_duplicates(exog, survey_exog, mean, span), False
     else:
-        kept = _independent(exog, survey_exog, mean, span, names)
+        kept, from_several = _independent(exog, survey_exog, mean, span, names)
     notes = []
-    for dropped, reason in (
-        (np.flatnonzero(~varies)[1:], "are constant"),
-        (np.flatnonzero(varies & ~kept), "follow from earlier ones"),
+    for dropped, reason, end in (
+        (np.flatnonzero(~varies)[1:], "are constant", ""),
+        (np.flatnonzero(varies & ~kept), "follow from earlier ones", _ORDER_MATTERS * from_several),
     ):
         if len(dropped):
             start = f"Dropped redundant columns, which {reason}"
             # A column's name holds its level, which may be one person's.
             is_rare = any(0 < np.count_nonzero(exog[:, j]) < FEW_ROWS for j in dropped)
-            text = f"{start}: {listing(names[j] for j in dropped)}."
-            notes.append(Note(text, public=f"{start}." if is_rare else None))
+            text = f"{start}: {listing(names[j] for j in dropped)}.{end}"
+            notes.append(Note(text, public=f"{start}.{end}" if is_rare else None))
     return [0, *np.flatnonzero(kept).tolist()], notes
 
 
 def _independent(
     exog: Floats, survey_exog: Floats, mean: Floats, span: Floats, names: Sequence[str]
-) -> Bools:
+) -> tuple[Bools, bool]:
+    """Mark the columns to keep, and say whether any other needs several of them to make it."""
     gram = np.zeros((len(mean), len(mean)))
     step = max(_CHUNK // len(mean), 1024)
     for start in range(0, len(exog), step):
@@ -91,7 +96,10 @@ def _independent(
                 "survey: the population has combinations of values that the sample lacks. Remove "
                 "the term or merge its levels, or narrow the population with subset=."
             )
-    return kept
+    # The penalty sees standardised columns, so one in other units is the same column to it.
+    rest, size = ~kept & (variance > 0), np.sqrt(variance)
+    correlation = gram[np.ix_(rest, kept)] / size[rest, None] / size[kept]
+    return kept, bool((1 - (correlation**2).max(axis=1, initial=0) > _TOLERANCE).any())
 
 
 def _cholesky_skipping(gram: Floats) -> Floats:

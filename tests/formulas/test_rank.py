@@ -37,6 +37,32 @@ def test_redundant_columns_are_dropped_with_a_note(redundant, plain, named):
     assert_same(model("y ~ " + redundant, *frames), model("y ~ " + plain, *frames))
 
 
+@pytest.mark.parametrize(
+    ("terms", "matters"),
+    [
+        (["age", "bs(age, df=4)"], True),
+        (["age:sex", "age:C(grade)"], True),
+        (["age", "I(3 - 12 * age)", "hdl"], False),
+        (["smoker", "C(smoker)", "age"], False),
+    ],
+)
+def test_the_note_says_when_a_penalised_fit_depends_on_the_order_of_terms(terms, matters):
+    built = [model("y ~ " + " + ".join(order)) for order in (terms, terms[::-1])]
+    first, second = (each.fit() for each in built)
+    assert (abs(first.params.iloc[0] - second.params.iloc[0]) > 1e-6) == matters
+    [note] = [note for note in first.summary().notes if "follow from earlier" in note]
+    assert ("penalised fit depends on which" in note) == matters
+
+
+def test_without_the_redundancy_the_order_of_terms_does_not_matter():
+    first, second = (
+        model(f"y ~ age + {terms}").fit()
+        for terms in ("age:sex + age:C(grade)", "age:C(grade) + age:sex")
+    )
+    assert not any("redundant" in note for note in first.summary().notes)
+    np.testing.assert_allclose(first.params, second.params, rtol=1e-7)
+
+
 def test_an_interaction_written_both_ways_enters_once():
     assert model("y ~ age:hdl + hdl:age").exog_names == ["Intercept", "age:hdl"]
 
