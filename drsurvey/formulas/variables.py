@@ -36,6 +36,7 @@ NUMERIC = ("number", "integer", "truth")
 # Levels, among which "02" is the number 2; and text as it is held. "ordered" allows < and >.
 LABELS, TEXT = ("label", "ordered"), ("text", "ordered text")
 MOST_CODES = 12  # more distinct numbers than this are more likely a measurement
+_FEW_CODES = 7  # the longest of the usual rating scales
 
 
 @dataclass(frozen=True)
@@ -59,14 +60,16 @@ def holds_measurement(tables: Sequence[Table], column: str) -> tuple[bool, list[
     start = f"{column} is a Categorical of {n_levels:,} numbers in the {declared[0].name}"
     # One value label makes pandas read a whole column of a Stata or SPSS file so.
     labelled = any(isinstance(as_level(c), str) for dtype in dtypes for c in dtype.categories)
-    as_number = n_levels > MOST_CODES and (labelled or len(declared) < len(tables))
+    # read_stata forgets a label that no row has, and leaves only an ordered Categorical.
+    ordered, one_sided = any(dtype.ordered for dtype in dtypes), len(declared) < len(tables)
+    as_number = n_levels > MOST_CODES and (labelled or one_sided)
     text = (
         f"{start}, and is read as {'a number' if as_number else 'categories'}. Write C({column}) "
         f"for categories, or I({column}) for a number."
     )
-    if n_levels > MOST_CODES and (as_number or any(dtype.ordered for dtype in dtypes)):
-        return as_number, [Note(text, DataWarning)]
-    return False, [Note(text)] if len(declared) < len(tables) else []
+    if not (labelled or ordered or one_sided):
+        return False, []
+    return as_number, [Note(text, DataWarning if n_levels > _FEW_CODES else None)]
 
 
 def _is_numeric(tables: Sequence[Table], column: str) -> bool:

@@ -96,6 +96,37 @@ def test_a_measurement_with_one_value_label_stays_a_measurement(both):
     assert_same(built, model("y ~ age"))
 
 
+def schooled(frame):
+    return frame.assign(years=6 + frame["age"] % 12)
+
+
+def through_stata(frame, path):
+    frame.to_stata(path, value_labels={"years": {-9: "refused"}}, write_index=False)
+    return pd.read_stata(path)
+
+
+@pytest.mark.parametrize("both", [False, True])
+def test_a_short_measurement_with_a_value_label_warns_and_the_remedies_work(both, tmp_path):
+    plain = schooled(SAMPLE), schooled(SURVEY)
+    sample, survey = (through_stata(frame, tmp_path / "file.dta") for frame in plain)
+    frames = sample if both else plain[0], survey
+    with pytest.warns(drs.DataWarning, match="years is a Categorical of 12 numbers.*as categories"):
+        model("y ~ years", *frames)
+    assert_same(model("y ~ I(years)", *frames), model("y ~ years", *plain))
+    assert model("y ~ C(years)", *frames).exog_names == model("y ~ C(years)", *plain).exog_names
+
+
+@pytest.mark.parametrize(
+    ("n", "ordered", "both"),
+    [(3, False, False), (5, True, False), (7, True, True), (12, False, True)],
+)
+def test_a_categorical_of_codes_made_on_purpose_does_not_warn(n, ordered, both, recwarn):
+    sample, survey = (f.assign(code=f["age"] % n) for f in (SAMPLE, SURVEY))
+    dtype = {"code": pd.CategoricalDtype(range(n), ordered)}
+    built = model("y ~ code", sample.astype(dtype), survey.astype(dtype) if both else survey)
+    assert len(built.exog_names) == n and not recwarn
+
+
 def test_a_value_label_that_rows_hold_is_refused_by_name():
     survey = put(SURVEY, "age", "80 or over").astype({"age": "category"})
     with pytest.raises(drs.DataError, match="mostly numbers, but has the text '80 or over'"):
