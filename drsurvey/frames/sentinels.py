@@ -1,5 +1,7 @@
 """Finding the numbers in a column that stand for "missing" or "none", and measure nothing."""
 
+from typing import Any
+
 import numpy as np
 
 from drsurvey._typing import Bools, Floats, Ints
@@ -20,6 +22,7 @@ _HUGE = 9.2e18  # from the limit of 64 bits up to those of floats
 # These are too often the largest value of a skewed count to be doubted in a single row.
 _WEAK = [55, 66, 95, 96, 127, 128, 255]
 _CODES = np.array([*_USUAL, *_LIMITS, *_WEAK], dtype=np.float64)
+_PAIRS = [77, 88, 99]
 _LOWEST_SMALL = -21
 _FEWEST_ROWS = 20
 
@@ -50,7 +53,10 @@ def find_sentinels(values: Floats) -> Floats:
     levels, counts = np.unique(values, return_counts=True)
     found = _far_above(-levels[::-1], counts[::-1])[::-1] & (levels < 0)
     found |= _far_above(levels, counts) & (levels > 0)
-    found[~found] = _held_by_most(levels[~found], counts[~found])
+    found[~found] = _piled_up(levels[~found], counts[~found])
+    # Beside an 88, a 77 is a code however near the other values come.
+    if (found & np.isin(levels, _PAIRS)).any():
+        found |= np.isin(levels, _PAIRS) & (levels > levels[~_is_code(levels)].max(initial=0))
     found[~found] = _below_zero(levels[~found], counts[~found])
     # Beside -7 or -9, a rare -1 is a code even where it could be part of a scale.
     others = (levels < 0) & ~found
@@ -82,12 +88,22 @@ def _far_above(levels: Floats, counts: Ints) -> Bools:
     return far & (np.cumsum(gap) > 0) & ((counts > 1) | ~np.isin(np.abs(levels), _WEAK))
 
 
-def _held_by_most(levels: Floats, counts: Ints) -> Bools:
-    """A code in most rows that lies within the others' range, but far above most of them."""
-    most = _is_code(levels) & (2 * counts > counts.sum()) & (levels > 9)
-    if len(levels) <= 10 or most[-1] or not most.any():
+def _piled_up(levels: Floats, counts: Ints) -> Bools:
+    """A code in many rows that a long tail nears or passes."""
+    is_code = _is_code(levels) & (levels > 9)
+    rest, n_rest = levels[~is_code], counts[~is_code]
+    if not is_code.any() or len(rest) < 5:
         return np.zeros(len(levels), dtype=bool)
-    return most & (2 * counts[levels < levels[most][0] / 2].sum() > counts[~most].sum())
+    code, rows = levels[is_code][counts[is_code].argmax()], counts[is_code].max()
+    is_most, n_near = 2 * rows > counts.sum(), n_rest[rest >= code / 2].sum()
+    if rest[-1] > code:
+        stands_out = is_most and len(rest) >= 10 and 2 * n_near < n_rest.sum()
+    else:
+        # A top-code gathers a tail, so many rows lie near it, and they reach it without a gap.
+        is_thin = 20 * n_near <= min(rows, n_rest.sum()) and 10 * rows >= counts.sum()
+        is_cut = is_most and len(rest) >= 10 and code - rest[-1] >= 5 * np.diff(rest[-10:]).max()
+        stands_out = (is_thin or is_cut) and n_rest.sum() - n_rest.max() >= _FEWEST_ROWS
+    return stands_out & (levels == code)
 
 
 def _below_zero(levels: Floats, counts: Ints) -> Bools:
@@ -102,6 +118,8 @@ def _below_zero(levels: Floats, counts: Ints) -> Bools:
 
 def _breaks_off(codes: Floats, n_codes: Ints, rest: Floats, n_rest: Ints) -> bool:
     """Whether the column crosses zero as no centred score or difference would."""
+    if _changes_at_zero(codes, n_codes, rest, n_rest):
+        return True
     depth, rows = -codes[0], n_codes.sum()
     mirrored = np.array_equal(-codes[::-1], rest[(rest > 0) & (rest <= depth)])
     if rest[-1] < 2 * depth and (mirrored or len(codes) > 5):
@@ -125,3 +143,35 @@ def _breaks_off(codes: Floats, n_codes: Ints, rest: Floats, n_rest: Ints) -> boo
     if rows >= 50 * n_rest[(rest > 0) & (rest <= depth)].sum():
         return True
     return bool(8 * rows < n_rest.sum() and (depth == 1 or not 1 / 3 < n_codes[-1] / n_rest[0] < 3))
+
+
+def _changes_at_zero(codes: Floats, n_codes: Ints, rest: Floats, n_rest: Ints) -> bool:
+    """Whether a few codes adjoin a count, whose frequencies they do not continue."""
+    depth = int(-codes[0])
+    is_count = len(rest) > 3 and (rest == np.round(rest)).all() and np.diff(rest).min() == 1
+    if depth > 9 or not is_count or 2 * n_codes.sum() > n_rest.sum():
+        return False
+    below, above = np.zeros(depth), np.zeros(5)  # the rows at -1, -2, ... and at 0, 1, ...
+    below[(-1 - codes).astype(int)] = n_codes
+    above[rest[rest < 5].astype(int)] = n_rest[rest < 5]
+    if depth > 1:  # a score's floor gathers its tail, so a pile there tells nothing
+        below[-1] = min(below[-1], below[:-1].max())
+    # Rows thin out toward zero from both sides. A scale may skip zero itself.
+    valley, peak = above[int(rest[0] == 1) :][: min(depth, 4)], n_rest.max(keepdims=True)
+    if len(rest) > 5 and all(_exceeds([side, valley], [1, -1], 3.5) for side in (below, peak)):
+        return True
+    if depth < 3:
+        return False
+    # Frequencies fall across zero, and then stay level where a tail would go on falling. The rows
+    # at zero are left out, since many differences are exactly that.
+    far, near, positive = below[2:], below[:2], above[1:3]
+    slope = depth / 6  # the distance from `near` to `far`, over that from `positive` to `near`
+    is_level = 2 * far.mean() >= near.mean() and _exceeds([positive, near], [1, -1], 3.5)
+    return is_level and _exceeds([far, near, positive], [1, -1 - slope, slope], 2.5)
+
+
+def _exceeds(groups: list[Any], powers: list[float], errors: float) -> bool:
+    """Whether a product of powers of mean counts is well over 1, and by so many standard errors."""
+    totals, weights = np.array([group.sum() + 0.5 for group in groups]), np.array(powers)
+    log = weights @ np.log(totals / [len(group) for group in groups])
+    return bool(log > max(np.log(1.5), errors * np.sqrt(weights**2 @ (1 / totals))))

@@ -38,7 +38,14 @@ REAL = {
     "mostly censored": _rng.exponential(200, N).round().clip(max=99),
     "top-coded income": _rng.lognormal(11, 1, N).round().clip(max=99_999),
     "byte": _rng.integers(0, 256, N),
+    "top-coded long tail": (5 * _rng.pareto(0.5, N)).round().clip(max=99),
+    "floored change": _rng.normal(5, 8, N).round().clip(min=-5),
+    "change of a count": _rng.poisson(3, N) - _rng.poisson(1, N),
+    "mostly no change": _rng.laplace(1, 2, N).round().clip(min=-6) * _rng.integers(2, size=N),
+    "schooling past 5": _rng.integers(0, 21, N) - 5,
 }
+FALLS = np.r_[_rng.geometric(0.4, N), [40, 50, 76, 76] * 3]
+NLSY = [-5, -4, -3, -2, -1]
 
 
 def planted(values, codes, share=0.04):
@@ -73,11 +80,30 @@ def test_codes_are_found_in_any_positive_quantity(name, codes):
         (QUANTITIES["age"], [-1], 0.8),
         (QUANTITIES["age"], [255], 0.02),
         (QUANTITIES["cost"], [-5, -4, -3, -2, -1], 0.1),
+        (FALLS, [88], 0.7),
+        (FALLS, [88], 0.3),
+        (np.arange(N) % 76 + 1, [88], 0.7),
+        (_rng.poisson(2, N), NLSY, 0.1),
+        (_rng.poisson(2, N), [-1], 0.25),
+        (_rng.geometric(0.3, N) - 1, NLSY, 0.1),
+        (_rng.normal(12, 4, N).round().clip(0, 20), NLSY, 0.1),
+        (np.arange(5 * N) % 21, NLSY, 0.1),
         (REAL["centred age"], [-999], 0.02),
     ],
 )
 def test_codes_are_found_however_many_rows_hold_them(values, codes, share):
     assert find_sentinels(planted(values, codes, share)).tolist() == codes
+
+
+def test_rare_codes_are_found_beside_a_common_one():
+    values = np.r_[planted(FALLS, [88], 0.7), [77] * 10, [99] * 5]
+    assert find_sentinels(values).tolist() == [77, 88, 99]
+
+
+def test_codes_are_found_when_skips_far_outnumber_refusals():
+    codes = [-1, -2, -2, -3, *[-4] * 20, *[-5] * 16]
+    values = planted(np.random.default_rng(0).poisson(2, N), codes, 0.1)
+    assert find_sentinels(values).tolist() == NLSY
 
 
 @pytest.mark.parametrize("name", [*REAL, *QUANTITIES])
