@@ -12,14 +12,14 @@ import pandas as pd
 from drsurvey._typing import Bools
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.frames.columns import tidy
+from drsurvey.frames.conditions.logic import Evaluator, as_truth, parse_query
 from drsurvey.frames.given import find_column
 from drsurvey.frames.held import Views, as_keys, by_number, choose_views, text_parts, text_series
 from drsurvey.frames.keys import keys_in, lookups, singles_out
 from drsurvey.frames.levels import as_level, declared_order
-from drsurvey.frames.logic import Evaluator, as_truth, parse_query
 from drsurvey.frames.spellings import respellings
 from drsurvey.frames.table import Table
-from drsurvey.frames.wording import listing, suggestion
+from drsurvey.frames.wording import count, listing, suggestion
 
 
 def read_domain(data: pd.DataFrame, condition: Any, owner: str) -> Bools:
@@ -56,9 +56,18 @@ class Query(Evaluator):
             return self.decide(self.tree) == 1
 
     def notes(self) -> list[Note]:
-        """Say which labels were taken for the query's."""
+        """Say which labels were taken for the query's, and which answers were not taken."""
         start = f"The query spells the {self.owner}'s labels"
-        return [
+        doubts = [
+            Note(
+                f"In the query, {name}() is true in {count(n, 'row')} of the {self.owner} where a "
+                "value that it reads is missing. They count as unknown. Say what a missing value "
+                "means, as in x.fillna(0) in place of x.",
+                DataWarning,
+            )
+            for name, n in self.overruled.items()
+        ]
+        return doubts + [
             Note(
                 f"{start} {listing(pairs)} of {name} as {listing(pairs.values())}.",
                 public=f"{start} of {name} otherwise.",
@@ -100,7 +109,9 @@ class Query(Evaluator):
         values = find_column(self.data, name, "subset", self.owner).values
         dtype = values.dtype
         if dtype.kind in "iu":
-            return values if dtype.itemsize == 8 else values.astype("Int64")
+            # Short integers overflow, and unsigned ones do so below zero.
+            is_wide = dtype.itemsize == 8 and (dtype.kind == "i" or (values >= 2**63).any())
+            return values if is_wide else values.astype("Int64")
         if dtype.kind in "bmM" or not self._is_readable(name):
             return values
         if pd.api.types.infer_dtype(values) == "boolean":

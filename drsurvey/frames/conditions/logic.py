@@ -13,6 +13,7 @@ import pandas as pd
 
 from drsurvey._typing import Floats
 from drsurvey.exceptions import DataError
+from drsurvey.frames.conditions.calls import Call, Partial, has_rows, is_truth, lists_missing
 from drsurvey.frames.given import find_column
 from drsurvey.frames.held import Views
 
@@ -22,9 +23,6 @@ _TOKEN = re.compile(
     r"""(?P<text>"(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*') | `(?P<column>[^`]+)`
     | @(?P<variable>\w+) | (?P<sign>[&|])""",
     re.VERBOSE,
-)
-_HANDLES_MISSING = frozenset(
-    {"isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num", "combine_first"}
 )
 _NUMPY = (
     "abs sqrt exp expm1 log log1p log10 floor ceil sin cos tan sinh cosh tanh arcsin arccos "
@@ -100,6 +98,7 @@ class Evaluator:
 
     def __init__(self, data: pd.DataFrame, owner: str, scope: Mapping[str, Any]) -> None:
         self.data, self.owner, self.scope = data, owner, scope
+        self.overruled: dict[str, int] = {}  # by function, rows that it called true on no evidence
 
     def column(self, name: str) -> pd.Series:
         raise NotImplementedError
@@ -113,12 +112,15 @@ class Evaluator:
         if isinstance(node, ast.BoolOp):
             combine = np.minimum if isinstance(node.op, ast.And) else np.maximum
             return functools.reduce(combine, map(self.decide, node.values))
-        if _is_negation(node):
+        if is_negation(node):
             return 1 - self.decide(node.operand)  # type: ignore[attr-defined]
         if isinstance(node, ast.Compare) and len(node.ops) > 1:
             steps = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
             pairs: list[ast.expr] = [ast.Compare(a, [op], [b]) for a, op, b in steps]
             return self.decide(ast.BoolOp(ast.And(), pairs))
+        if isinstance(node, ast.Compare) and _asks_if_missing(node):
+            known = np.broadcast_to(self.value(node.left, {})[1], len(self.data))
+            return 1.0 * (known == isinstance(node.ops[0], ast.Eq))
         return self.test(node, self.views(node))
 
     def test(self, node: ast.expr, views: Views) -> Floats:
@@ -132,8 +134,8 @@ class Evaluator:
             value = np.full(len(self.data), value)
         return np.where(known, as_truth(self.data, value, self.owner), _UNKNOWN)
 
-    def value(self, node: Any, views: Views) -> tuple[Any, Any]:
-        """A node's value, and the rows in which nothing that it is made from is missing."""
+    def value(self, node: Any, views: Views) -> Partial:
+        """A node's value, and the rows in which it is known. In the others it is missing."""
         known: Any = True
 
         def of(child: Any) -> Any:
@@ -149,7 +151,7 @@ class Evaluator:
         elif isinstance(node, ast.BoolOp) and any(_is_flag(part) for part in node.values):
             combine = operator.and_ if isinstance(node.op, ast.And) else operator.or_
             value = functools.reduce(combine, map(of, node.values))
-        elif isinstance(node, ast.BoolOp | ast.Compare) or _is_negation(node):
+        elif isinstance(node, ast.BoolOp | ast.Compare) or is_negation(node):
             truth = self.decide(node)
             value = pd.Series(
                 pd.arrays.BooleanArray(truth == 1, truth == _UNKNOWN), self.data.index
@@ -162,25 +164,37 @@ class Evaluator:
             value = [of(item) for item in node.elts]
             value = tuple(value) if isinstance(node, ast.Tuple) else value
         elif isinstance(node, ast.Attribute):
-            return getattr(of(node.value), node.attr), known
+            value = getattr(of(node.value), node.attr)
+            if not has_rows(value, self.data.index):  # as x.str, whose methods read the rows of x
+                return value, known
         elif isinstance(node, ast.Subscript):
             value = of(node.value)[of(node.slice)]
         elif isinstance(node, ast.Slice):
             value = slice(of(node.lower), of(node.upper), of(node.step))
         elif isinstance(node, ast.Call):
-            name = getattr(node.func, "id", getattr(node.func, "attr", ""))
-            function = _WORDS[name] if _is_word(node.func) else of(node.func)
-            keywords: dict[Any, Any] = {keyword.arg: of(keyword.value) for keyword in node.keywords}
-            arguments = [of(argument) for argument in node.args]
-            value = function(
-                *(map(_filling, arguments) if name == "fillna" else arguments), **keywords
-            )
-            known = True if name in _HANDLES_MISSING or "na" in keywords else known
+            value, known = self._call(node, views)
         else:
             raise SyntaxError(f"a query cannot hold {ast.unparse(node)!r}")
-        if isinstance(value, pd.Series | np.ndarray) and value.shape == (len(self.data),):
-            return value, known & np.asarray(pd.notna(value))
-        return value, True
+        if not has_rows(value, self.data.index):
+            return value, True
+        there = np.asarray(pd.notna(value))
+        if (there & np.logical_not(known)).any():
+            value = value if isinstance(value, pd.Series) else pd.Series(value, self.data.index)
+            value = (value.astype("boolean") if is_truth(value) else value).where(there & known)
+        return value, there & known
+
+    def _call(self, node: ast.Call, views: Views) -> Partial:
+        path: list[str] = []
+        root: Any = node.func
+        while isinstance(root, ast.Attribute):
+            path, root = [root.attr, *path], root.value
+        subject = _WORDS[root.id] if _is_word(node.func) else self.value(root, views)[0]
+        given = [self.value(x, views)[0] for x in (*node.args, *(k.value for k in node.keywords))]
+        call = Call(path, [subject, *given], [k.arg for k in node.keywords], self.data.index)
+        result = call.result()
+        if call.overruled:
+            self.overruled[call.name] = call.overruled
+        return result
 
     def _name(self, name: str) -> Any:
         index = self.data.index
@@ -197,7 +211,7 @@ class Evaluator:
             return _WORDS[name]
         raise NameError(f"name {name!r} is not defined", name=name)
 
-    def _compare(self, op: ast.cmpop, left: Any, right: Any) -> tuple[Any, Any]:
+    def _compare(self, op: ast.cmpop, left: Any, right: Any) -> Partial:
         if isinstance(op, ast.Is | ast.IsNot):
             raise SyntaxError("'is' does not compare rows. For missing values write x.isna()")
         is_member = isinstance(op, ast.In | ast.NotIn) or (
@@ -210,11 +224,22 @@ class Evaluator:
             return _OPERATORS[type(op)](_as_time(a, b), _as_time(b, a)), known & also
         members = [_as_time(item, a) for item in (b if pd.api.types.is_list_like(b) else [b])]
         found = a.isin(members) if isinstance(a, pd.Series) else np.isin(a, members)
+        if lists_missing(b):
+            found, known = found | np.logical_not(known), True
         return ~found if isinstance(op, ast.NotIn | ast.NotEq) else found, known
 
 
-def _is_negation(node: ast.AST) -> bool:
+def is_negation(node: ast.AST) -> bool:
+    """Whether a node is ``not x`` or ``~x``."""
     return isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not | ast.Invert)
+
+
+def _asks_if_missing(node: ast.Compare) -> bool:
+    """Whether a node is ``x != x`` or ``x == x``, as pandas' queries often put it."""
+    is_same = isinstance(node.left, ast.Name) and ast.dump(node.left) == ast.dump(
+        node.comparators[0]
+    )
+    return is_same and isinstance(node.ops[0], ast.Eq | ast.NotEq)
 
 
 def _is_flag(node: ast.AST) -> bool:
@@ -228,14 +253,7 @@ def _is_word(node: ast.AST) -> bool:
 
 def _counted(value: Any) -> Any:
     """Truth values as numbers, since NumPy adds them as "or"."""
-    is_truth = isinstance(value, pd.Series) and value.dtype.kind == "b"
-    return value.astype("Int64") if is_truth else value
-
-
-def _filling(value: Any) -> Any:
-    """Nullable integers as floats, since pandas will not fill a column of floats with them."""
-    is_nullable = isinstance(value, pd.Series) and value.dtype.kind in "iu" and value.hasnans
-    return value.astype(float) if is_nullable else value
+    return value.astype("Int64") if isinstance(value, pd.Series) and is_truth(value) else value
 
 
 def _as_time(value: Any, other: Any) -> Any:

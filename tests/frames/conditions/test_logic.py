@@ -20,6 +20,32 @@ ATOMS = {
     "a.between(1, 2)": lambda f: (f.a >= 1) & (f.a <= 2),
     "a.isna()": lambda f: f.a.isna(),
     "b.fillna(a) == 1": lambda f: f.b.fillna(f.a) == 1,
+    "a.between(b, 2)": lambda f: (f.a >= f.b) & (f.a <= 2),
+    "a.between(right=b, left=1, inclusive='left')": lambda f: (f.a >= 1) & (f.a < f.b),
+    "a.ne(b)": lambda f: f.a != f.b,
+    "a != a": lambda f: f.a.isna(),
+    "b in [0, @np.nan]": lambda f: f.b.fillna(0) == 0,
+    "dx not in ['021', None]": lambda f: f.dx.fillna("021") != "021",
+    "a.isin([1, None])": lambda f: f.a.fillna(1) == 1,
+    "a.isin(b)": lambda f: f.a >= 0,
+    "@np.isin(b, [1, @np.nan], invert=True)": lambda f: f.b.fillna(1) != 1,
+    "b.replace(@np.nan, 0) == 0": lambda f: f.b.fillna(0) == 0,
+    "b.add(a, fill_value=0) > 2": lambda f: f.b.add(f.a, fill_value=0) > 2,
+    "@np.fmax(a, b) > 1": lambda f: f.b.fillna(f.a).clip(f.a.fillna(0)) > 1,
+    "@np.isfinite(b)": lambda f: f.b.notna(),
+    "b.where(sex == 'female', 9) == 1": lambda f: chosen(f.sex == "female", f.b, 9) == 1,
+    "b.mask(sex == 'male', 0) == 0": lambda f: chosen(f.sex == "male", 0, f.b) == 0,
+    "@np.where(a > 1, 0, b) == 0": lambda f: chosen(f.a > 1, 0, f.b) == 0,
+    "@np.select([a > 1], [1], 0) == 0": lambda f: f.a <= 1,
+    "@np.logical_or(sex == 'male', b == 0)": lambda f: (f.sex == "male") | (f.b == 0),
+    "@np.logical_and(flag, a.gt(1))": lambda f: f.flag & (f.a > 1),
+    "@eligible(sex, b)": lambda f: eligible(f.sex, f.b),
+    "@np.digitize(b, [2]) == 1": lambda f: f.b >= 2,
+    "b.astype('str') != 'x'": lambda f: f.b >= 0,
+    "dx.isin(@CODES).astype('int') == 0": lambda f: (f.dx != "021") & (f.dx != "250.00"),
+    "(a > 1).fillna(True)": lambda f: (f.a > 1).fillna(True),
+    "a.gt(1).fillna(flag)": lambda f: (f.a > 1).fillna(f.flag),
+    "dx.str.contains('250', na=True)": lambda f: f.dx.str.contains("250").fillna(True),
     "flag": lambda f: f.flag,
     "flag == False": lambda f: ~f.flag,
     "sex == 'male'": lambda f: f.sex == "male",
@@ -28,6 +54,17 @@ ATOMS = {
     "dx.str.startswith('250')": lambda f: f.dx.str.startswith("250"),
 }
 JOINS = {"and": operator.and_, "&": operator.and_, "or": operator.or_, "|": operator.or_}
+
+
+def chosen(condition, yes, no):
+    """R's ifelse, except that an unknown condition does not matter between equal values."""
+    yes, no = (pd.Series(x, condition.index, "Float64") for x in (yes, no))
+    matters = condition.isna() & (yes != no).fillna(True)
+    return yes.where(condition.fillna(False), no).mask(matters)
+
+
+def eligible(sex, b):
+    return (sex == "male") | (b == 0)
 
 
 def nullable(rng, n=150):
@@ -63,25 +100,56 @@ def draw_query(rng, frame, depth):
     return f"({text}) {word} ({other})", JOINS[word](value, second)
 
 
-@pytest.mark.parametrize(
+STORES = pytest.mark.parametrize(
     "store",
     [lambda f: f, classic, lambda f: classic(f).astype({"sex": "category", "dx": "category"})],
     ids=["nullable", "numpy", "categorical"],
 )
+
+
+def assert_decides(design, text, value):
+    """The rows where it is true and those where it is false leave the unknown ones."""
+    for query, expected in ((text, value), (f"not ({text})", ~value)):
+        rows = expected.fillna(False).to_numpy(bool)
+        if rows.any():
+            assert design.subset(query).domain.tolist() == rows.tolist(), query
+        else:
+            with pytest.raises(drs.DataError, match="leaves no survey row"):
+                design.subset(query)
+
+
+@STORES
+@pytest.mark.parametrize("text", ATOMS)
+def test_each_condition_is_unknown_only_where_a_missing_value_decides_it(store, text):
+    frame = nullable(np.random.default_rng(2))
+    design = drs.SurveyDesign(store(frame), np.full(len(frame), 10.0))
+    assert_decides(design, text, ATOMS[text](frame).astype("boolean"))
+
+
+@STORES
 def test_random_queries_agree_with_nullable_booleans(store):
     rng = np.random.default_rng(0)
     frame = nullable(rng)
     design = drs.SurveyDesign(store(frame), np.full(len(frame), 10.0))
     for _ in range(40):
-        text, value = draw_query(rng, frame, rng.integers(4))
-        # The rows where it is true and those where it is false leave the unknown ones.
-        for query, expected in ((text, value), (f"not ({text})", ~value)):
-            rows = expected.fillna(False).to_numpy(bool)
-            if rows.any():
-                assert design.subset(query).domain.tolist() == rows.tolist(), query
-            else:
-                with pytest.raises(drs.DataError, match="leaves no survey row"):
-                    design.subset(query)
+        assert_decides(design, *draw_query(rng, frame, rng.integers(4)))
+
+
+def test_a_date_past_one_bound_is_outside_though_the_other_is_missing():
+    days = pd.to_datetime(["2020", "2022", "2020", None])
+    frame = pd.DataFrame({"day": days, "start": pd.to_datetime(["2019", None, None, "2019"])})
+    inside = pd.Series([True, False, None, None], dtype="boolean")
+    assert_decides(drs.SurveyDesign(frame, [9] * 4), "day.between(start, '2021-01-01')", inside)
+
+
+def test_a_test_that_cannot_be_followed_warns_of_the_rows_that_it_loses():
+    def none(x):
+        return not x > 0
+
+    design = drs.SurveyDesign({"x": [0, 1, np.nan], "w": [5, 5, 5]}, "w")
+    with pytest.warns(drs.DataWarning, match=r"map\(\) is true in 1 row"):
+        assert design.subset("x.map(@none)").domain.tolist() == [True, False, False]
+    assert design.subset("x.fillna(0).map(@none)").domain.tolist() == [True, False, True]
 
 
 def test_a_model_keeps_the_men_who_were_not_asked():

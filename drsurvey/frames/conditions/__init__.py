@@ -1,0 +1,1 @@
+"""The truth of a query in each row: true, false or unknown."""
