@@ -2,6 +2,7 @@
 
 import ast
 import numbers
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 FEW_ROWS = 5  # fewer than this can tell about one person
+MOST_SHARED = 20  # a column with no more distinct values than this names no one
 
 
 def lookups(
@@ -62,16 +64,17 @@ def are_common(quoted: Any, values: Any) -> bool:
 
 
 def singles_out(values: Any, keys: list[Any]) -> list[Any]:
-    """Those of the keys that are like a record number among a column's cleaned values."""
+    """Those of the keys that are, or as text hold, a record number of a column's cleaned values."""
     counts = pd.Series(values).value_counts()
     counts = counts[counts > 0]
-    if len(counts) <= 20:
+    if len(counts) <= MOST_SHARED:
         return []
     # A patient with many visits still has a tiny share of the rows. Some diagnoses are common.
     are_visits = len(counts) > 100 and counts.max() < counts.sum() / 20
     limit = max(FEW_ROWS, counts.sum() / 100) if are_visits else FEW_ROWS
     rare, unique = set(counts.index[counts < limit]), len(counts) > counts.sum() / 2
-    text = "\n".join(label for label in rare if isinstance(label, str)).casefold()
+    labels = [label.casefold() for label in rare if isinstance(label, str)]
+    text = "\n".join(labels)
 
     def is_rare(key: Any) -> bool:
         if not isinstance(key, str):
@@ -80,4 +83,19 @@ def singles_out(values: Any, keys: list[Any]) -> list[Any]:
         is_part = len(key) > 3 and any(map(str.isdigit, key)) and (unique or are_visits)
         return key in rare or (is_part and 0 < text.count(key.casefold()) < FEW_ROWS)
 
-    return list(filter(is_rare, keys))
+    def holds_rare(key: str) -> bool:
+        """Whether a pattern, or a list written as one text, has a record number in it."""
+        plain = re.sub(r"\\[bAZ]|\\|\{[\d,]*\}", "", key).casefold()
+        words = re.findall(r"\w+", plain)
+        if any(is_rare(word) or (word.isdecimal() and is_rare(int(word))) for word in words):
+            return True
+        return len(plain) > 3 and any(len(label) > 3 and label in plain for label in labels)
+
+    return [key for key in keys if is_rare(key) or (isinstance(key, str) and holds_rare(key))]
+
+
+def is_identifying(values: Any) -> bool:
+    """Whether a column is of labels or whole numbers, nearly each of them in few rows."""
+    counts = pd.Series(values).value_counts()
+    are_whole = counts.index.dtype.kind != "f" or (counts.index.to_numpy() % 1 == 0).all()
+    return bool(are_whole and (counts > 0).sum() > 100 and counts.max() < counts.sum() / 20)

@@ -1,6 +1,6 @@
 """The errors and warnings of queries: (id, call, class, pattern of the message)."""
 
-from drsurvey import DataWarning
+from drsurvey import DataError, DataWarning
 from tests.people import SURVEY, design, put
 
 
@@ -10,6 +10,8 @@ def is_low(hdl):
 
 # fmt: off
 CASES = [
+    ("characters in another case", lambda: design().subset("sex.str.startswith('M') or age > 60"),
+        DataError, r"labels of sex by their letter case.*sex.str.lower\(\)"),
     ("a test that is true of a missing value",
         lambda: design(put(SURVEY, "hdl", None)).subset("hdl.map(@is_low)"),
         DataWarning, r"map\(\) is true in 1 row of the survey .* count as unknown"),

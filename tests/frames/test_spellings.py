@@ -58,6 +58,25 @@ def test_levels_in_another_spelling_are_the_same_levels(respell):
         assert_allclose(built.fit(penalty=None).predict(other), clean.fit(None).predict(survey))
 
 
+@pytest.mark.parametrize(
+    "test", ["{}.str.startswith('m')", "not {}.str.contains('fe')", "{}.str[0] != 'f'", "{} > 'g'"]
+)
+@pytest.mark.parametrize("which", ["sample", "survey"])
+def test_a_query_on_characters_does_not_narrow_two_spellings_differently(test, which):
+    frame = {"sample": SAMPLE, "survey": SURVEY}[which]
+    given, query = {which: frame.assign(sex=frame["sex"].str.upper())}, test + " or smoker == 1"
+    with pytest.raises(drs.DataError, match=f"misses the {which}'s labels of sex by their letter"):
+        model("y ~ age", subset=query.format("sex"), **given)
+    expected = model("y ~ age", subset="sex == 'male' or smoker == 1")
+    assert_same(model("y ~ age", subset=query.format("sex.str.lower()"), **given), expected)
+
+
+@pytest.mark.parametrize("idle", ["sex.str.startswith('M')", "sex.str.contains('x')"])
+def test_a_query_may_allow_for_a_spelling_that_does_not_occur(idle):
+    domain = design().subset(f"sex.str.startswith('m') or {idle}").domain
+    assert domain.tolist() == (SURVEY["sex"] == "male").tolist()
+
+
 def test_a_respelt_level_is_noted():
     built = model(survey=SURVEY.assign(sex=SURVEY["sex"].str.upper()))
     assert "Read the survey's levels" in noted(built) and "'MALE'" in noted(built)

@@ -60,11 +60,16 @@ NAMES = {
     "remembers": patsy.stateful_transform(Remembers),
 }
 NAMES["tails"] = [mrn[1:] for mrn in NAMES["few"]]
+NAMES["pattern"] = "|".join(NAMES["few"])
+NAMES["escaped"] = rf"^(?:{'|'.join(NAMES['few'][8:32]).upper()})\b"
+NAMES["digits"] = "|".join(map(str, NAMES["few_pids"]))
+NAMES["some_pids"] = NAMES["few_pids"][15:25].tolist()
+NAMES["shifted"] = (NAMES["few_pids"] + 5000).tolist()
 NAMES["look_up"] = finder(NAMES["by_mrn"])
 
 
 def traces(content):
-    found = re.findall(rb"zq\d+|(?<![\d.])" + DIGITS.encode() + rb"|7\.35\d*e\+0", content)
+    found = re.findall(rb"(?i:zq)\d+|(?<![\d.])" + DIGITS.encode() + rb"|7\.35\d*e\+0", content)
     return found + [packed for packed in PACKED if packed in content]
 
 
@@ -91,6 +96,13 @@ def assert_no_traces(results):
         "mrn.str[1:].isin(tails)",
         "pid.apply(lambda p: p in few_pids)",
         "I(pid % 2)",
+        "pid.astype(int).isin(few_pids)",
+        "np.isin(pid, test_elements=some_pids)",
+        "I((pid // 1).isin(some_pids))",
+        "I((pid + 5000).isin(shifted))",
+        "mrn.str.contains(pattern)",
+        "mrn.str.match(escaped, case=False)",
+        "pid.astype(int).astype(str).str.fullmatch(digits)",
     ],
 )
 def test_what_a_term_reads_is_left_out_and_namespace_restores_predictions(term):
@@ -108,6 +120,8 @@ def test_what_a_term_reads_is_left_out_and_namespace_restores_predictions(term):
         ("y ~ age", {"groups": "visit"}),
         ("y ~ age", {"subset": "mrn != 'szq0009' and pid not in [735190006, 735190007]"}),
         ("y ~ age", {"subset": "index != 'rowzq9' and not mrn.str.contains('nzq0006')"}),
+        ("y ~ age", {"subset": "not mrn.str.contains('szq0009|nzq0012|szq0007')"}),
+        ("y ~ age", {"subset": "pid.astype('int') != 735190006 and pid + 5000 != 735195009"}),
         ("y ~ age", {"survey": design(V).subset("mrn != 'szq0007'")}),
     ],
 )
@@ -116,6 +130,44 @@ def test_what_other_arguments_read_is_left_out(formula, options):
         warnings.simplefilter("ignore", drs.DRSurveyWarning)
         results = model(formula, S, **{"survey": V, "names": NAMES, **options}).fit(penalty=None)
     assert_no_traces(results)
+
+
+@pytest.mark.parametrize(
+    ("query", "shown"),
+    [
+        ("born != '1940-11-26'", "born != ..."),
+        ("not born.isin(['26 Nov 1940']) and age > 20", "not born.isin([...]) and age > 20"),
+        ("born != Timestamp(1940, 11, 26)", "born != Timestamp(..., ..., ...)"),
+        ("born >= '1940-11-26' and born.dt.year != 1945", None),
+        ("age < 79 and pid % 2 == 0 and sex != 'female'", None),
+    ],
+)
+def test_a_query_is_saved_without_a_date_of_birth_but_with_its_cut_offs(query, shown):
+    sample, survey = (
+        f.assign(born=pd.date_range("1940-11-26", periods=len(f), freq="9D")) for f in (S, V)
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", drs.DRSurveyWarning)
+        results = model("y ~ age", sample, survey, subset=query).fit(penalty=None)
+    assert f"narrowed to {shown or query}.".encode() in saved(results)
+    results.remove_data()
+    assert f"narrowed to {shown or query}.".encode() in pickle.dumps(results)
+    assert shown is None or query.encode() not in pickle.dumps(results)
+
+
+def test_a_transform_that_learns_several_peoples_values_is_left_out():
+    class Capped:
+        def memorize_chunk(self, x):
+            self.top = sorted(map(float, x))[-5:]
+
+        def memorize_finish(self):
+            pass
+
+        def transform(self, x):
+            return np.minimum(x, self.top[0])
+
+    names = {"capped": patsy.stateful_transform(Capped)}
+    assert not traces(saved(model("y ~ capped(assay)", S, V, names).fit(penalty=None)))
 
 
 def replicated(row, weight):
@@ -173,6 +225,16 @@ def test_small_constants_about_no_one_are_saved():
     formula = "y ~ bs(age, knots=knots) + sex.map(score) + I(hdl < low)"
     results = model(formula, S, V, names).fit(penalty=None)
     assert_allclose(loaded(saved(results)).predict(S), results.predict())
+
+
+@pytest.mark.parametrize(
+    "term", ["bs(x, knots=inner)", "I(x >= middle)", "I(x > middle)", "np.digitize(x, inner)"]
+)
+def test_cut_offs_and_knots_are_saved_though_a_row_has_them(term):
+    sample, survey = (f.assign(x=f["hdl"] * 100 + f["age"]) for f in (S, V))
+    inner = np.quantile(sample["x"], [0.3, 0.6], method="lower")
+    results = model(f"y ~ {term}", sample, survey, {"inner": inner, "middle": inner[1]}).fit(None)
+    assert_allclose(loaded(saved(results)).predict(sample), results.predict())
 
 
 def test_saving_warns_of_a_level_under_five_rows_and_not_once_it_is_merged():
