@@ -1,4 +1,4 @@
-"""Draw the figures of diagnostics.md into docs/figures."""
+"""Draw the figures of diagnostics.md and outcomes.md into docs/figures."""
 
 from pathlib import Path
 
@@ -18,6 +18,13 @@ if __name__ == "__main__":
         "covariates": results.plot_covariates(["age", "diabetes", "hdl"]),
         "compare": results.plot_compare(),
     }
+    sample, survey = drs.datasets.make_cohort()
+    design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
+    formula = "Surv(years, event) ~ age + sex + diabetes + np.log(hdl)"
+    model = drs.DRSurveyModel.from_formula(
+        formula, sample, treatment="statin", survey=design, horizon=5, family="binomial"
+    )
+    figures["curve"] = model.fit().plot_curve()
     folder = Path(__file__).parent / "figures"
     folder.mkdir(exist_ok=True)
     for name, figure in figures.items():

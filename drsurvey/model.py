@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.exceptions import DataError, blaming, warn
 from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.censored import with_hazards
 from drsurvey.fitted.record import make_record
 from drsurvey.fitted.settings import (
     check_pairings,
@@ -31,6 +33,8 @@ from drsurvey.study.from_formula import study_from_formula
 from drsurvey.study.joined import Labels, Study
 from drsurvey.study.lookup import keep_mask
 from drsurvey.study.options import ModelOptions
+from drsurvey.study.outcomes.reading import for_outcome
+from drsurvey.study.outcomes.specials import lift_specials
 from drsurvey.study.population import has_second_frame
 from drsurvey.survey import Margins, SurveyDesign
 
@@ -56,6 +60,8 @@ class DRSurveyModel(Model):
         The survey's design or just its weights, or another target as in :meth:`from_formula`.
     sample_only : array_like, optional
         Confounders that the survey lacks.
+    status, exposure, offset, freq_weights : array_like, optional
+        A value for each row of the sample.
 
     Examples
     --------
@@ -87,9 +93,17 @@ class DRSurveyModel(Model):
         population_size: float | None = None,
         groups: Any = None,
         missing: str = "drop",
+        status: Any = None,
+        horizon: float | None = None,
+        measure: str | None = None,
+        cause: int | None = None,
+        exposure: Any = None,
+        offset: Any = None,
+        freq_weights: Any = None,
     ) -> None:
         options = ModelOptions.among(locals())
         check_pairings(options)
+        options = for_outcome(options, family is not None)
         study = study_from_arrays(endog, exog, survey_exog, options)
         spec, study = read_specification(options, study)
         self._attach(study.labels, spec, study)
@@ -115,6 +129,13 @@ class DRSurveyModel(Model):
         population_size: float | None = None,
         groups: Any = None,
         missing: str = "drop",
+        status: Any = None,
+        horizon: float | None = None,
+        measure: str | None = None,
+        cause: int | None = None,
+        exposure: Any = None,
+        offset: Any = None,
+        freq_weights: Any = None,
         eval_env: int | EvalEnvironment = 0,
     ) -> DRSurveyModel:
         """Build the model from patsy formulas, the sample's frame and the survey's design.
@@ -123,6 +144,7 @@ class DRSurveyModel(Model):
         ----------
         formula : str
             ``"outcome ~ terms"``, without the treatment: each arm has its own outcome model.
+            ``Surv(time, event)`` on the left gives `status`, and a term ``offset(...)`` `offset`.
             ``.`` stands for the other columns of both frames, but for those of the design.
         data : DataFrame
             The non-probability sample.
@@ -144,7 +166,8 @@ class DRSurveyModel(Model):
         reference : optional
             The level that the others are compared with. Of more than two, by default the first.
         family : statsmodels family, optional
-            Gaussian (the default), Binomial, Poisson or Gamma, with its link.
+            Gaussian (the default), Binomial, Poisson (the default for a rate) or Gamma,
+            with its link.
         selection_link, treatment_link : statsmodels link, optional
             Logit (the default), Probit or CLogLog. Selection may also have Log, under which the
             scale of the survey's weights does not matter. That is the default for margins.
@@ -157,6 +180,19 @@ class DRSurveyModel(Model):
             A column that clusters the sample's rows, such as the visits of one patient.
         missing : {"drop", "raise"}
             What to do about rows with a missing value in a variable that is used.
+        status : str or array_like, optional
+            Makes the outcome a time to an event. 0 is censored, and 1, 2, ... are competing events.
+        horizon : float
+            With `status`: the time up to which events count.
+        measure : {"risk", "rmst"}, optional
+            The risk by the horizon (the default), or the mean event-free time up to it.
+        cause : int, optional
+            The status whose risk is estimated, by default 1.
+        exposure, offset : str or array_like, optional
+            The time over which the outcome was counted, or its log. The means are then rates, and
+            the weighting is joint with the log link.
+        freq_weights : str or array_like, optional
+            How many people each row holds. The fit is that of the rows repeated so often.
         eval_env : int or patsy.EvalEnvironment
             Where the formulas find functions and constants: 0 is the caller's scope, and -1
             none but patsy's own.
@@ -171,7 +207,10 @@ class DRSurveyModel(Model):
         if not isinstance(eval_env, EvalEnvironment):
             depth = check_count("eval_env", eval_env, -1)
             eval_env = EvalEnvironment([{}]) if depth < 0 else EvalEnvironment.capture(depth + 1)
-        study = study_from_formula(formula, data, subset, selection, eval_env, options)
+        plain, options = lift_specials(formula, options, eval_env.namespace)
+        options = for_outcome(options, family is not None)
+        study = study_from_formula(plain, data, subset, selection, eval_env, options)
+        study = replace(study, labels=replace(study.labels, formula=formula))
         spec, study = read_specification(options, study)
         warn(study.notes)
         return cls._assemble(study.labels, spec, study)
@@ -194,7 +233,7 @@ class DRSurveyModel(Model):
     def _attach(self, labels: Labels, spec: Specification, study: Study | None) -> None:
         # statsmodels would scan the matrix for its constant; it is always the first column.
         super().__init__(np.empty(0))
-        self.endog = self.data.endog = None if study is None else study.endog
+        self.endog = self.data.endog = None if study is None else study.recorded
         self.exog = self.data.exog = None if study is None else study.exog
         self.k_constant = self.data.k_constant = 1
         self.data.ynames, self.data.xnames = labels.outcome, list(labels.columns)
@@ -301,7 +340,9 @@ class DRSurveyModel(Model):
     ) -> DRSurveyResults:
         given = self._rows("fit()")
         with blaming(given.study.notes), progress_bar(progress, "Penalties tried") as bar:
-            analysis, solution = solve_for_target(given, options, bar.update)
+            analysis, notes = with_hazards(given, options, bar.update)
+            analysis, solution = solve_for_target(analysis, options, bar.update)
+        solution = replace(solution, notes=(*notes, *solution.notes))
         inference = analysis.infer(
             solution, cov_type, settings, seed=options.seed, n_jobs=n_jobs, progress=progress
         )

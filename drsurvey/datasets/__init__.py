@@ -1,6 +1,7 @@
-"""Data to try the package on: a simulated example, and NHANES."""
+"""Data to try the package on: simulated examples, and NHANES."""
 
+from drsurvey.datasets.cohort import make_cohort
 from drsurvey.datasets.example import make_example
 from drsurvey.datasets.nhanes import load_nhanes
 
-__all__ = ["load_nhanes", "make_example"]
+__all__ = ["load_nhanes", "make_cohort", "make_example"]

@@ -55,30 +55,30 @@ def make_example(rng: int | np.random.Generator | None = 0) -> tuple[pd.DataFram
     8.22
     """
     rng = np.random.default_rng(rng)
-    sample, survey = _draw_patients(rng), _draw_survey(rng)
+    sample, survey = draw_patients(rng), draw_survey(rng)
     sample.attrs.update(_true_effects())
     return sample, survey
 
 
-def _decades(age: Any) -> Any:
+def in_decades(age: Any) -> Any:
     return (age - 50) / 10
 
 
 def _diabetes_risk(age: Any, male: Any) -> Any:
-    return expit(-2.0 + 0.45 * _decades(age) + 0.25 * male)
+    return expit(-2.0 + 0.45 * in_decades(age) + 0.25 * male)
 
 
 def _sbp_effect(age: Any, diabetes: Any) -> Any:
-    return 8.0 - 1.8 * _decades(age) - 2.0 * diabetes
+    return 8.0 - 1.8 * in_decades(age) - 2.0 * diabetes
 
 
 def _hypertension_risk(age: Any, male: Any, diabetes: Any, obese: Any) -> Any:
-    decades = _decades(age)
+    decades = in_decades(age)
     return expit(-0.9 + 0.55 * decades + 0.2 * male + 0.8 * diabetes + 0.7 * obese)
 
 
-def _true_effects() -> dict[str, float]:
-    """Exact averages over every combination of age, sex and diabetes."""
+def population_cells() -> tuple[Ints, Ints, Ints, Floats]:
+    """Every combination of age, sex and diabetes, and its share of the population."""
     age, male, diabetes = np.meshgrid(_AGES, [0, 1], [0, 1], indexing="ij")
     risk = _diabetes_risk(age, male)
     share = (
@@ -86,6 +86,11 @@ def _true_effects() -> dict[str, float]:
         * np.where(male, _MALE_SHARE, 1 - _MALE_SHARE)
         * np.where(diabetes, risk, 1 - risk)
     )
+    return age, male, diabetes, share
+
+
+def _true_effects() -> dict[str, float]:
+    age, male, diabetes, share = population_cells()
     obese, other = (_hypertension_risk(age, male, diabetes, arm) for arm in (1, 0))
     return {
         "true_ate": float(np.sum(share * _sbp_effect(age, diabetes))),
@@ -97,24 +102,24 @@ def _draw_people(rng: np.random.Generator, age_rank: Floats) -> pd.DataFrame:
     """Adults at given quantiles of the population's ages, with categories as codes."""
     n = len(age_rank)
     age = _AGES[np.searchsorted(np.cumsum(_AGE_SHARES)[:-1], age_rank)]
-    male = _flip(rng, np.full(n, _MALE_SHARE))
+    male = flip(rng, np.full(n, _MALE_SHARE))
     education = rng.choice(len(_EDUCATION), n, p=list(_EDUCATION.values()))
-    diabetes = _flip(rng, _diabetes_risk(age, male))
-    log_hdl = 4.05 - 0.18 * male - 0.12 * diabetes + 0.015 * _decades(age)
+    diabetes = flip(rng, _diabetes_risk(age, male))
+    log_hdl = 4.05 - 0.18 * male - 0.12 * diabetes + 0.015 * in_decades(age)
     return pd.DataFrame(
         {
             "age": age,
             "sex": male,
             "race": rng.choice(len(_RACES), n, p=list(_RACES.values())),
             "education": education,
-            "smoker": _flip(rng, 0.22 + 0.05 * male - 0.07 * education),
+            "smoker": flip(rng, 0.22 + 0.05 * male - 0.07 * education),
             "diabetes": diabetes,
             "hdl": np.rint(rng.lognormal(log_hdl, 0.24)),
         }
     )
 
 
-def _draw_patients(rng: np.random.Generator) -> pd.DataFrame:
+def draw_patients(rng: np.random.Generator) -> pd.DataFrame:
     people = _draw_people(rng, rng.random(POPULATION))
     decades, male, diabetes, log_hdl = _predictors(people)
     admitted = expit(-3.98 + 0.27 * decades - 0.2 * male + 0.65 * diabetes - 0.3 * log_hdl)
@@ -122,7 +127,7 @@ def _draw_patients(rng: np.random.Generator) -> pd.DataFrame:
 
     n, age = len(patients), patients["age"].to_numpy()
     decades, male, diabetes, log_hdl = _predictors(patients)
-    obese = _flip(rng, expit(-0.7 - 0.24 * decades - 0.45 * male + 0.7 * diabetes - log_hdl))
+    obese = flip(rng, expit(-0.7 - 0.24 * decades - 0.45 * male + 0.7 * diabetes - log_hdl))
     creatinine = np.round(rng.lognormal(-0.25 + 0.25 * male, 0.22), 2)
     sbp = (
         111
@@ -142,11 +147,11 @@ def _draw_patients(rng: np.random.Generator) -> pd.DataFrame:
         bmi=np.round(bmi, 1),
         severe_obesity=obese,
         sbp=np.rint(sbp),
-        hypertension=_flip(rng, _hypertension_risk(age, male, diabetes, obese)),
+        hypertension=flip(rng, _hypertension_risk(age, male, diabetes, obese)),
     )
 
 
-def _draw_survey(rng: np.random.Generator) -> pd.DataFrame:
+def draw_survey(rng: np.random.Generator) -> pd.DataFrame:
     """Screen some adults in each PSU, then interview each with a known probability."""
     screened = np.repeat(rng.integers(65, 115, _STRATA), 2)
     unit = np.repeat(np.arange(2 * _STRATA), screened)
@@ -166,7 +171,7 @@ def _draw_survey(rng: np.random.Generator) -> pd.DataFrame:
 
 def _predictors(people: pd.DataFrame) -> tuple[Floats, Floats, Floats, Floats]:
     age, male, diabetes, hdl = people[["age", "sex", "diabetes", "hdl"]].to_numpy(float).T
-    return _decades(age), male, diabetes, np.log(hdl / 50)
+    return in_decades(age), male, diabetes, np.log(hdl / 50)
 
 
 def _labelled(people: pd.DataFrame) -> pd.DataFrame:
@@ -174,5 +179,5 @@ def _labelled(people: pd.DataFrame) -> pd.DataFrame:
     return people.assign(**{name: np.array(text)[people[name]] for name, text in labels.items()})
 
 
-def _flip(rng: np.random.Generator, chance: Floats) -> Ints:
+def flip(rng: np.random.Generator, chance: Floats) -> Ints:
     return (rng.random(len(chance)) < chance).astype(np.intp)

@@ -7,7 +7,7 @@ import numpy as np
 
 from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations.algebra import Coefs
-from drsurvey.estimation.equations.blocks import Block, Equations
+from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.solving.alternation import TOLERANCE, solve_stages
@@ -64,7 +64,7 @@ def _mixer(block: Block, problem: Problem, null: Coefs, options: FitOptions) -> 
     the units of the coefficients. The paper's solver takes the equations as they are, unless
     the default rule needs those units.
     """
-    system = Equations(block, problem, null, np.eye(len(block.models))).under(problem.weights)
+    system = block.bind(problem, null, np.eye(len(block.models))).under(problem.weights)
     jacobian = system.jacobian(np.array([null[model] for model in block.models]), np.arange(1))
     if options.solver == "lqa" and not options.steady:
         return np.diag(np.sign(jacobian.diagonal())) / problem.weights[SURVEY].sum()

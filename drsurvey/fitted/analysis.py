@@ -1,15 +1,18 @@
 """A study joined with its estimator: the bridge between labelled input and the arrays' numerics."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats
-from drsurvey.estimation.equations.problem import Problem, standardise
+from drsurvey.estimation.censoring.hazards import Hazards
+from drsurvey.estimation.equations.problem import Problem, Weights, outcome_units, standardise
 from drsurvey.estimation.estimators.definitions import Estimator, Specification
 from drsurvey.estimation.estimators.doubly_robust import bias_reduced
 from drsurvey.estimation.inference.bootstrap import bootstrap_cov
@@ -47,10 +50,11 @@ class Analysis:
 
     study: Study
     spec: Specification
+    hazards: Hazards | None = None  # those that a censored time's pseudo-outcome was made from
 
     def __getstate__(self) -> dict[str, Any]:
         # The standardised copy of the matrix is quick to make again.
-        return {"study": self.study, "spec": self.spec}
+        return {"study": self.study, "spec": self.spec, "hazards": self.hazards}
 
     @cached_property
     def sampling(self) -> Sampling:
@@ -72,7 +76,17 @@ class Analysis:
             exact=spec.is_exact,
             # An effect under the log link depends on a census's means alone, as on margins.
             nested=spec.contained and (spec.selection_link != "log" or len(study.arms) == 1),
+            exposure=study.exposure,
         )
+
+    def with_outcome(self, endog: Floats, **changes: Any) -> Analysis:
+        """The analysis of another outcome, which shares the standardised columns."""
+        other = replace(self, study=replace(self.study, endog=endog), **changes)
+        units = outcome_units(
+            endog, other.spec.family, other.spec.outcome_link, self.study.exposure
+        )
+        vars(other).update(sampling=self.sampling, problem=self.problem.with_outcome(endog, units))
+        return other
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -99,6 +113,13 @@ class Analysis:
     def sandwich(self, solution: Solution, leverage: bool = True) -> Sandwich:
         return Sandwich(self.problem, self.sampling, self.estimator, solution, leverage)
 
+    def _outcome_under(self) -> Callable[[Weights], Floats] | None:
+        """How a bootstrap replicate gets a pseudo-outcome of its own."""
+        measure = self.study.labels.measure
+        if self.hazards is None:
+            return None
+        return partial(self.hazards.outcome_under, self.problem, measure.horizon, measure.cause)
+
     def infer(
         self,
         solution: Solution,
@@ -120,7 +141,12 @@ class Analysis:
             return Inference(estimates, cov_type, settings, notes=_few_df(estimates))
         n_boot = settings["n_boot"]
         cov, failed = bootstrap_cov(
-            *parts, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
+            *parts,
+            n_boot=n_boot,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+            outcome=self._outcome_under(),
         )
         note = Note(
             f"{failed} of {n_boot} bootstrap replicates had no solution and were left out, so the "

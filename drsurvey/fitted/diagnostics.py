@@ -41,6 +41,11 @@ class Overlap:
     own: Floats
     population: Floats
     mass: Floats  # how many people each value of `population` stands for
+    exposure: Floats | None = None  # of the own rows
+
+    @property
+    def weights(self) -> Floats:
+        return self.own if self.exposure is None else self.own * self.exposure
 
     @property
     def uncovered(self) -> float:
@@ -55,7 +60,7 @@ def overlaps(analysis: Analysis, solution: Solution) -> dict[str, Overlap]:
     The survey then has no probability of treatment, so the weighted sample plays the population.
     So it does for margins, which have no rows.
     """
-    problem, terms = analysis.problem, analysis.estimator.weights
+    problem, terms = analysis.problem, analysis.estimator.chances
     rows = {name: RowValues(part, solution.coefs) for name, part in problem.segments.items()}
     found, mass, population = {}, problem.weights[SURVEY], [SURVEY]
     tabled = analysis.spec.target == "margins"
@@ -69,10 +74,14 @@ def overlaps(analysis: Analysis, solution: Solution) -> dict[str, Overlap]:
         mass, population = own, list(problem.arms)
     elif tabled:
         population = list(problem.arms)
-        mass = np.concatenate([rows[arm].sum(terms, arm) for arm in population])
+        mass = np.concatenate(
+            [rows[arm].sum(analysis.estimator.weights, arm) for arm in population]
+        )
     for arm in problem.arms:
         everyone = np.concatenate([rows[name].sum(terms, arm) for name in population])
-        found[arm] = Overlap(rows[arm].sum(terms, arm), everyone, mass)
+        found[arm] = Overlap(
+            rows[arm].sum(terms, arm), everyone, mass, problem.segments[arm].exposure
+        )
     return found
 
 
@@ -102,7 +111,7 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
 
     balance, arms, notes = {}, {}, []
     for arm in problem.arms:
-        x, weights = segments[arm].x, overlap[arm].own
+        x, weights = segments[arm].x, overlap[arm].weights
         n, shares = len(weights), weights / weights.sum()
         before, after = ((x @ w - mean) / sd for w in (np.full(n, 1 / n), shares))
         balance[f"{arm}_before"], balance[f"{arm}_after"] = before[1:], after[1:]

@@ -53,8 +53,8 @@ def probability_link(argument: str, link: Any) -> str:
     return _link_name(argument, "logit" if link is None else link, _PROBABILITY_LINKS)
 
 
-def selection_link(link: Any) -> str:
-    return _link_name("selection_link", link, (*_PROBABILITY_LINKS, "log"))
+def weighting_link(argument: str, link: Any) -> str:
+    return _link_name(argument, link, (*_PROBABILITY_LINKS, "log"))
 
 
 def outcome_link(family: Family) -> str:

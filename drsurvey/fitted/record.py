@@ -13,6 +13,7 @@ from drsurvey.estimation.tuning.path import LamPath
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import Note
 from drsurvey.fitted.analysis import Analysis, Inference
+from drsurvey.fitted.censored import count_outcomes, doubt_censoring, hazard_ratios
 from drsurvey.fitted.diagnostics import Diagnostics, diagnose
 from drsurvey.formulas.recipe import Recipe
 from drsurvey.study.joined import Labels
@@ -57,6 +58,8 @@ class Record:
     inference: Inference
     diagnostics: Diagnostics
     use_t: bool = True  # False for normal intervals and tests
+    counts: pd.DataFrame | None = None  # events and follow-up, or missing outcomes, by arm
+    hazards: pd.DataFrame | None = None  # the Cox models' coefficients
 
     @property
     def has_survey_rows(self) -> bool:
@@ -75,7 +78,7 @@ class Record:
 def make_record(
     analysis: Analysis, options: FitOptions, solution: Solution, inference: Inference
 ) -> Record:
-    study, problem = analysis.study, analysis.problem
+    study, problem, kind = analysis.study, analysis.problem, analysis.study.labels.measure.kind
     paths = solution.paths or (None,) * len(solution.stages)
     digest = hashlib.sha256(np.packbits(study.design.domain).tobytes()).hexdigest()[:16]
     return Record(
@@ -89,7 +92,8 @@ def make_record(
         n_groups=None if study.groups is None else int(study.groups.max()) + 1,
         n_survey=len(study.survey_rows),
         survey_total=float(analysis.sampling.weights.sum()),
-        binary_outcome=bool(((study.endog == 0) | (study.endog == 1)).all()),
+        binary_outcome=kind == "risk"
+        or (kind == "mean" and bool(np.isin(study.endog, (0, 1)).all())),
         links={model.name: model.link for model in analysis.estimator.models},
         coefs=analysis.coefs(solution),
         selected=analysis.by_model(solution.selected),
@@ -98,8 +102,10 @@ def make_record(
             for stage, lam, path in zip(solution.stages, solution.lam, paths, strict=True)
         ),
         residual=solution.residual,
-        notes=solution.notes,
+        notes=solution.notes + doubt_censoring(analysis, solution),
         input_notes=study.design._notes + study.notes,
         inference=inference,
         diagnostics=diagnose(analysis, solution),
+        counts=count_outcomes(study),
+        hazards=hazard_ratios(analysis),
     )

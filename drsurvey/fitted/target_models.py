@@ -33,7 +33,9 @@ def for_target(
     if spec.target == "margins":
         notes += [_LINEAR] * (spec.outcome_link != "identity")
         spec = replace(spec, outcome_link="identity", population_size=None)
-    if spec.target == "census":
+    # Even a row that stands for itself alone is uncertain about its rate or its censored time.
+    kind = study.labels.measure.kind
+    if spec.target == "census" and (kind == "mean" or (kind != "rate" and len(study.arms) > 1)):
         contained, notes = _containment(study)
         spec = replace(spec, contained=contained)
     if not link_given and spec.target != "survey":
@@ -104,5 +106,7 @@ def solve_for_target(
         except ConvergenceError:
             pass
     study = replace(analysis.study, notes=(*analysis.study.notes, _FELL_BACK))
-    analysis = Analysis(study, replace(analysis.spec, selection_link="log", link_is_open=False))
+    analysis = replace(
+        analysis, study=study, spec=replace(analysis.spec, selection_link="log", link_is_open=False)
+    )
     return analysis, solve(analysis)

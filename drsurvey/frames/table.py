@@ -27,6 +27,8 @@ class Table:
         self.frame = frame
         self.name = name
         self.rows = np.arange(len(frame)) if rows is None else rows
+        # Rows are in order, and repeat where they hold several people.
+        self._whole = len(self.rows) == len(frame) and bool(np.diff(self.rows).all())
         self._values: dict[str, Values] = {}
         self._dtypes: dict[str, Any] = {}
         self._texts: dict[str, pd.Categorical | None] = {}  # on all of the frame's rows
@@ -43,7 +45,7 @@ class Table:
         self.require(column)
         series = self.frame[column]
         values = read_column(series, self.name, column)
-        if len(self) < len(self.frame):
+        if not self._whole:
             values = _take(values, self.rows)
         self._dtypes[column] = series.dtype
         if len(self) <= _CACHED_ROWS or not holds_numbers(series):
@@ -58,7 +60,7 @@ class Table:
             self[column]  # refuses what cannot be read
             self._texts[column] = read_labels(self.frame[column], self.name, column)
         text = self._texts[column]
-        if text is None or len(self) == len(self.frame):
+        if text is None or self._whole:
             return text
         return text[self.rows].remove_unused_categories()
 

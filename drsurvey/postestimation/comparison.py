@@ -90,6 +90,12 @@ def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float)
             f"compare() does not apply with {mode}: the paper's estimators are those of a "
             "treatment effect with every covariate in both frames."
         )
+    if problem.has_exposure:
+        case = "a rate" if labels.measure.kind == "rate" else "rows that lack the outcome"
+        raise DataError(
+            f"compare() does not apply with {case}: the paper's estimators are those of an outcome "
+            "that every row shows alike."
+        )
     check_alpha(alpha)
     spec = replace(analysis.spec, weighting="conditional")
     own = record.options
@@ -104,6 +110,11 @@ def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float)
             raise DataError(
                 f"survey_outcomes=True does not apply with {case}: it is for two arms and a "
                 "survey with a sampling variance. Leave it out."
+            )
+        if labels.measure.is_censored:
+            raise DataError(
+                "survey_outcomes=True does not apply with a time to an event: the hazards are "
+                "modelled in the sample alone. Leave it out."
             )
         outcomes = survey_outcomes(analysis.study)
         for kind in ("or", "ipw", "dr"):

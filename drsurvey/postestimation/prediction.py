@@ -53,10 +53,18 @@ def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Se
             "which='selection' does not apply with survey=None, which has no model of selection. "
             "Use 'propensity'."
         )
+    rate = labels.measure.kind == "rate"
+    if rate and (
+        which == "propensity" or (which == "selection" and record.spec.treatment_link != "log")
+    ):
+        raise DataError(
+            f"which={which!r} does not apply with a rate, whose weighting models describe "
+            "person-time and give no probability. See results.weights."
+        )
     if study is None:
         matrix, index = record.recipe.build(exog, shared_only=which == "selection")
     else:
-        matrix, index = study.exog, study.index
+        matrix, index = study.exog[study.first_copies], study.index[study.first_copies]
 
     def fitted(model: str) -> Floats:
         coef = record.coefs[model].to_numpy()[: matrix.shape[1]]
@@ -76,6 +84,9 @@ def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Se
             treated = fitted("weight_treated")
             either = treated + fitted("weight_control")
             values = either if which == "selection" else treated / either
+        elif labels.measure.n_unobserved:
+            treated = fitted("treatment_treated")
+            values = treated / (treated + fitted("treatment_control"))
         else:
             values = fitted("treatment" if "treatment" in record.links else "treatment_treated")
     undefined = np.isnan(values if values.ndim == 1 else values.sum(axis=1))

@@ -23,7 +23,7 @@ def on_scale(record: Record, scale: str, alpha: float, pairwise: bool = False) -
     odds, means = scale == "odds_ratio", estimates.values[-len(arms) :]
     if odds and not (record.binary_outcome or record.spec.family == "binomial"):
         raise DataError(
-            f"An odds ratio needs a 0/1 outcome, and {record.labels.outcome!r} is not one. "
+            f"An odds ratio needs a 0/1 outcome, and {record.labels.quantity!r} is not one. "
             "Use effect('ratio') or effect('difference')."
         )
     values, slopes = means, np.ones(len(arms))

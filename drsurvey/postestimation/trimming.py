@@ -26,7 +26,7 @@ _SETTLED = 0.95  # a further cut that would keep this share is not made
 
 def summed_weights(analysis: Analysis, solution: Solution) -> tuple[Floats, Floats]:
     """For the sample's rows and the survey's, the sum over arms of the weight they would get."""
-    problem, terms, sums = analysis.problem, analysis.estimator.weights, {}
+    problem, terms, sums = analysis.problem, analysis.estimator.chances, {}
     for name, segment in problem.segments.items():
         rows = RowValues(segment, solution.coefs)
         sums[name] = np.sum([rows.sum(terms, arm) for arm in problem.arms], axis=0)

@@ -10,6 +10,7 @@ from scipy import stats
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import Note
 from drsurvey.fitted.record import Record
+from drsurvey.reporting import follow_up
 from drsurvey.reporting.tables import Summary, TextTable
 from drsurvey.study.joined import Labels
 
@@ -33,13 +34,13 @@ def estimand(labels: Labels, spec: Specification | None = None) -> str:
     if labels.kept_share is not None:
         whose = f"Trimmed {whose.lower()} ({labels.kept_share:.0%} of it):"
     if labels.treatment is None:
-        return f"{whose} mean of {labels.outcome}"
+        return f"{whose} mean of {labels.quantity}"
     if labels.levels:
         return (
-            f"{whose} average effects of {labels.treatment} on {labels.outcome}, against "
+            f"{whose} average effects of {labels.treatment} on {labels.quantity}, against "
             f"{labels.control_level}"
         )
-    return f"{whose} average effect of {labels.treatment} on {labels.outcome}"
+    return f"{whose} average effect of {labels.treatment} on {labels.quantity}"
 
 
 def estimates_table(frame: pd.DataFrame, alpha: float, title: str, use_t: bool) -> TextTable:
@@ -64,7 +65,7 @@ def model_facts(labels: Labels, spec: Specification) -> list[tuple[str, str]]:
         cut = len(formula) > _LONGEST_FORMULA
         facts.append(("Formula", formula[:_LONGEST_FORMULA] + " ..." * cut))
     facts.append(
-        ("Outcome", f"{labels.outcome} ({spec.family.capitalize()}, {spec.outcome_link} link)")
+        ("Outcome", f"{labels.quantity} ({spec.family.capitalize()}, {spec.outcome_link} link)")
     )
     weighting = f"selection ({spec.selection_link})"
     if labels.treatment is not None:
@@ -102,6 +103,8 @@ def variance_name(record: Record) -> str:
 def _data_facts(record: Record) -> list[tuple[str, str]]:
     labels = record.labels
     sample = f"{sum(record.arm_sizes.values()):,} rows used, {labels.n_dropped:,} dropped"
+    if labels.measure.frequency is not None:
+        sample += f"; each counted {labels.measure.frequency} times"
     if record.n_groups is not None:
         sample += f"; {record.n_groups:,} groups by {labels.groups}"
     survey = f"{record.n_survey:,} rows used, {labels.n_survey_dropped:,} dropped"
@@ -180,32 +183,36 @@ def _weights_table(record: Record) -> TextTable:
 
 def _model_tables(record: Record) -> list[TextTable]:
     tables = []
-    for block in record.blocks:
-        coefs = record.coefs[list(block.models)]
-        used = (coefs != 0) | record.selected[coefs.columns]
+    parts = [
+        (b.title, record.coefs[list(b.models)], record.selected[list(b.models)])
+        for b in record.blocks
+    ]
+    for name, coefs, selected in parts + follow_up.hazard_parts(record):
+        used = (coefs != 0) | selected
         rows = [
-            [str(name), *(f"{value:#.4g}".rstrip(".") if value else "." for value in values)]
-            for name, *values in coefs[used.any(axis=1)].itertuples(name=None)
+            [str(column), *(f"{value:#.4g}".rstrip(".") if value else "." for value in values)]
+            for column, *values in coefs[used.any(axis=1)].itertuples(name=None)
         ]
-        title = f"Coefficients: {block.title}"
+        title = f"Coefficients: {name}"
         if not used.all(axis=None):
             title += " (zero where a dot stands or a column is not listed)"
-        tables.append(TextTable(rows, ["", *block.models], title))
+        tables.append(TextTable(rows, ["", *coefs.columns], title))
     return tables
 
 
 def assumptions(labels: Labels) -> list[Note]:
     """What the fit assumes beyond the usual."""
     terms = list(dict.fromkeys(labels.terms[labels.n_shared :]))
+    notes = follow_up.follow_up_assumptions(labels.measure)
     if not terms:
-        return []
+        return notes
     listed = ", ".join(terms[:8]) + " and others" * (len(terms) > 8)
     text = (
         f"The survey lacks {listed}. The estimate assumes that treatment is unconfounded given all "
         "terms, and that selection into the sample is ignorable given the shared terms alone: "
         "among people alike in those, the sample-only terms must not affect who is in the sample."
     )
-    return [Note(text)]
+    return [Note(text), *notes]
 
 
 def note_texts(notes: Iterable[Note]) -> list[str]:
@@ -217,10 +224,12 @@ def note_texts(notes: Iterable[Note]) -> list[str]:
 def summarise(record: Record, frame: pd.DataFrame, alpha: float, models: bool) -> Summary:
     labels = record.labels
     facts = model_facts(labels, record.spec) + _data_facts(record) + _fit_facts(record)
+    facts += follow_up.hazard_facts(record)
     tables = [
         estimates_table(frame, alpha, estimand(labels, record.spec), record.use_t),
         *_joint_test(record),
         TextTable(facts, title="Model, data and fit"),
+        *follow_up.follow_up_tables(record),
         _weights_table(record),
         *(_model_tables(record) if models else []),
     ]

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from drsurvey.checks import check_flag, check_workers, read_seed
@@ -16,13 +17,14 @@ from drsurvey.fitted.record import Record
 from drsurvey.fitted.settings import read_cov_kwds
 from drsurvey.formulas.disclosure import without_people
 from drsurvey.frames.wording import count
-from drsurvey.postestimation import comparison, prediction
+from drsurvey.postestimation import comparison, curves, prediction
 from drsurvey.postestimation.scales import on_scale
 from drsurvey.postestimation.trimming import trim
 from drsurvey.reporting import summary
 from drsurvey.reporting.tables import Summary
 from drsurvey.results.questions import QuestionedResults
 from drsurvey.storage import archive, findings
+from drsurvey.storage.outcome_parts import read_hazards
 from drsurvey.storage.study_arrays import read_solution, read_study, write_rows
 
 if TYPE_CHECKING:
@@ -48,6 +50,9 @@ class DRSurveyResults(QuestionedResults):
         The penalties of the weighting and the outcome models. With ``sample_only`` there are
         four: selection, treatment, outcome and projection. None without a penalty. Passed back
         as ``lam``, they repeat the fit, with the default tuning's ridge if it had that.
+    hazards : DataFrame or None
+        For a time to an event, the Cox models' log hazard ratios: a column for each arm's
+        censoring, and for each of its events by their status.
     converged : bool
         Always True, since a fit that does not converge raises :class:`ConvergenceError`.
     nobs, nobs_survey : int
@@ -69,6 +74,7 @@ class DRSurveyResults(QuestionedResults):
         self._record, self._solution = record, solution
         self.coefs, self.selected = record.coefs.copy(), record.selected.copy()
         self.lam = tuple(block.lam for block in record.blocks) if record.options.penalty else None
+        self.hazards = None if record.hazards is None else record.hazards.copy()
         self.converged = True
         self.nobs, self.nobs_survey = (
             sum(record.arm_sizes.values()),
@@ -157,9 +163,14 @@ class DRSurveyResults(QuestionedResults):
 
     @property
     def weights(self) -> pd.Series:
-        """How many of the population each sample row stands for, within its arm."""
+        """How many of the population each sample row stands for, within its arm.
+
+        With ``freq_weights`` that is the total over the row's people.
+        """
         analysis, solution = self._rows("weights")
-        return pd.Series(analysis.weights(solution), index=analysis.study.index, name="weight")
+        weights, first = analysis.weights(solution), analysis.study.first_copies
+        weights = weights if isinstance(first, slice) else np.add.reduceat(weights, first)
+        return pd.Series(weights, index=analysis.study.index[first], name="weight")
 
     def predict(self, exog: Any = None, which: Any = None) -> pd.Series | pd.DataFrame:
         """Predictions of the working models.
@@ -243,6 +254,68 @@ class DRSurveyResults(QuestionedResults):
         for each pair. The p-values are not adjusted for their number.
         """
         return on_scale(self._record, scale, alpha, check_flag("pairwise", pairwise))
+
+    def curve(
+        self, times: Any = None, alpha: float = 0.05, *, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """For a time to an event, the fit's estimates at earlier horizons.
+
+        Each time has the fit's hazards and penalties, and coefficients of its own. Errors come
+        from the sandwich whatever the fit's ``cov_type``, and intervals are pointwise.
+
+        Parameters
+        ----------
+        times : float or array_like, optional
+            From 0 to the horizon. By default ten, evenly spaced.
+        alpha : float
+            Intervals are at level ``1 - alpha``.
+        progress : bool, optional
+            As in :meth:`DRSurveyModel.fit`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time. For each parameter, such as ``ATE``, a column of that name, and
+            ``ATE_std_err``, ``ATE_ci_lower`` and ``ATE_ci_upper``.
+        """
+        curves.require_times(self._record, "curve()")
+        check_workers(None, progress)
+        return curves.over_time(*self._rows("curve()"), self._record, times, alpha, progress)
+
+    def plot_curve(
+        self,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        *,
+        survival: bool | None = None,
+        at_risk: bool = True,
+        progress: bool | None = None,
+    ) -> Figure:
+        """Draw the population's risk over time under each arm, with pointwise bands.
+
+        The curves are those of :meth:`curve`, made monotone and kept between 0 and 1.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        alpha : float
+            Bands are at level ``1 - alpha``.
+        survival : bool, optional
+            Draw the share that is free of the event. The default for ``measure="rmst"``.
+        at_risk : bool
+            Write the sample's numbers at risk under the axis.
+        progress : bool, optional
+            As in :meth:`DRSurveyModel.fit`.
+        """
+        from drsurvey.reporting.plots import incidence
+
+        record, at_risk = self._record, check_flag("at_risk", at_risk)
+        curves.require_times(record, "plot_curve()")
+        check_workers(None, progress)
+        found = curves.curves_to_draw(
+            *self._rows("plot_curve()"), record, survival, alpha, progress
+        )
+        return incidence.draw_curves(found, record.labels, alpha, at_risk, ax)
 
     def compare(self, survey_outcomes: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The paper's estimators on the same data, a row for each.
@@ -339,7 +412,7 @@ class DRSurveyResults(QuestionedResults):
             warn(_doubt_rare(record.recipe.rare))
         else:
             analysis, solution = self._rows("save(remove_data=False)")
-            document["rows"], arrays = write_rows(analysis.study, solution)
+            document["rows"], arrays = write_rows(analysis, solution)
         archive.write(path, document, arrays)
 
     @classmethod
@@ -354,9 +427,11 @@ class DRSurveyResults(QuestionedResults):
         document, arrays = archive.read(path)
         with archive.refusing_damage(path):
             record, saved = findings.read_record(document, namespace), document["rows"]
-            study = None if saved is None else read_study(saved, arrays, record)
-            model, solution = DRSurveyModel._assemble(record.labels, record.spec, study), None
+            model, solution = DRSurveyModel._assemble(record.labels, record.spec), None
             if saved is not None:
+                model = DRSurveyModel._of(
+                    read_hazards(saved, read_study(saved, arrays, record), record)
+                )
                 solution = read_solution(saved, model._rows("load()"), record)
         return cls(model, record, solution)
 

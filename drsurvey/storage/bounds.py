@@ -56,10 +56,13 @@ class StoredArrays:
             raise ValueError(f"{name} skips a code")
         return codes
 
-    def positions(self, name: str, n: int, n_rows: int) -> Ints:
+    def whole(self, name: str, n: int, most: int) -> Ints:
+        return self._within(name, self._array(name, "iu", n), 0, most).astype(np.intp)
+
+    def positions(self, name: str, n: int, n_rows: int, repeats: bool = False) -> Ints:
         """Some of a frame's rows, in order."""
-        rows = self._within(name, self._array(name, "iu", n), 0, n_rows - 1).astype(np.intp)
-        if (np.diff(rows) <= 0).any():
+        rows = self.whole(name, n, n_rows - 1)
+        if (np.diff(rows) < (0 if repeats else 1)).any():
             raise ValueError(f"{name} is out of order")
         return rows
 

@@ -18,6 +18,7 @@ from drsurvey.exceptions import Note
 from drsurvey.fitted.analysis import Inference
 from drsurvey.fitted.diagnostics import Diagnostics
 from drsurvey.fitted.record import BlockRecord, Record
+from drsurvey.storage.outcome_parts import read_measure, read_outcome_tables, write_outcome
 from drsurvey.storage.recipes import read_recipe, write_recipe
 from drsurvey.storage.values import (
     COUNT,
@@ -89,6 +90,7 @@ def write_record(record: Record) -> Plain:
                 record.spec, _SPECIFICATION | _departures(record.spec, _LATER_SPECIFICATION)
             ),
         },
+        **write_outcome(record),
         "recipe": write_recipe(record.recipe),
         "data": {
             **put_fields(record, _DATA),
@@ -154,7 +156,7 @@ def _write_block(block: BlockRecord) -> Plain:
 def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
     data, fit = d["data"], d["fit"]
     names = take_fields(d["model"], _NAMES) | _take_present(d["model"], _LATER_NAMES)
-    labels = Labels(**names, **take_fields(data, _DROPPED))
+    labels = Labels(**names, **take_fields(data, _DROPPED), measure=read_measure(d))
     recipe, columns = read_recipe(d["recipe"], namespace), list(labels.columns)
     take(d["model"], "n_shared", range(1, len(columns) + 1))
     models = {take(model, "name", str): model for model in d["working_models"]}
@@ -196,6 +198,7 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
         inference=_read_inference(d["estimates"], labels.params),
         diagnostics=diagnostics,
         use_t=take({"use_t": True} | d["estimates"], "use_t", bool),
+        **read_outcome_tables(d, labels),
     )
 
 

@@ -18,6 +18,7 @@ from drsurvey.storage.frame_arrays import (
     write_columns,
     write_index,
 )
+from drsurvey.storage.outcome_parts import outcome_arrays, read_outcome_arrays, write_hazards
 from drsurvey.storage.recipes import read_recipe, write_recipe
 from drsurvey.storage.values import POSITIVE, Plain, plain, take, take_numbers
 from drsurvey.study.joined import Study, arms_by_code, label_arms
@@ -27,7 +28,8 @@ from drsurvey.survey.replicates import METHODS, Replicates
 from drsurvey.survey.sampling import Clusters
 
 
-def write_rows(study: Study, solution: Solution) -> tuple[Plain, Arrays]:
+def write_rows(analysis: Analysis, solution: Solution) -> tuple[Plain, Arrays]:
+    study = analysis.study
     design, recipe = study.design, study.recipe
     n_given, positions = study.sample_origin
     arrays: Arrays = {
@@ -36,6 +38,7 @@ def write_rows(study: Study, solution: Solution) -> tuple[Plain, Arrays]:
         "sample/positions": positions,
         "survey/matrix": study.survey_exog,
         "survey/positions": study.survey_rows,
+        **outcome_arrays(study),
     }
     if study.labels.levels:
         arrays["sample/arm"] = codes = np.empty(len(study.endog), dtype=np.int8)
@@ -71,6 +74,10 @@ def write_rows(study: Study, solution: Solution) -> tuple[Plain, Arrays]:
         "solution": _write_solution(solution),
         "before_refit": solution.penalised and _write_solution(solution.penalised),
     }
+    if analysis.hazards is not None:
+        document["hazards"] = write_hazards(analysis.hazards)
+    if study.labels.measure.frequency is not None:
+        document["n_given"] = n_given
     return document, arrays
 
 
@@ -105,9 +112,13 @@ def _write_solution(solution: Solution) -> Plain:
 def read_study(d: Plain, arrays: Arrays, record: Record) -> Study:
     labels, n, stored = record.labels, sum(record.arm_sizes.values()), StoredArrays(arrays)
     n_given = n + labels.n_dropped if d["sample"] is None else take(d["sample"], "n", POSITIVE)
+    repeats = labels.measure.frequency is not None
+    n_given = take(d, "n_given", POSITIVE) if repeats else n_given
     n_design = len(stored.numbers("design/weights", None))
-    positions = stored.positions("sample/positions", n, n_given)
-    survey_rows = stored.positions("survey/positions", record.n_survey, n_design)
+    positions = stored.positions("sample/positions", n, n_given, repeats)
+    survey_rows = stored.positions(
+        "survey/positions", record.n_survey, n_design, repeats and record.spec.target == "sample"
+    )
     stored.check_described(d["sample_index"], n, n)
     stored.check_described(d["survey_index"], n_design, n_design)
     stored.check_described(d["survey_columns"], record.n_survey, n_design)
@@ -151,7 +162,8 @@ def read_study(d: Plain, arrays: Arrays, record: Record) -> Study:
         responses=(factors[labels.outcome], treatment) if factors else None,
         treated_code=None if d["treated_code"] is None else take(d, "treated_code", range(2)),
         variables=take(d, "variables", [str]),
-        cut_from=None if frame is None else (n_given, positions),
+        cut_from=(n_given, positions),
+        **read_outcome_arrays(stored, labels.measure, n),
     )
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +25,8 @@ from drsurvey.frames.table import Table
 from drsurvey.study import population, responses
 from drsurvey.study.joined import Labels, Study, arms_by_code, label_arms
 from drsurvey.study.options import ModelOptions
+from drsurvey.study.outcomes.companions import Companion
+from drsurvey.study.outcomes.reading import OutcomeReader
 from drsurvey.study.privacy import rare_levels
 from drsurvey.study.rows import drop_missing, without_counterpart
 from drsurvey.study.targets.published import margins_as_row
@@ -45,14 +47,11 @@ class Request:
     formula: str | None
     notes: list[Note]
     options: ModelOptions
+    companions: Mapping[str, Companion]
 
     def of(self, terms: list[Term]) -> list[Factor]:
         """The factors of some terms, once each."""
         return [self.factors[name] for name in dict.fromkeys(n for term in terms for n in term)]
-
-    def responses(self) -> list[Factor]:
-        """The outcome, and the treatment if there is one."""
-        return [self.outcome] if self.treatment is None else [self.outcome, self.treatment]
 
 
 def assemble(
@@ -71,21 +70,23 @@ def assemble(
         )
     if not len(sample):
         raise DataError("The sample has no rows. Check how it was read, and subset=.")
+    reader = OutcomeReader(request.outcome, request.companions, request.scope, options)
+    sample = reader.people(sample, 1 + len(request.shared) + len(request.sample_only))
     n_given, given, survey, lost, n_survey_dropped = len(sample), sample.rows, None, 0.0, 0
     if population.has_second_frame(design):
         survey = Table(survey_frame, "survey", np.flatnonzero(design.domain & (design.weights > 0)))
     n_survey_given = 0 if survey is None else len(survey)
     check_size(n_given + n_survey_given, 1 + len(request.shared) + len(request.sample_only))
 
-    sample, groups, notes = _complete_sample(request, sample)
+    sample, groups, notes = _complete_sample(request, sample, reader.gaps(sample))
     if survey is not None:
         survey, lost, found = _complete_survey(request, survey, design)
         notes, n_survey_dropped = notes + found, n_survey_given - len(survey)
     sample, factors, columns, found = _learn_terms(request, sample, survey)
     notes += found
 
-    outcome = learn(request.outcome, [sample], request.scope)
-    endog, modelled = responses.read_outcome(outcome), [outcome]
+    read, outcome, found = reader.read(sample)
+    endog, modelled, notes = read.endog, [outcome], notes + found
     codes = treatment = None
     arms, arm_names, order = label_arms(None, len(sample)), list[str](), list[int]()
     if request.treatment is not None:
@@ -101,7 +102,7 @@ def assemble(
     notes += [note for evaluated in modelled for note in evaluated.notes]
     for evaluated in (*modelled, *factors.values()):
         mark_private(evaluated, request.scope)
-    notes += responses.check_outcome(outcome.factor.name, endog, arms, options.family)
+    notes += read.check(outcome.factor.name, arms, options.family)
 
     if groups is not None:
         groups = pd.factorize(groups[sample.rows])[0]
@@ -157,11 +158,14 @@ def assemble(
             n_survey_dropped=n_survey_dropped,
             survey_weight_dropped=lost,
             levels=tuple(arms) if len(arms) > 2 else (),
+            measure=read.measure,
         ),
         notes=tuple(dict.fromkeys(request.notes + notes + found)),
         responses=(outcome.factor, treatment),
         treated_code=order[0] if len(arms) == 2 else None,
         variables=tuple({c: None for f in request.of(request.shared) for c in f.variables}),
+        follow_up=read.follow_up,
+        exposure=read.exposure,
     )
 
 
@@ -171,14 +175,17 @@ def _gaps(factors: Iterable[Factor], table: Table) -> Iterator[tuple[str, Bools]
         yield column, table.missing(column)
 
 
-def _complete_sample(request: Request, sample: Table) -> tuple[Table, Ints | None, list[Note]]:
+def _complete_sample(
+    request: Request, sample: Table, outcome: Mapping[str, Bools]
+) -> tuple[Table, Ints | None, list[Note]]:
     """Drop the sample's incomplete rows. Also return the group of each of the frame's rows."""
-    gaps, groups = _gaps([*request.responses(), *request.factors.values()], sample), None
+    factors = [*filter(None, [request.treatment]), *request.factors.values()]
+    gaps, groups = itertools.chain(outcome.items(), _gaps(factors, sample)), None
     if request.groups is not None:
         name = str(request.groups.name)
         groups = responses.read_groups(request.groups, name)
         gaps = itertools.chain(gaps, [(name, groups[sample.rows] < 0)])
-    sample, _, notes = drop_missing(sample, gaps, request.options.missing)
+    sample, _, notes = drop_missing(sample, gaps, request.options.missing, outcome=outcome)
     return sample, groups, notes
 
 

@@ -17,6 +17,7 @@ from drsurvey.frames.table import Table
 from drsurvey.study.assemble import Request, assemble
 from drsurvey.study.joined import Study
 from drsurvey.study.options import ModelOptions
+from drsurvey.study.outcomes.companions import KEYWORDS, find_companions
 from drsurvey.study.population import read_target
 from drsurvey.study.subset import check_index
 from drsurvey.survey.design import SurveyDesign
@@ -27,6 +28,7 @@ _STEMS = {
     "endog": "y",
     "treatment": "treatment",
     "groups": "groups",
+    **{keyword: keyword for keyword in KEYWORDS},
     "exog": "x",
     "sample_only": "z",
 }
@@ -35,7 +37,9 @@ _MATRICES = ("exog", "sample_only")
 
 def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOptions) -> Study:
     """Check and clean the arguments of ``DRSurveyModel``."""
-    optional = {name: getattr(options, name) for name in ("treatment", "sample_only", "groups")}
+    optional = {
+        name: getattr(options, name) for name in ("treatment", "sample_only", "groups", *KEYWORDS)
+    }
     given = {"exog": exog, "endog": endog} | {k: v for k, v in optional.items() if v is not None}
     parts, unnamed = _sample_parts(given)
     survey, survey_frame = options.survey, parts["exog"]
@@ -49,6 +53,7 @@ def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOpt
         survey = _design(survey, survey_exog, len(survey_frame))
     design = read_target(survey, survey_frame)
     grouping = parts.pop("groups").iloc[:, 0] if "groups" in parts else None
+    companions = {name: parts.pop(name).iloc[:, 0] for name in KEYWORDS if name in parts}
     columns = [(name, series) for part in parts.values() for name, series in part.items()]
     [(name, count)] = Counter(name for name, _ in columns).most_common(1)
     if count > 1:
@@ -76,11 +81,13 @@ def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOpt
         formula=None,
         notes=notes,
         options=options,
+        companions=find_companions(replace(options, **companions), frame),
     )
     study = assemble(request, Table(frame, "sample"), survey_frame, design)
     return replace(
         study,
         frame=None,
+        cut_from=(len(frame), study.sample_rows),
         recipe=replace(study.recipe, positions=positions),
         responses=None if unnamed & {"endog", "treatment"} else study.responses,
     )

@@ -23,6 +23,7 @@ from drsurvey.study.assemble import Request, assemble
 from drsurvey.study.dot import as_dot, note_dot, read_dot
 from drsurvey.study.joined import Study
 from drsurvey.study.options import ModelOptions
+from drsurvey.study.outcomes.companions import Companion, companion_codes, find_companions
 from drsurvey.study.population import read_target
 from drsurvey.study.subset import apply_subset, check_index, match_frames
 from drsurvey.study.targets.published import with_margins
@@ -36,6 +37,10 @@ _FROM_R = {
     "poly": "bs",
     "ifelse": "np.where",
     "cut": "pd.cut",
+}
+_SPECIALS = {
+    "offset": "offset() can only be added to the outcome's formula, as a term of its own.",
+    "Surv": "Surv() can only be the whole left side of the outcome's formula.",
 }
 _NOT_IN_SURVEY = (
     " If only the sample has it, move its terms out of the formula and into sample_only='~ ...'."
@@ -63,7 +68,7 @@ def study_from_formula(
         texts["treatment"] = f"Q({treatment!r})"
     texts = {name: text for name, text in texts.items() if text is not None or name == "formula"}
     extra = [] if sample_only is None else list(_right_side(sample_only, "sample_only").right)
-    dotted = _dot_columns(texts, extra, options.groups, frame, design)
+    dotted = _dot_columns(texts, extra, options, frame, design)
     if dotted and isinstance(options.survey, Margins):
         dotted = with_margins(dotted, options.survey)
     dot = as_dot(dotted, frame, design) if dotted else None
@@ -84,14 +89,15 @@ def study_from_formula(
         columns = {*frame.columns, *design.data.columns}
         return [name for code in codes for name in _meant(code, columns, env.namespace)]
 
-    own = wanted([*responses, *_codes(extra)])
+    own = wanted([*responses, *_codes(extra), *companion_codes(options)])
     own += [options.groups] if isinstance(options.groups, str) else []
     frame, design, found = match_frames(frame, design, wanted(_codes(shared)), own)
     names = _Names(Table(frame, "sample"), Table(design.data, "survey"), env.namespace)
     outcome, arm = [*map(names.factor, responses), None][:2]
     assert outcome is not None
     factors = {code: names.factor(code) for code in _codes(shared + extra)}
-    _check_roles(outcome, arm, factors)
+    companions = find_companions(options, frame, names.factor, names.scope)
+    _check_roles(outcome, arm, factors, companions.get("status"))
     for code in _codes(shared):
         for column in factors[code].variables:
             names.survey.require(column, _NOT_IN_SURVEY if arm else "")
@@ -105,7 +111,17 @@ def study_from_formula(
         notes.append(Note(f"Terms in more than one formula enter once: {listing(repeated)}."))
     groups = _groups(options.groups, names.sample)
     request = Request(
-        outcome, arm, shared, extra, factors, names.scope, groups, formula, notes, options
+        outcome,
+        arm,
+        shared,
+        extra,
+        factors,
+        names.scope,
+        groups,
+        formula,
+        notes,
+        options,
+        companions,
     )
     study = assemble(request, Table(frame, "sample", np.flatnonzero(inside)), design.data, design)
     formulas += [] if sample_only is None else [parse(sample_only, "sample_only")]
@@ -124,7 +140,11 @@ def _meant(code: str, columns: set[Any], caller: Mapping[str, Any]) -> list[str]
 
 
 def _dot_columns(
-    texts: dict[str, Any], extra: list[Term], groups: Any, frame: pd.DataFrame, design: SurveyDesign
+    texts: dict[str, Any],
+    extra: list[Term],
+    options: ModelOptions,
+    frame: pd.DataFrame,
+    design: SurveyDesign,
 ) -> dict[str, str]:
     """The columns that "." stands for, if a formula has it."""
     sides = {name: outline(text, name) for name, text in texts.items()}
@@ -133,9 +153,10 @@ def _dot_columns(
     terms = [term for left, _ in sides.values() for term in left]
     if "treatment" in sides and not sides["treatment"][0]:
         terms += parse(texts["treatment"], "treatment").right
-    expressions = [describe(code) for code in _codes(terms)]
+    expressions = [describe(code) for code in _codes(terms) + companion_codes(options)]
     taken = [name for expression in expressions for name in expression.names + expression.quoted]
     alone = [describe(term[0]).plain for term in extra if len(term) == 1]
+    groups = options.groups
     grouping = groups if isinstance(groups, str) else getattr(groups, "name", None)
     return read_dot(frame, design, [*taken, *filter(None, [*alone, grouping])])
 
@@ -172,6 +193,7 @@ class _Names:
             if not self._capture(name, called=True):
                 known = _FROM_R.get(name, f"np.{name}" if name in vars(np) else None)
                 remedy = f"Use {known}()." if known else "Define or import it before the call."
+                remedy = _SPECIALS.get(name, remedy)
                 raise DataError(f"The function {name}() in {code} is not known. {remedy}")
         absent = [name for name in others if not self._capture(name, called=False)]
         if not columns and not absent:
@@ -214,13 +236,20 @@ def _right_side(text: str, argument: str, dot: Dot | None = None) -> Formula:
     return parsed
 
 
-def _check_roles(outcome: Factor, treatment: Factor | None, factors: dict[str, Factor]) -> None:
+def _check_roles(
+    outcome: Factor, treatment: Factor | None, factors: dict[str, Factor], status: Companion | None
+) -> None:
     """Refuse covariates from which the outcome or the treatment follows."""
     covariates = {column for factor in factors.values() for column in factor.variables}
     if treatment is not None and treatment.variables.keys() == outcome.variables.keys():
         raise DataError(
             f"The outcome {outcome.name} and the treatment {treatment.name} are made from the "
             "same columns. Choose another for one of them."
+        )
+    if status is not None and set(status.columns) <= covariates:
+        raise DataError(
+            f"The status {status.name} is among the covariates. Remove it from the terms: it "
+            "says how follow-up ended."
         )
     for role, factor, reason in (
         ("outcome", outcome, "it cannot explain itself"),

@@ -10,6 +10,7 @@ from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import Note
 from drsurvey.formulas.factors import Factor
 from drsurvey.formulas.recipe import Recipe
+from drsurvey.study.outcomes.measure import FollowUp, Measure
 from drsurvey.survey.design import SurveyDesign
 
 
@@ -43,6 +44,12 @@ class Labels:
     survey_weight_dropped: float  # their share of the domain's weight
     levels: tuple[str, ...] = ()  # of a treatment with more than two, the reference last
     kept_share: float | None = None  # what trimming left of the population
+    measure: Measure = Measure()
+
+    @property
+    def quantity(self) -> str:
+        """What is averaged, in words."""
+        return self.measure.describe(self.outcome)
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -64,13 +71,14 @@ class Labels:
 class Study:
     """Finite float64 arrays on the user's scale, rows in the user's order."""
 
+    # A count is divided by its exposure. A censored time has its pseudo-outcome once it is fitted.
     endog: Floats
     arms: dict[str, Ints]  # each arm's rows under its label, the reference last
     exog: Floats  # sample rows by all columns, Fortran-ordered
     survey_exog: Floats  # survey rows by shared columns, Fortran-ordered
     groups: Ints | None  # codes from 0 with none skipped
     index: pd.Index  # the sample's labels of the rows used
-    sample_rows: Ints  # their positions in `frame`
+    sample_rows: Ints  # their positions in `frame`, repeated as `freq_weights` says
     survey_rows: Ints  # positions in `design.data`: in the domain, complete, of positive weight
     # Narrowed by a query `subset`. Without a survey its rows are the sample's, and for margins
     # there is one, whose row of `survey_exog` holds the population's means.
@@ -84,6 +92,26 @@ class Study:
     treated_code: int | None  # the treated level's position among the treatment's levels
     variables: tuple[str, ...]  # the columns of both frames that the shared terms read
     cut_from: tuple[int, Ints] | None = None  # `sample_origin`, if `frame` has only the rows used
+    follow_up: FollowUp | None = None
+    # Each row's time under observation for a rate, else 1. Where it is 0 the outcome is missing,
+    # and `endog` holds a 0 that means nothing.
+    exposure: Floats | None = None
+
+    @property
+    def recorded(self) -> Floats:
+        """The outcome as the sample has it."""
+        if self.follow_up is not None:
+            return self.follow_up.time
+        if self.exposure is None:
+            return self.endog
+        return np.where(self.exposure > 0, self.endog * self.exposure, np.nan)
+
+    @property
+    def first_copies(self) -> Ints | slice:
+        """Where each of the frame's rows first stands, among the repeats that it makes."""
+        if self.labels.measure.frequency is None:
+            return slice(None)
+        return np.flatnonzero(np.diff(self.sample_origin[1], prepend=-1))
 
     @property
     def sample_origin(self) -> tuple[int, Ints]:

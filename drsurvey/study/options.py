@@ -31,6 +31,13 @@ class ModelOptions:
     population_size: float | None
     groups: Any
     missing: str
+    status: Any
+    horizon: Any
+    measure: Any
+    cause: Any
+    exposure: Any
+    offset: Any
+    freq_weights: Any
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> ModelOptions:

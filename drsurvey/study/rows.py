@@ -1,6 +1,6 @@
 """Which rows take part: those without missing values, and with a counterpart in the survey."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,15 +13,24 @@ from drsurvey.frames.levels import Coded, Level, as_level, compare_levels, stack
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing, show
 
-_TOLERATED_LOSS = 0.05
+TOLERATED_LOSS = 0.05
+NOT_IF_CENSORED = (
+    "If it is missing because follow-up ended, do not impute it: give the time and its status, as "
+    'in "Surv(time, event) ~ terms".'
+)
 
 
 def drop_missing(
-    table: Table, gaps: Iterable[tuple[str, Bools]], missing: str, weights: Floats | None = None
+    table: Table,
+    gaps: Iterable[tuple[str, Bools]],
+    missing: str,
+    weights: Floats | None = None,
+    outcome: Collection[str] = (),
 ) -> tuple[Table, float, list[Note]]:
     """Keep the rows that no variable's mask in `gaps` marks as missing.
 
-    Also return the share of rows, or of `weights`, that was lost.
+    Also return the share of rows, or of `weights`, that was lost. `outcome` names the
+    variables that belong to the outcome.
     """
     keep, counts = np.ones(len(table), dtype=bool), {}
     for name, gap in gaps:
@@ -48,9 +57,15 @@ def drop_missing(
         f"Dropped {(~keep).sum():,} of the {table.name}'s {len(table):,} rows ({share:.1%}"
         f"{'' if weights is None else ' of its weight'}) for missing values: {causes}."
     )
-    if share <= _TOLERATED_LOSS:
+    if share <= TOLERATED_LOSS:
         return table.narrow(keep), share, [Note(text)]
-    text += " The estimate now describes people with complete data; consider imputing."
+    if set(counts) - set(outcome):
+        text += " The estimate now describes people with complete data; consider imputing."
+    if set(counts) & set(outcome):
+        text += (
+            " The weighting models make up for the rows that lack the outcome, if the shared terms "
+            f"and the arm explain who lacks it. {NOT_IF_CENSORED}"
+        )
     return table.narrow(keep), share, [Note(text, MissingDataWarning)]
 
 

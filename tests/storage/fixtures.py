@@ -43,6 +43,8 @@ def numbers(results, has_rows):
     if has_rows:
         found["rows"] = pd.concat([results.weights, results.predict()], axis=1).iloc[::100]
         found["subgroups"] = results.subgroups("sex")[["estimate", "nobs", "nobs_survey"]]
+    if results.hazards is not None:
+        found["hazards"] = results.hazards
     return {name: frame.astype(float).to_dict("split") for name, frame in found.items()}
 
 
@@ -75,6 +77,16 @@ def _fits():
     table = drs.Margins({"age": 50, "sex": {"female": 0.51, "male": 0.49}})
     yield "margins", model("sbp ~ age + sex", few, table).fit(), False
     yield "rows_census", model("sbp ~ age + sex", few, register).fit().trimmed(10), True
+
+    cohort, survey = drs.datasets.make_cohort()
+    cohort, plan = cohort.iloc[::8].assign(n=lambda f: f.index % 3), design(survey.iloc[::8])
+    timed = model("Surv(years, event) ~ age + sex", cohort, plan, treatment="statin", horizon=5)
+    yield "times", timed.fit(), False
+    yield "rows_times", timed.fit(None), True
+    cohort.loc[::9, "admissions"] = np.nan
+    keywords = {"exposure": "years_enrolled", "freq_weights": "n", "sample_only": "~ diabetes"}
+    rates = model("admissions ~ age + sex", cohort, plan, treatment="statin", **keywords)
+    yield "rows_rates", rates.fit(), True
 
 
 if __name__ == "__main__":

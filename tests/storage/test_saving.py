@@ -123,7 +123,7 @@ class TestPrivacy:
         rows = [
             marked["sbp"][8:60],
             marked["hdl"][:60],
-            results.weights[:60],
+            results.weights[8:60],
             SURVEY["weight"][:60],
         ]
         values = np.concatenate(rows)

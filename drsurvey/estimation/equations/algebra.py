@@ -25,6 +25,7 @@ class Segment:
 
     x: Floats  # columns by rows, so that a set of columns is cheap to take
     y: Floats | None = None
+    exposure: Floats | None = None  # how much of its outcome each row shows, if rows differ
 
     @property
     def size(self) -> int:
@@ -41,7 +42,7 @@ class Curve(NamedTuple):
     """The `order`th derivative of a curve of one model's linear predictor.
 
     The curves are "mean", "over" (1 / mean), "over_complement" (1 / (1 - mean)) and "residual"
-    (outcome - mean). `OUTCOME` is the one factor that belongs to no model.
+    (outcome - mean). `OUTCOME` and `EXPOSURE` are the factors that belong to no model.
     """
 
     model: str
@@ -55,6 +56,7 @@ class Curve(NamedTuple):
 
 
 OUTCOME = Curve("", "", "outcome")
+EXPOSURE = Curve("", "", "exposure")
 
 
 class Summand(NamedTuple):
@@ -98,6 +100,9 @@ class RowValues:
 
     def factor(self, factor: Curve) -> Floats:
         model, link, curve, order = factor
+        if curve == "exposure":
+            assert self._segment.exposure is not None
+            return self._segment.exposure
         if curve in ("outcome", "residual"):
             y = self._segment.y
             assert y is not None

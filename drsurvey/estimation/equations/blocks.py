@@ -43,6 +43,11 @@ class Block:
         )
         return all(len(factors) <= 1 and all(f.is_linear for f in factors) for factors in free)
 
+    def bind(
+        self, problem: Problem, coefs: Coefs, mixer: Floats, ridge: Floats | None = None
+    ) -> Equations:
+        return Equations(self, problem, coefs, mixer, ridge)
+
 
 class System(Protocol):
     """What a solver needs. Coefficients and values are models by columns."""

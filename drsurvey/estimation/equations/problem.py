@@ -1,7 +1,9 @@
 """Both data sets on the scale on which the equations are solved."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -73,6 +75,26 @@ class Problem:
     def n_groups(self) -> int:
         return 0 if self.groups is None else int(self.groups.max()) + 1
 
+    @property
+    def has_exposure(self) -> bool:
+        return self.segments[self.arms[0]].exposure is not None
+
+    def observed(self, arm: str) -> float:
+        """An arm's number of rows, each counted by its exposure."""
+        segment = self.segments[arm]
+        return segment.size if segment.exposure is None else float(segment.exposure.sum())
+
+    def with_outcome(self, endog: Floats, units: tuple[float, float] | None = None) -> Problem:
+        """The same columns, not copied, and another outcome, by default in the same units."""
+        scaling = (
+            self.scaling
+            if units is None
+            else Scaling(self.scaling.center, self.scaling.scale, *units)
+        )
+        y = (endog - scaling.outcome_center) / scaling.outcome_scale
+        arms = {a: replace(self.segments[a], y=y[rows]) for a, rows in self.positions.items()}
+        return replace(self, segments={**self.segments, **arms}, scaling=scaling)
+
     def chance_shares(self, role: str) -> dict[str, float]:
         """For each segment that varies by chance, the share of its sum of squares that does.
 
@@ -108,13 +130,18 @@ class Problem:
         return joined
 
 
-def _outcome_units(endog: Floats, family: str, link: str) -> tuple[float, float]:
+def outcome_units(
+    endog: Floats, family: str, link: str, exposure: Floats | None = None
+) -> tuple[float, float]:
+    """The outcome's centre and scale."""
     if family == "binomial":
         return 0.0, 1.0
     if link == "identity":
         # Only the Gaussian likelihood, which the comparators use, is unchanged by a shift.
-        return float(endog.mean()) if family == "gaussian" else 0.0, float(endog.std())
-    return 0.0, float(np.abs(endog).mean())
+        mean = float(np.average(endog, weights=exposure))
+        spread = float(np.sqrt(np.average(np.square(endog - mean), weights=exposure)))
+        return mean if family == "gaussian" else 0.0, spread
+    return 0.0, float(np.average(np.abs(endog), weights=exposure))
 
 
 def standardise(
@@ -130,6 +157,7 @@ def standardise(
     link: str = "identity",
     exact: bool = False,
     nested: bool = False,
+    exposure: Floats | None = None,
 ) -> Problem:
     """Standardise each column but the first, the intercept, on both data sets pooled.
 
@@ -155,9 +183,13 @@ def standardise(
         if j < n_shared:
             x[SURVEY][j] = column[n:]
 
-    scaling = Scaling(center, scale, *_outcome_units(endog, family, link))
+    scaling = Scaling(center, scale, *outcome_units(endog, family, link, exposure))
     y = (endog - scaling.outcome_center) / scaling.outcome_scale
-    segments = {arm: Segment(x[arm], y[rows]) for arm, rows in positions.items()}
+    relative = None if exposure is None else exposure / exposure[exposure > 0].mean()
+    segments = {
+        arm: Segment(x[arm], y[rows], None if relative is None else relative[rows])
+        for arm, rows in positions.items()
+    }
     weights: dict[str, Floats] = {arm: np.ones(len(rows)) for arm, rows in positions.items()}
     segments[SURVEY], weights[SURVEY] = Segment(x[SURVEY]), survey_weights
     return Problem(segments, weights, positions, groups, scaling, names, n_shared, exact, nested)

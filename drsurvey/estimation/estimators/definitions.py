@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from drsurvey.estimation.equations.algebra import Curve, Summand, Total, scaled
+import numpy as np
+
+from drsurvey.estimation.equations.algebra import EXPOSURE, Curve, Summand, Total, scaled
 from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.problem import SURVEY, Problem
@@ -67,13 +69,21 @@ class Estimator:
     models: tuple[WorkingModel, ...]
     blocks: tuple[Block, ...]
     means: Mapping[str, Mean]  # one for each arm
-    weights: Total = ()  # each sample row's inverse probability
+    weights: Total = ()  # each sample row's inverse probability, times its exposure
     finite: bool = False  # whether a row of weight 1, which stands for itself, adds no variance
+
+    @property
+    def chances(self) -> Total:
+        """The weights that the models give, which any row has, before its own exposure."""
+        return tuple(
+            term._replace(factors=tuple(f for f in term.factors if f != EXPOSURE))
+            for term in self.weights
+        )
 
 
 def selection_model(problem: Problem, spec: Specification, arm: str | None = None) -> WorkingModel:
     """The probability of being in the sample, or in the sample and in `arm`."""
-    rows = problem.n_sample if arm is None else len(problem.positions[arm])
+    rows = problem.n_sample if arm is None else problem.observed(arm)
     name = "selection" if arm is None else problem.model_name("weight", arm)
     share = rows / problem.weights[SURVEY].sum()
     return WorkingModel(name, spec.selection_link, share, shared_only=True)
@@ -87,12 +97,15 @@ def treatment_model(problem: Problem, spec: Specification, name: str = "treatmen
 
 
 def arm_treatment_models(problem: Problem, spec: Specification) -> dict[str, WorkingModel]:
-    """One for each arm. Of two arms, both give the probability of the first."""
+    """One for each arm. Of two arms, both give the probability of the first.
+
+    With exposure each describes being in its own arm and observed, and they need not sum to 1.
+    """
     models = {}
-    for arm, rows in problem.positions.items():
+    for arm in problem.arms:
         model = treatment_model(problem, spec, problem.model_name("treatment", arm))
-        if len(problem.arms) > 2:
-            model = replace(model, null_mean=len(rows) / problem.n_sample, of_arm=arm)
+        if len(problem.arms) > 2 or problem.has_exposure:
+            model = replace(model, null_mean=problem.observed(arm) / problem.n_sample, of_arm=arm)
         models[arm] = model
     return models
 
@@ -109,7 +122,8 @@ def outcome_models(problem: Problem, link: str, kind: str = "outcome") -> dict[s
     for arm in problem.arms:
         name, y = problem.model_name(kind, arm), problem.segments[arm].y
         assert y is not None
-        models[arm] = WorkingModel(name, link, float(y.mean()), True, kind == "projection")
+        mean = float(np.average(y, weights=problem.segments[arm].exposure))
+        models[arm] = WorkingModel(name, link, mean, True, kind == "projection")
     return models
 
 

@@ -1,6 +1,13 @@
 """The bias-reduced estimators, whose working models set their own gradient to zero."""
 
-from drsurvey.estimation.equations.algebra import Summand, Total, derivative, scaled
+from drsurvey.estimation.equations.algebra import (
+    EXPOSURE,
+    Curve,
+    Summand,
+    Total,
+    derivative,
+    scaled,
+)
 from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.estimators.definitions import (
@@ -24,11 +31,19 @@ def _gradient_block(
     return Block(tuple(model.name for model in models), equations, role)
 
 
+def _exposed(
+    problem: Problem, weights: dict[str, tuple[Curve, ...]]
+) -> dict[str, tuple[Curve, ...]]:
+    """A row's exposure multiplies its weight, so that the weighting models balance exposure."""
+    return {arm: factors + (EXPOSURE,) * problem.has_exposure for arm, factors in weights.items()}
+
+
 def bias_reduced(problem: Problem, spec: Specification) -> Estimator:
     """The doubly robust estimator whose working models set its own gradient to zero."""
     if problem.n_shared < len(problem.names):
         return _two_stage(problem, spec)
     weighting, weights = weighting_models(problem, spec)
+    weights = _exposed(problem, weights)
     outcomes = outcome_models(problem, spec.outcome_link)
     totals = {
         arm: (
@@ -63,7 +78,7 @@ def _two_stage(problem: Problem, spec: Specification) -> Estimator:
     e = arm_treatment_models(problem, spec)
     g = outcome_models(problem, spec.outcome_link)
     m = outcome_models(problem, "identity", "projection")
-    weights = {arm: (p("over"), e[arm].over_propensity(arm)) for arm in arms}
+    weights = _exposed(problem, {arm: (p("over"), e[arm].over_propensity(arm)) for arm in arms})
     totals = {
         arm: (
             Summand(SURVEY, (m[arm]("mean"),)),

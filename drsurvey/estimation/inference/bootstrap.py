@@ -1,12 +1,13 @@
 """The bootstrap: reweight both data sets, and solve again at the chosen penalties."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from drsurvey import parallel
 from drsurvey._typing import Floats
-from drsurvey.estimation.equations.problem import Problem
+from drsurvey.estimation.equations.problem import Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.fitting import solve_again
 from drsurvey.estimation.inference.estimates import effect_contrasts
@@ -24,6 +25,7 @@ class _Job:
     estimator: Estimator
     solution: Solution
     seed: int
+    outcome: Callable[[Weights], Floats] | None  # for an outcome that is itself estimated
 
 
 def _replicate(job: _Job, number: int) -> Floats:
@@ -40,6 +42,8 @@ def _replicate(job: _Job, number: int) -> Floats:
     means = job.estimator.means.values()
     with np.errstate(all="ignore"):
         try:
+            if job.outcome is not None:
+                problem = problem.with_outcome(job.outcome(weights))
             coefs = solve_again(job.solution, problem, weights)
         except NoSolution:
             return np.full(len(means), np.nan)
@@ -56,9 +60,10 @@ def bootstrap_cov(
     seed: int,
     n_jobs: int | None,
     progress: bool | None,
+    outcome: Callable[[Weights], Floats] | None = None,
 ) -> tuple[Floats, int]:
     """The covariance over the replicates that have a solution, and the number that have none."""
-    job = _Job(problem, sampling, estimator, solution, seed)
+    job = _Job(problem, sampling, estimator, solution, seed, outcome)
     done = dict(
         parallel.run_tasks(
             _replicate, job, range(n_boot), n_jobs=n_jobs, progress=progress, label="Bootstrap"

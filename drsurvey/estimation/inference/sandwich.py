@@ -48,8 +48,8 @@ class Sandwich:
         if leverage:
             self._inflation = 1 / (1 - np.clip(self._linearisation.leverage(), 0, MAX_LEVERAGE))
 
-    def estimates(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
-        """Effects and means in the population, or in the subgroup whose rows `inside` marks."""
+    def means(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
+        """The arms' means in the population, or in the subgroup whose rows `inside` marks."""
         problem, means = self._problem, list(self._estimator.means.values())
         # Leverage shrinks a residual's variance by 1 - h, which undoes one power of its inflation.
         loading, multipliers = self._weights * np.sqrt(self._inflation) * self._unsampled, None
@@ -65,8 +65,12 @@ class Sandwich:
         values, rows = self._linearisation.influence(means, multipliers)
         sample = problem.join(rows) * (self._inflation * self._unsampled)[:, None]
         influence = Influence(self._sampling, rows[SURVEY], domain, sample, by_arm, problem.groups)
-        estimates = Estimates(values, influence).with_effects()
-        variances = estimates.cov.diagonal()[: max(len(means) - 1, 1)]
+        return Estimates(values, influence)
+
+    def estimates(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
+        """The effects, and then those means."""
+        estimates = self.means(inside).with_effects()
+        variances = estimates.cov.diagonal()[: max(len(self._problem.arms) - 1, 1)]
         if not 0 < variances.min() <= variances.max() < np.inf:
             raise DataError(
                 "The estimate has no positive, finite variance. Check that the outcome varies "

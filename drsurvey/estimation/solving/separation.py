@@ -21,7 +21,9 @@ def _beyond_arms(problem: Problem) -> Floats:
     shares, d = np.zeros(len(problem.names)), problem.weights[SURVEY]
     arms = [problem.segments[arm].x for arm in problem.arms]
     means = problem.segments[SURVEY].x @ d / d.sum()
-    for x in arms:
+    for arm, x in zip(problem.arms, arms, strict=True):
+        if (exposure := problem.segments[arm].exposure) is not None and not exposure.all():
+            x = x[:, exposure > 0]
         low, high = x.min(axis=1) - 1e-9, x.max(axis=1) + 1e-9
         for j in np.flatnonzero((means < low) | (means > high)):
             # The sample stands for the population in the columns that the survey lacks.

@@ -45,7 +45,7 @@ class Stage:
         return (theta != 0) | (self.thresholds == 0)
 
     def equations(self, problem: Problem, coefs: Coefs) -> Equations:
-        return Equations(self.block, problem, coefs, self.mixer, self.ridge)
+        return self.block.bind(problem, coefs, self.mixer, self.ridge)
 
     def start(self, system: System, theta: Floats) -> Newton:
         return self.solver(system, self.penalty, theta)

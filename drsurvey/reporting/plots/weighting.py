@@ -96,7 +96,7 @@ def plot_overlap(analysis: Analysis, solution: Solution) -> Figure:
         series: list[tuple[str, Floats, Floats | None, dict[str, Any]]] = [
             ("Population", everyone, overlap.mass, {"fill": True, "color": PALE}),
             ("Unweighted", own, None, {"color": ORANGE, "linestyle": "--", "linewidth": 1.2}),
-            ("Weighted", own, overlap.own, {"color": BLUE, "linewidth": 1.2}),
+            ("Weighted", own, overlap.weights, {"color": BLUE, "linewidth": 1.2}),
         ]
         for label, values, weights, style in series:
             counts = np.histogram(np.clip(values, edges[0], edges[-1]), edges, weights=weights)[0]

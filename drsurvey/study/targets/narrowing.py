@@ -14,6 +14,7 @@ from drsurvey.frames.keys import FEW_ROWS
 from drsurvey.frames.wording import count
 from drsurvey.study import responses
 from drsurvey.study.joined import Study
+from drsurvey.study.outcomes.reading import Outcome
 
 _DESCRIBED = 5
 
@@ -98,7 +99,9 @@ def cut_down(study: Study, sample: Bools, survey: Bools, family: Any, rule: str)
     sample, survey = _with_counterparts(study, sample, survey)
     arms, labels, weights = _cut_arms(study, sample), study.labels, study.design.weights
     endog, survey_rows = study.endog[sample], study.survey_rows[survey]
-    notes = responses.check_outcome(labels.outcome, endog, arms, family)
+    follow_up = study.follow_up and study.follow_up.take(sample)
+    exposure = None if study.exposure is None else study.exposure[sample]
+    notes = Outcome(endog, labels.measure, follow_up, exposure).check(labels.outcome, arms, family)
     groups = None if study.groups is None else pd.factorize(study.groups[sample])[0]
     notes += [] if groups is None else responses.check_groups(groups, arms)
     exog = np.asfortranarray(study.exog[sample])
@@ -118,6 +121,8 @@ def cut_down(study: Study, sample: Bools, survey: Bools, family: Any, rule: str)
     cut = replace(
         study,
         endog=endog,
+        follow_up=follow_up,
+        exposure=exposure,
         arms=arms,
         exog=keep_columns(exog, kept),
         survey_exog=keep_columns(survey_exog, kept),

@@ -1,0 +1,209 @@
+"""Bias and coverage for censored times, rates and missing outcomes, and the cost of censoring.
+
+    python -m benchmarks.outcomes [times] [rates] [missing] [speed]
+
+The sample has about 2,500 rows and the survey 1,500. Of six columns, x1 to x3 matter. A wrong
+model lacks a bend in x1 that the truth has. Prints the manual's tables.
+"""
+
+import time
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from scipy.special import expit
+from threadpoolctl import threadpool_limits
+
+import drsurvey as drs
+from benchmarks import replicate
+from benchmarks.sample_only import bend
+from benchmarks.speed import peak_bytes
+
+POPULATION, HORIZON = 40_000, 1.0
+NAMES = [f"x{j + 1}" for j in range(6)]
+TERMS = " + ".join(NAMES)
+# Under proportional hazards, the risk by any time is linear on this link's scale.
+CLOGLOG = sm.families.Binomial(sm.families.links.CLogLog())
+SCENARIOS = {
+    "times": [("times", wrong) for wrong in ("none", "event", "censoring", "weighting")],
+    "rates": [("rates", wrong) for wrong in ("none", "rate", "weighting")],
+    "missing": [("missing", wrong) for wrong in ("none", "outcome", "weighting")],
+}
+
+
+def covariates(rng, n):
+    """Normal but for their far tails, so that everyone has a fair chance of being followed."""
+    return np.clip(rng.standard_normal((n, len(NAMES))), -2.5, 2.5)
+
+
+def frames(x, rng, **columns):
+    survey = pd.DataFrame(covariates(rng, rng.binomial(POPULATION, 0.0375)), columns=NAMES)
+    design = drs.SurveyDesign(survey, np.full(len(survey), 1 / 0.0375))
+    return pd.DataFrame(x, columns=NAMES).assign(**columns), design
+
+
+def sample_and_arms(wrong, rng):
+    x = covariates(rng, POPULATION)
+    bent = 0.4 * bend(x[:, 0]) * (wrong == "weighting")
+    inside = rng.random(POPULATION) < expit(-2.85 + x[:, :2] @ [0.4, 0.3] + bent)
+    x, bent = x[inside], bent[inside]
+    return x, rng.random(len(x)) < expit(-0.2 + x[:, :3] @ [0.2, -0.3, 0.3] - bent)
+
+
+def event_hazard(x, t, wrong):
+    bent = 0.6 * bend(x[:, 0]) * (wrong == "event")
+    return np.exp(-0.7 + x[:, :3] @ [0.5, 0.4, 0.3] + t * (-0.5 + 0.2 * x[:, 0]) + bent)
+
+
+def rate(x, t, wrong):
+    bent = 0.4 * bend(x[:, 0]) * (wrong == "rate")
+    return np.exp(-0.3 + x[:, :3] @ [0.3, 0.3, 0.2] + t * (0.4 + 0.1 * x[:, 0]) + bent)
+
+
+@cache
+def truths(wrong):
+    """Effects over two million people, whose own error is under 2% of a standard error."""
+    x = covariates(np.random.default_rng(0), 2_000_000)
+    means = []
+    for t in (1, 0):
+        hazard = event_hazard(x, t, wrong)
+        risk, early = -np.expm1(-hazard * HORIZON), -np.expm1(-hazard * HORIZON / 2)
+        means.append([risk.mean(), (risk / hazard).mean(), early.mean(), rate(x, t, wrong).mean()])
+    return dict(zip(("risk", "rmst", "curve", "rate"), np.subtract(*means), strict=True))
+
+
+def effect(formula, sample, design, **keywords):
+    model = drs.DRSurveyModel.from_formula(
+        formula, sample, treatment="t", survey=design, **keywords
+    )
+    results = model.fit(progress=False)
+    return results, results.summary_frame().loc["ATE"]
+
+
+def draw_times(wrong, rng):
+    """A third are censored before the horizon, those at high risk and the treated sooner."""
+    x, t = sample_and_arms(wrong, rng)
+    event = rng.exponential(size=len(x)) / event_hazard(x, t, wrong)
+    bent = 0.5 * bend(x[:, 0]) * (wrong == "censoring")
+    hazard = np.exp(-0.9 + x[:, :2] @ [0.3, 0.3] + 0.4 * t + bent)
+    censoring = rng.exponential(size=len(x)) / hazard
+    sample, design = frames(
+        x, rng, t=t, time=np.minimum(event, censoring), status=event < censoring
+    )
+    formula, truth = f"Surv(time, status) ~ {TERMS}", truths(wrong)
+    results, risk = effect(formula, sample, design, horizon=HORIZON, family=CLOGLOG)
+    early = results.curve(HORIZON / 2).iloc[0, :4].set_axis(risk.index[:4])
+    rmst = effect(formula, sample, design, horizon=HORIZON, measure="rmst")[1]
+    return {
+        name: (row, truth[name]) for name, row in dict(risk=risk, curve=early, rmst=rmst).items()
+    }
+
+
+def draw_rates(wrong, rng):
+    """Follow-up depends on the covariates and the arm, and people differ in their rates."""
+    x = covariates(rng, POPULATION)
+    bent = 0.4 * bend(x[:, 0]) * (wrong == "weighting")
+    chances = np.exp([-3.7 + x[:, :3] @ [0.4, 0.1, 0.2] + bent, -3.5 + x[:, :3] @ [0.2, 0.3, 0]])
+    u = rng.random(POPULATION)
+    inside = u < chances.sum(axis=0)
+    x, t = x[inside], (u < chances[0])[inside]
+    years = rng.gamma(4, np.exp(x[:, :2] @ [-0.2, 0.2] + 0.3 * t) / 2)
+    y = rng.poisson(years * rate(x, t, wrong) * rng.gamma(4, 1 / 4, len(x)))
+    sample, design = frames(x, rng, t=t, y=y, years=years)
+    return {
+        "rate": (effect(f"y ~ {TERMS}", sample, design, exposure="years")[1], truths(wrong)["rate"])
+    }
+
+
+def draw_missing(wrong, rng):
+    """The treated lose more outcomes, by a confounder z that the survey lacks. The effect is 1."""
+    x = sample_and_arms("none", rng)[0]
+    n, z = len(x), rng.standard_normal(len(x))
+    bent = bend(z)
+    # Being in an arm and observed is logistic, unless the weighting models are wrong.
+    treated = expit(-1.0 + 0.3 * x[:, 1] - 0.5 * z + 0.3 * bent * (wrong == "weighting"))
+    control = expit(-0.7 - 0.2 * x[:, 1] + 0.2 * z)
+    u = rng.random(n)
+    t, seen = u < 1 - control, (u < treated) | (u >= 1 - control)
+    y = x[:, :3].sum(axis=1) + z + t * (1 + z) + 0.6 * bent * (wrong == "outcome")
+    y = np.where(seen, y + rng.standard_normal(n), np.nan)
+    sample, design = frames(x, rng, t=t, z=z, y=y)
+    return {
+        name: (effect(f"y ~ {TERMS}", rows, design, sample_only="~ z")[1], 1.0)
+        for name, rows in (("kept", sample), ("dropped", sample[seen]))
+    }
+
+
+def one_draw(_, kind, wrong, rng):
+    return {"times": draw_times, "rates": draw_rates, "missing": draw_missing}[kind](wrong, rng)
+
+
+def large(n, columns=50):
+    rng, names = np.random.default_rng(0), [f"x{j + 1}" for j in range(columns)]
+    x = rng.standard_normal((n, columns)) + 0.3 * (np.arange(columns) < 2)
+    t = rng.random(n) < expit(x[:, :3] @ [0.2, -0.3, 0.3])
+    event = rng.exponential(size=n) / event_hazard(x, t, "none")
+    censoring = rng.exponential(size=n) / np.exp(-0.9 + x[:, :2] @ [0.3, 0.3] + 0.4 * t)
+    sample = pd.DataFrame(x, columns=names).assign(
+        t=t, y=event <= HORIZON, time=np.minimum(event, censoring), status=event < censoring
+    )
+    survey = pd.DataFrame(rng.standard_normal((5000, columns)), columns=names)
+    return " + ".join(names), sample, drs.SurveyDesign(survey, np.full(5000, 2000.0))
+
+
+def print_speed():
+    def binary(terms, sample, design):
+        effect(f"y ~ {terms}", sample, design, family="binomial")
+
+    def censored(terms, sample, design):
+        effect(f"Surv(time, status) ~ {terms}", sample, design, family="binomial", horizon=HORIZON)
+
+    def seconds(work, case):
+        start = time.process_time()
+        work(*case)
+        return time.process_time() - start
+
+    rows = []
+    for n in (50_000, 100_000, 200_000):
+        case = large(n)
+        times = [min(seconds(work, case) for _ in range(2)) for work in (binary, censored)]
+        peaks = [peak_bytes(work, case) / 1e6 for work in (binary, censored)]
+        rows.append(
+            [f"{n:,}", *(f"{s:.1f} s" for s in times), f"{times[1] / times[0]:.1f}"]
+            + [*(f"{p:.0f} MB" for p in peaks), f"{peaks[1] / peaks[0]:.2f}"]
+        )
+    header = ["rows", "binary", "censored", "ratio", "binary: memory", "censored", "ratio"]
+    replicate.print_table(header, rows)
+
+
+def print_coverage(kind, frame, draws):
+    rows = []
+    for interval in dict.fromkeys(frame["interval"]):
+        for k, (_, wrong) in enumerate(SCENARIOS[kind]):
+            m = replicate.measures(frame, k, interval, draws)
+            rows.append(
+                [interval, wrong, f"{m.bias:+.4f}", f"{m.sd:.4f}", f"{m.se:.4f}"]
+                + [f"{m.coverage:.1%}", f"{m.failed:.0f}"]
+            )
+    replicate.print_table(
+        ["estimate", "wrong", "bias", "SD", "mean SE", "coverage", "failed"], rows
+    )
+
+
+if __name__ == "__main__":
+    parser = replicate.parser(__doc__)
+    parser.add_argument("parts", nargs="*", default=[*SCENARIOS, "speed"])
+    parser.set_defaults(draws=400)
+    arguments = parser.parse_args()
+    from benchmarks import outcomes
+
+    for part in arguments.parts:
+        if part == "speed":
+            with warnings.catch_warnings(), threadpool_limits(1):
+                warnings.simplefilter("ignore", drs.DRSurveyWarning)
+                print_speed()
+        else:
+            found = replicate.run(part, outcomes.one_draw, None, SCENARIOS[part], arguments)
+            print_coverage(part, found, arguments.draws)

@@ -1,0 +1,172 @@
+"""A Cox model for each arm and each way in which follow-up ends, on the one solver and tuning."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drsurvey._typing import Floats
+from drsurvey.estimation import fitting
+from drsurvey.estimation.censoring.pseudo import Baseline, pseudo_outcomes
+from drsurvey.estimation.censoring.timeline import CENSORED, Timeline
+from drsurvey.estimation.equations.algebra import Segment, Summand
+from drsurvey.estimation.equations.partial_likelihood import CoxBlock, Spells
+from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
+from drsurvey.estimation.estimators.definitions import Estimator, WorkingModel
+from drsurvey.estimation.solving.alternation import solve_stages
+from drsurvey.estimation.solving.penalties import PENALTIES
+from drsurvey.estimation.solving.stages import Stage
+from drsurvey.exceptions import ConvergenceError, Note
+
+# A hazard with fewer endings than this in an arm has no covariates.
+FEW_ENDINGS = 10
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """Standardised log hazard ratios, and the penalty of each, under which they solve the score."""
+
+    coef: Floats
+    thresholds: Floats
+    ridge: Floats
+
+
+def hazard_name(problem: Problem, arm: str, code: int) -> str:
+    kind = "censoring" if code == CENSORED else f"event{code}"
+    return problem.model_name(kind, arm)
+
+
+def _cox(problem: Problem, arm: str, line: Timeline, code: int) -> tuple[Problem, Estimator]:
+    """One hazard as a problem of its own, on the arm's columns without a copy."""
+    x, ended, groups = problem.segments[arm].x, line.ending == code, problem.groups_of(arm)
+    steps = np.searchsorted(np.unique(line.position[ended]), line.steps(code))
+    own = Problem(
+        {arm: Spells(x, ended.astype(float), steps=steps), SURVEY: Segment(x[:, :0])},
+        {arm: problem.weights[arm], SURVEY: np.zeros(0)},
+        {arm: np.arange(len(ended))},
+        None if groups is None else np.unique(groups, return_inverse=True)[1],
+        problem.scaling,
+        problem.names,
+        problem.n_shared,
+    )
+    model = WorkingModel(hazard_name(problem, arm, code), "log", 1.0)
+    block = CoxBlock((model.name,), ((Summand(arm, (model("residual"),)),),), "outcome")
+    return own, Estimator((model,), (block,), {})
+
+
+@dataclass(frozen=True)
+class Hazards:
+    lines: Mapping[str, Timeline]
+    models: Mapping[str, Mapping[int, Hazard]]  # by arm and ending
+    penalty: str | None
+
+    def _predictors(self, problem: Problem, arm: str) -> dict[int, Floats]:
+        segment = problem.segments[arm]
+        return {code: segment.predictor(model.coef) for code, model in self.models[arm].items()}
+
+    def outcomes(
+        self,
+        problem: Problem,
+        weights: Weights,
+        horizons: Sequence[float],
+        cause: int | None,
+        restricted_mean: bool,
+    ) -> Iterator[Floats]:
+        """The sample's pseudo-outcomes at each of some rising horizons."""
+        by_arm = {
+            arm: pseudo_outcomes(
+                line, self._predictors(problem, arm), weights[arm], horizons, cause, restricted_mean
+            )
+            for arm, line in self.lines.items()
+        }
+        for _ in horizons:
+            yield problem.join({arm: next(values) for arm, values in by_arm.items()})
+
+    def outcome_under(
+        self, problem: Problem, horizon: float, cause: int | None, weights: Weights
+    ) -> Floats:
+        """The pseudo-outcome for the risk of `cause`, or without one for the restricted mean.
+
+        Other weights than the problem's own get hazards of their own, or raise `NoSolution`.
+        """
+        hazards = self if weights is problem.weights else self._under(problem, weights)
+        return next(hazards.outcomes(problem, weights, [horizon], cause, cause is None))
+
+    def uncensored(self, problem: Problem, arm: str) -> Floats:
+        """Each row's chance of being followed up to the horizon, were it to have no event."""
+        predictor = self._predictors(problem, arm).get(CENSORED)
+        if predictor is None:
+            return np.ones(problem.segments[arm].size)
+        baseline = Baseline(self.lines[arm], CENSORED, predictor, problem.weights[arm])
+        return np.exp(-baseline.risk * baseline.cumulative[-1])
+
+    def _under(self, problem: Problem, weights: Weights) -> Hazards:
+        """The same equations at the same penalties under other row weights."""
+        models = {arm: dict(hazards) for arm, hazards in self.models.items()}
+        for arm, hazards in models.items():
+            for code, model in hazards.items():
+                if np.isinf(model.thresholds[1:]).all():
+                    continue
+                own, estimator = _cox(problem, arm, self.lines[arm], code)
+                stage = Stage(
+                    estimator.blocks[0],
+                    np.full((1, 1), 1 / np.count_nonzero(self.lines[arm].ending == code)),
+                    model.thresholds[None],
+                    lam=1.0,
+                    penalty=PENALTIES[self.penalty or "lasso"],
+                    ridge=model.ridge[None],
+                )
+                coefs, _ = solve_stages([stage], own, weights, stage.named(model.coef[None]), 1e-7)
+                hazards[code] = replace(model, coef=stage.theta(coefs)[0])
+        return replace(self, models=models)
+
+
+def fit_hazards(
+    problem: Problem,
+    lines: Mapping[str, Timeline],
+    options: fitting.FitOptions,
+    tick: Callable[[], object] = lambda: None,
+) -> tuple[Hazards, list[Note]]:
+    """Of the options only the penalty and `keep` apply. Leave-one-out chooses each model's lam.
+
+    So the hazards are the same whether the other models' penalties are tuned or given.
+    """
+    options = fitting.FitOptions(options.penalty, cv=fitting.LOO, keep=options.keep)
+    models: dict[str, dict[int, Hazard]] = {arm: {} for arm in lines}
+    plain, freed, size = [], [], len(problem.names)
+    for arm, line in lines.items():
+        for code in line.endings:
+            name = hazard_name(problem, arm, code)
+            if size == 1 or np.count_nonzero(line.ending == code) < FEW_ENDINGS:
+                models[arm][code] = Hazard(np.zeros(size), np.full(size, np.inf), np.zeros(size))
+                plain += [name] * (size > 1)
+                continue
+            cox = _cox(problem, arm, line, code)
+            try:
+                models[arm][code] = _solved(*cox, options, tick)
+            except ConvergenceError:
+                if not (options.keep and options.penalty):
+                    raise
+                models[arm][code] = _solved(*cox, replace(options, keep=()), tick)
+                freed.append(name)
+    texts = {
+        f"These hazards end under {FEW_ENDINGS} rows each, and so have no covariates": plain,
+        "These hazards penalise the terms in keep= too, since they have no finite ratio": freed,
+    }
+    notes = [Note(f"{text}: {', '.join(names)}.") for text, names in texts.items() if names]
+    return Hazards(lines, models, options.penalty), notes
+
+
+def _solved(
+    problem: Problem, estimator: Estimator, options: fitting.FitOptions, tick: Callable[[], object]
+) -> Hazard:
+    name = estimator.models[0].name
+    try:
+        solution = fitting.fit(problem, estimator, options, tick)
+    except ConvergenceError as error:
+        raise ConvergenceError(f"The Cox model {name} cannot be fitted. {error}") from None
+    [stage] = solution.stages
+    ridge = np.zeros(len(problem.names)) if stage.ridge is None else stage.ridge[0]
+    return Hazard(solution.coefs[name], stage.thresholds[0], ridge)

@@ -1,0 +1,203 @@
+"""The population's risks or restricted means at times up to the horizon."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Floats
+from drsurvey.checks import check_alpha, check_flag
+from drsurvey.estimation import fitting
+from drsurvey.estimation.censoring.hazards import FEW_ENDINGS
+from drsurvey.estimation.inference.estimates import Estimates, effect_contrasts
+from drsurvey.estimation.solving.failure import NoSolution
+from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.exceptions import ConvergenceError, DataError
+from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.record import Record
+from drsurvey.parallel import ONE_BLAS_THREAD, progress_bar
+from drsurvey.postestimation.intervals import estimate_frame
+from drsurvey.study.outcomes.measure import Measure
+
+_TABULATED, _DRAWN = 10, 120
+_PARTS = ("std_err", "ci_lower", "ci_upper")
+
+
+def require_times(record: Record, purpose: str) -> Measure:
+    measure = record.labels.measure
+    if not measure.is_censored:
+        raise DataError(
+            f"{purpose} needs a time to an event, and {record.labels.outcome} was not given as "
+            'one. Fit "Surv(time, event) ~ terms" with a horizon.'
+        )
+    return measure
+
+
+@dataclass
+class _Earlier:
+    """The fit again for an earlier horizon: its hazards and penalties, and new coefficients."""
+
+    analysis: Analysis
+    solution: Solution
+    record: Record
+    measure: Measure
+
+    @cached_property
+    def _linear(self) -> tuple[Analysis, Solution]:
+        """Linear outcome models, which have a solution however few the events are."""
+        analysis, spec = self.analysis, self.analysis.spec
+        if spec.outcome_link == "identity":
+            return analysis, self.solution
+        spec = replace(spec, family="gaussian", outcome_link="identity")
+        linear = analysis.with_outcome(analysis.study.endog, spec=spec)
+        options = replace(self.record.options, lam=None)
+        return linear, fitting.fit(linear.problem, linear.estimator, options)
+
+    def _solved(self, start: tuple[Analysis, Solution], endog: Floats) -> Estimates:
+        analysis = start[0].with_outcome(endog)
+        problem, estimator, coefs = analysis.problem, analysis.estimator, dict(start[1].coefs)
+        for new, old in zip(estimator.models, start[0].estimator.models, strict=True):
+            shift = new.null_intercept - old.null_intercept
+            coefs[new.name] = coefs[new.name] + shift * np.eye(1, len(problem.names))[0]
+        with np.errstate(all="ignore"):
+            # Equations shrink with the risk, so they are mixed afresh to keep lam's units.
+            fresh = fitting.make_stages(problem, estimator, self.record.options)
+            pairs = zip(start[1].stages, fresh, strict=True)
+            solution = Solution(tuple(replace(s, mixer=f.mixer) for s, f in pairs), coefs, 0.0)
+            solved = fitting.solve_again(solution, problem, problem.weights)
+        leverage = self.record.inference.settings.get("leverage", True)
+        return analysis.sandwich(replace(solution, coefs=solved), leverage).means()
+
+    def _means(self, time: float, endog: Floats) -> Estimates:
+        study = self.analysis.study
+        assert study.follow_up is not None
+        events = study.follow_up.events(time, self.measure.cause)
+        enough = min(events[rows].sum() for rows in study.arms.values()) >= FEW_ENDINGS
+        if self.measure == study.labels.measure and (enough or time == self.measure.horizon):
+            try:
+                return self._solved((self.analysis, self.solution), endog)
+            except (NoSolution, ConvergenceError):
+                pass
+        try:
+            return self._solved(self._linear, endog)
+        except NoSolution as failure:
+            raise failure.explain(self.analysis.problem, f"That is at time {time:g}.") from None
+
+    def estimates(self, times: Floats) -> Iterator[tuple[Floats, Floats, float]]:
+        """At each of some rising times: the parameters, their errors and degrees of freedom."""
+        problem, hazards, measure = self.analysis.problem, self.analysis.hazards, self.measure
+        assert hazards is not None
+        arms, contrasts = problem.positions.values(), effect_contrasts(len(problem.arms))
+        outcomes = hazards.outcomes(
+            problem, problem.weights, times.tolist(), measure.cause, measure.kind == "rmst"
+        )
+        for time, endog in zip(times, outcomes, strict=True):
+            # Before its first event an arm's mean is known.
+            varies = np.array([np.ptp(endog[rows]) > 0 for rows in arms])
+            values = endog[[rows[0] for rows in arms]]
+            if not varies.any():
+                yield contrasts @ values, np.zeros(len(contrasts)), np.inf
+                continue
+            means = self._means(time, endog)
+            values = np.where(varies, means.values, values)
+            found = means.through(values, np.diag(varies * 1.0)).with_effects()
+            errors = np.sqrt(found.cov.diagonal())
+            leading = np.flatnonzero(errors[: max(len(arms) - 1, 1)]).tolist()
+            yield found.values, errors, min((found.pick(k).df for k in leading), default=np.inf)
+
+
+def _read_grid(times: Any, horizon: float) -> Floats:
+    try:
+        values = np.atleast_1d(np.asarray(times))
+    except ValueError:
+        values = np.array([None])
+    if values.ndim > 1 or not len(values) or values.dtype.kind not in "iuf":
+        raise DataError(f"times must be a number or a list of numbers, not {times!r:.60}.")
+    if not ((values >= 0) & (values <= horizon)).all():
+        raise DataError(
+            f"times must lie between 0 and the fit's horizon of {horizon:.12g}, where its hazard "
+            f"models end, but they run from {values.min():g} to {values.max():g}. For later "
+            "times, fit with a later horizon."
+        )
+    return values
+
+
+def _table(earlier: _Earlier, times: Floats, alpha: float, progress: bool | None) -> pd.DataFrame:
+    check_alpha(alpha)
+    names, rows = earlier.record.labels.params, []
+    rising, position = np.unique(times.astype(float), return_inverse=True)
+    with ONE_BLAS_THREAD, progress_bar(progress, "Times") as bar:
+        for found in earlier.estimates(rising):
+            frame = estimate_frame(*found, alpha, use_t=earlier.record.use_t)
+            rows.append(frame[["estimate", *_PARTS]].to_numpy().ravel())
+            bar.update()
+    columns = [column for name in names for column in (name, *(f"{name}_{p}" for p in _PARTS))]
+    return pd.DataFrame(np.array(rows)[position], pd.Index(times, name="time"), columns)
+
+
+def over_time(
+    analysis: Analysis,
+    solution: Solution,
+    record: Record,
+    times: Any,
+    alpha: float,
+    progress: bool | None,
+) -> pd.DataFrame:
+    measure = record.labels.measure
+    if times is None:
+        times = np.linspace(0, measure.horizon, _TABULATED + 1)[1:]
+    earlier = _Earlier(analysis, solution, record, measure)
+    return _table(earlier, _read_grid(times, measure.horizon), alpha, progress)
+
+
+@dataclass(frozen=True)
+class DrawnCurves:
+    """Each arm's curve, made monotone and kept within 0 and 1."""
+
+    times: Floats
+    bands: dict[str, Floats]  # the estimate, the lower limit and the upper, by times
+    followed: dict[str, Floats]  # the times of the arm's rows, sorted
+    is_survival: bool
+    has_every_step: bool
+
+
+def _monotone(values: Floats) -> Floats:
+    """Midway between the least rising curve above the values, and the greatest below."""
+    above, below = np.maximum.accumulate(values), np.minimum.accumulate(values[::-1])[::-1]
+    return np.clip((above + below) / 2, 0, 1)
+
+
+def curves_to_draw(
+    analysis: Analysis,
+    solution: Solution,
+    record: Record,
+    survival: Any,
+    alpha: float,
+    progress: bool | None,
+) -> DrawnCurves:
+    measure, study = record.labels.measure, analysis.study
+    horizon, follow_up = measure.horizon, study.follow_up
+    assert follow_up is not None
+    survival = measure.kind == "rmst" if survival is None else check_flag("survival", survival)
+    if survival and measure.kind == "risk" and measure.competing:
+        raise DataError(
+            "survival=True does not apply to the risk of one of several competing events: one "
+            "minus that risk is no one's survival. Fit measure='rmst' for the event-free curve."
+        )
+    steps = np.unique(follow_up.time[follow_up.events(horizon, measure.cause)])
+    times = steps
+    if len(steps) > _DRAWN:
+        shares = np.linspace(0, 1, _DRAWN // 2)
+        times = np.append(shares * horizon, np.quantile(steps, shares, method="nearest"))
+    times = np.unique([0, *times, horizon])
+    earlier = _Earlier(analysis, solution, record, replace(measure, kind="risk"))
+    table, bands = _table(earlier, times, alpha, progress), {}
+    for arm, name in zip(study.arms, record.labels.params[-len(study.arms) :], strict=True):
+        columns = (name, f"{name}_ci_lower", f"{name}_ci_upper")
+        risks = np.array([_monotone(table[column].to_numpy()) for column in columns])
+        bands[arm] = 1 - risks[[0, 2, 1]] if survival else risks
+    followed = {arm: np.sort(follow_up.time[rows]) for arm, rows in study.arms.items()}
+    return DrawnCurves(times, bands, followed, survival, len(steps) <= _DRAWN)

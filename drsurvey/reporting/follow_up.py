@@ -1,0 +1,63 @@
+"""What a summary says about follow-up: events, censoring, person-time and the hazards."""
+
+import numpy as np
+import pandas as pd
+
+from drsurvey.exceptions import Note
+from drsurvey.fitted.record import Record
+from drsurvey.reporting.tables import TextTable
+from drsurvey.study.outcomes.measure import Measure
+
+_HEADINGS = {"complete": "to the end", "person_time": "person-time"}
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 or value == round(value) else f"{value:.4g}"
+
+
+def follow_up_tables(record: Record) -> list[TextTable]:
+    if record.counts is None:
+        return []
+    counts, measure = record.counts.copy(), record.labels.measure
+    counts.insert(0, "rows", pd.Series(record.arm_sizes))
+    counts = counts.drop(
+        columns=[c for c in ("competing", "missing") if not any(counts.get(c, []))], errors="ignore"
+    )
+    title = "Outcomes in the sample"
+    if measure.is_censored:
+        title = "Follow-up in the sample, up to the horizon"
+        counts["mean time"] = counts["person_time"] / counts["rows"]
+    elif measure.kind == "rate":
+        title = "Follow-up in the sample"
+        counts["crude rate"] = counts["events"] / counts["person_time"]
+    rows = [[str(arm), *map(_amount, values)] for arm, *values in counts.itertuples(name=None)]
+    return [TextTable(rows, ["", *(_HEADINGS.get(c, c) for c in counts.columns)], title)]
+
+
+def hazard_facts(record: Record) -> list[tuple[str, str]]:
+    if record.hazards is None or not len(record.hazards):
+        return []
+    used = ", ".join(f"{model} {n:,}" for model, n in (record.hazards != 0).sum().items())
+    return [("Cox columns", used)]
+
+
+def hazard_parts(record: Record) -> list[tuple[str, pd.DataFrame, pd.DataFrame]]:
+    """For each kind of hazard that has covariates: a title, the coefficients, and those in use."""
+    if record.hazards is None:
+        return []
+    kinds = np.array([model.partition("_")[0] for model in record.hazards.columns])
+    parts = {kind: record.hazards.loc[:, kinds == kind] for kind in dict.fromkeys(kinds)}
+    return [(f"log hazard ratios of {k}", c, c != 0) for k, c in parts.items() if c.any(axis=None)]
+
+
+def follow_up_assumptions(measure: Measure) -> list[Note]:
+    if measure.is_censored:
+        text = "Among people alike in the terms and the arm, censoring must be unrelated to risk."
+    elif measure.kind == "rate":
+        text = (
+            "The means are rates in which each person counts equally. Among people alike in the "
+            "terms and the arm, the length of follow-up must be unrelated to the rate."
+        )
+    else:
+        return []
+    return [Note(text)]

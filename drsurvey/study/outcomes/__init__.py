@@ -1,0 +1,1 @@
+"""Outcomes as records hold them: censored, counted over time, aggregated or missing."""
