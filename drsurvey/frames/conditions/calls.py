@@ -75,11 +75,15 @@ class Call:
         found = self._run(self.inputs)
         if not has_rows(found, self.index):
             return found, True
-        is_method = not inspect.ismodule(self.inputs[0])
-        tested, members = self.inputs[:2] if is_method else self.inputs[1:3]
+        arguments, keywords = self._arguments(self.inputs)
+        if has_rows(self.inputs[0], self.index):
+            tested, members = self.inputs[:2]
+        else:  # NumPy's
+            given = dict(zip(("element", "test_elements"), arguments, strict=False)) | keywords
+            tested, members = given.get("element"), given.get("test_elements")
         if not lists_missing(members):
             return found, self._known(tested)
-        is_inverted = self._arguments(self.inputs)[1].get("invert", False)
+        is_inverted = keywords.get("invert", False)
         return pd.Series(np.where(self._known(tested), found, not is_inverted), self.index), True
 
     def _between(self, inputs: list[Any]) -> Partial:

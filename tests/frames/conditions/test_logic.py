@@ -11,6 +11,7 @@ import drsurvey as drs
 from tests.people import SAMPLE, SURVEY, assert_same, model
 
 CODES = ["021", "250.00"]
+ISIN = np.isin
 ATOMS = {
     "a > 1": lambda f: f.a > 1,
     "a != b": lambda f: f.a != f.b,
@@ -27,6 +28,7 @@ ATOMS = {
     "b in [0, @np.nan]": lambda f: f.b.fillna(0) == 0,
     "dx not in ['021', None]": lambda f: f.dx.fillna("021") != "021",
     "a.isin([1, None])": lambda f: f.a.fillna(1) == 1,
+    "@ISIN(test_elements=[1], element=b)": lambda f: f.b == 1,
     "a.isin(b)": lambda f: f.a >= 0,
     "@np.isin(b, [1, @np.nan], invert=True)": lambda f: f.b.fillna(1) != 1,
     "b.replace(@np.nan, 0) == 0": lambda f: f.b.fillna(0) == 0,
