@@ -43,7 +43,7 @@ def plot_modifier(
     x = np.arange(len(values)) if are_levels else values.to_numpy()
     for panel, (effect, curve) in zip(axes, curves.items(), strict=True):
         for name, kind, shade in (("simultaneous", "band", 0.16), ("pointwise", "ci", 0.3)):
-            limits = x, curve[f"{kind}_lower"], curve[f"{kind}_upper"]
+            limits = x, curve[f"{kind}_lower"].to_numpy(), curve[f"{kind}_upper"].to_numpy()
             style: dict[str, Any] = {"color": BLUE, "alpha": shade, "label": f"{level} {name}"}
             if are_levels:
                 panel.vlines(*limits, linewidth=7, **style)
