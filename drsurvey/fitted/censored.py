@@ -88,4 +88,4 @@ def count_outcomes(study: Study) -> pd.DataFrame | None:
             counts[arm] = {"missing": np.sum(time == 0)}
             if measure.kind == "rate":
                 counts[arm] |= {"events": study.endog[rows] @ time, "person_time": time.sum()}
-    return pd.DataFrame(counts, dtype=float).T if counts else None
+    return pd.DataFrame(list(counts.values()), list(counts), dtype=float) if counts else None

@@ -91,10 +91,11 @@ def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float)
             "treatment effect with every covariate in both frames."
         )
     if problem.has_exposure:
-        case = "a rate" if labels.measure.kind == "rate" else "rows that lack the outcome"
+        is_rate = labels.measure.kind == "rate"
+        case = "a rate" if is_rate else "rows that lack the outcome"
         raise DataError(
             f"compare() does not apply with {case}: the paper's estimators are those of an outcome "
-            "that every row shows alike."
+            "that every row shows alike." + " Fit the other rows alone to compare." * (not is_rate)
         )
     check_alpha(alpha)
     spec = replace(analysis.spec, weighting="conditional")

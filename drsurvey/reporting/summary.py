@@ -104,7 +104,9 @@ def _data_facts(record: Record) -> list[tuple[str, str]]:
     labels = record.labels
     sample = f"{sum(record.arm_sizes.values()):,} rows used, {labels.n_dropped:,} dropped"
     if labels.measure.frequency is not None:
-        sample += f"; each counted {labels.measure.frequency} times"
+        sample = (
+            f"{sample.replace('rows', 'people')}, by the frequencies {labels.measure.frequency}"
+        )
     if record.n_groups is not None:
         sample += f"; {record.n_groups:,} groups by {labels.groups}"
     survey = f"{record.n_survey:,} rows used, {labels.n_survey_dropped:,} dropped"

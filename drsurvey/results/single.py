@@ -17,12 +17,13 @@ from drsurvey.fitted.record import Record
 from drsurvey.fitted.settings import read_cov_kwds
 from drsurvey.formulas.disclosure import without_people
 from drsurvey.frames.wording import count
-from drsurvey.postestimation import comparison, curves, prediction
+from drsurvey.postestimation import comparison, prediction
 from drsurvey.postestimation.scales import on_scale
 from drsurvey.postestimation.trimming import trim
 from drsurvey.reporting import summary
 from drsurvey.reporting.tables import Summary
 from drsurvey.results.questions import QuestionedResults
+from drsurvey.results.timed import TimedResults
 from drsurvey.storage import archive, findings
 from drsurvey.storage.outcome_parts import read_hazards
 from drsurvey.storage.study_arrays import read_solution, read_study, write_rows
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from drsurvey.model import DRSurveyModel
 
 
-class DRSurveyResults(QuestionedResults):
+class DRSurveyResults(QuestionedResults, TimedResults):
     """A fitted :class:`DRSurveyModel`.
 
     Attributes
@@ -254,68 +255,6 @@ class DRSurveyResults(QuestionedResults):
         for each pair. The p-values are not adjusted for their number.
         """
         return on_scale(self._record, scale, alpha, check_flag("pairwise", pairwise))
-
-    def curve(
-        self, times: Any = None, alpha: float = 0.05, *, progress: bool | None = None
-    ) -> pd.DataFrame:
-        """For a time to an event, the fit's estimates at earlier horizons.
-
-        Each time has the fit's hazards and penalties, and coefficients of its own. Errors come
-        from the sandwich whatever the fit's ``cov_type``, and intervals are pointwise.
-
-        Parameters
-        ----------
-        times : float or array_like, optional
-            From 0 to the horizon. By default ten, evenly spaced.
-        alpha : float
-            Intervals are at level ``1 - alpha``.
-        progress : bool, optional
-            As in :meth:`DRSurveyModel.fit`.
-
-        Returns
-        -------
-        DataFrame
-            A row for each time. For each parameter, such as ``ATE``, a column of that name, and
-            ``ATE_std_err``, ``ATE_ci_lower`` and ``ATE_ci_upper``.
-        """
-        curves.require_times(self._record, "curve()")
-        check_workers(None, progress)
-        return curves.over_time(*self._rows("curve()"), self._record, times, alpha, progress)
-
-    def plot_curve(
-        self,
-        ax: Axes | None = None,
-        alpha: float = 0.05,
-        *,
-        survival: bool | None = None,
-        at_risk: bool = True,
-        progress: bool | None = None,
-    ) -> Figure:
-        """Draw the population's risk over time under each arm, with pointwise bands.
-
-        The curves are those of :meth:`curve`, made monotone and kept between 0 and 1.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-        alpha : float
-            Bands are at level ``1 - alpha``.
-        survival : bool, optional
-            Draw the share that is free of the event. The default for ``measure="rmst"``.
-        at_risk : bool
-            Write the sample's numbers at risk under the axis.
-        progress : bool, optional
-            As in :meth:`DRSurveyModel.fit`.
-        """
-        from drsurvey.reporting.plots import incidence
-
-        record, at_risk = self._record, check_flag("at_risk", at_risk)
-        curves.require_times(record, "plot_curve()")
-        check_workers(None, progress)
-        found = curves.curves_to_draw(
-            *self._rows("plot_curve()"), record, survival, alpha, progress
-        )
-        return incidence.draw_curves(found, record.labels, alpha, at_risk, ax)
 
     def compare(self, survey_outcomes: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The paper's estimators on the same data, a row for each.

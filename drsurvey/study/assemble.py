@@ -106,7 +106,7 @@ def assemble(
 
     if groups is not None:
         groups = pd.factorize(groups[sample.rows])[0]
-        notes += responses.check_groups(groups, arms)
+        notes += responses.check_groups(groups, read.observed(arms))
 
     learnt = {name: evaluated.factor for name, evaluated in factors.items()}
     shared = [column for column in columns if column.shared]
@@ -131,7 +131,7 @@ def assemble(
             )
     used = {name: factors[name].factor for column in columns for name, _ in column.pieces}
     terms = [tuple(name for name, _ in column.pieces) for column in columns]
-    rare = rare_levels(terms, {name: factors[name] for name in used}, arms, groups)
+    rare = rare_levels(terms, {name: factors[name] for name in used}, read.observed(arms), groups)
     return Study(
         endog=endog,
         arms=arms,

@@ -16,6 +16,8 @@ from tests.outcomes.cohort import COHORT, build, counted, risk, timed
 YEARS, EVENT, TREATED = COHORT["years"], COHORT["event"], COHORT["statin"] == 1
 DATES = pd.Timestamp("2015-01-01") + pd.to_timedelta((YEARS * 365).round(), "D")
 GAPS = COHORT.assign(admissions=COHORT["admissions"].where(COHORT.index % 5 > 0))
+SMOKING = TREATED & (COHORT["smoker"] == 1)
+ALONE = COHORT.assign(admissions=COHORT["admissions"].mask(SMOKING & (SMOKING.cumsum() > 1)))
 
 
 def with_first(column, value):
@@ -125,6 +127,12 @@ CASES = [
      MissingDataWarning, r"240\. The weighting models make up for.*do not impute"),
     ("outcomes kept", lambda: build("admissions", GAPS, survey=None),
      MissingDataWarning, "missing in 240 .* stay in the sample with a weight of 0"),
+    ("comparison with outcomes kept",
+     lambda: build("admissions", with_first("admissions", np.nan), survey=None).fit().compare(),
+     DataError, "rows that lack the outcome.*Fit the other rows alone"),
+    ("a level with one outcome in an arm",
+     lambda: saved(build("admissions", ALONE, "age + smoker", survey=None).fit()),
+     DataWarning, "just one in an arm: smoker = 1"),
     ("no outcome", lambda: build("admissions", GAPS.assign(admissions=np.nan), survey=None),
      DataError, "missing in every sample row"),
     ("no outcome in an arm",

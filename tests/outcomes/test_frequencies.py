@@ -28,6 +28,7 @@ def test_every_arm_and_target_gives_the_fit_of_the_repeated_rows(setting):
     expected = build("admissions", REPEATED, **SETTINGS[setting]).fit()
     assert_same(found, expected, 1e-10)
     assert (found.lam, found.nobs) == (expected.lam, expected.nobs)
+    assert f"{expected.nobs:,} people used" in str(found.summary())
     for results in (found, loaded(saved(found, remove_data=False))):
         pd.testing.assert_series_equal(results.weights, expected.weights.groupby(level=0).sum())
         assert results.predict().index.equals(results.weights.index)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import coverage, lifelike, planted, replicate, sample_only
+from benchmarks import coverage, lifelike, outcomes, planted, replicate, sample_only
 
 pytestmark = pytest.mark.filterwarnings("ignore::drsurvey.DRSurveyWarning")
 
@@ -46,6 +46,13 @@ def test_sample_only_is_right_where_dropping_the_confounder_is_not(wrong):
     found = sample_only.one_draw(None, *wrong, np.random.default_rng(0))
     dropped, truth = found.pop("dropped")
     assert dropped["ci_lower"] > truth
+    assert_near_the_truth(found)
+
+
+@pytest.mark.parametrize("kind", outcomes.SCENARIOS)
+def test_a_draw_of_each_kind_of_outcome_is_estimated_near_its_truth(kind):
+    found = outcomes.one_draw(None, kind, "none", np.random.default_rng(0))
+    found.pop("dropped", None)
     assert_near_the_truth(found)
 
 

@@ -49,15 +49,18 @@ def draw_curves(
     quantity = f"Free of {event}" if curves.is_survival else f"Cumulative risk of {event}"
     ax.set_ylabel(f"{quantity}\n(pointwise {100 * (1 - alpha):g}% intervals)")
     if labels.treatment is not None:
-        ax.legend(
+        # Old releases of matplotlib leave out a label that begins with an underscore.
+        legend = ax.legend(
             ax.lines[-n_arms:],
-            [line.get_label() for line in ax.lines[-n_arms:]],
+            ["arm"] * n_arms,
             title=literal(labels.treatment, 30),
             loc="lower left" if curves.is_survival else "upper left",
             frameon=False,
             fontsize=8,
             title_fontsize=8,
         )
+        for text, line in zip(legend.texts, ax.lines[-n_arms:], strict=True):
+            text.set_text(line.get_label())
     if at_risk:
         rows = {names[arm] if labels.treatment else "": t for arm, t in curves.followed.items()}
         _numbers_at_risk(ax, ticks, rows)

@@ -66,6 +66,12 @@ class Outcome:
     follow_up: FollowUp | None = None
     exposure: Floats | None = None
 
+    def observed(self, arms: Mapping[str, Ints]) -> Mapping[str, Ints]:
+        """Each arm's rows that have an outcome."""
+        if self.exposure is None:
+            return arms
+        return {arm: rows[self.exposure[rows] > 0] for arm, rows in arms.items()}
+
     def check(self, name: str, arms: Mapping[str, Ints], family: Any) -> list[Note]:
         """Refuse an outcome that has no estimate in some arm."""
         if self.follow_up is not None:
@@ -76,14 +82,17 @@ class Outcome:
             return responses.check_outcome(name, self.endog, arms, family)
         seen = self.exposure > 0
         position = np.cumsum(seen) - 1
-        observed = {arm: position[rows[seen[rows]]] for arm, rows in arms.items()}
+        observed = {arm: position[rows] for arm, rows in self.observed(arms).items()}
         for arm, rows in observed.items():
             if len(rows) < 2:
                 raise DataError(
                     f"The outcome {name} is known in {count(len(rows), 'row')} of the {arm} arm, "
                     "too few to estimate from. Check how it was read."
                 )
-        return responses.check_outcome(name, (self.endog * self.exposure)[seen], observed, family)
+        # Dividing by the exposure and multiplying again does not always give a count back.
+        values = (self.endog * self.exposure)[seen]
+        values = np.rint(values) if np.allclose(values, np.rint(values), 1e-12, 0) else values
+        return responses.check_outcome(name, values, observed, family)
 
 
 @dataclass(frozen=True)
