@@ -114,6 +114,31 @@ class PooledResults(QuestionedResults):
         each = [fit.predict(exog, which) for fit in self._fits]
         return each[0] * 0 + np.mean(each, axis=0)
 
+    def curve(
+        self, times: Any = None, alpha: float = 0.05, *, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """The fits' :meth:`~DRSurveyResults.curve`, pooled at each time. It needs their rows."""
+        self._solved("curve()")
+        each = [fit.curve(times, alpha, progress=progress) for fit in self._given]
+        table = each[0].copy()
+        for name in self.params.index:
+            values = np.array([one[name] for one in each])
+            variances = np.array([np.diag(one[f"{name}_std_err"] ** 2) for one in each])
+            # Before an arm's first event its mean is known, and the first fit's row stands.
+            varies = variances.any(axis=(0, 1))
+            rubin = Rubin(values, variances, self._rubin.complete_df).of(np.eye(len(table))[varies])
+            frame = rubin.frame(alpha, None, self.use_t)
+            for part in ("estimate", "std_err", "ci_lower", "ci_upper"):
+                column = name if part == "estimate" else f"{name}_{part}"
+                table.loc[varies, column] = frame[part].to_numpy()
+        return table
+
+    def plot_curve(self, *args: Any, **kwargs: Any) -> None:
+        """Not available: draw the columns of :meth:`curve`."""
+        raise DataError(
+            "plot_curve() does not apply to pooled fits. Draw the columns of pooled.curve(times)."
+        )
+
     def _df_of(self, contrasts: Floats) -> Any:
         df = self._rubin.of(contrasts).df
         return df if len(df) > 1 else df[0]
@@ -202,7 +227,8 @@ def pool(fits: Iterable[DRSurveyResults]) -> PooledResults:
     Raises
     ------
     DataError
-        If the fits differ in their outcome, arms, terms, working models or target.
+        If the fits differ in their outcome, measure, horizon, cause, arms, terms,
+        working models or target.
 
     Examples
     --------
@@ -240,9 +266,14 @@ def pool(fits: Iterable[DRSurveyResults]) -> PooledResults:
 
 
 def _definition(record: Record) -> dict[str, Any]:
-    labels, spec = record.labels, record.spec
+    labels, spec, measure = record.labels, record.spec, record.labels.measure
     return {
         "outcome": labels.outcome,
+        "measure": measure.kind,
+        "horizon": measure.horizon,
+        "status": measure.status,
+        "cause": measure.cause,
+        "exposure": measure.exposure,
         "treatment": labels.treatment,
         "list of arms": labels.levels,
         "treated level": labels.treated_level,

@@ -1,5 +1,6 @@
 """Variables that a question names after the fit, read from both frames on the rows used."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -42,8 +43,12 @@ def refuse_responses(study: Study, columns: Iterable[str]) -> None:
         return
     covariates = {column for f in study.recipe.factors.values() for column in f.variables}
     given = {folded(column) for column in columns if column not in covariates}
-    for role, factor in zip(("outcome", "treatment"), study.responses, strict=True):
-        if found := [c for c in (factor.variables if factor else ()) if folded(c) in given]:
+    outcome, treatment = (list(factor.variables) if factor else [] for factor in study.responses)
+    measure = study.labels.measure
+    for code in filter(None, (measure.status, measure.exposure)):
+        outcome += [code, *re.findall(r"\w+", code)]
+    for role, sources in (("outcome", outcome), ("treatment", treatment)):
+        if found := [column for column in sources if folded(column) in given]:
             raise DataError(
                 f"The {role} is made from {found[0]}, so an effect within its values has no "
                 "causal meaning. Choose a variable that precedes the treatment."

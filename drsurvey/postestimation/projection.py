@@ -178,7 +178,7 @@ def _doubt_columns_weights(fit: Solved, z: Mapping[str, Floats], recipe: Recipe)
     for arm in problem.arms:
         noise = np.sqrt(sum(shares[name] @ shares[name] for name in (arm, SURVEY)))
         off |= np.abs(shares[arm] @ z[arm] - mean) > max(_UNBALANCED, 4 * noise) * spread
-        thin |= np.count_nonzero(z[arm], axis=0) < _FEW_ROWS
+        thin |= np.count_nonzero(z[arm][weights[arm] > 0], axis=0) < _FEW_ROWS
     texts = {
         f"The projection's columns {{}} rest on fewer than {_FEW_ROWS} sample rows of an arm. "
         "Their estimates and intervals are unreliable. Merge levels, or use fewer terms.": thin,

@@ -73,7 +73,8 @@ def _of_one_fit(fit: Solved, by: Any) -> tuple[dict[Level, _Subgroup], list[Note
         counts = {name: int(members.sum()) for name, members in inside.items()}
         if not counts[SURVEY]:
             continue
-        if min(counts.values()) < _FEW_ROWS:
+        # A row whose outcome is missing has no weight.
+        if min(np.count_nonzero(weights[name][rows]) for name, rows in inside.items()) < _FEW_ROWS:
             doubts[_THIN].append(repr(level))
         elif _misweighted(analysis, weights, inside):
             doubts[_MISWEIGHTED].append(repr(level))

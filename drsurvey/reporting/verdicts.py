@@ -33,12 +33,12 @@ def quantity(record: Record, effect: str | None = None) -> str:
     where = " in the sample" * (whose == "sample")
     where = where if labels.kept_share is None else f" in the trimmed {whose}"
     if labels.treatment is None:
-        return f"mean of {labels.outcome}{where}"
+        return f"mean of {labels.quantity}{where}"
     cause = labels.treatment
     if labels.levels:
         level = "" if effect is None else f" = {labels.levels[labels.effects.index(effect)]}"
         cause += f"{level} (against {labels.control_level})"
-    return f"effect of {cause} on {labels.outcome}{where}"
+    return f"effect of {cause} on {labels.quantity}{where}"
 
 
 def _causes(record: Record) -> str:
@@ -95,6 +95,16 @@ def _caveats(record: Record, benchmarks: Mapping[str, pd.DataFrame]) -> list[str
         texts.append(
             f"A share of 0% for {listing(idle)} means that its gain is lost in the noise of the "
             "two fits, not that it has none. Prefer a stronger benchmark."
+        )
+    if record.labels.measure.is_censored:
+        texts.append(
+            "The residual variance is that of the pseudo-outcome, and so includes the noise of "
+            "censoring. The bounds assume that the hidden causes do not affect censoring."
+        )
+    if record.labels.measure.kind == "rate":
+        texts.append(
+            "The residual variance is that of the rows' rates. In it, and in the weights' mean "
+            "square, a row counts by its exposure."
         )
     if record.labels.n_shared < len(record.labels.columns):
         texts.append(

@@ -101,7 +101,8 @@ class QuestionedResults(WaldResults):
         """The ratios of the means, if the outcome is of a kind that has E-values."""
         record, n_effects = fits[0].record, len(fits[0].effect_names)
         means = np.array([fit.record.inference.estimates.values[n_effects:] for fit in fits])
-        has_ratio = record.binary_outcome or record.spec.family != "gaussian"
+        is_rate = record.labels.measure.kind == "rate"
+        has_ratio = record.binary_outcome or is_rate or record.spec.family != "gaussian"
         return self.effect("ratio", alpha) if has_ratio and means.size and means.min() > 0 else None
 
     def plot_sensitivity(

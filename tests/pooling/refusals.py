@@ -12,6 +12,7 @@ from tests.fits import (
     normal,
     quick,
 )
+from tests.outcomes import cohort
 from tests.targets import cases as targets
 
 OTHER = SAMPLE.assign(sbp=SAMPLE["sbp"] + np.cos(np.arange(len(SAMPLE))))
@@ -106,5 +107,19 @@ CASES = [
      DataError, "the margin of age is 50 in one and 52 in another"),
     ("pool trimmed fits", lambda: drs.pool([quick().trimmed(500), quick().trimmed(600)]),
      DataError, r"trimmed\(\) left them different populations"),
+    *[
+        (f"pool {name}s", lambda other=other: drs.pool([cohort.risk(), other().fit(None)]),
+         DataError, f"the {name} is {pattern}")
+        for name, other, pattern in (
+            ("horizon", lambda: cohort.timed(horizon=4, family="binomial"), "5.0 in one and 4.0"),
+            ("measure", lambda: cohort.timed(measure="rmst"), "'risk' in one and 'rmst'"),
+            ("cause", lambda: cohort.timed(cause=2, family="binomial"), "1 in one and 2"),
+        )
+    ],
+    ("pool exposures",
+     lambda: drs.pool([cohort.counted(exposure=t).fit(None) for t in ("years_enrolled", "years")]),
+     DataError, "the exposure is 'years_enrolled' in one and 'years'"),
+    ("pooled curves", lambda: with_other(sample=OTHER).plot_curve(),
+     DataError, r"Draw the columns of pooled.curve\(times\)"),
 ]
 # fmt: on

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from drsurvey._typing import Floats
-from drsurvey.estimation.equations.algebra import Summand
+from drsurvey.estimation.equations.algebra import EXPOSURE, Summand
 from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.estimation.inference.estimates import Estimates, Influence, effect_contrasts
 from drsurvey.estimation.inference.influence import row_sums
@@ -98,20 +98,22 @@ class MomentSandwich(Sandwich):
     def squares(self) -> Estimates:
         """For each effect its arms' sum of squared residuals, then for each that of the weights.
 
-        Both are divided by the population's size, and by the outcome's scale in opposite senses,
-        so that the root of their product is in the outcome's units.
+        Rows count by their exposure. Both are divided by the population's size, and by the
+        outcome's scale in opposite senses, so that the root of their product is in its units.
         """
         means = self._estimator.means
-        totals: dict[str, list[Summand]] = {"residual": [], "weight": []}
+        totals: tuple[list[Summand], list[Summand]] = [], []
         for arm, mean in means.items():
             [term] = [t for t in mean.total if any(f.curve == "residual" for f in t.factors)]
-            for kind, found in totals.items():
-                own = [f for f in term.factors if (f.curve == "residual") == (kind == "residual")]
-                found.append(Summand(arm, tuple(own * 2)))
+            once = [f for f in term.factors if f == EXPOSURE]
+            residual = [f for f in term.factors if f.curve == "residual"]
+            weight = [f for f in term.factors if f not in once + residual]
+            for found, own in zip(totals, (residual, weight), strict=True):
+                found.append(Summand(arm, (*own, *own, *once)))
         effects, first = np.abs(effects_of_means(len(means))), next(iter(means.values()))
         values, rows = self._linearisation.influence(
             replace(first, total=tuple(term for term, k in zip(found, used, strict=True) if k))
-            for found in totals.values()
+            for found in totals
             for used in effects
         )
         return self._estimates(values, rows, {name: 0 * r for name, r in rows.items()})

@@ -15,7 +15,7 @@ from drsurvey.estimation.inference.moments import with_survey_mean
 from drsurvey.exceptions import ConvergenceError, DataError, Note, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.solved import Solved
-from drsurvey.fitted.target_models import solve_for_target
+from drsurvey.fitted.target_models import for_target, solve_for_target
 from drsurvey.formulas.factors import Factor
 from drsurvey.formulas.parsing import parse
 from drsurvey.formulas.scope import Scope
@@ -31,6 +31,7 @@ from drsurvey.postestimation.new_terms import (
 from drsurvey.postestimation.rubin import Answers
 from drsurvey.study.joined import Study
 from drsurvey.study.lookup import _subgroup_tables, refuse_margins
+from drsurvey.study.outcomes.measure import Measure
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,7 @@ def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> Analysis:
         study.labels,
         treatment=None,
         levels=(),
+        measure=Measure(),
         columns=study.labels.columns[shared],
         terms=study.labels.terms[shared],
     )
@@ -131,6 +133,8 @@ def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> Analysis:
         groups=None if study.groups is None else pd.factorize(study.groups[sample])[0],
         survey_rows=study.survey_rows[survey],
         labels=labels,
+        follow_up=None,
+        exposure=None,
     )
     is_binary = bool(np.isin(placebo.sample, (0, 1)).all())
     spec = replace(
@@ -140,7 +144,7 @@ def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> Analysis:
         weighting="conditional",
         population_size=None,
     )
-    return Analysis(study, spec)
+    return Analysis(study, for_target(spec, study, link_given=True)[0])
 
 
 def _transported(
@@ -175,11 +179,6 @@ def _check_target(fit: Solved) -> None:
         raise DataError(
             "placebo() does not apply with survey=None: it tests the step from the sample to "
             "another population, and there is none. Use sensitivity()."
-        )
-    if spec.contained and len(study.endog) == len(study.survey_rows):
-        raise DataError(
-            "placebo() does not apply to a sample that is its whole census, whose means it has "
-            "already. Use sensitivity()."
         )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from drsurvey import DataError, DataWarning, OverlapWarning
 from tests import people
+from tests.outcomes import cohort
 from tests.people import SAMPLE, SURVEY
 from tests.postestimation.trust.refusals import fit
 from tests.targets import cases as targets
@@ -52,6 +53,8 @@ CASES = [
      DataError, "The outcome is made from sbp.*precedes the treatment"),
     ("subgroups of the treatment", lambda: targets.fitted("sample").subgroups("drug"),
      DataError, "The treatment is made from drug"),
+    ("subgroups of the status", lambda: cohort.timed(survey=None).fit(None).subgroups("event"),
+     DataError, "The outcome is made from event"),
     *[
         (f"{name} with margins", lambda name=name: getattr(targets.fitted("margins"), name)("age"),
          DataError, "does not apply with Margins")

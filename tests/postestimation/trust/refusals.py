@@ -81,7 +81,7 @@ CASES = [
      DataError, "does not apply with survey=None"),
     ("placebo of a whole census",
      lambda: targets.two(SurveyDesign.census(targets.SAMPLE)).fit().placebo("hdl"),
-     DataError, "its whole census"),
+     DataError, "is the whole census"),
     ("contours of several effects", lambda: targets.fitted().plot_sensitivity(ax="one"),
      DataError, "One ax cannot hold 2 effects. Choose one of them with effect="),
     *[
