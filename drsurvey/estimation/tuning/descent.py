@@ -26,7 +26,7 @@ class Descent:
     """
 
     def __init__(self, stage: Stage, problem: Problem, null: Coefs, coefs: Coefs) -> None:
-        self.problem, self._coefs = problem, coefs
+        self.problem, self.held = problem, coefs
         self._begin(stage, stage.theta(null))
         if not self.solver.solve(per_coefficient(np.inf, stage.factor), NEGLIGIBLE):
             raise self.failure(np.inf)
@@ -36,7 +36,7 @@ class Descent:
         self.grid = grid(stage.block.role, largest) if largest > NEGLIGIBLE else np.zeros(0)
 
     def _begin(self, stage: Stage, theta: Floats) -> None:
-        self.stage, self.equations = stage, stage.equations(self.problem, self._coefs)
+        self.stage, self.equations = stage, stage.equations(self.problem, self.held)
         self.system = self.equations.under(self.problem.weights)
         self.solver = stage.start(self.system, theta)
         # The solver as it stood after each step of the grid, and whether the step had a root.

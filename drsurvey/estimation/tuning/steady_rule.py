@@ -1,18 +1,19 @@
 """The default rule, which uses no random numbers and changes smoothly with the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drsurvey._typing import Bools, Floats
-from drsurvey.estimation.equations.algebra import Coefs, Total, derivative
-from drsurvey.estimation.equations.blocks import Block, Equations
+from drsurvey.estimation.equations.algebra import Coefs
 from drsurvey.estimation.equations.problem import Problem
 from drsurvey.estimation.estimators.definitions import Estimator
+from drsurvey.estimation.solving.failure import NoSolution
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.estimation.tuning.descent import Descent
 from drsurvey.estimation.tuning.leave_one_out import LeaveOneOut, by_group
+from drsurvey.estimation.tuning.omitted import bias_left, gaps_left
 from drsurvey.estimation.tuning.path import LamPath
 from drsurvey.estimation.tuning.search import Choice
 
@@ -24,8 +25,8 @@ class SteadyLam(float):
 # In units of the equations' variance.
 _RIDGES = {"weighting": 15.0, "outcome": 3.0}
 # The least lam, in the equations' standard errors. With few rows the loss is too noisy to see the
-# harm of going lower. Past this many in every arm it shrinks, since weak confounders add up.
-_FLOOR, _FEW_ROWS = 2.0, 400
+# harm of going lower. It shrinks once every arm has this many rows, or so many for each column.
+_FLOOR, _FEW_ROWS, _ROWS_PER_COLUMN = 2.0, 400, 9
 _STEPS = 0.78 ** np.arange(50)
 # Leave-one-out alone admits a term at 1.4 standard errors, and so one noise term in six.
 # Three times its optimism asks for 2.4.
@@ -35,6 +36,9 @@ _TEMPERATURE = 3.0
 _HOPELESS = 5 * _TEMPERATURE
 # A difference of this many standard deviations begins to free a column; twice it frees it whole.
 _GROSS = 0.25
+# The bias left passes if it is within so many of its own standard errors, or this share of the
+# estimate's. Past that, the outcome models' lam falls, by at most this factor.
+_BIAS_OF_MEANS, _BIAS_OF_EFFECTS, _SLIGHT, _MOST_LOWERED = 2.0, 1.3, 0.25, 5.0
 
 
 class _SteadyDescent(Descent):
@@ -46,7 +50,7 @@ class _SteadyDescent(Descent):
         super().__init__(stage, problem, null, coefs)
         penalised = (stage.factor > 0) & np.isfinite(stage.factor)
         self._measured: tuple[Floats | None, Floats] = None, np.zeros(0)
-        self._design_effect = self._clustering(penalised)
+        self.design_effect = self._clustering(penalised)
         # The adaptive lasso's largest factor is that of a column that looks like noise.
         self._unit = stage.factor[penalised].max(initial=0) or 1.0
         if len(self.grid):
@@ -80,22 +84,53 @@ class _SteadyDescent(Descent):
         theta = self.solver.theta
         if self._measured[0] is not theta:
             self._measured = theta, self.system.noise(theta, np.arange(1))[:, 0] ** 2
-        return np.maximum(self._design_effect * self._measured[1], 1e-30)
+        return np.maximum(self.design_effect * self._measured[1], 1e-30)
 
     def noise_level(self) -> float:
         """The lam that keeps out most terms that are noise."""
         return float(_FLOOR * np.sqrt(self.variances().mean()) / self._unit)
 
     def floor(self) -> float:
-        rows = self.problem.smallest_arm / self._design_effect
-        return self.noise_level() * min(1.0, (_FEW_ROWS / rows) ** 0.5)
+        rows = self.problem.smallest_arm / self.design_effect
+        few = min(_FEW_ROWS, _ROWS_PER_COLUMN * (len(self.problem.names) - 1))
+        return self.noise_level() * min(1.0, (few / rows) ** 0.5)
 
 
-def _mean_row(terms: Total, problem: Problem, coefs: Coefs) -> Floats:
-    """The columns' means under the row weights that the terms make up."""
-    equations = Equations(Block(("",), (terms,)), problem, coefs, np.ones((1, 1)))
-    totals = equations.under(problem.weights).value(np.zeros((1, len(problem.names))))[0]
-    return totals / totals[0]
+class _Scores:
+    """The loss along a descent's path, in variances, as far as it has been walked."""
+
+    def __init__(self, descent: _SteadyDescent, tick: Callable[[], object]) -> None:
+        self._descent, self._tick, self._scorer = descent, tick, LeaveOneOut(descent)
+        self._rows: list[tuple[float, float, float, float]] = []
+        self._before: tuple[float, float] | None = None
+        self.heights: list[float] = []  # log(lam / floor), for each lam with a root
+        self.last, self.is_crowded = 0.0, False
+
+    def path(self) -> LamPath:
+        return LamPath(*np.array(self._rows).T)
+
+    def walk(self) -> Iterator[float]:
+        """Each lam with a root, from the top. One that is new is scored."""
+        for k, (lam, solved) in enumerate(self._descent.walk()):
+            if k == len(self._rows):
+                self._tick()
+                self._rows.append(self._score(lam) if solved else (lam, np.inf, np.nan, np.nan))
+            if np.isfinite(self._rows[k][1]):
+                yield lam
+
+    def _score(self, lam: float) -> tuple[float, float, float, float]:
+        descent = self._descent
+        loss = self._scorer.apparent_loss() + _OPTIMISM * self._scorer.optimism(lam)
+        if not np.isfinite(loss):
+            return lam, np.inf, np.nan, np.nan
+        variance = descent.variances().mean()
+        if self._before is not None:
+            self.last += (loss - self._before[0]) / ((variance + self._before[1]) / 2)
+        self._before = loss, variance
+        counts = ((descent.solver.theta != 0) & (descent.stage.factor > 0)).sum(axis=1)
+        self.heights.append(np.log(lam / descent.floor()))
+        self.is_crowded = bool(counts.max() > descent.problem.smallest_arm / 2)
+        return lam, self.last, np.nan, counts.sum()
 
 
 @dataclass
@@ -112,19 +147,11 @@ class SteadyRule:
         return _SteadyDescent(stage, problem, null, coefs, relief)
 
     def _relief(self, model: str, problem: Problem, coefs: Coefs) -> Floats:
-        """The share of its penalty that each coefficient of an outcome model keeps.
-
-        An omitted coefficient biases a mean by its size times the mean's gradient in it, which
-        is the difference that weighting left in its column.
-        """
+        """The share of its penalty that each coefficient of an outcome model keeps."""
         share = np.ones(len(problem.names))
-        for arm, mean in self.estimator.means.items():
-            slope = derivative(mean.total, model)
-            sides = [tuple(term for term in slope if sign * term.coef > 0) for sign in (1, -1)]
-            if all(sides):
-                gap = np.abs(np.subtract(*(_mean_row(side, problem, coefs) for side in sides)))
-                gross = max(_GROSS, 3 / np.sqrt(len(problem.positions[arm])))
-                share = np.minimum(share, np.clip(2 - gap / gross, 0, 1))
+        for arm, gap in gaps_left(self.estimator, model, problem, coefs).items():
+            gross = max(_GROSS, 3 / np.sqrt(len(problem.positions[arm])))
+            share = np.minimum(share, np.clip(2 - np.abs(gap) / gross, 0, 1))
         return share
 
     def rough(self, descent: Descent) -> Floats:
@@ -137,26 +164,42 @@ class SteadyRule:
 
     def choose(self, descent: Descent) -> Choice:
         assert isinstance(descent, _SteadyDescent)
-        scorer, penalised = LeaveOneOut(descent), descent.stage.factor > 0
-        rows: list[tuple[float, float, float, float]] = []
-        heights, score, last = [], 0.0, None
-        for lam, solved in descent.walk():
-            self.tick()
-            loss = scorer.apparent_loss() + _OPTIMISM * scorer.optimism(lam) if solved else np.inf
-            if not np.isfinite(loss):
-                rows.append((lam, np.inf, np.nan, np.nan))
-                continue
-            variance = descent.variances().mean()
-            if last is not None:
-                score += (loss - last[0]) / ((variance + last[1]) / 2)
-            last, counts = (loss, variance), ((descent.solver.theta != 0) & penalised).sum(axis=1)
-            heights.append(np.log(lam / descent.floor()))
-            rows.append((lam, score, np.nan, counts.sum()))
-            crowded = counts.max() > descent.problem.smallest_arm / 2
-            if heights[-1] <= 1e-9 or crowded or score > min(row[1] for row in rows) + _HOPELESS:
+        scores = _Scores(descent, self.tick)
+        for _ in scores.walk():
+            hopeless = scores.last > scores.path().loss.min() + _HOPELESS
+            if scores.heights[-1] <= 1e-9 or scores.is_crowded or hopeless:
                 break
-        path = LamPath(*np.array(rows).T)
-        return Choice(path, _weighted_mean(path, np.array(heights)))
+        lam = _weighted_mean(scores.path(), np.array(scores.heights))
+        if descent.stage.block.role == "outcome" and not scores.is_crowded:
+            lam = self._without_bias(descent, scores, lam)
+        return Choice(scores.path(), lam)
+
+    def _without_bias(self, descent: _SteadyDescent, scores: _Scores, lam: float) -> float:
+        """A lower lam, if what this one leaves out lines up with what is left unbalanced.
+
+        No loss sees that: modest confounders predict little each, and their biases add up.
+        """
+        try:
+            descent.down_to(lam)
+        except NoSolution:
+            return lam
+        bias, variance = bias_left(self.estimator, descent)
+        of_means = np.array([bias, variance * descent.design_effect, descent.variances()])
+        of_effects = of_means[:, :-1] + [[-1], [1], [1]] * of_means[:, -1:]
+        excess = 1.0
+        for (bias, variance, unit), limit in (
+            (of_means, _BIAS_OF_MEANS),
+            (of_effects if of_effects.size else of_means, _BIAS_OF_EFFECTS),
+        ):
+            excess *= np.mean(bias**2 / np.maximum(limit**2 * variance, _SLIGHT**2 * unit))
+        if not excess > 1:
+            return lam
+        wanted = lam / min(excess, _MOST_LOWERED)
+        for reached in scores.walk():
+            if reached <= wanted or scores.is_crowded:
+                break
+        path = scores.path()
+        return min(lam, max(wanted, float(path.lam[np.isfinite(path.loss)][-1])))
 
     def is_harmless(self, choice: Choice, descent: Descent) -> bool:
         path = choice.path

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import drsurvey as drs
+from benchmarks import modest
 from drsurvey.estimation import fitting
 from drsurvey.estimation.solving.alternation import solve_stages
 from drsurvey.estimation.tuning.descent import Descent
@@ -150,3 +151,13 @@ def test_compare_says_how_far_unnormalised_weights_move_an_estimate():
     near = data.but(y=data.y - data.y.mean()).model().fit().compare().loc[rows.index]
     assert_allclose(rows["estimate"] - shifts, near["estimate"], atol=0.03)
     assert not far[far["penalized"]]["note"].str.contains("Erratic").any()
+
+
+@pytest.mark.parametrize("scenario", modest.SCENARIOS[:2], ids=str)
+def test_modest_confounders_do_not_add_up_to_a_bias(scenario):
+    models = [modest.draw(*scenario, np.random.default_rng(seed)) for seed in range(12)]
+    pairs = [(model.fit(), model.fit(None)) for model in models]
+    # The loss alone would leave a gap of over one standard error.
+    gaps = [(tuned.params["ATE"] - full.params["ATE"]) / full.bse["ATE"] for tuned, full in pairs]
+    assert abs(np.mean(gaps)) < 0.5
+    assert_same(pairs[0][0], models[0].fit(lam=pairs[0][0].lam))
