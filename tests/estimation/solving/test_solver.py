@@ -137,7 +137,7 @@ def test_all_routes_to_no_penalty_agree(kind, keywords):
 
 @pytest.mark.parametrize("kind", ["continuous", "binary"])
 def test_a_refit_is_the_unpenalised_fit_on_the_selected_columns(kind):
-    data = toy(kind, p=10)
+    data = toy(kind, p=20)
     first, refitted = data.model().fit(refit=False), data.model().fit(refit=True)
     assert refitted.selected.equals(first.selected)
     union = first.selected.any(axis=1).to_numpy()
