@@ -12,6 +12,7 @@ from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import Note, OverlapWarning
+from drsurvey.fitted.absent import absent_shares
 from drsurvey.fitted.analysis import Analysis
 
 # Shrinkage leaves standardised differences of up to 0.2 where every working model is right.
@@ -130,7 +131,8 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
         modelled = solution.selected[problem.model_name("outcome", arm)]
         omitted = [names[j] for j in worst[:_NAMED] if not modelled[j]]
         poor = {names[j]: after[j] for j in worst}
-        if text := _complaint(problem.describe(arm), facts, poor, omitted):
+        absent = absent_shares(analysis, arm, weights)
+        if text := _complaint(problem.describe(arm), facts, poor, omitted, absent):
             notes.append(Note(f"{text} {_remedy(analysis, overlap)}", OverlapWarning))
     return Diagnostics(
         pd.DataFrame(balance, index=list(names[1:])),
@@ -191,10 +193,19 @@ def _remedy(analysis: Analysis, overlap: dict[str, Overlap]) -> str:
 
 
 def _complaint(
-    arm: str, facts: dict[str, float], poor: dict[str, float], omitted: list[str]
+    arm: str,
+    facts: dict[str, float],
+    poor: dict[str, float],
+    omitted: list[str],
+    absent: dict[str, float],
 ) -> str:
     """All that is amiss in an arm, for one warning."""
-    texts = []
+    texts = [
+        f"{share:.1%} of the population has a value of {term} that no row of {arm} has."
+        for term, share in list(absent.items())[:_NAMED]
+    ]
+    if absent:
+        texts.append("The estimate takes them to fare there as other people do.")
     if poor:
         listed = ", ".join(f"{name} ({value:+.2f})" for name, value in list(poor.items())[:_NAMED])
         texts.append(

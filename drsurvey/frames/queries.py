@@ -37,9 +37,12 @@ def read_domain(data: pd.DataFrame, condition: Any, owner: str) -> Bools:
 class Query(Evaluator):
     """A query on one frame, and how it came to read the frame's columns."""
 
-    def __init__(self, data: pd.DataFrame, text: str, owner: str) -> None:
+    def __init__(
+        self, data: pd.DataFrame, text: str, owner: str, spelt_like: Table | None = None
+    ) -> None:
         super().__init__(data, owner, _callers_scope())
         self.text, self.table = text, Table(data, owner)
+        self.spelt_like = spelt_like  # the frame whose spelling of labels the query is given
         self.as_text: dict[str, list[Any]] = {}  # with the text that they were searched for
         self.respelt: dict[str, dict[str, str]] = {}  # by column, from its labels to the query's
         with self._explained():
@@ -94,7 +97,7 @@ class Query(Evaluator):
                 for recase in (str.lower, str.upper, str.title, str.capitalize):
                     data = self.data.copy(deep=False)
                     data[name] = text_series(text.codes, [*map(recase, text.categories)]).array
-                    other = Query(data, self.text, self.owner)
+                    other = Query(data, self.text, self.owner, self.spelt_like)
                     if _divides(other.decide(condition)) and (other.rows() != self.rows()).any():
                         raise DataError(
                             f"The query {self.text!r} misses the {self.owner}'s labels of {name} "
@@ -198,7 +201,11 @@ class Query(Evaluator):
         if ordered := ordered and self.table.text(name) is not None:
             coded = coded.recode(declared_order([self.table], name, text=True) or [])
         wanted = {tidy(key) for key in keys if isinstance(key, str)}
-        if pairs := respellings(coded.levels, wanted):
+        pairs = respellings(coded.levels, wanted)
+        if self.spelt_like is not None and (known := self.spelt_like.text(name)) is not None:
+            alike = respellings(coded.levels, known.categories)
+            pairs = {old: new for old, new in alike.items() if old not in wanted} | pairs
+        if pairs:
             self.respelt.setdefault(name, {}).update(pairs)
         labels = as_keys([pairs.get(x, x) for x in coded.levels], keys, caseless=False)
         if any(isinstance(key, str) for key in keys):  # a list may mix numbers with text

@@ -11,6 +11,7 @@ import pandas as pd
 from drsurvey._typing import Floats
 from drsurvey.checks import check_alpha, check_flag
 from drsurvey.estimation import fitting
+from drsurvey.estimation.equations.algebra import scaled
 from drsurvey.estimation.equations.problem import SURVEY, standardise
 from drsurvey.estimation.estimators import comparators
 from drsurvey.estimation.estimators.definitions import Estimator
@@ -25,7 +26,7 @@ from drsurvey.study.joined import label_arms
 from drsurvey.study.lookup import survey_outcomes
 
 _UNPENALISED = fitting.FitOptions(penalty=None)
-_NOTICEABLE = 0.1  # in the row's own standard errors, which the same cause inflates
+_NOTICEABLE, _INFLATED = 0.25, 1.5  # in the standard errors that normalised weights would give
 _Found = tuple[Estimates, tuple[Note, ...]]
 
 
@@ -37,6 +38,12 @@ def _fit(
     return sandwich.estimates(), solution.notes
 
 
+def _main(analysis: Analysis, options: fitting.FitOptions) -> _Found:
+    """The penalised fit, with the degrees of freedom that its own results would have."""
+    estimates, notes = _fit(analysis, analysis.estimator, options, leverage=True)
+    return estimates.without_rows(), notes
+
+
 def _weighting_alone(
     analysis: Analysis, estimator: Estimator, options: fitting.FitOptions
 ) -> _Found:
@@ -44,15 +51,21 @@ def _weighting_alone(
     problem = analysis.problem
     solution = fitting.fit(problem, estimator, options)
     estimates = Sandwich(problem, analysis.sampling, estimator, solution, False).estimates()
-    weights, shares, shifts = row_sums(problem, solution.coefs, estimator.weights), [], []
-    for (arm, mean), value in zip(
-        estimator.means.items(), estimates.values[-len(problem.arms) :], strict=True
-    ):
+    weights, values = row_sums(problem, solution.coefs, estimator.weights), estimates.values
+    effects, shares, centred = len(problem.arms) - 1, [], {}
+    for (arm, mean), value in zip(estimator.means.items(), values[effects:], strict=True):
         size = sum(row_sums(problem, {}, mean.size)[k] @ w for k, w in problem.weights.items())
         shares.append(weights[arm] @ problem.weights[arm] / (mean.known_size or size))
-        shifts.append(value - value / shares[-1])
-    moves = np.array(shifts[:-1]) - shifts[-1]
-    if (np.abs(moves) < _NOTICEABLE * np.sqrt(estimates.cov.diagonal()[: len(moves)])).all():
+        # Around the normalised mean, the total varies as that mean does.
+        centre = value / shares[-1] / problem.scaling.outcome_scale
+        less = scaled((term for term in estimator.weights if term.segment == arm), -centre)
+        centred[arm] = replace(mean, total=(*mean.total, *less))
+    shifts = values[effects:] * (1 - 1 / np.array(shares))
+    moves, normalised = shifts[:-1] - shifts[-1], replace(estimator, means=centred)
+    calm = Sandwich(problem, analysis.sampling, normalised, solution, False).estimates()
+    own, steady = (np.sqrt(found.cov.diagonal()[:effects]) for found in (estimates, calm))
+    # The arms' shifts may cancel by luck, and the standard error then tells.
+    if (np.abs(moves) < _NOTICEABLE * steady).all() and (own < _INFLATED * steady).all():
         return estimates, solution.notes
     text = (
         f"Erratic: the arms' weights sum to {' and '.join(f'{s:.1%}' for s in shares)} of the "
@@ -131,7 +144,7 @@ def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float)
         estimator = comparators.combined(problem, spec, kind, calibrate_arms=True)
         rows["combined", kind, True] = partial(fitters[kind], analysis, estimator, scad)
     rows["sample" if alone else "combined", "dr", True] = (
-        partial(_fit, analysis, analysis.estimator, scad, leverage=True)
+        partial(_main, analysis, scad)
         if own.penalty is None
         else lambda: (record.inference.estimates, ())
     )

@@ -134,7 +134,8 @@ def _apply_query(
     """Narrow both frames by the survey's own reading of a query, if it means the same in both."""
     words = Query(frame, query, "sample").names()
     frame, design, notes = match_frames(frame, design, words)
-    queries = [Query(frame, query, "sample"), Query(design.data, query, "survey")]
+    first = Query(frame, query, "sample")
+    queries = [first, Query(design.data, query, "survey", spelt_like=first.table)]
     tables = [each.table for each in queries]
     quoted = [match[1] for match in _TEXT.findall(query)]
     names = [word for word in words if any(word in table for table in tables)]

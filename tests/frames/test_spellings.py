@@ -61,14 +61,22 @@ def test_levels_in_another_spelling_are_the_same_levels(respell):
 @pytest.mark.parametrize(
     "test", ["{}.str.startswith('m')", "not {}.str.contains('fe')", "{}.str[0] != 'f'", "{} > 'g'"]
 )
-@pytest.mark.parametrize("which", ["sample", "survey"])
-def test_a_query_on_characters_does_not_narrow_two_spellings_differently(test, which):
-    frame = {"sample": SAMPLE, "survey": SURVEY}[which]
-    given, query = {which: frame.assign(sex=frame["sex"].str.upper())}, test + " or smoker == 1"
-    with pytest.raises(drs.DataError, match=f"misses the {which}'s labels of sex by their letter"):
-        model("y ~ age", subset=query.format("sex"), **given)
+def test_a_query_on_characters_does_not_narrow_two_spellings_differently(test):
+    sample, survey = (f.assign(sex=f["sex"].str.upper()) for f in (SAMPLE, SURVEY))
+    query = test + " or smoker == 1"
     expected = model("y ~ age", subset="sex == 'male' or smoker == 1")
-    assert_same(model("y ~ age", subset=query.format("sex.str.lower()"), **given), expected)
+    assert_same(model("y ~ age", survey=survey, subset=query.format("sex")), expected)
+    with pytest.raises(drs.DataError, match="misses the sample's labels of sex by their letter"):
+        model("y ~ age", sample, subset=query.format("sex"))
+    assert_same(model("y ~ age", sample, subset=query.format("sex.str.lower()")), expected)
+
+
+def test_a_query_sees_one_label_in_the_samples_spelling():
+    sample, survey = (
+        f.assign(g=f["grade"].map({1: "Low", 2: "Mid", 3: "Top"})) for f in (SAMPLE, SURVEY)
+    )
+    built = model("y ~ age", sample, survey.replace("Mid", "mid"), subset="g.str.match('Low|Mid')")
+    assert_same(built, model("y ~ age", subset="grade < 3"))
 
 
 @pytest.mark.parametrize("idle", ["sex.str.startswith('M')", "sex.str.contains('x')"])

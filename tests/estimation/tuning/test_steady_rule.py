@@ -145,7 +145,7 @@ class TestFromATrialToAFarPopulation:
 def test_compare_says_how_far_unnormalised_weights_move_an_estimate():
     data = toy()
     far = data.but(y=data.y + 1000).model().fit().compare()
-    rows = far[(far["estimator"] == "ipw") & ~far["penalized"] & (far["data"] == "combined")]
+    rows = far[(far["estimator"] == "ipw") & ~far["penalized"]]
     assert rows["note"].str.startswith("Erratic: the arms' weights sum to").all()
     shifts = rows["note"].str.extract(r"estimate by (\S+)\.$")[0].astype(float)
     near = data.but(y=data.y - data.y.mean()).model().fit().compare().loc[rows.index]
