@@ -16,6 +16,7 @@ SCENARIOS = [
     for setting in (*planted.SETTINGS, *lifelike.SETTINGS)
     for outcome in ("continuous", "binary")
 ]
+_MORE = 2.5  # times the draws, for the smallest lifelike sample, where a fit is likeliest to fail
 
 
 def populations(earlier, later):
@@ -60,17 +61,19 @@ def rmse_ratio(frame, folds, scenario):
 
 def report(frame, draws, folds, paired):
     def cells(scenario, interval):
-        m = replicate.measures(frame, scenario, interval, draws)
-        return [f"{m.coverage:.1%}", f"{m.se / m.sd:.2f}", f"{m.bias / m.sd:+.2f}"]
+        m = replicate.measures(frame, scenario, interval, draws[scenario])
+        error = np.sqrt(m.coverage * (1 - m.coverage) / draws[scenario])
+        coverage = f"{100 * m.coverage:.1f} ± {error:.1%}"
+        return [coverage, f"{m.se / m.sd:.2f}", f"{m.bias / m.sd:+.2f}"]
 
     def pooled(interval):
-        each = [replicate.measures(frame, k, interval, draws) for k in range(len(SCENARIOS))]
+        each = [replicate.measures(frame, k, interval, n) for k, n in enumerate(draws)]
         return f"**{np.mean([m.coverage for m in each]):.1%}**"
 
     rows, ratios = [], np.array([rmse_ratio(frame, folds, k) for k in range(len(SCENARIOS))])
     for k, (ratio, error) in enumerate(ratios):
-        failed = replicate.measures(frame, k, "default", draws).failed
-        by_folds = replicate.measures(folds, k, "folds", paired).failed / paired
+        failed = replicate.measures(frame, k, "default", draws[k]).failed
+        by_folds = replicate.measures(folds, k, "folds", paired[k]).failed / paired[k]
         rows.append(
             [*SCENARIOS[k], *cells(k, "default"), f"{failed:.0f}", cells(k, "paper")[0]]
             + [f"{ratio:.2f} ± {error:.2f}", f"{by_folds:.0%}"]
@@ -89,15 +92,19 @@ def report(frame, draws, folds, paired):
 
 
 if __name__ == "__main__":
-    parser = replicate.parser(__doc__)
+    parser = replicate.parser(__doc__, draws=400)
     parser.add_argument("--data", help="the folder of the NHANES files")
-    parser.add_argument("--paired", type=int, default=300, help="draws also fitted with cv=5")
+    parser.add_argument("--paired", type=int, default=140, help="draws also fitted with cv=5")
     arguments = parser.parse_args()
     cycles = (drs.datasets.load_nhanes(c, arguments.data) for c in ("2015-2016", "2017-2018"))
     # By its module's name, so that worker processes can unpickle the populations.
     from benchmarks import coverage
 
-    shared, paired = coverage.populations(*cycles), min(arguments.paired, arguments.draws)
-    frame = replicate.run("coverage", coverage.one_draw, shared, SCENARIOS, arguments)
+    shared = coverage.populations(*cycles)
+    draws, paired = (
+        [round(n * (_MORE if setting == "500 rows" else 1)) for setting, _ in SCENARIOS]
+        for n in (arguments.draws, min(arguments.paired, arguments.draws))
+    )
+    frame = replicate.run("coverage", coverage.one_draw, shared, SCENARIOS, arguments, draws)
     folds = replicate.run("folds", coverage.by_folds, shared, SCENARIOS, arguments, paired)
-    report(frame, arguments.draws, folds, paired)
+    report(frame, draws, folds, paired)

@@ -54,11 +54,15 @@ def _resume(path, job):
 
 
 def run(name, one_draw, shared, scenarios, arguments, draws=None):
-    """A row for each draw and interval. `one_draw` gives {name: (row of estimates, truth)}."""
+    """A row for each draw and interval. `one_draw` gives {name: (row of estimates, truth)}.
+
+    `draws` is one number, or one for each scenario.
+    """
     job, path = (one_draw, shared, scenarios), arguments.checkpoint / f"{name}.jsonl"
     path.parent.mkdir(parents=True, exist_ok=True)
     done = _resume(path, job)
-    tasks = [(k, n) for n in range(draws or arguments.draws) for k in range(len(scenarios))]
+    counts = np.broadcast_to(draws or arguments.draws, len(scenarios))
+    tasks = [(k, n) for n in range(counts.max()) for k in range(len(counts)) if n < counts[k]]
     pending = [task for task in tasks if task not in done]
     with path.open("a", buffering=1) as file:
         for task, rows in parallel.run_tasks(
