@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections import defaultdict
@@ -201,6 +202,8 @@ class PooledResults(QuestionedResults):
         )
 
 
+# Two imputations do not differ in so many events, all in one direction, by chance.
+_TELLING_EVENTS = 25
 # What may differ between fits of one quantity, though seldom on purpose.
 _SETTINGS = {
     "Sample": lambda record: f"{sum(record.arm_sizes.values()):,} rows used",
@@ -260,6 +263,7 @@ def pool(fits: Iterable[DRSurveyResults]) -> PooledResults:
     for position, record in enumerate(records[1:], 1):
         _check_alike(records[0], record, position)
     _check_margins(fits)
+    _check_statuses(fits)
     notes = _doubts(records)
     warn(notes)
     return PooledResults(fits, notes)
@@ -302,6 +306,41 @@ def _population(record: Record) -> float:
     return record.survey_total / (1 - record.labels.survey_weight_dropped)
 
 
+def _ratio_of_units(first: Record, other: Record) -> float | None:
+    """That of two rates' exposures, if it is more or more even than imputing would make it."""
+    if first.labels.measure.kind != "rate":
+        return None
+    means = []
+    for record in (first, other):
+        assert record.counts is not None
+        observed = np.array(list(record.arm_sizes.values())) - record.counts["missing"].to_numpy()
+        means.append(record.counts["person_time"].to_numpy() / observed)
+    logs = np.log(means[0] / means[1])
+    is_even = len(logs) > 1 and np.ptp(logs) < 1e-9 and abs(logs[0]) > 1e-4
+    return math.exp(abs(logs.mean())) if is_even or abs(logs.mean()) > math.log(3) else None
+
+
+def _check_statuses(fits: list[DRSurveyResults]) -> None:
+    """Imputations of a status share the events that were seen, and differ in both directions."""
+    measure = fits[0]._record.labels.measure
+    held = [
+        (position, follow_up)
+        for position, fit in enumerate(fits)
+        if fit._solution is not None and (follow_up := fit._rows("pool()")[0].study.follow_up)
+    ]
+    for (i, first), (j, other) in itertools.pairwise(held):
+        for cause in {measure.cause, None} if np.array_equal(first.time, other.time) else ():
+            ours, theirs = (each.events(measure.horizon, cause) for each in (first, other))
+            fewer, more = sorted([np.sum(ours & ~theirs), np.sum(theirs & ~ours)])
+            shared = np.sum(ours & theirs)
+            if more >= _TELLING_EVENTS and not (fewer and shared):
+                raise DataError(
+                    f"fits[{i}] and fits[{j}] estimate different things: on the same times their "
+                    f"statuses mark {ours.sum():,} and {theirs.sum():,} events, with {shared:,} in "
+                    "common, which imputing does not explain. Define the status alike in every fit."
+                )
+
+
 def _check_alike(first: Record, other: Record, position: int) -> None:
     def refuse(cause: str, remedy: str = "Fit one model to every imputed data set.") -> None:
         raise DataError(
@@ -317,6 +356,11 @@ def _check_alike(first: Record, other: Record, position: int) -> None:
             refuse(f"the {name} is {value!r} in one and {theirs[name]!r} in the other")
     if unmatched := sorted(_terms(first) ^ _terms(other)):
         refuse(f"only one of them has the terms {listing(unmatched)}")
+    if ratio := _ratio_of_units(first, other):
+        refuse(
+            f"the exposure is {ratio:.4g} times as large in one, as if in another unit",
+            "Give every fit its exposure in one unit.",
+        )
     is_trimmed = first.labels.kept_share is not None or other.labels.kept_share is not None
     if is_trimmed and first.domain != other.domain:
         refuse(
@@ -364,6 +408,13 @@ def _doubts(records: list[Record]) -> list[Note]:
             texts.append(
                 f"The fits differ in their {name.lower()}: {listing(found)}. Rubin's rules are for "
                 "one analysis of the same rows, with only the imputed values changed."
+            )
+    if records[0].labels.measure.is_censored:
+        events = [record.counts["events"].sum() for record in records if record.counts is not None]
+        if max(events) - min(events) > 5 * math.sqrt(max(events) + min(events)):
+            texts.append(
+                f"The fits have from {min(events):,.0f} to {max(events):,.0f} events, a wider "
+                "range than imputing usually gives. Check that the status is defined alike in all."
             )
     if len({record.use_t for record in records}) > 1:
         texts.append(

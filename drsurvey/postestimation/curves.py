@@ -23,6 +23,7 @@ from drsurvey.postestimation.intervals import estimate_frame
 from drsurvey.study.outcomes.measure import Measure
 
 _TABULATED, _DRAWN = 10, 120
+_ROUNDING = 1e-13
 _PARTS = ("std_err", "ci_lower", "ci_upper")
 
 
@@ -125,10 +126,19 @@ def _read_grid(times: Any, horizon: float) -> Floats:
     return values
 
 
+def _as_recorded(times: Floats, earlier: _Earlier) -> Floats:
+    """Times that fall short of a row's by rounding alone are that row's, so its event counts."""
+    follow_up = earlier.analysis.study.follow_up
+    assert follow_up is not None
+    recorded = np.unique(np.append(follow_up.time[follow_up.time <= earlier.measure.horizon], 0))
+    latest = recorded[np.searchsorted(recorded, times.astype(float) * (1 + _ROUNDING), "right") - 1]
+    return np.maximum(times, latest)
+
+
 def _table(earlier: _Earlier, times: Floats, alpha: float, progress: bool | None) -> pd.DataFrame:
     check_alpha(alpha)
     names, rows = earlier.record.labels.params, []
-    rising, position = np.unique(times.astype(float), return_inverse=True)
+    rising, position = np.unique(_as_recorded(times, earlier), return_inverse=True)
     with ONE_BLAS_THREAD, progress_bar(progress, "Times") as bar:
         for found in earlier.estimates(rising):
             frame = estimate_frame(*found, alpha, use_t=earlier.record.use_t)
@@ -148,7 +158,8 @@ def over_time(
 ) -> pd.DataFrame:
     measure = record.labels.measure
     if times is None:
-        times = np.linspace(0, measure.horizon, _TABULATED + 1)[1:]
+        inner = np.linspace(0, measure.horizon, _TABULATED + 1)[1:-1]
+        times = [*(float(f"{time:.15g}") for time in inner), measure.horizon]
     earlier = _Earlier(analysis, solution, record, measure)
     return _table(earlier, _read_grid(times, measure.horizon), alpha, progress)
 

@@ -11,7 +11,7 @@ from drsurvey._typing import Bools
 from drsurvey.estimation.equations.problem import SURVEY, Weights
 from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.moments import side_by_side
-from drsurvey.exceptions import DataError, Note, OverlapWarning, warn
+from drsurvey.exceptions import DataError, DataWarning, Note, OverlapWarning, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.solved import Solved
 from drsurvey.frames.levels import Level
@@ -19,6 +19,7 @@ from drsurvey.frames.wording import listing
 from drsurvey.postestimation.new_terms import refuse_responses
 from drsurvey.postestimation.rubin import Answers
 from drsurvey.study.lookup import subgroup_codes
+from drsurvey.study.outcomes.event_times import FEW_EVENTS
 
 _FEW_ROWS = 10
 _MISMATCH = 0.25
@@ -35,6 +36,42 @@ _EMPTY = (
     "Subgroups {} have no weight in some of the survey's replicates, so their standard errors may "
     "be too small. Merge levels."
 )
+_UNFOLLOWED = (
+    "In subgroups {}, no one in some arm was followed up to the horizon. Their estimates are "
+    "carried over from other people by the hazard models, and their intervals are too short. "
+    "Choose an earlier horizon, or merge levels."
+)
+_EVENTLESS = (
+    "In subgroups {}, some arm has no events, or nothing but events. Their intervals are too "
+    "short, and their p-values and p_equal too small. Merge levels."
+)
+_FEW_EVENTS = (
+    f"In subgroups {{}}, some arm has fewer than {FEW_EVENTS} events. Their intervals may be too "
+    "short. Merge levels."
+)
+
+
+def _outcome_doubts(fit: Solved, members: Bools) -> list[str]:
+    """What the outcomes of a subgroup's sample rows cannot support, in an arm that has some."""
+    study = fit.analysis.study
+    measure, follow_up = study.labels.measure, study.follow_up
+    if measure.kind == "mean" and not fit.record.binary_outcome:
+        return []
+    events = study.recorded
+    if follow_up is not None:
+        events = follow_up.events(measure.horizon, measure.cause).astype(float)
+    members = members & ~np.isnan(events)
+    arms = [rows[members[rows]] for rows in study.arms.values() if members[rows].any()]
+    doubts = []
+    if follow_up is not None and any(follow_up.time[rows].max() < measure.horizon for rows in arms):
+        doubts.append(_UNFOLLOWED)
+    is_share = measure.kind in ("mean", "risk")
+    are_counts = measure.kind != "mean" and np.allclose(events[members], events[members].round())
+    if any(not events[rows].any() or (is_share and (events[rows] == 1).all()) for rows in arms):
+        doubts.append(_EVENTLESS)
+    elif are_counts and any(np.abs(events[rows]).sum().round() < FEW_EVENTS for rows in arms):
+        doubts.append(_FEW_EVENTS)
+    return doubts
 
 
 def _misweighted(analysis: Analysis, weights: Weights, inside: Mapping[str, Bools]) -> bool:
@@ -68,6 +105,7 @@ def _of_one_fit(fit: Solved, by: Any) -> tuple[dict[Level, _Subgroup], list[Note
     weights = problem.split(analysis.weights(fit.solution), problem.weights[SURVEY])
     found = {}
     doubts: dict[str, list[str]] = {_THIN: [], _MISWEIGHTED: [], _EMPTY: []}
+    unsupported: dict[str, list[str]] = {_UNFOLLOWED: [], _EVENTLESS: [], _FEW_EVENTS: []}
     for code, level in enumerate(levels):
         inside = {name: values == code for name, values in codes.items()}
         counts = {name: int(members.sum()) for name, members in inside.items()}
@@ -80,9 +118,12 @@ def _of_one_fit(fit: Solved, by: Any) -> tuple[dict[Level, _Subgroup], list[Note
             doubts[_MISWEIGHTED].append(repr(level))
         if analysis.sampling.n_empty(inside[SURVEY]):
             doubts[_EMPTY].append(repr(level))
+        for text in _outcome_doubts(fit, sample == code):
+            unsupported[text].append(repr(level))
         effects, n_survey = fit.effects_among(fit.sandwich.estimates(inside)), counts.pop(SURVEY)
         found[level] = _Subgroup(effects, sum(counts.values()), n_survey)
     own = [Note(text.format(", ".join(of)), OverlapWarning) for text, of in doubts.items() if of]
+    own += [Note(text.format(", ".join(of)), DataWarning) for text, of in unsupported.items() if of]
     return found, [*notes, *own]
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+import drsurvey as drs
 from drsurvey.exceptions import (
     ConvergenceError,
     DataError,
@@ -18,6 +19,21 @@ DATES = pd.Timestamp("2015-01-01") + pd.to_timedelta((YEARS * 365).round(), "D")
 GAPS = COHORT.assign(admissions=COHORT["admissions"].where(COHORT.index % 5 > 0))
 SMOKING = TREATED & (COHORT["smoker"] == 1)
 ALONE = COHORT.assign(admissions=COHORT["admissions"].mask(SMOKING & (SMOKING.cumsum() > 1)))
+WORDS = COHORT.assign(st=np.array(["Alive", "Stroke", "Died"])[EVENT])
+MIXED = WORDS.assign(st=WORDS["st"].mask((COHORT.index < 400) & (EVENT == 2), "died"))
+CAPPED = COHORT.assign(py=YEARS.clip(0.01, 5), oncology_years=2 + YEARS.clip(0, 3))
+DIABETIC = COHORT["diabetes"] == 1
+CUT_SHORT = COHORT.assign(
+    years=YEARS.mask(DIABETIC & (YEARS > 3), 3), event=EVENT.mask(DIABETIC & (YEARS > 3), 0)
+)
+SPARED = COHORT.assign(
+    event=EVENT.mask(DIABETIC & TREATED, 0),
+    admissions=COHORT["admissions"].mask(DIABETIC & TREATED, 0),
+)
+
+
+def by_status(*statuses):
+    return [build("years", status=status, horizon=5).fit(None) for status in statuses]
 
 
 def with_first(column, value):
@@ -48,6 +64,52 @@ CASES = [
      DataError, r"1 or 2 and never 0.*R's coding.*Surv\(time, event == 2\)"),
     ("R's status with a cause", lambda: timed(COHORT.assign(event=1 + (EVENT > 0)), cause=2),
      DataWarning, "two competing events and no censoring"),
+    ("status from 1 to 3", lambda: timed(COHORT.assign(event=EVENT + 1), cause=2),
+     DataWarning, r"codes 1, 2.* 3, and is never 0.*If 1 means censored.*I\(event\)"),
+    ("R's status with a stray 0",
+     lambda: timed(COHORT.assign(event=(1 + (EVENT > 0)).where(COHORT.index > 0, 0))),
+     DataWarning, "is 0 in only 1 row"),
+    ("misspelt event", lambda: build("Surv(years, st.isin(['Stroke', 'Dead']))", WORDS, horizon=5),
+     DataWarning, "compares st with 'Dead', which no row used has"),
+    ("misspelt censoring", lambda: build("Surv(years, st != 'alive')", WORDS, horizon=5),
+     DataWarning, "compares st with 'alive'"),
+    ("event in two spellings", lambda: build("Surv(years, st == 'Died')", MIXED, horizon=5),
+     DataWarning, "'died'"),
+    ("code for a missing status",
+     lambda: build("Surv(years, event > 0)", COHORT.assign(event=EVENT.mask(SMOKING, 99)),
+                   horizon=5),
+     DataWarning, "'event' of the sample has 99"),
+    ("misspelling in an offset",
+     lambda: build("admissions", terms="age + offset(np.log(years + (sex == 'mael')))"),
+     DataWarning, "compares sex with 'mael'"),
+    ("code for a missing exposure",
+     lambda: counted(exposure=COHORT["years_enrolled"].mask(SMOKING, 999)),
+     DataWarning, "The exposure has 999"),
+    ("subgroup not followed to the horizon", lambda: timed(CUT_SHORT).fit().subgroups("diabetes"),
+     DataWarning, "In subgroups 1, no one in some arm was followed up to the horizon"),
+    ("subgroup without events", lambda: timed(SPARED).fit().subgroups("diabetes"),
+     DataWarning, "In subgroups 1, some arm has no events"),
+    ("subgroup without counts", lambda: counted(SPARED).fit().subgroups("diabetes"),
+     DataWarning, "In subgroups 1, some arm has no events"),
+    ("subgroup without binary events",
+     lambda: build("I(event == 1)", SPARED).fit().subgroups("diabetes"),
+     DataWarning, "In subgroups 1, some arm has no events"),
+    ("subgroup with few events", lambda: timed(horizon=1).fit().subgroups("diabetes"),
+     DataWarning, "In subgroups 1, some arm has fewer than 10 events"),
+    ("pool of two causes", lambda: drs.pool(by_status(EVENT == 1, EVENT == 2)),
+     DataError, "different things.*with 0 in common"),
+    ("pool of one cause and all", lambda: drs.pool(by_status(EVENT == 1, EVENT > 0)),
+     DataError, "different things.*Define the status alike"),
+    ("pool of two statuses without rows",
+     lambda: drs.pool([loaded(saved(f)) for f in by_status(EVENT > 0, (EVENT == 1) & (YEARS < 2))]),
+     DataWarning, "a wider range than imputing usually gives"),
+    ("pool of two units",
+     lambda: drs.pool([counted(exposure=c * COHORT["years_enrolled"]).fit(None) for c in (2, 3)]),
+     DataError, "exposure is 1.5 times as large"),
+    ("pool of two units in one arm",
+     lambda: drs.pool([counted(exposure=COHORT["years_enrolled"].to_numpy() / c, treatment=None)
+                       .fit(None) for c in (1, 1000)]),
+     DataError, "exposure is 1000 times as large"),
     ("status of several columns", lambda: build("Surv(years, bs(hdl, df=4))", horizon=5),
      DataError, "has several columns"),
     ("status among the terms", lambda: timed(terms="age + event", survey=None),
@@ -102,6 +164,20 @@ CASES = [
      DataError, "an offset is the log.*exposure="),
     ("years as an offset", lambda: build("admissions", offset="years_enrolled"),
      DataWarning, "an offset is the log"),
+    ("capped years as an offset", lambda: build("admissions", CAPPED, "age + offset(py)"),
+     DataWarning, r"an offset is the log.*np\.exp"),
+    ("years far from 0 as an offset", lambda: build("admissions", CAPPED, offset="oncology_years"),
+     DataWarning, "an offset is the log"),
+    ("rate without events in an arm",
+     lambda: counted(COHORT.eval("admissions = admissions * statin")),
+     DataError, "control arm has no events.*treatment=None"),
+    ("linear rate without events in an arm",
+     lambda: counted(COHORT.eval("admissions = admissions * statin"), family="gaussian"),
+     DataError, "control arm has no events"),
+    ("rate with few events in an arm",
+     lambda: counted(COHORT.assign(admissions=COHORT["admissions"].where(
+         TREATED, 2 * ((~TREATED).cumsum() <= 3)))),
+     DataWarning, "control arm has only 6 events"),
     ("exposure and offset", lambda: counted(offset="hdl"), DataError, "Give one of them"),
     ("two offsets", lambda: build("admissions", terms="offset(age) + offset(hdl)"),
      DataError, r"takes one offset\(\)"),

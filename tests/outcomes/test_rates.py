@@ -119,3 +119,31 @@ def test_other_variances_tunings_and_trimming_work():
     trimmed = whole.trimmed(4.3)
     assert 100 < trimmed.nobs < whole.nobs
     assert_same(trimmed, counted(COHORT.loc[trimmed.weights.index], survey=None).fit(None))
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_offset_that_is_shown_to_be_a_log_raises_no_doubt():
+    sample = COHORT.assign(t=1 + COHORT["years_enrolled"])
+    logs = np.log(12 * sample["t"])
+    build("admissions", sample, offset=logs)
+    build("admissions", COHORT.assign(ln_months=logs), offset="ln_months")
+    counted(exposure=np.exp(logs))
+
+
+def test_a_series_names_the_unit_only_if_it_is_that_column():
+    years = COHORT["years_enrolled"]
+    assert "per unit of years_enrolled" in repr(counted(exposure=years.astype("Float64")))
+    assert "per unit of exposure" in repr(counted(exposure=years / 1000))
+
+
+def test_imputed_exposures_are_pooled():
+    rng, years = np.random.default_rng(0), COHORT["years_enrolled"]
+    draws = [years.where(COHORT.index % 2 == 0, rng.permutation(years)) for _ in range(3)]
+    fits = [counted(exposure=draw).fit(None) for draw in draws]
+    np.testing.assert_allclose(drs.pool(fits).params, np.mean([f.params for f in fits], axis=0))
+
+
+def test_the_arm_that_has_events_is_estimated_alone():
+    treated = COHORT.query("statin == 1")
+    rate = counted(treated, "1", treatment=None).fit().params["mean"]
+    assert rate == pytest.approx(treated["admissions"].sum() / treated["years_enrolled"].sum())

@@ -228,3 +228,39 @@ def test_the_plot_is_monotone_and_has_the_numbers_at_risk(measure):
     assert [text.get_text() for text in ax.texts[-6:]] == [str(n) for n in at_risk]
     assert not results.plot_curve(pyplot.subplots()[1], at_risk=False).axes[0].texts
     pyplot.close("all")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_status_without_censoring_can_be_vouched_for():
+    ended = COHORT[COHORT["event"] > 0]
+    declared = ended.assign(event=pd.Categorical(ended["event"], [0, 1, 2]))
+    share = ((ended["event"] == 1) & (ended["years"] <= 3)).mean()
+    options = {"terms": "1", "horizon": 3, "treatment": None}
+    for model in (build("Surv(years, I(event))", ended, **options), timed(declared, **options)):
+        assert model.fit().params["mean"] == pytest.approx(share)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_status_in_words_and_well_followed_subgroups_raise_no_doubt():
+    sample = COHORT.assign(st=np.array(["Alive", "Stroke", "Died"])[COHORT["event"]])
+    results = build("Surv(years, st.isin(['Stroke', 'Died']))", sample, horizon=5).fit()
+    assert_same(results, build("Surv(years, event > 0)", horizon=5).fit())
+    assert len(results.subgroups("sex")) == 2
+
+
+def test_the_curve_counts_the_events_at_each_of_its_times():
+    results = timed(COHORT.assign(years=COHORT["years"].round(1)), horizon=3).fit()
+    expected = results.curve([0.3, 0.6, 0.9, 1.2, 1.5, 1.8, 2.1, 2.4, 2.7, 3.0])
+    pd.testing.assert_frame_equal(results.curve(), expected, check_exact=True)
+    np.testing.assert_array_equal(results.curve(np.linspace(0, 3, 11)[1:]), expected)
+    assert results.curve(1.799)["mean_control"].item() < expected.loc[1.8, "mean_control"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_imputed_statuses_are_pooled():
+    rng, event = np.random.default_rng(0), COHORT["event"]
+    unknown = (event > 0) & (COHORT.index % 3 > 0)
+    draws = [event.mask(unknown, rng.choice([1, 2], len(event))) for _ in range(3)]
+    fits = [build("years", status=draw == 1, horizon=5).fit(None) for draw in draws]
+    assert "the risk of status by" in repr(fits[0].model)
+    np.testing.assert_allclose(drs.pool(fits).params, np.mean([f.params for f in fits], axis=0))

@@ -1,18 +1,24 @@
 """Reading how long each row was observed, and how many people it holds."""
 
+import re
+from collections.abc import Mapping
+
 import numpy as np
 
-from drsurvey._typing import Bools, Floats
+from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.formulas.limits import check_size
 from drsurvey.frames.given import GivenColumn
 from drsurvey.frames.table import Table
-from drsurvey.study.outcomes.event_times import refuse_dates
+from drsurvey.frames.wording import count
+from drsurvey.study.outcomes.event_times import FEW_EVENTS, refuse_dates
 
 # No logarithm of a length of time is this far from zero, or spread this widely.
 _LARGEST_LOG, _WIDEST_LOG = 40.0, 15.0
 # What a fit holds for each row besides its columns, in columns.
 _OVERHEAD = 20
+# As in log_py, lnpy, pylog and np.log(py), but not in oncology_years.
+_NAMES_A_LOG = re.compile(r"(?<![a-z])(log|ln)|(log|ln)(?![a-z])", re.IGNORECASE)
 
 
 def missing_exposure(given: GivenColumn) -> Bools:
@@ -20,7 +26,7 @@ def missing_exposure(given: GivenColumn) -> Bools:
     return np.isnan(given.numbers())
 
 
-def read_exposure(given: GivenColumn, is_log: bool) -> tuple[Floats, list[Note]]:
+def read_exposure(given: GivenColumn, is_log: bool, sample: Table) -> tuple[Floats, list[Note]]:
     """Each row's time under observation, where none is missing."""
     values = given.numbers()
     given.refuse(
@@ -39,11 +45,47 @@ def read_exposure(given: GivenColumn, is_log: bool) -> tuple[Floats, list[Note]]
     if np.abs(values).max() > _LARGEST_LOG or np.ptp(values) > _WIDEST_LOG:
         raise DataError(text)
     public = f"{given.title} looks like a time, not its log. Give a time as exposure=."
-    # Times trail off upwards, as their logs seldom do.
-    looks_raw = values.min() >= 0 and np.ptp(values) > 3 and np.median(values) < 0.55 * values.max()
+    text += " If it is the log already, give np.exp() of it as exposure=."
+    doubts = [] if _is_a_log(values, given.name, sample) else [Note(text, DataWarning, public)]
+    return np.exp(values), doubts
+
+
+def _is_a_log(values: Floats, name: str, sample: Table) -> bool:
+    """Whether anything shows an offset to be a log. Its shape cannot: times come in every shape."""
+    if values.min() < 0 or _NAMES_A_LOG.search(name):
+        return True
     times = np.exp(values)
-    is_logged = "log" in given.name.lower() or np.allclose(times, np.rint(times), rtol=1e-6)
-    return times, [Note(text, DataWarning, public)] * bool(looks_raw and not is_logged)
+    # Single precision is allowed for only where not every number would then pass as whole.
+    if np.allclose(times, np.rint(times), rtol=1e-6 if times.min() < 1e4 else 1e-13, atol=0):
+        return True
+    for _, column in sample.frame.items() if np.ptp(values) > 0.01 else ():
+        if column.dtype.kind in "iuf":
+            units = column.iloc[sample.rows].to_numpy(float, na_value=np.nan) / times
+            if units[0] > 0 and np.allclose(units, units[0], rtol=1e-5, atol=0):
+                return True
+    return False
+
+
+def check_counts(name: str, counts: Floats, arms: Mapping[str, Ints]) -> list[Note]:
+    """Each arm needs events for its rate to have a standard error, whatever the family."""
+    if counts.min() < 0 or not counts.any():
+        return []
+    totals = {arm + " arm" * (len(arms) > 1): counts[rows].sum() for arm, rows in arms.items()}
+    arm = min(totals, key=totals.__getitem__)
+    if not totals[arm]:
+        raise DataError(
+            f"The {arm} has no events ({name} is 0 in all its rows), so its rate would have no "
+            "standard error. Check the outcome, or leave that arm's rows out of the sample, with "
+            "treatment=None if one arm is left."
+        )
+    # Counts of 0 and 1 have the warning of a binary outcome.
+    if totals[arm] >= FEW_EVENTS or counts.max() == 1 or (counts != np.rint(counts)).any():
+        return []
+    text = (
+        f"The {arm} has only {count(int(totals[arm]), 'event')} ({name}). With so few, the models "
+        "may have no solution and the intervals may be too short."
+    )
+    return [Note(text, DataWarning)]
 
 
 def repeat_rows(sample: Table, given: GivenColumn, n_columns: int) -> Table:

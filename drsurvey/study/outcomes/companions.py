@@ -5,16 +5,21 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats
-from drsurvey.exceptions import DataError
+from drsurvey.exceptions import DataError, Note
+from drsurvey.formulas.disclosure import mark_private
 from drsurvey.formulas.factors import Factor, learn
 from drsurvey.formulas.scope import Scope
+from drsurvey.formulas.variables import TEXT
+from drsurvey.frames.coding import doubt_coding
 from drsurvey.frames.given import GivenColumn, find_column
+from drsurvey.frames.sentinels import doubt_sentinels
 from drsurvey.frames.table import Table
 from drsurvey.study.options import ModelOptions
 from drsurvey.study.outcomes.specials import Written
@@ -29,6 +34,7 @@ class Companion:
     keyword: str
     source: GivenColumn | Factor
     scope: Scope | None = None
+    origin: str | None = None  # the name of a Series that is not that column of the sample
 
     @property
     def name(self) -> str:
@@ -36,13 +42,21 @@ class Companion:
 
     def on(self, sample: Table) -> GivenColumn:
         """Its values on the table's rows. Code is missing where a column that it needs is."""
+        return self.read(sample)[0]
+
+    def read(self, sample: Table) -> tuple[GivenColumn, list[Note]]:
+        """Also the doubts that the same code or column would raise as an outcome."""
         index, title = sample.frame.index[sample.rows], f"The {self.keyword} {self.name}"
         title = title.replace(f" {self.keyword} {self.keyword}", f" {self.keyword}")
         if isinstance(self.source, GivenColumn):
-            return GivenColumn(self.source.values.iloc[sample.rows], self.name, title, "sample")
+            given = GivenColumn(self.source.values.iloc[sample.rows], self.name, title, "sample")
+            if given.values.dtype.kind not in "iuf":
+                return given, []
+            return given, doubt_sentinels(given.numbers(), title)
         assert self.scope is not None
         complete, values = sample.complete(self.source.needs()), np.full(len(sample), np.nan)
         found: Floats | Any = values
+        notes: list[Note] = []
         if complete.any():
             evaluated = learn(self.source, [sample.narrow(complete)], self.scope)
             part, levels = evaluated.part(0), evaluated.factor.levels
@@ -50,7 +64,19 @@ class Companion:
                 raise DataError(f"{title} has several columns. Give it one.")
             found = values if levels is None else values.astype(object)
             found[complete] = part if levels is None else np.array(levels, dtype=object)[part]
-        return GivenColumn(pd.Series(found, index=index), self.name, title, "sample")
+            mark_private(evaluated, self.scope)
+            notes += evaluated.notes
+            for column, variable in evaluated.factor.variables.items():
+                notes += [] if variable.kind in TEXT else doubt_coding(column, evaluated.tables)
+        return GivenColumn(pd.Series(found, index=index), self.name, title, "sample"), notes
+
+    @property
+    def is_literal(self) -> bool:
+        """Whether a status is vouched for: inside I(), or with a category 0 that no row has."""
+        if isinstance(self.source, Factor):
+            return re.fullmatch(r"I\(.*\)", self.source.code) is not None
+        values = self.source.values
+        return 0 in list(getattr(values.dtype, "categories", ())) and not (values == 0).any()
 
     def logged_column(self) -> str | None:
         """The column whose log an offset's code takes, if it does nothing else."""
@@ -59,7 +85,9 @@ class Companion:
 
     @property
     def columns(self) -> list[str]:
-        return [self.name] if isinstance(self.source, GivenColumn) else list(self.source.variables)
+        if isinstance(self.source, GivenColumn):
+            return [self.origin or self.name]
+        return list(self.source.variables)
 
 
 def companion_codes(options: ModelOptions) -> list[str]:
@@ -91,7 +119,23 @@ def find_companions(
         elif given is not None:
             given = given.code if isinstance(given, Written) else given
             column = find_column(frame, given, keyword, "sample")
-            if keyword == "offset" and not isinstance(given, str):
-                column = replace(column, name=keyword)  # np.log() leaves a Series its name
-            found[keyword] = Companion(keyword, column)
+            if isinstance(given, str | Integral) or _is_own(column, frame):
+                found[keyword] = Companion(keyword, column)
+            else:
+                found[keyword] = Companion(
+                    keyword, replace(column, name=keyword), None, column.name
+                )
     return found
+
+
+def _is_own(column: GivenColumn, frame: pd.DataFrame) -> bool:
+    """Whether values are the frame's column of their name, which arithmetic leaves a Series."""
+    own = frame.get(column.name)
+    if not isinstance(own, pd.Series):
+        return False
+    if own.equals(column.values):
+        return True
+    known = own.notna().to_numpy()
+    return np.array_equal(known, column.values.notna()) and np.array_equal(
+        own[known].to_numpy(object), column.values[known].to_numpy(object)
+    )

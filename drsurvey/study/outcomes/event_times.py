@@ -14,11 +14,12 @@ from drsurvey.checks import check_option, is_number
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.frames.columns import holds_numbers, read_column
 from drsurvey.frames.given import GivenColumn
-from drsurvey.frames.wording import listing, show
+from drsurvey.frames.wording import count, listing, show
 from drsurvey.study.outcomes.measure import FollowUp, Measure
 
-_FEW_EVENTS = 10
+FEW_EVENTS = 10
 _MOST_CAUSES = 8
+_STRAY_SHARE = 0.02
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ]?\w{1,3}[-/. ]\d{2,4}\b)")
 _SUBTRACT = (
     "Subtract the day on which follow-up began, as in (end - start).dt.days, after "
@@ -116,21 +117,36 @@ def read_status(status: GivenColumn) -> Ints:
     return values.astype(np.intp)
 
 
-def check_codes(status: Ints, measure: Measure, cause_given: bool) -> list[Note]:
-    """Say how codes other than 0 and 1 are read. R's 1 and 2 mean censored and event."""
+def doubt_codes(status: Ints, measure: Measure, cause_given: bool) -> list[Note]:
+    """Several codes and hardly a 0 suggest that another code means censored, as R's 1 does."""
     codes, name = np.unique(status).tolist(), measure.status
+    events, n_censored = [code for code in codes if code], int(np.sum(status == 0))
+    if len(events) < 2 or n_censored > max(1, _STRAY_SHARE * len(status)):
+        return []
+    meant = f"If the codes are right as they are, say so with Surv(time, I({name}))"
+    if not n_censored:
+        meant += ", or by a Categorical status that has 0 among its categories"
     if codes == [1, 2]:
         text = (
             f"The status {name} is 1 or 2 and never 0. Here 0 is censored, so that means two "
             "competing events and no censoring. If it is R's coding of 1 for censored and 2 for "
-            f"an event, subtract 1, or write Surv(time, {name} == 2)."
+            f"an event, subtract 1, or write Surv(time, {name} == 2). {meant}."
         )
         if not cause_given:
-            raise DataError(
-                f"{text} If they are competing events, choose one with cause=, or count both "
-                f"with Surv(time, {name} > 0)."
-            )
+            raise DataError(f"{text} To count both as the event, write Surv(time, {name} > 0).")
         return [Note(text, DataWarning)]
+    zeros = f"0 in only {count(n_censored, 'row')}" if n_censored else "never 0"
+    text = (
+        f"The status {name} has the codes {listing(events)}, and is {zeros}. Only 0 is censored "
+        f"here, so each of those is read as an event. If {events[0]} means censored, recode it as "
+        f"0, and check cause=. {meant}."
+    )
+    return [Note(text, DataWarning)]
+
+
+def check_codes(status: Ints, measure: Measure) -> list[Note]:
+    """Say how codes other than 0 and 1 are read."""
+    codes, name = np.unique(status).tolist(), measure.status
     events = [code for code in codes if code]
     if measure.cause is not None and events and measure.cause not in events:
         raise DataError(
@@ -174,7 +190,7 @@ def check_follow_up(
             f"Every sample row used has the same outcome by horizon={horizon:.12g}, so there is "
             "nothing to estimate. Choose another horizon."
         )
-    if counts[arm] >= _FEW_EVENTS:
+    if counts[arm] >= FEW_EVENTS:
         return []
     text = (
         f"The {arm} has only {counts[arm]} events ({measure.event}) by the horizon. With so "

@@ -20,7 +20,12 @@ from drsurvey.frames.wording import count
 from drsurvey.study import responses
 from drsurvey.study.options import ModelOptions
 from drsurvey.study.outcomes import event_times
-from drsurvey.study.outcomes.amounts import missing_exposure, read_exposure, repeat_rows
+from drsurvey.study.outcomes.amounts import (
+    check_counts,
+    missing_exposure,
+    read_exposure,
+    repeat_rows,
+)
 from drsurvey.study.outcomes.companions import Companion
 from drsurvey.study.outcomes.measure import FollowUp, Measure
 from drsurvey.study.rows import NOT_IF_CENSORED, TOLERATED_LOSS
@@ -92,7 +97,8 @@ class Outcome:
         # Dividing by the exposure and multiplying again does not always give a count back.
         values = (self.endog * self.exposure)[seen]
         values = np.rint(values) if np.allclose(values, np.rint(values), 1e-12, 0) else values
-        return responses.check_outcome(name, values, observed, family)
+        notes = check_counts(name, values, observed) if self.measure.kind == "rate" else []
+        return notes + responses.check_outcome(name, values, observed, family)
 
 
 @dataclass(frozen=True)
@@ -147,12 +153,13 @@ class OutcomeReader:
         )
         plain = describe(self.factor.code).plain
         source = find_column(sample.frame, plain, "the time", "sample") if plain else self.factor
-        follow_up = FollowUp(
-            event_times.read_times(Companion("time", source, self.scope).on(sample)),
-            event_times.read_status(status.on(sample)),
-        )
+        times = event_times.read_times(Companion("time", source, self.scope).on(sample))
+        codes, notes = status.read(sample)
+        follow_up = FollowUp(times, event_times.read_status(codes))
         measure = replace(measure, competing=bool(follow_up.status.max() > 1))
-        notes = event_times.check_codes(follow_up.status, measure, options.cause is not None)
+        if not status.is_literal:
+            notes += event_times.doubt_codes(follow_up.status, measure, options.cause is not None)
+        notes += event_times.check_codes(follow_up.status, measure)
         return Outcome(follow_up.crude(measure), measure, follow_up), notes
 
     def _plain(self, sample: Table) -> tuple[Outcome, Evaluated, list[Note]]:
@@ -170,7 +177,9 @@ class OutcomeReader:
         measure, notes = Measure(n_unobserved=int((~seen).sum())), list[Note]()
         if timer is not None:
             is_log = timer.keyword == "offset"
-            exposure[seen], notes = read_exposure(timer.on(observed), is_log)
+            given, notes = timer.read(observed)
+            exposure[seen], doubts = read_exposure(given, is_log, observed)
+            notes += doubts
             unit = timer.logged_column() or (f"exp({timer.name})" if is_log else timer.name)
             measure = replace(measure, kind="rate", exposure=unit)
         endog[seen] = values / exposure[seen]
