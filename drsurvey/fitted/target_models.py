@@ -3,19 +3,32 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
+from drsurvey._typing import Floats
 from drsurvey.estimation import fitting
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.estimators.doubly_robust import bias_reduced
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.estimation.tuning.solution import Solution
-from drsurvey.exceptions import ConvergenceError, DataError, Note
+from drsurvey.exceptions import ConvergenceError, DataError, DataWarning, Note
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.study.joined import Study
-from drsurvey.study.population import check_counts_people, holds_rows
+from drsurvey.study.population import check_counts_people
+from drsurvey.study.targets.containment import holds_people, holds_rows
 
 _FELL_BACK = Note(
     "Selection has the log link, because the logit link's equations have no root: they would need "
     "weights under 1. Pass selection_link='log' to choose it outright."
+)
+_BY_CHANCE = (
+    "Each sample row has its like in the census, but with so few kinds of row that may be chance. "
+)
+_UNREACHABLE = (
+    "No weights can bring {whom} to all of these margins at once, so the estimate extrapolates, "
+    "and has a value only because of the penalty. Check that the margins can hold together: a "
+    "square's mean must exceed the squared mean, and exclusive shares must sum to under 1. If they "
+    "can, merge rare levels or remove terms. balance() shows what is left unmatched."
 )
 _LINEAR = Note(
     "With margins the outcome models are linear, since a table gives the population's mean of no "
@@ -24,8 +37,9 @@ _LINEAR = Note(
 
 
 def for_target(
-    spec: Specification, study: Study, link_given: bool
+    spec: Specification, study: Study, link_given: bool, outcomes: Floats | None = None
 ) -> tuple[Specification, list[Note]]:
+    """`outcomes` are the target's own, if it has them. They help to recognise the sample in it."""
     design, n, notes = study.design, len(study.endog), []
     spec, weights = replace(spec, target=design._target), design.weights[study.survey_rows]
     if spec.target == "sample":
@@ -36,7 +50,7 @@ def for_target(
     # Even a row that stands for itself alone is uncertain about its rate or its censored time.
     kind = study.labels.measure.kind
     if spec.target == "census" and (kind == "mean" or (kind != "rate" and len(study.arms) > 1)):
-        contained, notes = _containment(study)
+        contained, notes = _containment(study, outcomes)
         spec = replace(spec, contained=contained)
     if not link_given and spec.target != "survey":
         is_open = spec.target == "census" and weights.sum() > n
@@ -47,30 +61,36 @@ def for_target(
     return spec, notes
 
 
-def _containment(study: Study) -> tuple[bool, list[Note]]:
+def _containment(study: Study, outcomes: Floats | None) -> tuple[bool, list[Note]]:
     """Whether a census holds the sample's people, and for a mean a note on what follows."""
-    contained, n, size = study.design._contains_sample, len(study.endog), len(study.survey_rows)
-    if contained is None:
-        contained = holds_rows(study.survey_exog, study.exog)
-    elif contained and n > size:
+    stated, n, size = study.design._contains_sample, len(study.endog), len(study.survey_rows)
+    if stated and n > size:
         raise DataError(
             f"contains_sample=True, but the sample has {n:,} rows in use and the census {size:,}. "
             "Leave it out, or narrow both alike."
         )
+    census, sample = study.survey_exog, study.exog
+    paired = holds_rows(census, sample) if stated is None else stated
     if study.labels.treatment is not None:
-        return contained, []
-    if contained and n == size:
+        return paired, []  # it guides an effect's tuning, and has no part in its variance
+    if paired and n == size:
         raise DataError(
             "The sample is the whole census, so its plain mean is the answer and has no error. "
             "If they are other people, use SurveyDesign.census(frame, contains_sample=False)."
         )
-    text = (
-        f"The sample is taken to be part of the census, {n / size:.0%} of it, and the variance "
-        "allows for that. If they are other people, use census(frame, contains_sample=False)."
-        if contained
-        else "The sample is taken to be other people than the census's, so its share does not "
-        "shrink the variance. If it is part of it, use census(frame, contains_sample=True)."
-    )
+    contained = paired and (stated or holds_people(census, sample))
+    if paired and not contained and outcomes is not None:
+        contained = holds_people(np.c_[census, outcomes], np.c_[sample, study.endog])
+    if contained:
+        text = (
+            f"The sample is taken to be part of the census, {n / size:.0%} of it, and the variance "
+            "allows for that. If they are other people, use census(frame, contains_sample=False)."
+        )
+    else:
+        text = _BY_CHANCE * paired + (
+            "The sample is taken to be other people than the census's, which gives the larger "
+            "variance. If it is part of it, use census(frame, contains_sample=True)."
+        )
     return contained, [Note(text)]
 
 
@@ -86,20 +106,33 @@ def _has_root(analysis: Analysis, link: str) -> bool:
     return True
 
 
+def _doubt_margins(analysis: Analysis) -> tuple[Note, ...]:
+    """Each arm's own log-link model has a root just if some positive weights reach the table."""
+    if _has_root(replace(analysis, spec=replace(analysis.spec, weighting="joint")), "log"):
+        return ()
+    labels = analysis.study.labels
+    by_arm = labels.treatment is not None and labels.n_shared == len(labels.columns)
+    return (Note(_UNREACHABLE.format(whom="every arm" if by_arm else "the sample"), DataWarning),)
+
+
 def solve_for_target(
     analysis: Analysis, options: fitting.FitOptions, tick: Callable[[], object]
 ) -> tuple[Analysis, Solution]:
     """Fit, with the log link in place of a census's logit link if that has no root.
 
-    A ridge gives a root where there should be none, so the unpenalised equations are asked first.
+    A ridge gives a root where there should be none, so the unpenalised equations are asked: for
+    a census's link, and for whether margins can be reached at all.
     """
 
     def solve(chosen: Analysis) -> Solution:
         return fitting.fit(chosen.problem, chosen.estimator, options, tick)
 
-    if not analysis.spec.link_is_open:
-        return analysis, solve(analysis)
     few = len(analysis.problem.names) <= FEW_COLUMNS
+    if not analysis.spec.link_is_open:
+        solution = solve(analysis)
+        if analysis.spec.target == "margins" and few and options.penalty is not None:
+            solution = replace(solution, notes=(*_doubt_margins(analysis), *solution.notes))
+        return analysis, solution
     if not few or _has_root(analysis, "logit") or not _has_root(analysis, "log"):
         try:
             return analysis, solve(analysis)

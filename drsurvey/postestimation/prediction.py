@@ -12,6 +12,7 @@ from drsurvey.estimation.equations.links import LINKS
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.record import Record
 from drsurvey.frames.levels import as_level
+from drsurvey.frames.wording import listing
 from drsurvey.study.joined import Labels, Study
 
 _OF_ARMS = ("effect", "treated", "control", "propensity")
@@ -45,6 +46,23 @@ def _of_several(record: Record, fitted: Callable[[str], Floats], which: str) -> 
     return values[:, :-1] - values[:, -1:] if which == "effect" else values
 
 
+def _doubt_trimmed(record: Record) -> list[Note]:
+    """A fit does not keep the weights that it was cut by, so it cannot place new rows."""
+    recipe = record.recipe
+    if record.labels.kept_share is None:
+        return []
+    used = {name for column in recipe.columns for name, _ in column.pieces}
+    lost = [name for name in recipe.factors if name not in used]
+    text = (
+        "This fit is trimmed, and its predictions do not hold for people like those who were cut "
+        "away. New rows are not checked for that."
+    )
+    if lost:
+        text += f" The cut left no column for {listing(lost)}, so their values are ignored."
+    text += " Predict for such people from the untrimmed fit; predict() gives the rows that stayed."
+    return [Note(text, DataWarning)]
+
+
 def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Series | pd.DataFrame:
     """For the study's own rows if it is given, else for `exog`."""
     labels, which = record.labels, _read_which(record.labels, which)
@@ -63,6 +81,7 @@ def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Se
         )
     if study is None:
         matrix, index = record.recipe.build(exog, shared_only=which == "selection")
+        warn(_doubt_trimmed(record))
     else:
         matrix, index = study.exog[study.first_copies], study.index[study.first_copies]
 

@@ -32,7 +32,9 @@ def measured(value: float, std_err: float) -> str:
 def estimand(labels: Labels, spec: Specification | None = None) -> str:
     whose = "Sample" if spec is not None and spec.target == "sample" else "Population"
     if labels.kept_share is not None:
-        whose = f"Trimmed {whose.lower()} ({labels.kept_share:.0%} of it):"
+        share = f"{labels.kept_share:.0%}"
+        share = {"100%": "over 99%", "0%": "under 1%"}.get(share, share)
+        whose = f"Trimmed {whose.lower()} ({share} of it):"
     if labels.treatment is None:
         return f"{whose} mean of {labels.quantity}"
     if labels.levels:

@@ -26,6 +26,10 @@ def percent(share: float) -> str:
     return f"{100 * share:.{digits}f}".rstrip("0").rstrip(".") + "%"
 
 
+def _gain(cf_d: float) -> str:
+    return percent(cf_d) + " or more" * bool(cf_d >= 1)
+
+
 def quantity(record: Record, effect: str | None = None) -> str:
     """One of a fit's effects in words, or any of them."""
     labels = record.labels
@@ -77,10 +81,12 @@ def verdict(
             text += ", and its confidence limits include that value without them."
     if len(benchmarks):
         shares = (
-            f"{percent(b['cf_y'])} and {percent(b['cf_d'])} for {name}"
+            f"{percent(b['cf_y'])} and {_gain(b['cf_d'])} for {name}"
             for name, b in benchmarks.iterrows()
         )
         text += f" Among the measured covariates, those shares are {'; '.join(shares)}."
+    if strong := [str(name) for name in benchmarks.index[benchmarks["high"] == math.inf]]:
+        text += f" A hidden cause as strong as {' or '.join(strong)} would leave it unbounded."
     if "e_value" in row:
         text += (
             f" The ratio of {row['ratio']:.2f} has an E-value of {row['e_value']:.2f} "
@@ -95,6 +101,11 @@ def _caveats(record: Record, benchmarks: Mapping[str, pd.DataFrame]) -> list[str
         texts.append(
             f"A share of 0% for {listing(idle)} means that its gain is lost in the noise of the "
             "two fits, not that it has none. Prefer a stronger benchmark."
+        )
+    if strong := list(dict.fromkeys(shares.index[shares["cf_d"] >= 1])):
+        texts.append(
+            f"The weights' mean square at least doubles with {listing(strong)}. A benchmark's cf_d "
+            "is that gain, relative to the fit without it, and from 100% on it sets no bound."
         )
     if record.labels.measure.is_censored:
         texts.append(
@@ -142,8 +153,11 @@ def sensitivity_summary(
         tables.append(TextTable(rows, header, "E-values, for hidden causes of treatment alone"))
     for effect, table in benchmarks.items():
         rows = [
-            [str(name), percent(b["cf_y"]), percent(b["cf_d"]), f"{b['rho']:.2f}"]
-            + [measured(b[key], unit) for key in ("delta_theta", "low", "high")]
+            [str(name), percent(b["cf_y"]), _gain(b["cf_d"]), f"{b['rho']:.2f}"]
+            + [
+                "unbounded" if math.isinf(b[key]) else measured(b[key], unit)
+                for key in ("delta_theta", "low", "high")
+            ]
             for name, b in table.iterrows()
         ]
         header = ["", "cf_y", "cf_d", "rho", "change without it", "low bound", "high bound"]

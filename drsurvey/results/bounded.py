@@ -46,7 +46,8 @@ class SensitivityResults:
     benchmarks : DataFrame
         For each benchmark its ``cf_y``, ``cf_d`` and ``rho``; ``delta_theta``, the change in the
         estimate when it is left out; and the bounds ``low`` and ``high`` for a hidden cause with
-        its ``cf_y`` and ``cf_d``, at the analysis's ``rho``.
+        its ``cf_y`` and ``cf_d``, at the analysis's ``rho``. Its ``cf_d`` is a gain relative to
+        the fit without it. One of 1 or more is given as 1, and its bounds are infinite.
     sentence : str
         The result in words, for a paper.
     """

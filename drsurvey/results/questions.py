@@ -142,8 +142,8 @@ class QuestionedResults(WaldResults):
         Parameters
         ----------
         variables : str, list of str or dict
-            Columns of both frames that the model does not use, or expressions such as
-            ``"I(bmi >= 30)"``. A dict gives each name a pair of arrays, the sample's and the
+            Columns of both frames, or expressions such as ``"I(bmi >= 30)"``, that the model's
+            columns do not span. A dict gives each name a pair of arrays, the sample's and the
             survey's.
         alpha : float
             Intervals are at level ``1 - alpha``.

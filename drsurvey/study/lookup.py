@@ -83,7 +83,7 @@ def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tupl
     refuse_margins(study, "subgroups()", "Fit each subgroup to margins of its own.")
     if study.design._target == "sample" and pd.api.types.is_array_like(by):
         by = by, by
-    name, tables, notes = _subgroup_tables(study, by)
+    name, tables, notes = subgroup_tables(study, by)
     variable, found = learn_categories(tables, name, as_labels=True)
     coded = stack_text(tables, name) if variable.kind == "text" else stack_levels(tables, name)
     n = len(study.sample_rows)
@@ -106,7 +106,8 @@ def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tupl
     return coded.levels, sample, survey, tuple(notes)
 
 
-def _subgroup_tables(study: Study, by: Any) -> tuple[str, list[Table], list[Note]]:
+def subgroup_tables(study: Study, by: Any) -> tuple[str, list[Table], list[Note]]:
+    """The name of `by`, the tables that hold it on both frames' rows used, and notes."""
     if isinstance(by, str) and study.frame is not None:
         frame, design, notes = match_frames(study.frame, study.design, [by])
         if design._target == "sample":

@@ -61,20 +61,6 @@ def check_counts_people(design: SurveyDesign, weights: Floats, n_sample: int) ->
     )
 
 
-def holds_rows(census: Floats, sample: Floats) -> bool:
-    """Whether each row of the sample can be paired with a row of its own in the census."""
-
-    def counted(matrix: Floats) -> pd.Series:
-        marks = np.zeros(len(matrix), dtype=np.uint64)
-        for column in matrix.T[: census.shape[1]]:
-            # Single precision forgives the last digits of a spline; adding 0 removes a zero's sign.
-            with np.errstate(over="ignore"):
-                marks = pd.util.hash_array(marks ^ pd.util.hash_array(column.astype("f4") + 0))
-        return pd.Series(marks).value_counts()
-
-    return bool((counted(census).sub(counted(sample), fill_value=0) >= 0).all())
-
-
 def check_size_given(size: Any) -> None:
     if isinstance(size, bool) or not isinstance(size, numbers.Real) or not 0 < float(size) < np.inf:
         raise DataError(f"population_size must be a positive number, not {size!r}.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from statsmodels.genmod import families
 
 from drsurvey._typing import Floats, Ints
@@ -50,12 +51,13 @@ def read_treatment(
         raise DataError(f"The treatment {name} has several columns. Give one, with a few levels.")
     coded = treatment.stacked if isinstance(treatment.stacked, Coded) else encode(values)
     coded = coded.recode(coded.occurring())
-    levels, notes = coded.levels, []
+    levels = coded.levels
     if len(levels) == 1:
         raise DataError(
             f"The treatment {name} is {show(levels[0])} in every sample row used, so there is "
             "nothing to compare. Check its coding, subset= and the missing values."
         )
+    reference, notes = _stated_reference(treatment, levels, treated, reference)
     if len(levels) > 2:
         notes = _check_several(name, coded, treated, reference)
     elif treated is None and reference is None and set(levels) != {0, 1}:
@@ -71,6 +73,38 @@ def read_treatment(
         last = 1 - first
     order = [k for k in range(len(levels)) if k != last] + [last]
     return np.argsort(order)[coded.codes], levels, order, notes
+
+
+def _stated_reference(
+    treatment: Evaluated, levels: list[Level], treated: Any, reference: Any
+) -> tuple[Any, list[Note]]:
+    """The reference, which ``C(drug, Treatment("placebo"))`` names as well as the argument does."""
+    name, contrast = treatment.factor.name, treatment.contrast
+    if not isinstance(contrast, patsy.Treatment):
+        if len(levels) > 2 and contrast is not None and contrast is not patsy.Treatment:
+            raise DataError(
+                f"The treatment {name} has a contrast, but effects are always against one level. "
+                "Leave it out, name that level with reference=, and use t_test() for other ones."
+            )
+        return reference, []
+    stated, listed = contrast.reference, treatment.factor.levels or levels
+    if stated is None:
+        return reference, []
+    if stated not in listed and isinstance(stated, int) and -len(listed) <= stated < len(listed):
+        stated = listed[stated]  # as in patsy, a number that is no level is a position
+    position = _position("reference", stated, name, levels)
+    start = f"The treatment {name} makes {show(stated)} the reference"
+    if reference is not None and _position("reference", reference, name, levels) != position:
+        raise DataError(f"{start}, but reference={show(reference)}. Leave one out.")
+    if len(levels) > 2 or reference is not None:
+        return stated, []
+    if treated is not None and _position("treated", treated, name, levels) == position:
+        text = f"{start}, but treated= names it too, and is followed. Leave one out."
+        return None, [Note(text, DataWarning)]
+    if treated is None and set(levels) == {0, 1} and stated == 1:
+        text = f"{start}, so the effect is of 0 against 1. Pass reference=1 to confirm that."
+        return stated, [Note(text, DataWarning)]
+    return stated, []
 
 
 def _position(argument: str, given: Any, name: str, levels: list[Level]) -> int:

@@ -221,7 +221,8 @@ class SurveyDesign:
             the variance, and selection has the log link.
         contains_sample : bool, optional
             Whether the sample's people are among these rows, which shrinks the variance of a
-            mean. By default they are if each sample row has a row here with the same covariates.
+            mean. By default they are if each sample row has a row here with the same covariates,
+            and those take so many values that this can hardly be chance.
 
         Examples
         --------

@@ -41,6 +41,11 @@ _ERRORS = {
         lambda: arms(np.array([0, 1, 9])[ROW % 3]), "code for missing.*reference=0"),
     "treated of three": (lambda: model(treated="b"), "treated= is for two.*reference='a'"),
     "absent reference": (lambda: model(reference="z"), "reference='z' does not occur"),
+    "two references": (lambda: model(treatment="C(drug, Treatment('b'))", reference="c"),
+                       "makes 'b' the reference, but reference='c'"),
+    "absent reference in code": (
+        lambda: model(treatment="C(drug, Treatment('z'))"), "reference='z' does not occur"),
+    "contrast of arms": (lambda: model(treatment="C(drug, Sum)"), "has a contrast.*reference="),
     "treated reference": (lambda: two(treated=1, reference=1), "both name 1"),
     "reference of a mean": (
         lambda: model(treatment=None, reference=1), "reference= has no meaning"),
@@ -120,5 +125,14 @@ _ERRORS = {
 CASES = [
     *((name, call, DataError, pattern) for name, (call, pattern) in _ERRORS.items()),
     ("subset of margins", lambda: two("margins", subset="age > 30"), DataWarning, "narrow a table"),
+    ("reference of 1 in code", lambda: model(treatment="C(severe_obesity, Treatment(1))"),
+     DataWarning, "of 0 against 1. Pass reference=1"),
+    ("treated reference in code",
+     lambda: model(treatment="C(severe_obesity, Treatment(1))", treated=1),
+     DataWarning, "treated= names it too, and is followed"),
+    ("impossible margins", lambda: crossed("age + I(age**2)", "I(age**2)", 2300).fit(),
+     DataWarning, "No weights can bring every arm to all of these margins"),
+    ("new rows for a trimmed fit", lambda: two().fit(None).trimmed(500).predict(SAMPLE),
+     DataWarning, "do not hold for people like those who were cut away"),
 ]
 # fmt: on

@@ -131,3 +131,23 @@ def test_the_plots_show_every_arm(target):
     assert len(results.plot_balance().axes[0].get_legend().get_texts()) == 6
     assert [ax.get_title()[:6] for ax in results.plot_compare().axes] == ["ATE[b]", "ATE[c]"]
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("stated", ["'c'", "reference='c'", "2", "-1"])
+def test_a_reference_in_the_treatments_code_is_followed(stated):
+    found = model(treatment=f"C(drug, Treatment({stated}))").fit(None)
+    assert list(found.params.index[:2]) == ["ATE[a]", "ATE[b]"]
+    assert_agree(found, model(reference="c").fit(None))
+
+
+def test_a_reference_in_the_code_of_two_arms_is_followed_unless_treated_says_otherwise():
+    pair, code = SAMPLE[SAMPLE["drug"] != "c"], "C(drug, Treatment('b'))"
+    a, b = (model(sample=pair, treated=level).fit(None) for level in "ab")
+    assert_agree(model(sample=pair, treatment=code).fit(None), a)
+    assert_agree(model(sample=pair, treatment=code, treated="a").fit(None), a)
+    with pytest.warns(drs.DataWarning, match="treated= names it too"):
+        assert_agree(model(sample=pair, treatment=code, treated="b").fit(None), b)
+    for code in ("Treatment(0)", "Treatment()", "Treatment", "Sum"):
+        assert_agree(model(treatment=f"C(severe_obesity, {code})").fit(None), two().fit(None))
+    flipped = model(treatment="C(severe_obesity, Treatment(1))", reference=1)
+    assert_agree(flipped.fit(None), two(treated=0).fit(None))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import drsurvey as drs
-from drsurvey.study.population import holds_rows
+from drsurvey.study.targets.containment import holds_people, holds_rows
 from tests import fits
 from tests.targets.cases import REGISTER, SAMPLE, SURVEY, assert_agree, model, two
 
@@ -47,7 +47,8 @@ def test_the_variance_of_a_mean_allows_for_the_share_sampled():
 
 
 def test_without_covariates_a_mean_has_the_textbook_correction():
-    results = model("census", "sbp ~ 1", treatment=None).fit(None, **PLAIN)
+    register = census(REGISTER, contains_sample=True)
+    results = model(register, "sbp ~ 1", treatment=None).fit(None, **PLAIN)
     n = len(SAMPLE)
     expected = SAMPLE["sbp"].var(ddof=0) / n * (1 - n / len(REGISTER))
     assert results.bse["mean"] ** 2 == pytest.approx(expected)
@@ -60,6 +61,29 @@ def test_a_census_holds_a_sample_only_if_it_has_each_row_as_often():
     assert not holds_rows(rows, np.array([[0.0, 1]]))
     other = model(census(pd.concat([fits.SURVEY] * 2)), "sbp ~ age + hdl", treatment=None).fit()
     assert "other people than the census" in " ".join(other.summary().notes)
+
+
+def test_a_match_on_a_few_discrete_covariates_does_not_shrink_the_variance():
+    guessed, apart, inside = (
+        model(census(REGISTER, contains_sample=said), "sbp ~ sex + diabetes", treatment=None).fit()
+        for said in (None, False, True)
+    )
+    assert_agree(guessed, apart)
+    assert guessed.bse["mean"] > inside.bse["mean"]
+    assert "may be chance" in " ".join(guessed.summary().notes)
+
+
+@pytest.mark.parametrize("kinds", [2, 30, 300, 10**9])
+def test_other_people_are_never_recognised_in_a_census(kinds):
+    rng = np.random.default_rng(kinds)
+    for n in (3, 30, 500) * 10:
+        assert not holds_people(*(rng.integers(kinds, size=(k, 1)) * 1.0 for k in (800, n)))
+
+
+@pytest.mark.parametrize("n", [30, 2500, 4990])
+def test_a_sample_with_a_measurement_is_recognised_whatever_its_share(n):
+    rows = np.random.default_rng(0).normal(size=(5000, 1))
+    assert holds_people(rows, rows[:n])
 
 
 @pytest.mark.parametrize("size", [400, 1100], ids=["smaller than the sample", "no root"])

@@ -84,3 +84,21 @@ def test_the_table_is_copied_and_shown():
     table = drs.Margins(given)
     given["sex"]["male"] = 0.2
     assert "sex: female 0.51, male 0.49" in repr(table)
+
+
+@pytest.mark.filterwarnings("ignore::drsurvey.OverlapWarning")
+@pytest.mark.parametrize(
+    "options",
+    [{"treatment": None}, {}, {"treatment": "severe_obesity"}, {"sample_only": "~ hdl"}],
+    ids=str,
+)
+def test_margins_that_cannot_hold_together_warn(options):
+    sample = SAMPLE.assign(young=1 * (SAMPLE["age"] < 45), old=1 * (SAMPLE["age"] > 65))
+
+    def fit(young):
+        table = drs.Margins({"young": young, "old": 0.5})
+        return model(table, "sbp ~ young + old", sample, **options).fit()
+
+    with pytest.warns(drs.DataWarning, match="No weights can bring"):
+        assert "No weights can bring" in " ".join(fit(0.6).summary().notes)
+    assert "No weights" not in " ".join(fit(0.4).summary().notes)

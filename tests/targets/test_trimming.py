@@ -45,7 +45,11 @@ def test_a_level_that_is_cut_takes_its_column_along_and_keep_follows():
     found = results.trimmed(summed(results, SURVEY.query("sex == 'male'")).max())
     men = two(formula="sbp ~ diabetes", sample=rare, subset="sex == 'male'")
     assert_agree(found, men.fit(keep="diabetes"))
-    np.testing.assert_allclose(found.predict(rare), men.fit(keep="diabetes").predict(rare))
+    expected = men.fit(keep="diabetes").predict(rare)
+    for fit in (found, fits.loaded(fits.saved(found))):
+        with pytest.warns(drs.DataWarning, match="cut away.*no column for 'sex'"):
+            np.testing.assert_allclose(fit.predict(rare), expected)
+    np.testing.assert_allclose(found.predict(), expected[found.weights.index])
 
 
 @pytest.mark.parametrize("target", [name for name in TARGETS if name != "margins"])
@@ -66,7 +70,17 @@ def test_a_trimmed_fit_is_a_whole_fit(target):
 
 
 def test_a_threshold_above_everyone_changes_nothing():
-    assert_agree(fitted().trimmed(1e9), fitted())
+    found = fitted().trimmed(1e9)
+    assert_agree(found, fitted())
+    assert str(found).startswith("Population")
+    assert "trimmed() cut nothing" in " ".join(found.summary().notes)
+    pd.testing.assert_frame_equal(found.predict(SAMPLE), fitted().predict(SAMPLE))
+
+
+def test_a_slight_cut_is_not_called_all_of_the_population():
+    results = two().fit(None)
+    found = results.trimmed(0.999 * summed(results, SURVEY).max())
+    assert str(found).startswith("Trimmed population (over 99% of it)")
 
 
 @pytest.mark.parametrize("kind", ["survey", "census"])

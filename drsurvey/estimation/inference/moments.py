@@ -13,6 +13,7 @@ from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.estimation.inference.estimates import Estimates, Influence, effect_contrasts
 from drsurvey.estimation.inference.influence import row_sums
 from drsurvey.estimation.inference.sandwich import Sandwich
+from drsurvey.survey.sampling import Sampling
 
 
 def effects_of_means(n_arms: int) -> Floats:
@@ -34,8 +35,11 @@ def contrasted(estimates: Estimates, contrasts: Floats) -> Estimates:
     return estimates.through(contrasts @ estimates.values, contrasts)
 
 
-def with_survey_mean(estimates: Estimates, values: Floats, weights: Floats) -> Estimates:
-    """One estimate, and beside it the weighted mean of the survey's own values."""
+def with_survey_mean(estimates: Estimates, values: Floats, sampling: Sampling) -> Estimates:
+    """One estimate and the weighted mean of the survey's own values, its rows drawn as given."""
+    assert isinstance(estimates.spread, Influence)
+    estimates = replace(estimates, spread=replace(estimates.spread, sampling=sampling))
+    weights = sampling.weights
     mean, spread = weights @ values / weights.sum(), estimates.spread.through(np.zeros((1, 1)))
     assert isinstance(spread, Influence)
     own = replace(spread, survey=((values - mean) / weights.sum())[:, None])

@@ -12,7 +12,7 @@ from drsurvey._typing import Bools, Floats
 from drsurvey.checks import check_alpha
 from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.moments import with_survey_mean
-from drsurvey.exceptions import ConvergenceError, DataError, Note, warn
+from drsurvey.exceptions import ConvergenceError, DataError, DataWarning, Note, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.solved import Solved
 from drsurvey.fitted.target_models import for_target, solve_for_target
@@ -30,8 +30,12 @@ from drsurvey.postestimation.new_terms import (
 )
 from drsurvey.postestimation.rubin import Answers
 from drsurvey.study.joined import Study
-from drsurvey.study.lookup import _subgroup_tables, refuse_margins
+from drsurvey.study.lookup import refuse_margins, subgroup_tables
 from drsurvey.study.outcomes.measure import Measure
+from drsurvey.survey.design import SurveyDesign
+from drsurvey.survey.sampling import Sampling
+
+_SPANNED = 1e-7  # the greatest residual, in a placebo's range, that is put down to rounding
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,12 @@ class _Placebo:
     masks: Sequence[Bools]
     sample: Floats
     survey: Floats
+    is_derived: bool  # from the model's own variables
+
+    @property
+    def is_binomial(self) -> bool:
+        """A cut of the model's variables has no logistic fit: they separate it."""
+        return not self.is_derived and bool(np.isin(self.sample, (0, 1)).all())
 
 
 def _read_variables(variables: Any) -> dict[str, Any]:
@@ -62,7 +72,7 @@ def _read_variables(variables: Any) -> dict[str, Any]:
 def _locate_placebo(study: Study, name: str, pair: Any, caller: Mapping[str, Any]) -> Named:
     if pair is not None:
         try:
-            tables = _subgroup_tables(study, None if isinstance(pair, str) else pair)[1]
+            tables = subgroup_tables(study, None if isinstance(pair, str) else pair)[1]
         except DataError as error:
             cause = (
                 str(error)
@@ -78,13 +88,22 @@ def _locate_placebo(study: Study, name: str, pair: Any, caller: Mapping[str, Any
         if parsed.left or [len(term) for term in parsed.right] != [1]:
             raise DataError(f"The placebo {name!r} is not one variable. Put arithmetic inside I().")
         code = parsed.right[0][0]
-    named = find_in_frames(study, [code], caller)
-    if set(named.factors[code].variables) <= set(shared_variables(study)):
-        raise DataError(
-            f"The model uses {name}, so weighting matches the survey on it by design and it can "
-            "test nothing. Choose a variable that the formula lacks, or see balance()."
-        )
-    return named
+    return find_in_frames(study, [code], caller)
+
+
+def _is_spanned(study: Study, placebo: _Placebo) -> bool:
+    """Whether it is one linear function of the shared columns in both frames."""
+    width, (sample, survey) = study.labels.n_shared, map(np.flatnonzero, placebo.masks)
+    # A few rows rule out nearly every placebo at little cost.
+    for step in sorted({max((len(sample) + len(survey)) // (2 * width + 200), 1), 1}, reverse=True):
+        x = np.vstack([study.exog[sample[::step], :width], study.survey_exog[survey[::step]]])
+        y = np.concatenate([placebo.sample[::step], placebo.survey[::step]])
+        x, y = x - x.mean(axis=0), y - y.mean()
+        x /= np.where(x.any(axis=0), np.abs(x).max(axis=0), 1)
+        misfit = np.abs(y - x @ np.linalg.lstsq(x, y, rcond=None)[0]).max()
+        if misfit > _SPANNED * np.ptp(placebo.sample):
+            return False
+    return len(y) > width  # so few rows would fit anything
 
 
 def _placebos(
@@ -101,18 +120,26 @@ def _placebos(
     if sample.min() == sample.max():
         raise DataError(f"The placebo {name!r} has one value in the sample. Choose another.")
     notes += named.notes + doubt_gaps(name, masks, "The test holds")
+    is_derived = pair is None and set(evaluated.factor.variables) <= set(shared_variables(study))
     if levels is None:
-        return {name: _Placebo(masks, sample, survey)}, notes
-    shown = list(enumerate(levels))[len(levels) == 2 :]
-    return {
-        name if x is True else f"{name}[{x}]": _Placebo(
-            masks, 1.0 * (sample == k), 1.0 * (survey == k)
+        found = {name: _Placebo(masks, sample, survey, is_derived)}
+    else:
+        found = {
+            name if x is True else f"{name}[{x}]": _Placebo(
+                masks, 1.0 * (sample == k), 1.0 * (survey == k), is_derived
+            )
+            for k, x in list(enumerate(levels))[len(levels) == 2 :]
+        }
+    found = {row: placebo for row, placebo in found.items() if not _is_spanned(study, placebo)}
+    if not found:
+        raise DataError(
+            f"{name} is a linear function of the model's columns, so the fit matches the survey on "
+            "it by design and it can test nothing. Choose what the formula lacks, or see balance()."
         )
-        for k, x in shown
-    }, notes
+    return found, notes
 
 
-def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> Analysis:
+def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> tuple[Analysis, list[Note]]:
     """The study as with treatment=None: the placebo is its outcome, on the shared columns."""
     study, (sample, survey) = analysis.study, placebo.masks
     shared = slice(study.labels.n_shared)
@@ -136,15 +163,27 @@ def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> Analysis:
         follow_up=None,
         exposure=None,
     )
-    is_binary = bool(np.isin(placebo.sample, (0, 1)).all())
     spec = replace(
         analysis.spec,
-        family="binomial" if is_binary else "gaussian",
-        outcome_link="logit" if is_binary else "identity",
+        family="binomial" if placebo.is_binomial else "gaussian",
+        outcome_link="logit" if placebo.is_binomial else "identity",
         weighting="conditional",
         population_size=None,
     )
-    return Analysis(study, for_target(spec, study, link_given=True)[0])
+    spec, notes = for_target(spec, study, link_given=True, outcomes=placebo.survey)
+    # The table has no summary to hold a note, and the larger variance lets more placebos pass.
+    is_guess = study.design._contains_sample is None and not spec.contained
+    settle = "If it is not, contains_sample=False says so."
+    doubts = [Note(f"{note.text} {settle}", DataWarning) for note in notes if is_guess]
+    return Analysis(study, spec), doubts
+
+
+def _sampling_of_target(analysis: Analysis) -> Sampling:
+    """Other people in a census have residuals of their own, so their mean varies as a draw's."""
+    if analysis.spec.target != "census" or analysis.spec.contained:
+        return analysis.sampling
+    rows = np.arange(len(analysis.study.survey_rows))
+    return SurveyDesign._standing_for("draw", pd.DataFrame(index=rows))._sampling(rows)
 
 
 def _transported(
@@ -153,7 +192,7 @@ def _transported(
     """The adjusted mean and the survey's; the plain mean, the spread and the counts; and notes."""
     (fits, placebos), (position, name) = job, task
     fit, placebo = fits[position], placebos[position][name]
-    analysis, options = _mean_analysis(fit.analysis, placebo), fit.record.options
+    (analysis, doubts), options = _mean_analysis(fit.analysis, placebo), fit.record.options
     kept = tuple(j for j in options.keep if j < analysis.study.labels.n_shared)
     try:
         options = replace(options, lam=None, keep=kept)
@@ -165,10 +204,10 @@ def _transported(
             f"rare levels. {error}"
         ) from None
     d = analysis.sampling.weights
-    both = with_survey_mean(adjusted, placebo.survey, d)
+    both = with_survey_mean(adjusted, placebo.survey, _sampling_of_target(analysis))
     spread = np.sqrt(np.average(np.square(placebo.survey - both.values[1]), weights=d))
     notes = tuple(replace(note, text=f"For {name}: {note.text}") for note in solution.notes)
-    return both, [placebo.sample.mean(), spread, len(placebo.sample), len(d)], notes
+    return both, [placebo.sample.mean(), spread, len(placebo.sample), len(d)], (*doubts, *notes)
 
 
 def _check_target(fit: Solved) -> None:

@@ -40,9 +40,11 @@ class HiddenCauses:
             raise DataError(f"null must be a finite number, not {self.null!r}.")
 
     def strength(self, cf_y: Any = None, cf_d: Any = None) -> Any:
-        """The greatest bias, in units of sigma times nu."""
+        """The greatest bias, in units of sigma times nu. At a benchmark's cf_d of 1 it is inf."""
         cf_y, cf_d = (self.cf_y, self.cf_d) if cf_y is None else (cf_y, cf_d)
-        return abs(self.rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
+        is_share = cf_d < 1
+        found = abs(self.rho) * np.sqrt(cf_y * cf_d / np.where(is_share, 1 - cf_d, 1))
+        return np.where(is_share | (self.rho == 0), found, np.inf)[()]
 
     def equal_shares(self, strength: float) -> float:
         """The cf_y = cf_d that has this strength."""

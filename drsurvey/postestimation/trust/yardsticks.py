@@ -129,7 +129,8 @@ def _gains(long: Floats, short: Floats, index: pd.Index) -> pd.DataFrame:
     most = np.sqrt(np.maximum(of_outcome, 0) * np.maximum(of_weights, 0))
     columns = {
         "cf_y": np.clip(of_outcome / long[1], 0, _BELOW_ONE),
-        "cf_d": np.clip(of_weights / short[2], 0, _BELOW_ONE),
+        # A gain, which may pass 1. No hidden cause has such a share, and the bias has no bound.
+        "cf_d": np.clip(of_weights / short[2], 0, 1),
         "rho": np.divide(
             change, np.maximum(most, np.abs(change)), out=0 * change, where=change != 0
         ),

@@ -56,6 +56,7 @@ def _draw_contours(
         return effect.limit(side, scenario.strength(cf_y, cf_d), alpha)
 
     robust = scenario.equal_shares(effect.strength_to_reach(null, alpha)) * has_null
+    unbounded, benchmarks = (benchmarks[(benchmarks["cf_d"] < 1) == ok] for ok in (False, True))
     marks = [("As assumed", scenario.cf_d, scenario.cf_y)]
     marks += [(f"As {name}", row["cf_d"], row["cf_y"]) for name, row in benchmarks.iterrows()]
     tops = np.minimum(
@@ -77,6 +78,8 @@ def _draw_contours(
         label = f"{literal(name, 36)}: {rounded(height(cf_d, cf_y), effect.std_err(0.0))}"
         marker, colour = (_MARKERS[(k - 1) % len(_MARKERS)], "black") if k else ("o", BLUE)
         ax.plot([cf_d], [cf_y], marker, color=colour, markersize=5, label=label, clip_on=False)
+    for name in unbounded.index:
+        ax.plot([], [], " ", label=f"{literal(f'As {name}', 36)}: unbounded")
     ax.set(xlim=(0, tops[0]), ylim=(0, tops[1]))
     ax.set_xlabel("Share of the weights' mean square (cf_d)")
     ax.set_ylabel("Share of the outcome's residual variance (cf_y)")
@@ -86,7 +89,7 @@ def _draw_contours(
     ax.legend(
         loc="upper center",
         bbox_to_anchor=(0.5, -0.15),
-        ncols=1 + (len(marks) > 2),
+        ncols=1 + (len(marks) + len(unbounded) > 2),
         frameon=False,
         fontsize=8,
     )

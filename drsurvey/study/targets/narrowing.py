@@ -97,6 +97,9 @@ def _cut_arms(study: Study, sample: Bools) -> dict[str, Ints]:
 def cut_down(study: Study, sample: Bools, survey: Bools, family: Any, rule: str) -> Study:
     """The study of the marked rows. Its columns keep their meaning; those left redundant go."""
     sample, survey = _with_counterparts(study, sample, survey)
+    if sample.all() and survey.all():
+        note = Note(f"trimmed() cut nothing: all of both frames are among {rule}.")
+        return replace(study, notes=tuple(dict.fromkeys([*study.notes, note])))
     arms, labels, weights = _cut_arms(study, sample), study.labels, study.design.weights
     endog, survey_rows = study.endog[sample], study.survey_rows[survey]
     follow_up = study.follow_up and study.follow_up.take(sample)
@@ -137,7 +140,7 @@ def cut_down(study: Study, sample: Bools, survey: Bools, family: Any, rule: str)
             terms=tuple(column.term for column in columns),
             n_shared=len(kept),
             n_dropped=labels.n_dropped + int((~sample).sum()),
-            kept_share=share * (labels.kept_share or 1.0),
+            kept_share=labels.kept_share if survey.all() else share * (labels.kept_share or 1.0),
         ),
         notes=tuple(dict.fromkeys([*study.notes, *notes])),
         cut_from=study.cut_from and (study.cut_from[0], study.cut_from[1][sample]),

@@ -7,6 +7,7 @@ from scipy.special import expit
 import drsurvey as drs
 from examples import nhanes as example
 from tests.fits import FORMULA, SAMPLE, SURVEY, design, fitted, loaded, model, quick, saved
+from tests.targets import cases as targets
 from tests.toy import numerical_sandwich, toy
 
 
@@ -74,3 +75,47 @@ def test_a_saved_fit_takes_its_placebos_as_arrays():
     pair = {"smoker": (SAMPLE["smoker"], SURVEY["smoker"])}
     again = loaded(saved(results, remove_data=False)).placebo(pair, n_jobs=1)
     assert_frame_equal(again, results.placebo("smoker"))
+
+
+def against_census(people, **said):
+    register = drs.SurveyDesign.census(people, **said)
+    return targets.two(register, "sbp ~ sex + diabetes").fit(None, cov_kwds={"leverage": False})
+
+
+def test_a_census_of_other_people_adds_the_variance_of_their_residuals():
+    people, plain = SURVEY.head(3000), {"cov_kwds": {"leverage": False}}
+    row = against_census(people, contains_sample=False).placebo("hdl").loc["hdl"]
+    register = drs.SurveyDesign.census(people, contains_sample=False)
+    alone = targets.model(register, "hdl ~ sex + diabetes", treatment=None).fit(None, **plain)
+    unseen = (people["hdl"] - alone.predict(people)).var(ddof=0) / len(people)
+    assert row["std_err"] ** 2 == pytest.approx(alone.bse["mean"] ** 2 + unseen)
+    with pytest.warns(drs.DataWarning, match="may be chance.*contains_sample=False"):
+        assert_allclose(against_census(people).placebo("hdl").loc["hdl"], row)
+
+
+def test_the_placebo_itself_can_show_that_a_census_holds_the_sample():
+    found = against_census(targets.REGISTER).placebo("hdl")
+    assert_frame_equal(found, against_census(targets.REGISTER, contains_sample=True).placebo("hdl"))
+
+
+@pytest.mark.parametrize("code", ["I(age > 65)", "I(age**2)"])
+def test_a_curve_of_a_linear_term_is_a_placebo_with_a_linear_model(code):
+    row = quick("sbp ~ age + sex").placebo(code).loc[code]
+    alone = quick(f"{code} ~ years + sex", treatment=None, **in_years())
+    assert row["adjusted"] == pytest.approx(alone.params["mean"])
+    with pytest.raises(drs.DataError, match="linear function of the model's columns"):
+        quick(f"sbp ~ age + {code}").placebo(code)
+
+
+def in_years():
+    sample, survey = (frame.assign(years=frame["age"]) for frame in (SAMPLE, SURVEY))
+    return {"sample": sample, "survey": design(survey)}
+
+
+def test_only_what_the_columns_span_is_left_out():
+    results = quick("sbp ~ bs(age, df=4) + I(race == 'White')")
+    expected = {f"race[{level}]" for level in SAMPLE["race"].unique() if level != "White"}
+    assert set(results.placebo("race").index) == expected
+    for spanned in ("age", {"months": (12 * SAMPLE["age"], 12 * SURVEY["age"])}):
+        with pytest.raises(drs.DataError, match="linear function"):
+            results.placebo(spanned)

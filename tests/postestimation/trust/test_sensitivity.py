@@ -1,4 +1,6 @@
 import pickle
+import re
+from functools import cache
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from benchmarks import hidden_causes
+from tests.drawing import draws, pyplot
 from tests.fits import MODES, SAMPLE, SURVEY, design, fitted, loaded, model, quick, saved
 from tests.toy import FAMILIES, numerical_sandwich, paper_rows, toy
 
@@ -195,3 +198,29 @@ def test_the_limits_are_one_sided():
     row, t = found.summary_frame().iloc[0], stats.t.ppf(0.95, fitted().df_resid)
     expected = row["low"] - t * row["std_err_low"], row["high"] + t * row["std_err_high"]
     assert_allclose(found.conf_int(), expected)
+
+
+@cache
+def older():
+    return quick("sbp ~ age + sex", sample=SAMPLE[(SAMPLE["age"] > 45) | (SAMPLE.index % 10 == 0)])
+
+
+@pytest.mark.filterwarnings("ignore::drsurvey.OverlapWarning")
+def test_a_benchmark_that_doubles_the_weights_mean_square_sets_no_bound():
+    found = older().sensitivity(benchmark=["age", "sex"])
+    assert list(found.benchmarks.loc["age", ["cf_d", "low", "high"]]) == [1, -np.inf, np.inf]
+    assert np.isfinite(found.benchmarks.loc["sex"]).all()
+    assert found.sentence.endswith("as strong as age or age + sex would leave it unbounded.")
+    assert re.search(r"age .*100% or more .* unbounded +unbounded", str(found))
+    unaligned = older().sensitivity(rho=0, benchmark="age").benchmarks
+    assert_allclose(unaligned.loc["age", ["low", "high"]], older().params["ATE"])
+
+
+@draws
+@pytest.mark.filterwarnings("ignore::drsurvey.OverlapWarning")
+@pytest.mark.parametrize("limit", [False, True])
+def test_an_unbounded_benchmark_is_named_in_the_plot_and_does_not_stretch_it(limit):
+    [ax], [plain] = (older().sensitivity(benchmark=b).plot(limit=limit).axes for b in ("age", None))
+    assert ax.get_legend().get_texts()[-1].get_text() == "As age: unbounded"
+    assert ax.get_xlim() == plain.get_xlim()
+    pyplot.close("all")
