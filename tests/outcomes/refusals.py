@@ -94,7 +94,7 @@ CASES = [
     ("subgroup without binary events",
      lambda: build("I(event == 1)", SPARED).fit().subgroups("diabetes"),
      DataWarning, "In subgroups 1, some arm has no events"),
-    ("subgroup with few events", lambda: timed(horizon=1).fit().subgroups("diabetes"),
+    ("subgroup with few events", lambda: timed(horizon=0.7).fit().subgroups("diabetes"),
      DataWarning, "In subgroups 1, some arm has fewer than 10 events"),
     ("pool of two causes", lambda: drs.pool(by_status(EVENT == 1, EVENT == 2)),
      DataError, "different things.*with 0 in common"),

@@ -15,6 +15,7 @@ def test_every_format_version_has_files():
     assert {path.parent.name for path in FILES} == {f"v{k + 1}" for k in range(VERSION)}
 
 
+@pytest.mark.filterwarnings("ignore:This fit is trimmed")
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_released_file_gives_what_it_gave_when_it_was_written(path):
     expected = json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
