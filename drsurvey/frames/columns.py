@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 from patsy import DesignMatrix
+from scipy import sparse
 
 from drsurvey._typing import Floats
 from drsurvey.exceptions import DataError
@@ -50,6 +51,13 @@ def as_matrix(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
     """Return an array or a frame as a frame, and whether its columns came with names."""
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
+    if sparse.issparse(data) and data.ndim <= 2:
+        matrix = sparse.csc_matrix(data if data.ndim == 2 else data.reshape(-1, 1), copy=True)
+        matrix.sum_duplicates()
+        # In some releases of pandas, the frame's own from_spmatrix makes the zeros missing.
+        each = (pd.arrays.SparseArray.from_spmatrix(matrix[:, j]) for j in range(matrix.shape[1]))
+        columns = {str(j): column for j, column in enumerate(each)}
+        return pd.DataFrame(columns, index=range(matrix.shape[0]), copy=False), False
     names = data.design_info.column_names if isinstance(data, DesignMatrix) else None
     frame = None
     with contextlib.suppress(TypeError, ValueError):
@@ -57,7 +65,7 @@ def as_matrix(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
             frame = pd.DataFrame(data, columns=names, copy=False)
     if frame is None:
         raise DataError(
-            f"{argument} must be a dense array of one or two dimensions, or a pandas object, "
+            f"{argument} must be an array of one or two dimensions, or a pandas object, "
             f"not this {type(data).__name__}. To name columns of a frame, use from_formula."
         )
     frame = frame.copy(deep=False)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError
-from drsurvey.frames.columns import holds_numbers, read_column, read_labels
+from drsurvey.frames.columns import as_numbers, holds_numbers, read_column, read_labels
 from drsurvey.frames.wording import why_absent
 
 Values: TypeAlias = Floats | pd.Categorical
@@ -31,6 +31,7 @@ class Table:
         self._whole = len(self.rows) == len(frame) and bool(np.diff(self.rows).all())
         self._values: dict[str, Values] = {}
         self._dtypes: dict[str, Any] = {}
+        self._nonzeros: dict[str, tuple[Ints, Floats]] = {}
         self._texts: dict[str, pd.Categorical | None] = {}  # on all of the frame's rows
 
     def __len__(self) -> int:
@@ -42,7 +43,10 @@ class Table:
     def __getitem__(self, column: str) -> Values:
         if column in self._values:
             return self._values[column]
-        self.require(column)
+        if (stored := self.nonzeros(column)) is not None:  # never kept: there may be thousands
+            numbers = np.zeros(len(self))
+            numbers[stored[0]] = stored[1]
+            return numbers
         series = self.frame[column]
         values = read_column(series, self.name, column)
         if not self._whole:
@@ -51,6 +55,23 @@ class Table:
         if len(self) <= _CACHED_ROWS or not holds_numbers(series):
             self._values[column] = values
         return values
+
+    def nonzeros(self, column: str) -> tuple[Ints, Floats] | None:
+        """Where a column is not zero, and its values there, if the frame stores only those."""
+        dtype = self.dtype(column)
+        if not (isinstance(dtype, pd.SparseDtype) and dtype.kind in "biuf"):
+            return None
+        if pd.isna(dtype.fill_value) or dtype.fill_value != 0:
+            return None
+        if column not in self._nonzeros:
+            array = self.frame[column].array
+            values = as_numbers(array.sp_values, self.name, column)
+            where, values = array.sp_index.to_int_index().indices[values != 0], values[values != 0]
+            first, after = (np.searchsorted(self.rows, where, side) for side in ("left", "right"))
+            copies = after - first
+            rows = np.repeat(after - np.cumsum(copies), copies) + np.arange(copies.sum())
+            self._nonzeros[column] = rows, np.repeat(values, copies)
+        return self._nonzeros[column]
 
     def text(self, column: str) -> pd.Categorical | None:
         """The column's text, also where it spells numbers. None if the frame has no text there."""
@@ -73,6 +94,10 @@ class Table:
 
     def missing(self, column: str) -> Bools:
         """Mark the rows where the column has no value."""
+        if (stored := self.nonzeros(column)) is not None:
+            gaps = np.zeros(len(self), dtype=bool)
+            gaps[stored[0]] = np.isnan(stored[1])
+            return gaps
         if len(self) > _CACHED_ROWS and column in self and np.ndim(self.frame[column]) == 1:
             series = self.frame[column]
             if holds_numbers(series):  # which spares cleaning a column that is not kept

@@ -4,7 +4,6 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from statsmodels.genmod.families import Binomial, Gamma, Gaussian, Poisson, links
 
 import drsurvey as drs
@@ -216,8 +215,7 @@ _ERRORS = {
         "the survey lost 1 rows as missing"),
     "far size": (lambda: model(population_size=1e6), "is 1,000,000, but the survey's weights sum"),
     # Arrays
-    "name for array": (lambda: arrays(treatment="t"), "treatment must be a dense array"),
-    "sparse": (lambda: arrays(exog=sparse.eye(300)), "exog must be a dense array"),
+    "name for array": (lambda: arrays(treatment="t"), "treatment must be an array"),
     "short array": (lambda: arrays(endog=np.ones(9)), "endog has 9 rows, but exog has 300"),
     "wide array": (lambda: arrays(endog=S[["y", "lab"]]), "endog has 2 columns"),
     "array's index": (lambda: arrays(endog=S["y"][::-1]), "endog has another index than exog"),
