@@ -25,6 +25,7 @@ from drsurvey.formulas.variables import (
     view,
 )
 from drsurvey.frames.columns import as_numbers, holds_numbers, read_column, read_labels, tidy
+from drsurvey.frames.glance import Glance, is_varied
 from drsurvey.frames.held import Views, by_number, stack_text
 from drsurvey.frames.levels import (
     Coded,
@@ -83,6 +84,15 @@ class Evaluated:
         values = self.stacked.codes if isinstance(self.stacked, Coded) else self.stacked
         return values[start : start + len(self.tables[i])]
 
+    def glance(self, i: int) -> Glance | None:
+        """What table `i` knows of the factor, if that is one of its numeric columns."""
+        plain = self.stacked is None
+        return self.tables[i].glance(next(iter(self.factor.variables))) if plain else None
+
+    def is_varied(self, i: int) -> bool:
+        """Whether a numeric factor plainly has over two values on table `i`."""
+        return glance.varied if (glance := self.glance(i)) else is_varied(self.part(i))
+
 
 def learn(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
     """Evaluate a factor on the tables stacked, the sample first, and check what it gives."""
@@ -113,7 +123,9 @@ def learn(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
         elif result.stacked.ndim == 2:
             factor.width = result.stacked.shape[1]
     for i, table in enumerate(tables):
-        _check_defined(factor, result.part(i), table)
+        glance = result.glance(i)
+        if not glance or glance.has_gaps or max(glance.high, -glance.low) > _LARGEST:
+            _check_defined(factor, result.part(i), table)
     if not (expression.plain or expression.wrapped or _is_rowwise(result, scope)):
         factor.rowwise = False
         rows = " and ".join(f"the {table.name}" for table in tables)

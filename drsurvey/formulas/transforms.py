@@ -16,6 +16,7 @@ from drsurvey.formulas.scope import as_source, from_source, is_long
 
 State = dict[str, Any]
 OWN = "own"  # stands for the function in the state of a user's transform
+_CHUNK = 1 << 15  # rows
 
 # The entries of each function's state, besides its name under "function".
 STATE_KEYS = {
@@ -145,15 +146,22 @@ def _apply(state: State, data: Sequence[Floats]) -> Floats:
     if function == "te":
         return patsy.te(*data, constraints=state["constraints"])
     low, *inner, high = state["knots"]
-    where = {"knots": inner, "lower_bound": low, "upper_bound": high}
-    if function != "bs":
-        return getattr(patsy, function)(x, constraints=state["constraints"], **where)
-    if x.min() < low or x.max() > high:
+    if function == "bs" and (x.min() < low or x.max() > high):
         raise ValueError(
             f"its values run from {x.min():g} to {x.max():g}, but the spline is defined only from "
             f"{low:g} to {high:g}. Leave those rows out, or fit with a wider lower_bound= and "
             "upper_bound= in bs()"
         )
-    return patsy.bs(
-        x, degree=state["degree"], include_intercept=state["include_intercept"], **where
-    )
+    settings = {key: state[key] for key in STATE_KEYS[function]}
+    settings |= {"knots": inner, "lower_bound": low, "upper_bound": high}
+    return _in_chunks(functools.partial(getattr(patsy, function), **settings), x)
+
+
+def _in_chunks(basis: Callable[[Floats], Floats], x: Floats) -> Floats:
+    """Evaluate a spline, for which patsy takes several times the memory of the result."""
+    if len(x) <= _CHUNK:
+        return basis(x)
+    result = np.empty((len(x), basis(x[:1]).shape[1]), order="F")
+    for start in range(0, len(x), _CHUNK):
+        result[start : start + _CHUNK] = basis(x[start : start + _CHUNK])
+    return result

@@ -1,11 +1,14 @@
 """Signs that a numeric column is not what it seems: other units, or codes for missing values."""
 
+import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Floats, Ints
 from drsurvey.exceptions import DataWarning, Note
+from drsurvey.frames.glance import Glance, pieces
 from drsurvey.frames.keys import are_common
 from drsurvey.frames.sentinels import doubt_sentinels
 from drsurvey.frames.table import Table
@@ -20,19 +23,25 @@ _RATIO = 8.0
 
 def doubt_coding(column: str, tables: Sequence[Table]) -> list[Note]:
     """Warn about a numeric column of the sample, or of the sample and the survey."""
-    parts, notes = [], []
+    parts, glances, notes = [], [], []
     for table in tables:
         if isinstance(part := table[column], np.ndarray) and len(part) >= _ENOUGH_ROWS:
             parts.append(part)
-            notes += doubt_sentinels(part, f"Column {column!r} of the {table.name}")
+            glances.append(table.glance(column))
+            notes += doubt_sentinels(part, f"Column {column!r} of the {table.name}", glances[-1])
     if len(parts) == 2 and not notes:
-        return _compare(column, *parts)
+        return _compare(column, parts[0], parts[1], *glances)
     return notes
 
 
-def _compare(column: str, sample: Floats, survey: Floats) -> list[Note]:
-    for name, own, other in (("sample", sample, survey), ("survey", survey, sample)):
-        if len(codes := _negative_alone(own, other)):
+def _compare(
+    column: str, sample: Floats, survey: Floats, of_sample: Glance, of_survey: Glance
+) -> list[Note]:
+    for name, own, other, is_alone in (
+        ("sample", sample, survey, of_sample.low < 0 <= of_survey.low),
+        ("survey", survey, sample, of_survey.low < 0 <= of_sample.low),
+    ):
+        if is_alone and len(codes := _negative_codes(own, other)):
             return _quoting(
                 f"Column {column!r} of the {name} has ",
                 listing(codes),
@@ -44,8 +53,8 @@ def _compare(column: str, sample: Floats, survey: Floats) -> list[Note]:
         start = f"{column} is on different scales in the two frames"
         end = ". Check that the units and the coding are the same."
         return _quoting(start, f": {difference}", end, "")
-    low, high = np.fmin.reduce(survey), np.fmax.reduce(survey)
-    outside = np.count_nonzero((sample < low) | (sample > high)) / len(sample)
+    low, high = of_survey.low, of_survey.high
+    outside = sum(np.count_nonzero((x < low) | (x > high)) for x in pieces(sample)) / len(sample)
     # By chance alone about 2 / len(survey) of the sample lies outside.
     if low < high and outside > 0.1 + 10 / len(survey):
         return _quoting(
@@ -64,11 +73,11 @@ def _quoting(start: str, values: str, end: str, stand_in: str | None) -> list[No
     return [Note(start + values + end, DataWarning, public)]
 
 
-def _negative_alone(own: Floats, other: Floats) -> Floats:
+def _negative_codes(own: Floats, other: Floats) -> Floats:
     """A few negative whole numbers that one frame adds to the other's scale, as -1 to 0 and 1."""
     negative = own[own < 0]
     # Unless the other frame should have had ten, their absence may be chance.
-    if len(negative) < 2 or len(negative) * len(other) < 10 * len(own) or (other < 0).any():
+    if len(negative) < 2 or len(negative) * len(other) < 10 * len(own):
         return own[:0]
     codes = np.unique(negative)
     same_start = np.fmin.reduce(own[own >= 0], initial=np.inf) == np.fmin.reduce(other)
@@ -77,15 +86,12 @@ def _negative_alone(own: Floats, other: Floats) -> Floats:
 
 def _difference(sample: Floats, survey: Floats) -> str:
     """Describe how the frames differ, if it is by more than selection would explain."""
-    a, b = (
-        np.sort(x[(_PICKS * len(x)).astype(np.intp)] if len(x) > len(_PICKS) else x)
-        for x in (sample, survey)
-    )
-    if np.isnan(a[-1]) or np.isnan(b[-1]):
+    a, b = _picked(sample), _picked(survey)
+    if math.isnan(a[-1]) or math.isnan(b[-1]):
         a, b = a[~np.isnan(a)], b[~np.isnan(b)]
         if min(len(a), len(b)) < _ENOUGH_ROWS:
             return ""
-    if max(np.count_nonzero(x[1:] != x[:-1]) for x in (a, b)) < 10:
+    if all(np.count_nonzero(x[1:] != x[:-1]) < 10 for x in (a, b)):
         return _recoded(np.unique(sample[sample == sample]), np.unique(survey[survey == survey]))
     (a_low, a_high), (b_low, b_high) = ((x[len(x) // 10], x[-1 - len(x) // 10]) for x in (a, b))
     sizes = [np.sort(np.abs(x[x != 0])) for x in (a, b)]
@@ -97,6 +103,16 @@ def _difference(sample: Floats, survey: Floats) -> str:
             f"{b_low:.4g} to {b_high:.4g} in the survey"
         )
     return ""
+
+
+def _picked(values: Floats) -> Floats:
+    """Some of the values, in order."""
+    return np.sort(values[_positions(len(values))])
+
+
+@functools.lru_cache(maxsize=4)
+def _positions(n_rows: int) -> Ints:
+    return (_PICKS * n_rows).astype(np.intp) if n_rows > len(_PICKS) else np.arange(n_rows)
 
 
 def _recoded(sample: Floats, survey: Floats) -> str:

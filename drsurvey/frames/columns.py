@@ -4,6 +4,7 @@ import contextlib
 import numbers
 import re
 import unicodedata
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
@@ -13,8 +14,9 @@ from pandas.io.stata import StataMissingValue
 from patsy import DesignMatrix
 from scipy import sparse
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Bools, Floats
 from drsurvey.exceptions import DataError
+from drsurvey.frames.glance import pieces
 from drsurvey.frames.wording import listing, show
 
 # Stricter than float(), which reads the code "1_2" as twelve.
@@ -105,32 +107,56 @@ def read_column(series: Any, frame_name: str, column_name: str) -> Floats | pd.C
         )
     if not isinstance(series, pd.Series):
         series = pd.Series(series)
-    if holds_numbers(series):
+    if not holds_numbers(series):
+        return read_cells(series, frame_name, column_name).values()
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype):
+        values = np.asarray(series.values, dtype=np.float64)
+    else:
         values = series.to_numpy(np.float64, na_value=np.nan)
-        if series.dtype.kind != "f":
-            return values
-        return _as_typed(values) if _is_single(series) else _without_sas_zeros(values)
-    codes, cells = _read_cells(series, frame_name, column_name)
-    levels = [float(x) if isinstance(x, str) and _NUMBER.fullmatch(x) else x for x in cells]
-    if all(level.lower() in _TRUTH for level in levels if isinstance(level, str)):
-        levels = [_TRUTH[level.lower()] if isinstance(level, str) else level for level in levels]
-        return _without_sas_zeros(np.array([*levels, np.nan], dtype=np.float64))[codes]
-    return _categorical(codes, levels)
+    if dtype.kind != "f":
+        return values
+    is_single = getattr(dtype, "subtype", dtype).itemsize == 4
+    return _as_typed(values) if is_single else _without_sas_zeros(values)
 
 
 def read_labels(series: pd.Series, frame_name: str, column_name: str) -> pd.Categorical | None:
     """Return a column's text without padding, numerals and all, or None if it holds no text."""
-    if holds_numbers(series):
-        return None
-    codes, cells = _read_cells(series, frame_name, column_name)
-    if not any(isinstance(cell, str) for cell in cells):
-        return None
-    return _categorical(codes, [x if isinstance(x, str) or x != x else show(x) for x in cells])
+    return None if holds_numbers(series) else read_cells(series, frame_name, column_name).labels()
 
 
-def _categorical(codes: Any, levels: list[Any]) -> pd.Categorical:
-    merged, distinct = pd.factorize(np.array([*levels, np.nan], dtype=object))
-    return pd.Categorical.from_codes(merged[codes], pd.Index(distinct, dtype=object))
+@dataclass(frozen=True)
+class Cells:
+    """A column that is not stored as numbers: a code for each row, and the distinct cells."""
+
+    codes: Any
+    distinct: list[Any]  # numbers, tidy text or NaN
+
+    def values(self) -> Floats | pd.Categorical:
+        """As `read_column` gives them."""
+        cells = self.distinct
+        levels = [float(x) if isinstance(x, str) and _NUMBER.fullmatch(x) else x for x in cells]
+        if not all(level.lower() in _TRUTH for level in levels if isinstance(level, str)):
+            return self._categorical(levels)
+        levels = [_TRUTH[level.lower()] if isinstance(level, str) else level for level in levels]
+        return _without_sas_zeros(np.array([*levels, np.nan], dtype=np.float64))[self.codes]
+
+    def labels(self) -> pd.Categorical | None:
+        """As `read_labels` gives them."""
+        cells = self.distinct
+        if not any(isinstance(cell, str) for cell in cells):
+            return None
+        return self._categorical([x if isinstance(x, str) or x != x else show(x) for x in cells])
+
+    def _categorical(self, levels: list[Any]) -> pd.Categorical:
+        merged, distinct = pd.factorize(np.array([*levels, np.nan], dtype=object))
+        codes = merged.astype(code_type(len(distinct)))[self.codes]
+        return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
+
+
+def code_type(n_levels: int) -> np.dtype[Any]:
+    """The smallest type for the codes of so many levels, with room for -1 and for adding 1."""
+    return np.min_scalar_type(-1 - n_levels)
 
 
 def holds_numbers(series: pd.Series) -> bool:
@@ -138,14 +164,16 @@ def holds_numbers(series: pd.Series) -> bool:
     return series.dtype.kind in "biuf"
 
 
-def _is_single(series: pd.Series) -> bool:
-    return getattr(series.dtype, "subtype", series.dtype).itemsize == 4
-
-
 def _without_sas_zeros(values: Floats) -> Floats:
     """Restore the zeros that pandas reads from a SAS transport file as 2**-260."""
-    misread = (values > 5.39e-79) & (values < 5.4e-79)
-    return np.where(misread, 0.0, values) if misread.any() else values
+
+    def misread(part: Floats) -> Bools:
+        return (part > 5.39e-79) & (part < 5.4e-79)
+
+    for piece in pieces(values):
+        if np.count_nonzero(misread(piece)):
+            return np.where(misread(values), 0.0, values)
+    return values
 
 
 def _as_typed(values: Floats) -> Floats:
@@ -187,14 +215,14 @@ def _factorize(series: pd.Series, frame_name: str, column_name: str) -> tuple[An
     return codes, list(found)
 
 
-def _read_cells(series: pd.Series, frame_name: str, column_name: str) -> tuple[Any, list[Any]]:
-    """Codes, and for each a number, tidy text or NaN."""
+def read_cells(series: pd.Series, frame_name: str, column_name: str) -> Cells:
+    """Read each distinct cell once."""
     codes, found = _factorize(series, frame_name, column_name)
     cells = [_read_cell(cell, frame_name, column_name) for cell in found]
     marks = {x for x in cells if isinstance(x, str) and _EXTENDED_MISSING.fullmatch(x)}
     # Beside those, a full stop can only be the ordinary missing value.
     blank = _BLANK | marks | ({"."} if marks else set())
-    return codes, [np.nan if cell in blank else cell for cell in cells]
+    return Cells(codes.astype(code_type(len(cells))), [np.nan if x in blank else x for x in cells])
 
 
 def _read_cell(cell: Any, frame_name: str, column_name: str) -> float | str:

@@ -32,7 +32,7 @@ def text_parts(
     A column that is only `searched` for `keys` needs no spelling of the numbers that are not keys.
     """
     texts = [table.text(column) for table in tables]
-    parts = [None if t is None else Coded(t.codes.astype(np.int32), [*t.categories]) for t in texts]
+    parts = [None if t is None else encode(t) for t in texts]
     if None not in parts:
         return [part for part in parts if part]
     written = by_number(level for part in parts if part for level in part.levels)

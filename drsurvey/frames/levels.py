@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.frames.columns import read_column, read_labels, read_text, text_remedy
+from drsurvey.frames.columns import code_type, read_column, read_labels, read_text, text_remedy
 from drsurvey.frames.spellings import respellings
 from drsurvey.frames.table import Table, Values
 from drsurvey.frames.wording import listing
@@ -40,8 +40,8 @@ class Coded:
     def recode(self, levels: Sequence[Level]) -> Coded:
         """Code the same values by other levels. A value that is not among them becomes -1."""
         position = {level: i for i, level in enumerate(levels)}
-        lookup = np.array([*(position.get(level, -1) for level in self.levels), -1], np.int32)
-        return Coded(lookup[self.codes], list(levels))
+        lookup = [*(position.get(level, -1) for level in self.levels), -1]
+        return Coded(np.array(lookup, code_type(len(levels)))[self.codes], list(levels))
 
     def respell(self, known: Sequence[Level]) -> Coded:
         """Give the known spelling to the levels that differ from it by case or the like."""
@@ -75,9 +75,9 @@ def encode(values: Values) -> Coded:
     if isinstance(values, np.ndarray):
         codes, found = pd.factorize(values, sort=True)
     else:
-        codes, found = values.codes.astype(np.int32), values.categories
-    levels = found.tolist()
-    return Coded(codes, [v if isinstance(v, str) else as_level(v) for v in levels])
+        codes, found = values.codes, values.categories
+    levels = [v if isinstance(v, str) else as_level(v) for v in found.tolist()]
+    return Coded(codes.astype(code_type(len(levels))), levels)
 
 
 def sort_levels(levels: Any) -> list[Level]:
@@ -155,7 +155,8 @@ def check_text(values: Values, frame_name: str, column: str, *, as_labels: bool)
     text = [level for level in levels if isinstance(level, str)]
     if not as_labels:
         numeric = [not isinstance(v, str) or bool(_WRITTEN_NUMBER.fullmatch(v)) for v in levels]
-        share = max(np.mean(numeric), np.array(numeric)[values.codes[values.codes >= 0]].mean())
+        rows = np.array(numeric)[values.codes[values.codes >= 0]] if any(numeric) else numeric
+        share = max(np.mean(numeric), np.mean(rows))
         # "<40" and ">=40" are labels of bands, as long as no plain number is among them.
         bands = all(str(v)[0] in "<>" for v in itertools.compress(levels, numeric))
         if share > 0.5 and not bands:

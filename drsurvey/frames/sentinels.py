@@ -1,11 +1,13 @@
 """Finding the numbers in a column that stand for "missing" or "none", and measure nothing."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataWarning, Note
+from drsurvey.frames.glance import Glance, glance_at
 from drsurvey.frames.keys import are_common
 from drsurvey.frames.wording import listing
 
@@ -22,14 +24,15 @@ _HUGE = 9.2e18  # from the limit of 64 bits up to those of floats
 # These are too often the largest value of a skewed count to be doubted in a single row.
 _WEAK = [55, 66, 95, 96, 127, 128, 255]
 _CODES = np.array([*_USUAL, *_LIMITS, *_WEAK], dtype=np.float64)
+_CODE_SET, _LEAST_CODE = frozenset(_CODES.tolist()), float(_CODES.min())
 _PAIRS = [77, 88, 99]
 _LOWEST_SMALL = -21
 _FEWEST_ROWS = 20
 
 
-def doubt_sentinels(values: Floats, title: str) -> list[Note]:
+def doubt_sentinels(values: Floats, title: str, glance: Glance | None = None) -> list[Note]:
     """Warn about the codes in a column."""
-    codes = find_sentinels(values)
+    codes = find_sentinels(values, glance)
     if not len(codes):
         return []
     end = (
@@ -40,15 +43,13 @@ def doubt_sentinels(values: Floats, title: str) -> list[Note]:
     return [Note(f"{title} has {listing(codes, 12)} {end}", DataWarning, public)]
 
 
-def find_sentinels(values: Floats) -> Floats:
+def find_sentinels(values: Floats, glance: Glance | None = None) -> Floats:
     """The values that look like codes, and stand apart from the rest."""
-    if not np.isfinite(values).all():
+    glance = glance or glance_at(values)
+    if glance.has_gaps or not math.isfinite(glance.high - glance.low):
         values = values[np.isfinite(values)]
-    if len(values) < _FEWEST_ROWS:
-        return values[:0]
-    # Most columns are cleared without being sorted.
-    low, typical = values.min(), np.median(values[:: 1 + len(values) // 2000])
-    if not (_is_code(np.array([low, typical, values.max()])).any() or 0 > low == np.round(low)):
+        glance = glance_at(values)
+    if len(values) < _FEWEST_ROWS or not _may_hold_codes(values, glance.low, glance.high):
         return values[:0]
     levels, counts = np.unique(values, return_counts=True)
     found = _far_above(-levels[::-1], counts[::-1])[::-1] & (levels < 0)
@@ -63,6 +64,18 @@ def find_sentinels(values: Floats) -> Floats:
     if (found & (levels < 0)).any() and levels[others].tolist() == [-1]:
         found |= others & (4 * counts < counts.sum())
     return levels[found]
+
+
+def _may_hold_codes(values: Floats, low: float, high: float) -> bool:
+    """Clear most columns without sorting them: a code is at an end, or is the typical value."""
+    size = max(high, -low)
+    if size >= _HUGE or (low < 0 and low.is_integer()):
+        return True
+    if size < _LEAST_CODE:
+        return False
+    some = np.sort(values[:: 1 + len(values) // 2000])
+    typical = (some[len(some) // 2] + some[(len(some) - 1) // 2]) / 2
+    return not _CODE_SET.isdisjoint(map(abs, (low, typical, high)))
 
 
 def _is_code(levels: Floats) -> Bools:

@@ -49,12 +49,11 @@ def _people(cells: Ints, groups: Ints | None, rows: Ints | slice) -> list[tuple[
 
 def _sample_levels(evaluated: Evaluated) -> Coded | None:
     """A factor's levels on the sample. A number with two values is as good as a label."""
-    values = evaluated.part(0)
     if evaluated.factor.levels is not None:
-        return Coded(values, evaluated.factor.levels)
-    if values.ndim > 1 or len(set(values[:20].tolist())) > 2:
+        return Coded(evaluated.part(0), evaluated.factor.levels)
+    if evaluated.is_varied(0):
         return None
-    coded = encode(values)
+    coded = encode(evaluated.part(0))
     if len(coded.levels) != 2:
         return None
     return coded if coded.levels == [0, 1] else Coded(coded.codes, ["lower", "higher"])

@@ -118,10 +118,9 @@ def _as_discrete(evaluated: Evaluated) -> Coded | None:
     """A factor's levels. A number with two values, both in the sample, is as good as a label."""
     if isinstance(evaluated.stacked, Coded):
         return evaluated.stacked
-    survey = evaluated.part(1)
-    if survey.ndim > 1 or len(set(survey[:20].tolist())) > 2:
+    if evaluated.is_varied(1):
         return None
-    sample = evaluated.part(0)
+    sample, survey = evaluated.part(0), evaluated.part(1)
     low, high = sample.min(), sample.max()
     values = np.concatenate([sample, survey])
     if low == high or not ((values == low) | (values == high)).all():

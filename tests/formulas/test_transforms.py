@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import drsurvey as drs
+from drsurvey.formulas import transforms
 from tests.fits import loaded, saved
 from tests.people import SAMPLE, SURVEY, model
 
@@ -72,3 +73,10 @@ def test_a_transform_that_keeps_the_data_predicts_until_the_rows_are_gone():
     assert_allclose(results.predict(NEW), results.predict().iloc[:3])
     with pytest.raises(drs.DataError, match="what Ranked learnt was not saved"):
         loaded(saved(results), namespace=NAMES).predict(NEW)
+
+
+@pytest.mark.parametrize("term", ["bs(age, 5)", "cr(age, 4, constraints='center')", "cc(age, 4)"])
+def test_a_spline_evaluated_in_chunks_is_the_same(term, monkeypatch):
+    whole = model(f"y ~ {term}")
+    monkeypatch.setattr(transforms, "_CHUNK", 101)
+    assert_allclose(model(f"y ~ {term}").exog, whole.exog, rtol=0, atol=1e-14)

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 from statsmodels.genmod.families import Binomial
 
-from drsurvey.frames import table
+from drsurvey.frames import glance, table
 from drsurvey.frames.columns import as_numbers
+from drsurvey.frames.levels import stack_levels
 from tests.people import (
     FORMULA,
     SAMPLE,
@@ -202,6 +203,34 @@ def test_long_frames_whose_columns_are_not_kept_give_the_same_design(monkeypatch
     sample = put(SAMPLE, "hdl", np.nan).astype({"hdl": "float32", "age": str})
     expected = study(FORMULA + " + hdl:sex", sample)
     monkeypatch.setattr(table, "_CACHED_ROWS", 10)
+    monkeypatch.setattr(glance, "_PIECE", 7)
     found = study(FORMULA + " + hdl:sex", sample)
     np.testing.assert_array_equal(found.exog, expected.exog)
     assert found.notes == expected.notes
+
+
+def test_a_glance_sees_every_piece_of_a_long_column(monkeypatch):
+    monkeypatch.setattr(glance, "_PIECE", 2)
+    values = np.array([np.nan, np.nan, 3, 1, -2, np.nan, 8])
+    assert glance.glance_at(values)[:3] == (-2, 8, True)
+    assert glance.glance_at(values[2:5])[:3] == (-2, 3, False)
+    assert as_numbers(np.array([1, 2, 3, 4, 2.0**-260]), "", "")[-1] == 0
+
+
+def test_a_long_table_holds_no_copy_of_numbers(monkeypatch):
+    monkeypatch.setattr(table, "_CACHED_ROWS", 10)
+    frame = pd.DataFrame({"x": np.arange(40.0), "k": np.arange(40)})
+    whole = table.Table(frame, "sample")
+    part = whole.narrow(frame["k"].to_numpy() > 3)
+    assert np.shares_memory(whole["x"], frame["x"].to_numpy())
+    for rows, column in ((whole, "k"), (part, "x")):
+        assert not np.shares_memory(rows[column], rows[column])
+
+
+@pytest.mark.parametrize("n_levels", [126, 127, 128, 129])
+def test_small_codes_hold_every_level(n_levels):
+    labels = [f"site {k:03}" for k in range(n_levels)]
+    frame = pd.DataFrame({"site": [*labels, None]})
+    coded = stack_levels([table.Table(frame, "sample")], "site")
+    assert coded.occurring() == labels
+    assert coded.codes.tolist() == [*range(n_levels), -1]
