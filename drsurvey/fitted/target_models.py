@@ -69,7 +69,7 @@ def _containment(study: Study, outcomes: Floats | None) -> tuple[bool, list[Note
             f"contains_sample=True, but the sample has {n:,} rows in use and the census {size:,}. "
             "Leave it out, or narrow both alike."
         )
-    census, sample = study.survey_exog, study.exog
+    census, sample = study.survey_exog, study.shared_exog
     paired = holds_rows(census, sample) if stated is None else stated
     if study.labels.treatment is not None:
         return paired, []  # it guides an effect's tuning, and has no part in its variance

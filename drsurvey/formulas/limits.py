@@ -14,6 +14,7 @@ class Limits:
     ----------
     max_design_bytes : float
         The largest design matrix, at 8 bytes for each column of each sample and survey row.
+        A sparse one counts 12 bytes for each value that is not zero.
     max_columns : int
         The most columns in a design matrix.
     max_levels : int
@@ -42,15 +43,15 @@ class Limits:
 options = Limits()
 
 
-def check_size(n_rows: int, n_columns: int) -> None:
-    """Refuse a design matrix that is past the limits."""
+def check_size(n_rows: int, n_columns: int, n_sparse: int = 0) -> None:
+    """Refuse a design matrix that is past the limits. `n_sparse` of its columns take no room."""
     if n_columns > options.max_columns:
         raise DataError(
             f"The design matrix would have at least {n_columns:,} columns, and the limit is "
             f"{options.max_columns:,}. Use fewer interactions or levels, or raise "
             "drsurvey.options.max_columns."
         )
-    size = 8 * n_rows * n_columns
+    size = 8 * n_rows * (n_columns - n_sparse)
     if size > options.max_design_bytes:
         raise DataError(
             f"The design matrix of {n_rows:,} rows and {n_columns:,} columns would take "

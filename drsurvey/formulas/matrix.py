@@ -10,7 +10,7 @@ import numpy as np
 from patsy import PatsyError
 from patsy.contrasts import Treatment, code_contrast_matrix
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Floats, Matrix
 from drsurvey.exceptions import DataError
 from drsurvey.formulas.factors import Evaluated, Factor
 from drsurvey.formulas.limits import check_size
@@ -36,6 +36,7 @@ def expand(
     sample_only: Sequence[Term],
     factors: Mapping[str, Evaluated],
     n_rows: int,
+    n_sparse: int = 0,
 ) -> list[Column]:
     """List the columns of the terms, under patsy's names, if the matrix is within the limits."""
     earlier: set[frozenset[str]] = {frozenset()}
@@ -49,7 +50,7 @@ def expand(
                 options[name, full] = _pieces(factors[name], full)
         plans.append((term, [options[key] for key in keys], i < len(shared)))
         earlier.add(frozenset(term))
-    check_size(n_rows, 1 + sum(math.prod(map(len, choices)) for _, choices, _ in plans))
+    check_size(n_rows, 1 + sum(math.prod(map(len, choices)) for _, choices, _ in plans), n_sparse)
     columns = [Column("Intercept", "Intercept", (), True)]
     for term, choices, is_shared in plans:
         for backwards in itertools.product(*reversed(choices)):  # the first factor runs fastest
@@ -107,8 +108,10 @@ def fill(
     return matrix
 
 
-def keep_columns(matrix: Floats, kept: Sequence[int]) -> Floats:
+def keep_columns(matrix: Matrix, kept: Sequence[int]) -> Matrix:
     """Close the gaps that dropped columns leave, in place, to spare a copy of the matrix."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix if len(kept) == matrix.shape[1] else matrix[:, kept]
     for new, old in enumerate(kept):
         if new != old:
             matrix[:, new] = matrix[:, old]

@@ -5,13 +5,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Matrix
 from drsurvey.exceptions import DataError
 from drsurvey.formulas.factors import Factor, replay
 from drsurvey.formulas.limits import check_size
-from drsurvey.formulas.matrix import Column, fill
+from drsurvey.formulas.matrix import Column
 from drsurvey.formulas.scope import Scope
+from drsurvey.formulas.sparse_design import (
+    check_fill_values,
+    fill_design,
+    sparse_columns,
+    with_gaps,
+)
 from drsurvey.frames.columns import as_frame, as_matrix
 from drsurvey.frames.spellings import match_names
 from drsurvey.frames.table import Table
@@ -27,27 +34,35 @@ class Recipe:
     positions: tuple[list[str], list[str]] | None = None
     rare: tuple[str, ...] = ()  # the levels whose coefficients rest on a few people
 
-    def build(self, data: Any, shared_only: bool = False) -> tuple[Floats, pd.Index]:
+    def build(self, data: Any, shared_only: bool = False) -> tuple[Matrix, pd.Index]:
         """Return the design matrix of new data, and its index.
 
-        A row that lacks a value which the columns need is NaN throughout.
+        A row that lacks a value which the columns need is NaN, as `with_gaps` marks it.
         """
         columns = [column for column in self.columns if column.shared or not shared_only]
         factors = {name: self.factors[name] for column in columns for name, _ in column.pieces}
         names = [column for factor in factors.values() for column in factor.variables]
         frame, _ = match_names(self._frame(data, shared_only), "new data", names, other=names)
         table = Table(frame, "new data")
-        check_size(len(table), len(columns))
-        complete = table.complete({c: None for factor in factors.values() for c in factor.needs()})
-        if not complete.any():
-            return np.full((len(table), len(columns)), np.nan), table.frame.index
-        rows = table.narrow(complete)
-        values = {name: replay(factor, rows, self.scope) for name, factor in factors.items()}
-        matrix = fill(columns, factors, values.__getitem__, len(rows))
-        if len(rows) < len(table):
-            matrix, filled = np.full((len(table), len(columns)), np.nan, order="F"), matrix
-            matrix[complete] = filled
-        return matrix, table.frame.index
+        stored = {columns[j].pieces[0][0] for j in sparse_columns(columns, factors, table)}
+        check_size(len(table), len(columns), len(stored))
+        needs = {column: None for factor in factors.values() for column in factor.needs()}
+        check_fill_values(table, needs)
+        rows = table.narrow(complete := table.complete(needs))
+        if not len(rows):
+            none = np.empty((0, len(columns)))
+            return with_gaps(sparse.csc_array(none) if stored else none, complete), frame.index
+        values = {}
+        for name, factor in factors.items():
+            checked = replay(factor, rows, self.scope)
+            if name not in stored:
+                values[name] = checked
+
+        def values_of(name: str) -> Any:
+            return replay(factors[name], rows, self.scope) if name in stored else values[name]
+
+        matrix = fill_design(columns, factors, values_of, rows, len(table) - len(rows))
+        return matrix if complete.all() else with_gaps(matrix, complete), frame.index
 
     def _frame(self, data: Any, shared_only: bool) -> pd.DataFrame:
         if isinstance(data, pd.Series) and not (
@@ -59,9 +74,13 @@ class Recipe:
         if self.positions is None:
             return as_frame(data, "new data")
         shared, extra = self.positions
-        if isinstance(data, list | tuple | np.ndarray) and np.ndim(data) == 1:
+        if (isinstance(data, list | tuple | np.ndarray) or sparse.issparse(data)) and np.ndim(
+            data
+        ) == 1:
             one_column = len(shared if shared_only else shared + extra) == 1
             data = np.reshape(data, (-1, 1) if one_column else (1, -1))
+        if sparse.issparse(data) and data.ndim == 2:
+            check_size(0, data.shape[1])
         frame, named = as_matrix(data, "new data")
         if named:
             return frame

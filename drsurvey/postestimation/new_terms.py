@@ -93,7 +93,7 @@ def find_in_frames(study: Study, codes: Iterable[str], caller: Mapping[str, Any]
         names = list(shared_variables(study))
         frame, survey = (
             pd.DataFrame(x[:, 1 : len(names) + 1], columns=names)
-            for x in (study.exog, study.survey_exog)
+            for x in (study.shared_exog, study.survey_exog)
         )
         tables, notes = [Table(frame, "sample"), Table(survey, "survey")], list[Note]()
     else:

@@ -83,7 +83,8 @@ def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Se
         matrix, index = record.recipe.build(exog, shared_only=which == "selection")
         warn(_doubt_trimmed(record))
     else:
-        matrix, index = study.exog[study.first_copies], study.index[study.first_copies]
+        matrix = study.shared_exog if which == "selection" else study.exog
+        matrix, index = matrix[study.first_copies], study.index[study.first_copies]
 
     def fitted(model: str) -> Floats:
         coef = record.coefs[model].to_numpy()[: matrix.shape[1]]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Floats, dense
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record
 from drsurvey.postestimation.projection import Projection
@@ -73,7 +73,8 @@ class ProjectionResults(WaldResults):
     def _columns(self, exog: Any) -> tuple[Floats, pd.Index]:
         if exog is None:
             raise DataError("Pass the data to predict for, as in projection.predict(new_data).")
-        return self._projection.recipe.build(exog)
+        matrix, index = self._projection.recipe.build(exog)
+        return dense(matrix), index
 
     def predict(self, exog: Any = None) -> pd.Series | pd.DataFrame:
         """The fitted effect for each row of new data; with several effects, a column for each."""

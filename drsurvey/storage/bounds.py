@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from drsurvey._typing import Bools, Floats, Ints
+from drsurvey._typing import Bools, Floats, Ints, Matrix
 from drsurvey.storage.frame_arrays import Arrays
 from drsurvey.storage.values import Plain
 
@@ -48,6 +49,20 @@ class StoredArrays:
         array = self._within(name, self._array(name, "f", *shape), least, most)
         return array.astype(float, order=order, copy=False)
 
+    def matrix(self, name: str, n: int, width: int) -> Matrix:
+        """A dense matrix, or a sparse one: its values, their rows, and each column's start."""
+        if name in self._arrays:
+            return self.numbers(name, n, width)
+        values = self.numbers(f"{name}/values", None)
+        rows = self.whole(f"{name}/rows", len(values), n - 1)
+        starts = self.whole(f"{name}/starts", width + 1, len(values))
+        if starts[0] != 0 or starts[-1] != len(values) or (np.diff(starts) < 1).any():
+            raise ValueError(f"{name}/starts does not divide the values among the columns")
+        if not np.isin(np.flatnonzero(np.diff(rows) < 1) + 1, starts).all():
+            raise ValueError(f"{name}/rows is out of order")
+        index = np.int32 if max(len(values), n) < 2**31 else np.int64
+        return sparse.csc_array((values, rows.astype(index), starts.astype(index)), (n, width))
+
     def codes(self, name: str, n: int | None, n_codes: int) -> Ints:
         """Codes from 0, with none skipped."""
         array = self._array(name, "iu", n)
@@ -73,8 +88,10 @@ class StoredArrays:
             if name in self._described:
                 raise ValueError(f"{name} is used twice")
             self._described.add(name)
-            self._room -= 8 * n_rows
-            if labels is None:
+            self.reserve(0 if "rows" in entry else 8 * n_rows)
+            if "rows" in entry:
+                self.positions(entry["rows"], len(self.numbers(name, None)), n)
+            elif labels is None:
                 self._array(name, "biufmM", n)
             else:
                 if not all(isinstance(label, str | int | float | None) for label in labels):
@@ -82,6 +99,10 @@ class StoredArrays:
                 least = -1 if "levels" in entry else 0  # a column's code for a missing value
                 codes = self._within(name, self._array(name, "iu", n), least, len(labels) - 1)
                 lengths = np.array([*(len(str(label)) for label in labels), 0])
-                self._room -= int(lengths[codes].sum())
-            if self._room < 0:
-                raise ValueError(f"its frames would take over {_GROWTH} times its size")
+                self.reserve(int(lengths[codes].sum()))
+
+    def reserve(self, size: int) -> None:
+        """Count bytes that will be set aside beyond the arrays."""
+        self._room -= size
+        if self._room < 0:
+            raise ValueError(f"its frames would take over {_GROWTH} times its size")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from drsurvey._typing import Ints
 from drsurvey.exceptions import DataError
@@ -14,16 +15,24 @@ from drsurvey.frames.table import Table
 Arrays = dict[str, np.ndarray]
 
 
-def write_columns(table: Table, names: Iterable[str], arrays: Arrays) -> list[dict[str, Any]]:
+def write_columns(
+    table: Table, names: Iterable[str], arrays: Arrays, keep_sparse: bool = False
+) -> list[dict[str, Any]]:
     """Add the numbers or the text of those columns that the table has, on its rows alone."""
     columns: list[dict[str, Any]] = []
     for name in names:
         # The survey need not have the outcome, nor in a form that can be read.
         with contextlib.suppress(DataError):
+            column: dict[str, Any] = {"name": name, "array": f"{table.name}/column{len(columns)}"}
+            stored = table.nonzeros(name) if keep_sparse else None
+            if stored is not None and len(stored[0]) and np.isfinite(stored[1]).all():
+                column["rows"] = f"{column['array']}/rows"
+                arrays[column["rows"]], arrays[column["array"]] = stored
+                columns.append(column)
+                continue
             values, dtype = table[name], table.dtype(name)
             if (text := table.text(name)) is not None:  # "021" stays a code
                 values = text
-            column: dict[str, Any] = {"name": name, "array": f"{table.name}/column{len(columns)}"}
             if isinstance(values, np.ndarray):
                 arrays[column["array"]] = values
             else:
@@ -37,9 +46,14 @@ def write_columns(table: Table, names: Iterable[str], arrays: Arrays) -> list[di
 
 
 def read_columns(columns: list[dict[str, Any]], rows: Ints, n: int, arrays: Arrays) -> pd.DataFrame:
-    """A frame of `n` rows, which is blank outside `rows`."""
+    """A frame of `n` rows, which is blank outside `rows`, or zero in a sparse column."""
     found = {}
     for column in columns:
+        if "rows" in column:
+            own, where = arrays[column["array"]].astype(float), rows[arrays[column["rows"]]]
+            matrix = sparse.csc_matrix((own, where, [0, len(own)]), (n, 1))
+            found[column["name"]] = pd.arrays.SparseArray.from_spmatrix(matrix)
+            continue
         values: Any = np.full(n, -1 if "levels" in column else np.nan)
         values[rows] = arrays[column["array"]]
         if "levels" in column:

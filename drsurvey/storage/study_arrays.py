@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from drsurvey._typing import Matrix
 from drsurvey.estimation.fitting import make_stages
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.fitted.analysis import Analysis
@@ -34,7 +35,7 @@ def write_rows(analysis: Analysis, solution: Solution) -> tuple[Plain, Arrays]:
     n_given, positions = study.sample_origin
     arrays: Arrays = {
         "sample/outcome": study.endog,
-        "sample/matrix": study.exog,
+        **_matrix_arrays(study.exog),
         "sample/positions": positions,
         "survey/matrix": study.survey_exog,
         "survey/positions": study.survey_rows,
@@ -50,13 +51,13 @@ def write_rows(analysis: Analysis, solution: Solution) -> tuple[Plain, Arrays]:
         arrays["sample/groups"] = study.groups
     responses = [factor for factor in study.responses or () if factor is not None]
     wanted = [name for factor in responses for name in factor.variables]
-    sample = None
+    sample, is_sparse = None, not isinstance(study.exog, np.ndarray)
     if study.frame is not None:
         wanted += [*study.variables, *(v for f in recipe.factors.values() for v in f.variables)]
         table = Table(study.frame, "sample", study.sample_rows)
         sample = {
             "n": n_given,
-            "columns": write_columns(table, dict.fromkeys(wanted), arrays),
+            "columns": write_columns(table, dict.fromkeys(wanted), arrays, is_sparse),
         }
     survey = survey_table(study)
     of_responses = replace(
@@ -79,6 +80,13 @@ def write_rows(analysis: Analysis, solution: Solution) -> tuple[Plain, Arrays]:
     if study.labels.measure.frequency is not None:
         document["n_given"] = n_given
     return document, arrays
+
+
+def _matrix_arrays(exog: Matrix) -> Arrays:
+    if isinstance(exog, np.ndarray):
+        return {"sample/matrix": exog}
+    parts = {"values": exog.data, "rows": exog.indices, "starts": exog.indptr}
+    return {f"sample/matrix/{name}": array for name, array in parts.items()}
 
 
 def _write_design(design: SurveyDesign, arrays: Arrays) -> Plain:
@@ -145,10 +153,15 @@ def read_study(d: Plain, arrays: Arrays, record: Record) -> Study:
     n_groups = record.n_groups
     factors = read_recipe(d["responses"]).factors
     treatment = None if labels.treatment is None else factors.get(labels.treatment)
+    exog = stored.matrix("sample/matrix", n, len(labels.columns))
+    if not isinstance(exog, np.ndarray):
+        if labels.n_shared == len(labels.columns):
+            raise ValueError("sample/matrix is sparse, but has no sample-only column")
+        stored.reserve(8 * n * labels.n_shared)
     return Study(
         endog=stored.numbers("sample/outcome", n),
         arms=arms,
-        exog=stored.numbers("sample/matrix", n, len(labels.columns)),
+        exog=exog,
         survey_exog=stored.numbers("survey/matrix", record.n_survey, labels.n_shared),
         groups=None if n_groups is None else stored.codes("sample/groups", n, n_groups),
         index=read_index(d["sample_index"], arrays),

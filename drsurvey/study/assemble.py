@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Bools, Floats, Ints
+from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
 from drsurvey.checks import check_option
 from drsurvey.exceptions import DataError, Note
 from drsurvey.formulas.disclosure import mark_private
@@ -19,6 +19,7 @@ from drsurvey.formulas.parsing import Term
 from drsurvey.formulas.rank import independent_columns
 from drsurvey.formulas.recipe import Recipe
 from drsurvey.formulas.scope import Scope
+from drsurvey.formulas.sparse_design import check_fill_values, fill_design, sparse_terms
 from drsurvey.formulas.variables import NUMERIC, TEXT
 from drsurvey.frames import coding
 from drsurvey.frames.table import Table
@@ -71,18 +72,21 @@ def assemble(
     if not len(sample):
         raise DataError("The sample has no rows. Check how it was read, and subset=.")
     reader = OutcomeReader(request.outcome, request.companions, request.scope, options)
-    sample = reader.people(sample, 1 + len(request.shared) + len(request.sample_only))
+    n_terms = 1 + len(request.shared) + len(request.sample_only)
+    n_sparse = len(sparse_terms(request.sample_only, request.factors, sample))
+    sample = reader.people(sample, n_terms - n_sparse)
     n_given, given, survey, lost, n_survey_dropped = len(sample), sample.rows, None, 0.0, 0
     if population.has_second_frame(design):
         survey = Table(survey_frame, "survey", np.flatnonzero(design.domain & (design.weights > 0)))
     n_survey_given = 0 if survey is None else len(survey)
-    check_size(n_given + n_survey_given, 1 + len(request.shared) + len(request.sample_only))
+    check_fill_values(sample, {c: None for f in request.factors.values() for c in f.needs()})
+    check_size(n_given + n_survey_given, n_terms, n_sparse)
 
     sample, groups, notes = _complete_sample(request, sample, reader.gaps(sample))
     if survey is not None:
         survey, lost, found = _complete_survey(request, survey, design)
         notes, n_survey_dropped = notes + found, n_survey_given - len(survey)
-    sample, factors, columns, found = _learn_terms(request, sample, survey)
+    sample, factors, columns, found = _learn_terms(request, sample, survey, n_sparse)
     notes += found
 
     read, outcome, found = reader.read(sample)
@@ -110,16 +114,18 @@ def assemble(
 
     learnt = {name: evaluated.factor for name, evaluated in factors.items()}
     shared = [column for column in columns if column.shared]
-    exog = fill(columns, learnt, lambda name: factors[name].part(0), len(sample))
+    n_survey = 0 if survey is None else len(survey)
+    exog = fill_design(columns, learnt, lambda name: factors[name].part(0), sample, n_survey)
     if survey is not None:
         survey_exog = fill(shared, learnt, lambda name: factors[name].part(1), len(survey))
         survey_rows = survey.rows
     elif design._target == "sample":
-        survey_exog, survey_rows = exog, sample.rows
+        survey_exog, survey_rows = dense(exog), sample.rows
         design = design.subset(np.isin(np.arange(len(design.data)), given))
     else:
         recipe = Recipe(tuple(shared), learnt, request.scope)
-        survey_exog, design, found = margins_as_row(options, recipe, sample, exog, arms)
+        own = dense(exog[:, : len(shared)])
+        survey_exog, design, found = margins_as_row(options, recipe, sample, own, arms)
         survey_rows, notes = np.arange(1), notes + found
     exog, survey_exog, columns, found = without_redundant(columns, exog, survey_exog)
     names = tuple(column.name for column in columns)
@@ -203,7 +209,7 @@ def _complete_survey(
 
 
 def _learn_terms(
-    request: Request, sample: Table, survey: Table | None
+    request: Request, sample: Table, survey: Table | None, n_sparse: int
 ) -> tuple[Table, dict[str, Evaluated], list[Column], list[Note]]:
     """Evaluate the factors, starting again whenever rows turn out to stand for no one."""
     shared = {factor.name for factor in request.of(request.shared)}
@@ -215,7 +221,7 @@ def _learn_terms(
             factors[name] = learn(blank, tables, request.scope)
             notes += factors[name].notes + check_levels(factors[name])
         n_rows = len(sample) + (0 if survey is None else len(survey))
-        columns = expand(request.shared, request.sample_only, factors, n_rows)
+        columns = expand(request.shared, request.sample_only, factors, n_rows, n_sparse)
         if survey is None:
             return sample, factors, columns, notes
         alone, found = without_counterpart(request.shared, factors, len(sample))
@@ -242,13 +248,15 @@ def _doubt_columns(
         variables = evaluated.factor.variables.items()
         numeric = {column: [sample] for column, v in variables if v.kind not in TEXT} | numeric
     for column, tables in numeric.items():
-        notes += coding.doubt_coding(column, tables)
+        stored = sample.nonzeros(column) if len(tables) == 1 else None
+        if stored is None or (stored[1] != 1).any():  # an indicator holds no codes
+            notes += coding.doubt_coding(column, tables)
     return notes
 
 
 def without_redundant(
-    columns: list[Column], exog: Floats, survey_exog: Floats
-) -> tuple[Floats, Floats, list[Column], list[Note]]:
+    columns: list[Column], exog: Matrix, survey_exog: Floats
+) -> tuple[Matrix, Floats, list[Column], list[Note]]:
     """Drop the redundant columns of both frames' matrices, in place."""
     kept, notes = independent_columns(exog, survey_exog, [column.name for column in columns])
     columns = [columns[j] for j in kept]
@@ -257,6 +265,6 @@ def without_redundant(
         raise DataError(f"Two columns of the design would be named {name!r}. Rename one.")
     narrowed = keep_columns(exog, kept)
     if survey_exog is exog:
-        return narrowed, narrowed, columns, notes
+        return narrowed, dense(narrowed), columns, notes
     shared = [j for j in kept if j < survey_exog.shape[1]]
-    return narrowed, keep_columns(survey_exog, shared), columns, notes
+    return narrowed, dense(keep_columns(survey_exog, shared)), columns, notes

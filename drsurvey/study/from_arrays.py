@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from drsurvey.exceptions import DataError
 from drsurvey.formulas.factors import Factor
+from drsurvey.formulas.limits import check_size
 from drsurvey.formulas.scope import Scope
 from drsurvey.formulas.variables import Variable
 from drsurvey.frames.columns import as_matrix, holds_numbers
@@ -102,6 +104,8 @@ def _sample_parts(given: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], set[s
     parts, unnamed = {}, set()
     labelled = [name for name, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)]
     for argument, values in given.items():
+        if sparse.issparse(values) and values.ndim == 2:
+            check_size(0, values.shape[1])  # a hashed vocabulary can have millions
         part, named = as_matrix(values, argument)
         parts[argument] = part
         if len(part) != len(parts["exog"]):

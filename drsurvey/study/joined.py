@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Bools, Floats, Ints
+from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
 from drsurvey.exceptions import Note
 from drsurvey.formulas.factors import Factor
 from drsurvey.formulas.recipe import Recipe
@@ -74,7 +74,7 @@ class Study:
     # A count is divided by its exposure. A censored time has its pseudo-outcome once it is fitted.
     endog: Floats
     arms: dict[str, Ints]  # each arm's rows under its label, the reference last
-    exog: Floats  # sample rows by all columns, Fortran-ordered
+    exog: Matrix  # sample rows by all columns, Fortran-ordered; sparse only with sample-only ones
     survey_exog: Floats  # survey rows by shared columns, Fortran-ordered
     groups: Ints | None  # codes from 0 with none skipped
     index: pd.Index  # the sample's labels of the rows used
@@ -96,6 +96,11 @@ class Study:
     # Each row's time under observation for a rate, else 1. Where it is 0 the outcome is missing,
     # and `endog` holds a 0 that means nothing.
     exposure: Floats | None = None
+
+    @property
+    def shared_exog(self) -> Floats:
+        """The sample's side of `survey_exog`."""
+        return dense(self.exog[:, : self.labels.n_shared])
 
     @property
     def recorded(self) -> Floats:

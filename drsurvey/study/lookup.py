@@ -183,8 +183,8 @@ def covariate_values(study: Study) -> dict[str, tuple[Values, Values]]:
     """Return the shared variables on the sample's and the survey's rows used."""
     refuse_margins(study, "plot_covariates()", "Use plot_balance().")
     if study.frame is None:
-        names = study.labels.columns[: study.labels.n_shared]
-        return {n: (study.exog[:, j], study.survey_exog[:, j]) for j, n in enumerate(names) if j}
+        pairs = zip(study.shared_exog.T[1:], study.survey_exog.T[1:], strict=True)
+        return dict(zip(study.labels.columns[1:], pairs, strict=False))
     tables, values = _tables(study), {}
     labelled = {
         column

@@ -1,12 +1,14 @@
 """The levels of a study whose coefficients could tell about one person."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from drsurvey._typing import Ints
 from drsurvey.formulas.factors import Evaluated
 from drsurvey.formulas.parsing import Term, distinct
+from drsurvey.formulas.sparse_design import nonzeros_of
 from drsurvey.frames.keys import FEW_ROWS
 from drsurvey.frames.levels import Coded, encode
 from drsurvey.frames.wording import show
@@ -19,10 +21,19 @@ def rare_levels(
     groups: Ints | None,
 ) -> tuple[str, ...]:
     """Name the levels and cells that under five people have, or just one person of an arm."""
-    discrete = {name: coded for name, f in factors.items() if (coded := _sample_levels(f))}
+    marks = _Marks(arms, groups, {name for term in terms if len(term) > 1 for name in term})
+    settled = {name: own for name, f in factors.items() if (own := marks.rare(f)) is not None}
+    discrete = {
+        name: coded
+        for name, evaluated in factors.items()
+        if name not in settled and (coded := _sample_levels(evaluated))
+    }
     crossed = [tuple(name for name in term if name in discrete) for term in terms]
     found = []
-    for names in filter(None, distinct([(name,) for name in discrete] + crossed)):
+    for names in filter(None, distinct([(name,) for name in factors] + crossed)):
+        if names[0] not in discrete:
+            found += settled.get(names[0], [])
+            continue
         cells = np.zeros(len(discrete[names[0]].codes), dtype=np.int64)
         for name in names:
             cells = cells * len(discrete[name].levels) + discrete[name].codes
@@ -36,6 +47,37 @@ def rare_levels(
                 " and ".join(f"{n} = {show(x)}" for n, x in zip(names, levels, strict=True))
             )
     return tuple(found)
+
+
+class _Marks:
+    """Counts people from the stored rows of a sparse column, without a pass over the others."""
+
+    def __init__(self, arms: Mapping[str, Ints], groups: Ints | None, crossed: set[str]) -> None:
+        self._arms, self._groups, self._crossed = arms, groups, crossed
+
+    def _heads(self, rows: Ints) -> int:
+        return len(rows if self._groups is None else np.unique(self._groups[rows]))
+
+    @cached_property
+    def _smallest_arm(self) -> int:
+        return min(map(self._heads, self._arms.values()))
+
+    def rare(self, evaluated: Evaluated) -> list[str] | None:
+        """The factor's rare level, if any. None if its stored rows do not settle it."""
+        name, stored = evaluated.factor.name, nonzeros_of(evaluated.factor, evaluated.tables[0])
+        if stored is None or name in self._crossed:
+            return None
+        (rows, values), heads = stored, self._heads(stored[0])
+        if not 0 < heads <= self._smallest_arm - FEW_ROWS:  # zero may then be the rare level
+            return None
+        if (values != values[0]).any():
+            return []
+        by_arm = (
+            self._heads(rows[arm.take(np.searchsorted(arm, rows), mode="clip") == rows])
+            for arm in self._arms.values()
+        )
+        level = 1 if values[0] == 1 else "higher" if values[0] > 0 else "lower"
+        return [f"{name} = {show(level)}"] if heads < FEW_ROWS or 1 in by_arm else []
 
 
 def _people(cells: Ints, groups: Ints | None, rows: Ints | slice) -> list[tuple[int, int]]:

@@ -8,7 +8,7 @@ import pandas as pd
 import patsy
 from statsmodels.genmod import families
 
-from drsurvey._typing import Floats, Ints
+from drsurvey._typing import Floats, Ints, Matrix, dense
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.formulas.factors import Evaluated, level_among
 from drsurvey.frames.given import number_labels
@@ -196,16 +196,17 @@ def check_outcome(name: str, endog: Floats, arms: Mapping[str, Ints], family: An
     return notes
 
 
-def check_not_copied(role: str, name: str, values: Any, exog: Floats, names: Sequence[str]) -> None:
+def check_not_copied(role: str, name: str, values: Any, exog: Matrix, names: Sequence[str]) -> None:
     """Refuse a design column that is the outcome or the treatment under another name."""
     low, high = values.argmin(), values.argmax()
     share = (values - values[low]) / (values[high] - values[low])
-    rise = exog[high] - exog[low]
+    least, most = dense(exog[[low, high]])
+    rise = most - least
     suspects = np.arange(exog.shape[1])
     # A few rows rule out nearly every column at little cost.
     for rows in (slice(None, None, max(len(values) // 30, 1)), slice(None)):
-        expected = exog[low, suspects] + np.outer(share[rows], rise[suspects])
-        misfit = np.abs(exog[rows, suspects] - expected).max(axis=0)
+        expected = least[suspects] + np.outer(share[rows], rise[suspects])
+        misfit = np.abs(dense(exog[rows][:, suspects]) - expected).max(axis=0)
         suspects = suspects[misfit < 1e-7 * np.abs(rise[suspects])]
     if len(suspects):
         raise DataError(

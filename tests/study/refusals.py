@@ -4,6 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from statsmodels.genmod.families import Binomial, Gamma, Gaussian, Poisson, links
 
 import drsurvey as drs
@@ -18,6 +19,7 @@ MANY = range(30)
 ZIPS = [f.assign(zip=f["grade"].map({1: "021", 2: "100", 3: "941"})) for f in (S, V)]
 ARRAYS = {"endog": S["y"], "exog": S[["age", "hdl"]], "treatment": S["t"], "survey_exog": V}
 BARE = {**{name: np.asarray(x) for name, x in ARRAYS.items()}, "survey_exog": V[["age", "hdl"]]}
+UNFILLED = pd.DataFrame({"a": {0: 1.0}, "b": {1: 1.0}}, S.index).astype(pd.SparseDtype(float))
 
 
 def both(formula, change, **options):
@@ -226,7 +228,12 @@ _ERRORS = {
     "survey's names": (lambda: arrays(survey_exog=V[["age", "w"]]), "survey has no column 'hdl'"),
     "frame as weights": (lambda: arrays(survey=V), "must be a SurveyDesign"),
     "treatment in exog": (lambda: arrays(exog=S[["age", "t"]]), "name 't' is given to 2"),
+    "sparse width": (lambda: arrays(sample_only=sparse.eye(300, 10**6)), "1,000,000 columns"),
+    "ones, filled with NaN": (lambda: arrays(sample_only=UNFILLED[["a"]]),
+        "'a' have the fill value NaN"),
+    "counts, filled with NaN": (lambda: arrays(sample_only=2 * UNFILLED), "fill value NaN.*fillna"),
     # New data
+    "new fill value": (lambda: build("y ~ age", {"age": UNFILLED["a"]}), "new data's sparse"),
     "new variable": (lambda: build("y ~ age", S[["hdl"]]),
         "new data has no column 'age'"),
     "new level": (lambda: build("y ~ sex", {"sex": ["F"]}), "has not seen: 'F'. It knows 'female'"),

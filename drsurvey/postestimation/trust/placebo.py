@@ -96,7 +96,7 @@ def _is_spanned(study: Study, placebo: _Placebo) -> bool:
     width, (sample, survey) = study.labels.n_shared, map(np.flatnonzero, placebo.masks)
     # A few rows rule out nearly every placebo at little cost.
     for step in sorted({max((len(sample) + len(survey)) // (2 * width + 200), 1), 1}, reverse=True):
-        x = np.vstack([study.exog[sample[::step], :width], study.survey_exog[survey[::step]]])
+        x = np.vstack([study.shared_exog[sample[::step]], study.survey_exog[survey[::step]]])
         y = np.concatenate([placebo.sample[::step], placebo.survey[::step]])
         x, y = x - x.mean(axis=0), y - y.mean()
         x /= np.where(x.any(axis=0), np.abs(x).max(axis=0), 1)
@@ -155,7 +155,7 @@ def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> tuple[Analysis, lis
         study,
         endog=placebo.sample,
         arms={"sample": np.arange(len(placebo.sample))},
-        exog=study.exog[sample, shared],
+        exog=study.shared_exog[sample],
         survey_exog=study.survey_exog[survey],
         groups=None if study.groups is None else pd.factorize(study.groups[sample])[0],
         survey_rows=study.survey_rows[survey],

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Bools, Floats, Ints
+from drsurvey._typing import Bools, Floats, Ints, dense
 from drsurvey.exceptions import DataError, Note
 from drsurvey.formulas.matrix import keep_columns
 from drsurvey.formulas.rank import independent_columns
@@ -128,7 +128,7 @@ def cut_down(study: Study, sample: Bools, survey: Bools, family: Any, rule: str)
         exposure=exposure,
         arms=arms,
         exog=keep_columns(exog, kept),
-        survey_exog=keep_columns(survey_exog, kept),
+        survey_exog=dense(keep_columns(survey_exog, kept)),
         groups=groups,
         index=study.index[sample],
         sample_rows=study.sample_rows[sample],
