@@ -40,6 +40,10 @@ def check_alpha(alpha: Any) -> float:
 def check_workers(n_jobs: Any, progress: Any) -> None:
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise DataError(f"n_jobs must be None, a number of workers, or -1 for all, not {n_jobs!r}.")
+    check_progress(progress)
+
+
+def check_progress(progress: Any) -> None:
     if progress is not None:
         check_flag("progress", progress)
 

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -49,11 +50,29 @@ class Note:
     public: str | None = None  # what is saved in place of a text that quotes values of rows
 
 
+_HELD = threading.local()
+
+
+@contextmanager
+def holding_notes(held: list[Note]) -> Iterator[None]:
+    """In this thread, `warn` adds to a list. The filters, which all threads share, are spared."""
+    outer = getattr(_HELD, "notes", None)
+    try:
+        _HELD.notes = held
+        yield
+    finally:
+        _HELD.notes = outer
+
+
 def warn(notes: Iterable[Note]) -> None:
     """Raise the notes that are warnings, attributed to the first caller outside the package."""
-    package = os.path.dirname(__file__) + os.sep
+    if (held := getattr(_HELD, "notes", None)) is not None:
+        held.extend(notes)
+        return
+    # A context manager of ours is left by way of contextlib.
+    ours = os.path.dirname(__file__) + os.sep, contextmanager.__code__.co_filename
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     for note in notes:
         if note.category is not None:

@@ -24,7 +24,7 @@ from drsurvey.fitted.settings import (
     read_specification,
 )
 from drsurvey.fitted.target_models import solve_for_target
-from drsurvey.parallel import progress_bar
+from drsurvey.progress import progress_bar
 from drsurvey.reporting.summary import estimand, model_facts
 from drsurvey.reporting.tables import TextTable
 from drsurvey.results import DRSurveyResults
@@ -100,12 +100,14 @@ class DRSurveyModel(Model):
         exposure: Any = None,
         offset: Any = None,
         freq_weights: Any = None,
+        progress: bool | None = None,
     ) -> None:
         options = ModelOptions.among(locals())
         check_pairings(options)
         options = for_outcome(options, family is not None)
-        study = study_from_arrays(endog, exog, survey_exog, options)
-        spec, study = read_specification(options, study)
+        with progress_bar(progress, "Reading the data"):
+            study = study_from_arrays(endog, exog, survey_exog, options)
+            spec, study = read_specification(options, study)
         self._attach(study.labels, spec, study)
         warn(study.notes)
 
@@ -137,6 +139,7 @@ class DRSurveyModel(Model):
         offset: Any = None,
         freq_weights: Any = None,
         eval_env: int | EvalEnvironment = 0,
+        progress: bool | None = None,
     ) -> DRSurveyModel:
         """Build the model from patsy formulas, the sample's frame and the survey's design.
 
@@ -196,6 +199,8 @@ class DRSurveyModel(Model):
         eval_env : int or patsy.EvalEnvironment
             Where the formulas find functions and constants: 0 is the caller's scope, and -1
             none but patsy's own.
+        progress : bool, optional
+            As in :meth:`fit`.
 
         Raises
         ------
@@ -209,9 +214,10 @@ class DRSurveyModel(Model):
             eval_env = EvalEnvironment([{}]) if depth < 0 else EvalEnvironment.capture(depth + 1)
         plain, options = lift_specials(formula, options, eval_env.namespace)
         options = for_outcome(options, family is not None)
-        study = study_from_formula(plain, data, subset, selection, eval_env, options)
-        study = replace(study, labels=replace(study.labels, formula=formula))
-        spec, study = read_specification(options, study)
+        with progress_bar(progress, "Reading the data"):
+            study = study_from_formula(plain, data, subset, selection, eval_env, options)
+            study = replace(study, labels=replace(study.labels, formula=formula))
+            spec, study = read_specification(options, study)
         warn(study.notes)
         return cls._assemble(study.labels, spec, study)
 
@@ -327,8 +333,9 @@ class DRSurveyModel(Model):
         settings = read_cov_kwds(cov_type, cov_kwds)
         check_workers(n_jobs, progress)
         kept = tuple(np.flatnonzero(keep_mask(self._labels, keep)).tolist())
-        options = read_options(analysis.estimator, penalty, lam, cv, kept, refit, solver, rng)
-        return self._fit(options, cov_type, settings, n_jobs, progress)
+        with progress_bar(progress, "Standardising"):
+            options = read_options(analysis.estimator, penalty, lam, cv, kept, refit, solver, rng)
+            return self._fit(options, cov_type, settings, n_jobs, progress)
 
     def _fit(
         self,
@@ -339,14 +346,16 @@ class DRSurveyModel(Model):
         progress: bool | None,
     ) -> DRSurveyResults:
         given = self._rows("fit()")
-        with blaming(given.study.notes), progress_bar(progress, "Penalties tried") as bar:
+        with blaming(given.study.notes), progress_bar(progress, "Fitting", unit="penalties") as bar:
             analysis, notes = with_hazards(given, options, bar.update)
             analysis, solution = solve_for_target(analysis, options, bar.update)
         solution = replace(solution, notes=(*notes, *solution.notes))
-        inference = analysis.infer(
-            solution, cov_type, settings, seed=options.seed, n_jobs=n_jobs, progress=progress
-        )
-        record = make_record(analysis, options, solution, inference)
+        with progress_bar(progress, "Variance"):
+            inference = analysis.infer(
+                solution, cov_type, settings, seed=options.seed, n_jobs=n_jobs, progress=progress
+            )
+        with progress_bar(progress, "Diagnostics"):
+            record = make_record(analysis, options, solution, inference)
         warn(record.fit_notes)
         return DRSurveyResults(self if analysis is given else self._of(analysis), record, solution)
 

@@ -2,44 +2,24 @@
 
 import os
 import pickle
-import sys
 import tempfile
 import threading
 import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache, lru_cache, partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, TypeVar
+
+from drsurvey.exceptions import Note, holding_notes, warn
+from drsurvey.progress import no_bars, progress_bar
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_BAR_DELAY = 2.0  # seconds
 _ROUND = 8  # tasks for each worker, on a backend that returns results only all together
-
-
-class _NoBar(AbstractContextManager):
-    """Stands in for tqdm, which starts a thread and makes a semaphore even when disabled."""
-
-    def update(self, n: int = 1) -> None:
-        pass
-
-    def __exit__(self, *exception: object) -> None:
-        pass
-
-
-def progress_bar(progress: bool | None, label: str, total: int | None = None) -> Any:
-    """A tqdm bar. With `progress=None` it appears in a terminal or notebook, after two seconds."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    interactive = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
-    if not (interactive if progress is None else progress):
-        return _NoBar()
-    from tqdm import tqdm
-
-    return tqdm(desc=label, total=total, delay=0 if progress else _BAR_DELAY, leave=False)
 
 
 @cache
@@ -163,11 +143,61 @@ def _delivered(shared: Any, n_jobs: int | None) -> Iterator[Callable[[], Any]]:
         yield partial(_itself, shared)
 
 
+class _Overheard:
+    """Records the warnings of each task in a worker's process, where no one would see them.
+
+    The filters belong to the process: if each thread restored them, it would undo the others'.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._stack = threading.Lock(), ExitStack()
+        self._by_thread: dict[int, list[tuple]] = {}
+
+    def _show(self, message: Any, category: type, filename: str, lineno: int, *rest: Any) -> None:
+        if (heard := self._by_thread.get(threading.get_ident())) is None:
+            self._usual(message, category, filename, lineno, *rest)
+        else:
+            heard.append((str(message), category, filename, lineno))
+
+    @contextmanager
+    def into(self, heard: list[tuple]) -> Iterator[None]:
+        with self._lock:
+            if not self._by_thread:
+                self._stack.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("always")
+                self._usual: Callable[..., None] = warnings.showwarning
+                warnings.showwarning = self._show  # type: ignore[assignment]
+            self._by_thread[threading.get_ident()] = heard
+        try:
+            yield
+        finally:
+            with self._lock:
+                del self._by_thread[threading.get_ident()]
+                if not self._by_thread:
+                    self._stack.close()
+
+
+_OVERHEARD, _IMPORTED = _Overheard(), uuid.uuid4()
+
+
+def _this_process() -> tuple[uuid.UUID, int]:
+    # A fork shares the first with its parent, and another machine may share the second.
+    return _IMPORTED, os.getpid()
+
+
 def _task(
-    function: Callable[[Shared, Item], Result], parcel: Callable[[], Shared], item: Item
-) -> tuple[Item, Result]:
-    with ONE_BLAS_THREAD:
-        return item, function(parcel(), item)
+    function: Callable[[Shared, Any], Result],
+    parcel: Callable[[], Shared],
+    caller: tuple[uuid.UUID, int],
+    position: int,
+    given: Any,
+) -> tuple[int, Result, list[Note], list[tuple]]:
+    """A result, with the package's own warnings and those of other libraries."""
+    notes: list[Note] = []
+    heard: list[tuple] = []
+    listening = nullcontext() if caller == _this_process() else _OVERHEARD.into(heard)
+    with ONE_BLAS_THREAD, no_bars(), holding_notes(notes), listening:
+        return position, function(parcel(), given), notes, heard
 
 
 def _as_finished(tasks: Iterator[Any], n_jobs: int | None) -> Generator[Any, None, None]:
@@ -185,16 +215,19 @@ def _as_finished(tasks: Iterator[Any], n_jobs: int | None) -> Generator[Any, Non
 
 
 def run_tasks(
-    function: Callable[[Shared, Item], Result],
+    function: Callable[[Shared, Any], Result],
     shared: Shared,
     items: Iterable[Item],
     *,
     n_jobs: int | None,
     progress: bool | None,
     label: str,
+    inputs: Iterable[Any] | None = None,
 ) -> Generator[tuple[Item, Result], None, None]:
     """Yield each item with `function(shared, item)`, in no particular order.
 
+    `inputs` are given to the function in the items' place, and are drawn only as workers need
+    them. The tasks' warnings are raised at the end, each once and in the order of the items.
     Closing the generator, or an exception inside it, abandons the tasks that remain.
     """
     from joblib import delayed
@@ -202,20 +235,29 @@ def run_tasks(
     items = list(items)
     if not items:
         return
+    notes: list[list[Note]] = [[] for _ in items]
+    heard: list[list[tuple]] = [[] for _ in items]
     with (
         ONE_BLAS_THREAD,
-        _delivered(shared, n_jobs) as parcel,
         progress_bar(progress, label, len(items)) as bar,
+        _delivered(shared, n_jobs) as parcel,
     ):
         # Without arguments there is nothing that joblib might scatter to a mortal Dask worker.
-        tasks = (delayed(partial(_task, function, parcel, item))() for item in items)
+        tasks = (
+            delayed(partial(_task, function, parcel, _this_process(), position, given))()
+            for position, given in enumerate(items if inputs is None else inputs)
+        )
         finished = _as_finished(tasks, n_jobs)
         try:
-            for pair in finished:
+            for position, result, *raised in finished:
+                notes[position], heard[position] = raised
                 bar.update()
-                yield pair
+                yield items[position], result
         finally:
             with warnings.catch_warnings():
                 # joblib advises against abandoning tasks, which after Ctrl-C is the aim.
                 warnings.filterwarnings("ignore", category=UserWarning, module="joblib")
                 finished.close()
+    warn(dict.fromkeys(chain(*notes)))
+    for warning in dict.fromkeys(chain(*heard)):
+        warnings.warn_explicit(*warning)

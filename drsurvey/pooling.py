@@ -13,14 +13,16 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats
-from drsurvey.checks import check_flag
+from drsurvey.checks import check_flag, check_workers
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
 from drsurvey.frames.wording import listing
+from drsurvey.postestimation import curves
 from drsurvey.postestimation.intervals import from_logs
 from drsurvey.postestimation.rubin import Rubin
 from drsurvey.postestimation.scales import on_scale
+from drsurvey.progress import progress_bar
 from drsurvey.reporting import summary
 from drsurvey.reporting.tables import Summary, TextTable
 from drsurvey.results import DRSurveyResults
@@ -105,34 +107,33 @@ class PooledResults(QuestionedResults):
         frame = rubin.frame(alpha, each[0].index, self.use_t)
         return frame if scale == "difference" else from_logs(frame)
 
-    def predict(self, exog: Any = None, which: Any = None) -> pd.Series | pd.DataFrame:
+    def predict(
+        self, exog: Any = None, which: Any = None, *, progress: bool | None = None
+    ) -> pd.Series | pd.DataFrame:
         """The mean of the fits' predictions for new data; see :meth:`DRSurveyResults.predict`."""
         if exog is None:
             raise DataError(
                 "Pooled results hold no rows to predict for: each fit had its own. Pass the "
                 "data, as in pooled.predict(new_data)."
             )
-        each = [fit.predict(exog, which) for fit in self._fits]
+        with progress_bar(progress, "Predicting"):
+            each = [fit.predict(exog, which) for fit in self._fits]
         return each[0] * 0 + np.mean(each, axis=0)
 
     def curve(
-        self, times: Any = None, alpha: float = 0.05, *, progress: bool | None = None
+        self,
+        times: Any = None,
+        alpha: float = 0.05,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """The fits' :meth:`~DRSurveyResults.curve`, pooled at each time. It needs their rows."""
-        self._solved("curve()")
-        each = [fit.curve(times, alpha, progress=progress) for fit in self._given]
-        table = each[0].copy()
-        for name in self.params.index:
-            values = np.array([one[name] for one in each])
-            variances = np.array([np.diag(one[f"{name}_std_err"] ** 2) for one in each])
-            # Before an arm's first event its mean is known, and the first fit's row stands.
-            varies = variances.any(axis=(0, 1))
-            rubin = Rubin(values, variances, self._rubin.complete_df).of(np.eye(len(table))[varies])
-            frame = rubin.frame(alpha, None, self.use_t)
-            for part in ("estimate", "std_err", "ci_lower", "ci_upper"):
-                column = name if part == "estimate" else f"{name}_{part}"
-                table.loc[varies, column] = frame[part].to_numpy()
-        return table
+        fits = self._solved("curve()")
+        curves.require_times(fits[0].record, "curve()")
+        check_workers(n_jobs, progress)
+        each = curves.over_time(fits, times, alpha, n_jobs, progress)
+        return curves.pool_curves(each, self._rubin.complete_df, alpha, self.use_t)
 
     def plot_curve(self, *args: Any, **kwargs: Any) -> None:
         """Not available: draw the columns of :meth:`curve`."""

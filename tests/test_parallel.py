@@ -1,32 +1,40 @@
 import contextlib
-import io
 import json
 import multiprocessing
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 import uuid
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 import drsurvey as drs
-from drsurvey import parallel, simulation
+from drsurvey import parallel, progress, simulation
+from drsurvey.exceptions import Note, warn
+from tests import people
 
 
-def run(function, shared, items, n_jobs=None, progress=False):
-    return parallel.run_tasks(
-        function, shared, items, n_jobs=n_jobs, progress=progress, label="Work"
-    )
+def run(function, shared, items, n_jobs=None):
+    return parallel.run_tasks(function, shared, items, n_jobs=n_jobs, progress=False, label="Work")
+
+
+@cache
+def blas_libraries():
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def blas_threads(*ignored):
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    return {library.get_num_threads() for library in blas_libraries()}
 
 
 class Stamped:
@@ -53,14 +61,42 @@ def check_workers_get_the_data_once(n_jobs):
     assert os.getpid() not in pids and len(set(stamps)) == len(set(pids))
 
 
+def complain(shared, item):
+    warn([Note(f"Ours, {item % 2}.", drs.OverlapWarning)])
+    return np.log(np.float64(item))
+
+
+def check_warnings_reach_the_caller(n_jobs):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        dict(run(complain, None, range(5), n_jobs))
+    ours = [(str(w.message), w.filename) for w in caught if w.category is drs.OverlapWarning]
+    assert ours == [("Ours, 0.", __file__), ("Ours, 1.", __file__)]
+    [other] = [w for w in caught if w.category is RuntimeWarning]
+    assert "divide by zero" in str(other.message)
+
+
 @pytest.fixture(scope="module")
 def bootstrap():
-    sample, survey = drs.datasets.make_example()
-    design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
-    results = drs.DRSurveyModel.from_formula(
-        "sbp ~ age + sex + diabetes", sample, treatment="severe_obesity", survey=design
-    ).fit(penalty=None)
-    return lambda **kw: results.get_robustcov_results("bootstrap", n_boot=100, **kw).cov_params()
+    results = people.model("y ~ age + sex").fit(penalty=None)
+    return lambda **kw: results.get_robustcov_results("bootstrap", n_boot=40, **kw).cov_params()
+
+
+@pytest.fixture(scope="module")
+def questions():
+    """The other lists of fits. Their formula has a function that no worker can import."""
+    sample = people.SAMPLE.assign(
+        seen=people.SAMPLE.index % 4 > 0, years=people.SAMPLE["lab"].abs()
+    )
+    options = {"names": {"half": lambda x: x / 2}, "horizon": 1.1, "family": "binomial"}
+    results = people.model("Surv(years, seen) ~ half(age)", sample, **options).fit(lam=0.05)
+
+    def ask(**kw):
+        benchmarks = results.sensitivity(benchmark="age", **kw).benchmarks
+        curve = results.curve([0.4, 0.8, 1], **kw)
+        return pd.concat([results.compare(**kw), curve, benchmarks, results.placebo("hdl", **kw)])
+
+    return ask
 
 
 def study(**options):
@@ -68,15 +104,16 @@ def study(**options):
 
 
 @pytest.fixture(scope="module")
-def serial(bootstrap):
-    return {"bootstrap": bootstrap(), "study": study()}
+def serial(bootstrap, questions):
+    return {"bootstrap": bootstrap(), "study": study(), "questions": questions()}
 
 
 def assert_identical(left, right):
     pd.testing.assert_frame_equal(left, right, check_exact=True)
 
 
-def test_processes_and_threads_give_the_serial_numbers(bootstrap, serial):
+def test_processes_and_threads_give_the_serial_numbers(bootstrap, questions, serial):
+    assert_identical(questions(n_jobs=2), serial["questions"])
     assert_identical(bootstrap(n_jobs=2), serial["bootstrap"])
     assert_identical(study(n_jobs=2), serial["study"])
     with joblib.parallel_config(backend="threading"):
@@ -124,25 +161,36 @@ def test_a_tasks_error_reaches_the_caller():
         list(run(divmod, 1, [1, 0, 2]))
 
 
-@pytest.mark.parametrize(
-    ("progress", "terminal", "delay", "shown"),
-    [
-        (True, False, 60, True),
-        (None, True, 0.01, True),
-        (None, True, 60, False),
-        (None, False, 0, False),
-        (False, True, 0, False),
-    ],
-)
-def test_the_bar_shows_when_forced_or_on_long_work_in_a_terminal(
-    progress, terminal, delay, shown, monkeypatch
-):
-    stream = io.StringIO()
-    stream.isatty = lambda: terminal
-    monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(parallel, "_BAR_DELAY", delay)
-    list(run(lambda *_: time.sleep(0.06), None, range(3), progress=progress))
-    assert ("Work" in stream.getvalue()) == shown
+@pytest.mark.parametrize("backend", ["sequential", "threading", "loky", "multiprocessing"])
+def test_the_tasks_warnings_reach_the_caller_once_each(backend):
+    with joblib.parallel_config(backend=backend):
+        check_warnings_reach_the_caller(2)
+
+
+def test_the_threads_of_one_worker_each_keep_their_own_warnings():
+    both_inside, first_left = threading.Barrier(2), threading.Event()
+
+    def task(name):
+        heard = []
+        with parallel._OVERHEARD.into(heard):
+            both_inside.wait(60)
+            assert name == "first" or first_left.wait(60)
+            warnings.warn(name, stacklevel=1)
+        first_left.set()
+        return [text for text, *_ in heard]
+
+    before = list(warnings.filters), warnings.showwarning
+    with ThreadPoolExecutor(2) as threads:
+        assert list(threads.map(task, ["first", "second"])) == [["first"], ["second"]]
+    assert (warnings.filters, warnings.showwarning) == before
+
+
+def test_inputs_are_drawn_only_as_they_are_needed():
+    inputs = iter(range(1, 99))
+    options = {"n_jobs": None, "progress": False, "label": "Work", "inputs": inputs}
+    with contextlib.closing(parallel.run_tasks(divmod, 7, range(98), **options)) as found:
+        assert next(found) == (0, (7, 0))
+    assert next(inputs) < 9
 
 
 def wait_until(condition):
@@ -214,7 +262,9 @@ def test_dask_workers_get_the_data_once_and_keep_none(client, on_dask):
     assert not [name for names in plugins.values() for name in names if "drsurvey" in name]
 
 
-def test_dask_gives_the_serial_numbers(bootstrap, serial, on_dask):
+def test_dask_gives_the_serial_numbers_and_warnings(bootstrap, questions, serial, on_dask):
+    check_warnings_reach_the_caller(None)
+    assert_identical(questions(), serial["questions"])
     assert_identical(bootstrap(), serial["bootstrap"])
     assert_identical(study(), serial["study"])
 
@@ -231,6 +281,6 @@ def test_the_death_of_dask_workers_changes_no_number(
         while doomed:
             os.kill(doomed.pop(), signal.SIGKILL)
 
-    monkeypatch.setattr(parallel._NoBar, "update", after_each_result)
+    monkeypatch.setattr(progress.Bar, "update", after_each_result)
     assert_identical({"bootstrap": bootstrap, "study": study}[work](), serial[work])
     assert not doomed

@@ -8,6 +8,7 @@ import pandas as pd
 
 from drsurvey.datasets.transport import cache_dir, load_table
 from drsurvey.exceptions import DataError
+from drsurvey.progress import progress_bar
 
 _URL = "https://wwwn.cdc.gov/Nchs/Data/Nhanes/Public/{year}/DataFiles/{name}.xpt"
 _SUFFIX = {2015: "I", 2017: "J"}
@@ -45,7 +46,12 @@ _EDUCATION_CODES = {
 }
 
 
-def load_nhanes(cycle: str | int, data_dir: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+def load_nhanes(
+    cycle: str | int,
+    data_dir: str | os.PathLike[str] | None = None,
+    *,
+    progress: bool | None = None,
+) -> pd.DataFrame:
     """Load the adults, aged 20 and over, of one NHANES cycle.
 
     The US National Center for Health Statistics collects NHANES and publishes it in the
@@ -60,6 +66,8 @@ def load_nhanes(cycle: str | int, data_dir: str | os.PathLike[str] | None = None
         A folder for the agency's transport files, such as ``DEMO_J.xpt`` or ``DEMO_J.xpt.gz``.
         Those that it lacks are downloaded, about 20 MB a cycle. The default is
         ``drsurvey/nhanes`` in the user's cache folder.
+    progress : bool, optional
+        Whether to show a bar. None shows one on long work in a terminal or notebook.
 
     Returns
     -------
@@ -93,21 +101,26 @@ def load_nhanes(cycle: str | int, data_dir: str | os.PathLike[str] | None = None
     folder = cache_dir() / "nhanes" if data_dir is None else Path(data_dir).expanduser()
     if folder.exists() and not folder.is_dir():
         raise DataError(f"data_dir is the file {folder}. Give the folder that holds the files.")
-    tables = []
-    for stem, (variables, rows) in _TABLES.items():
-        if year in rows:
-            name = f"{stem}_{_SUFFIX[year]}"
-            table = load_table(name, rows[year], folder, _URL.format(year=year, name=name))
-            keys = ["SEQN", *variables]
-            if not set(keys) <= set(table) or not table["SEQN"].is_unique:
-                raise DataError(
-                    f"The file {name} in {folder} lacks one of {', '.join(keys)}, or repeats a "
-                    "person. Delete it, and the next call downloads it again."
-                )
-            tables.append(table[keys].set_index("SEQN"))
+    stems, tables = [stem for stem, (_, rows) in _TABLES.items() if year in rows], []
+    with progress_bar(progress, "NHANES files", len(stems)) as bar:
+        for stem in stems:
+            tables.append(_variables_of(stem, year, folder))
+            bar.update()
     people = tables[0][tables[0]["RIDAGEYR"] >= 20].join(tables[1:])
     # pandas reads a stored zero as about 5e-79.
     return _derive(people.mask(people.abs() < 1e-70, 0.0).reset_index())
+
+
+def _variables_of(stem: str, year: int, folder: Path) -> pd.DataFrame:
+    (variables, rows), name = _TABLES[stem], f"{stem}_{_SUFFIX[year]}"
+    table = load_table(name, rows[year], folder, _URL.format(year=year, name=name))
+    keys = ["SEQN", *variables]
+    if not set(keys) <= set(table) or not table["SEQN"].is_unique:
+        raise DataError(
+            f"The file {name} in {folder} lacks one of {', '.join(keys)}, or repeats a "
+            "person. Delete it, and the next call downloads it again."
+        )
+    return table[keys].set_index("SEQN")
 
 
 def _first_year(cycle: object) -> int:

@@ -1,6 +1,6 @@
 """The table of the paper's estimators on one pair of data sets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drsurvey import parallel
 from drsurvey._typing import Floats
 from drsurvey.checks import check_alpha, check_flag
 from drsurvey.estimation import fitting
@@ -28,6 +29,7 @@ from drsurvey.study.lookup import survey_outcomes
 _UNPENALISED = fitting.FitOptions(penalty=None)
 _NOTICEABLE, _INFLATED = 0.25, 1.5  # in the standard errors that normalised weights would give
 _Found = tuple[Estimates, tuple[Note, ...]]
+_Key = tuple[str, str, bool]  # the data, the estimator, and whether it is penalised
 
 
 def _fit(
@@ -42,6 +44,10 @@ def _main(analysis: Analysis, options: fitting.FitOptions) -> _Found:
     """The penalised fit, with the degrees of freedom that its own results would have."""
     estimates, notes = _fit(analysis, analysis.estimator, options, leverage=True)
     return estimates.without_rows(), notes
+
+
+def _as_reported(estimates: Estimates) -> _Found:
+    return estimates, ()
 
 
 def _weighting_alone(
@@ -95,7 +101,10 @@ def _survey_alone(analysis: Analysis, endog: Floats, treated: Any, kind: str) ->
     return Estimates(values, influence).with_effects(), ()
 
 
-def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float) -> pd.DataFrame:
+def _estimators(
+    analysis: Analysis, record: Record, with_survey: bool
+) -> dict[_Key, Callable[[], _Found]]:
+    """How each row of the table is computed."""
     labels, problem = record.labels, analysis.problem
     if labels.treatment is None or labels.n_shared < len(labels.columns):
         mode = "treatment=None" if labels.treatment is None else "sample_only"
@@ -110,14 +119,13 @@ def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float)
             f"compare() does not apply with {case}: the paper's estimators are those of an outcome "
             "that every row shows alike." + " Fit the other rows alone to compare." * (not is_rate)
         )
-    check_alpha(alpha)
     spec = replace(analysis.spec, weighting="conditional")
     own = record.options
     scad = fitting.FitOptions(cv=own.cv, keep=own.keep, seed=own.seed)
 
     fitters: dict[str, Callable[..., _Found]] = dict.fromkeys(("difference", "or", "dr"), _fit)
     fitters["ipw"] = _weighting_alone
-    rows: dict[tuple[str, str, bool], Callable[[], _Found]] = {}
+    rows: dict[_Key, Callable[[], _Found]] = {}
     if check_flag("survey_outcomes", with_survey):
         if labels.levels or spec.is_exact:
             case = "more than two arms" if labels.levels else f"this target ({record.design})"
@@ -146,21 +154,44 @@ def compare(analysis: Analysis, record: Record, with_survey: bool, alpha: float)
     rows["sample" if alone else "combined", "dr", True] = (
         partial(_main, analysis, scad)
         if own.penalty is None
-        else lambda: (record.inference.estimates, ())
+        else partial(_as_reported, record.inference.estimates)
     )
+    return rows
 
-    numbers, remarks = np.full((len(labels.effects), len(rows), 3), np.nan), []
-    for position, compute in enumerate(rows.values()):
-        try:
-            found, notes = compute()
-        except (ConvergenceError, DataError) as error:
-            remarks.append(str(error))
-        else:
-            numbers[:, position] = [found.pick(k).first for k in range(len(numbers))]
-            remarks.append(" ".join(note.text for note in notes))
+
+def _computed(
+    job: tuple[Mapping[_Key, Callable[[], _Found]], int], key: _Key
+) -> tuple[Floats, str]:
+    """Each effect's estimate, standard error and degrees of freedom; and the row's note."""
+    rows, n_effects = job
+    try:
+        found, notes = rows[key]()
+    except (ConvergenceError, DataError) as error:
+        return np.full((n_effects, 3), np.nan), str(error)
+    numbers = np.array([found.pick(k).first for k in range(n_effects)])
+    return numbers, " ".join(note.text for note in notes)
+
+
+def compare(
+    analysis: Analysis,
+    record: Record,
+    with_survey: bool,
+    alpha: float,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    check_alpha(alpha)
+    labels, rows = record.labels, _estimators(analysis, record, with_survey)
+    job = rows, len(labels.effects)
+    done = dict(
+        parallel.run_tasks(
+            _computed, job, rows, n_jobs=n_jobs, progress=progress, label="Estimators"
+        )
+    )
+    numbers, remarks = np.stack([done[key][0] for key in rows], 2), [done[key][1] for key in rows]
     keys = pd.DataFrame(list(rows), columns=["data", "estimator", "penalized"])
     frames = []
-    for effect, (estimate, std_err, df) in zip(labels.effects, numbers.swapaxes(1, 2), strict=True):
+    for effect, (estimate, std_err, df) in zip(labels.effects, numbers, strict=True):
         frame = keys.join(estimate_frame(estimate, std_err, df, alpha, use_t=record.use_t))
         if labels.levels:
             frame.insert(0, "effect", effect)

@@ -1,6 +1,6 @@
 """The population's risks or restricted means at times up to the horizon."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drsurvey import parallel
 from drsurvey._typing import Floats
 from drsurvey.checks import check_alpha, check_flag
 from drsurvey.estimation import fitting
@@ -18,8 +19,9 @@ from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
-from drsurvey.parallel import ONE_BLAS_THREAD, progress_bar
+from drsurvey.fitted.solved import Solved
 from drsurvey.postestimation.intervals import estimate_frame
+from drsurvey.postestimation.rubin import Rubin
 from drsurvey.study.outcomes.measure import Measure
 
 _TABULATED, _DRAWN = 10, 120
@@ -27,23 +29,18 @@ _ROUNDING = 1e-13
 _PARTS = ("std_err", "ci_lower", "ci_upper")
 
 
-def require_times(record: Record, purpose: str) -> Measure:
-    measure = record.labels.measure
-    if not measure.is_censored:
+def require_times(record: Record, purpose: str) -> None:
+    if not record.labels.measure.is_censored:
         raise DataError(
             f"{purpose} needs a time to an event, and {record.labels.outcome} was not given as "
             'one. Fit "Surv(time, event) ~ terms" with a horizon.'
         )
-    return measure
 
 
-@dataclass
-class _Earlier:
+@dataclass(frozen=True)
+class _Earlier(Solved):
     """The fit again for an earlier horizon: its hazards and penalties, and new coefficients."""
 
-    analysis: Analysis
-    solution: Solution
-    record: Record
     measure: Measure
 
     @cached_property
@@ -69,8 +66,7 @@ class _Earlier:
             pairs = zip(start[1].stages, fresh, strict=True)
             solution = Solution(tuple(replace(s, mixer=f.mixer) for s, f in pairs), coefs, 0.0)
             solved = fitting.solve_again(solution, problem, problem.weights)
-        leverage = self.record.inference.settings.get("leverage", True)
-        return analysis.sandwich(replace(solution, coefs=solved), leverage).means()
+        return analysis.sandwich(replace(solution, coefs=solved), self.leverage).means()
 
     def _means(self, time: float, endog: Floats) -> Estimates:
         study = self.analysis.study
@@ -87,27 +83,28 @@ class _Earlier:
         except NoSolution as failure:
             raise failure.explain(self.analysis.problem, f"That is at time {time:g}.") from None
 
-    def estimates(self, times: Floats) -> Iterator[tuple[Floats, Floats, float]]:
-        """At each of some rising times: the parameters, their errors and degrees of freedom."""
+    def outcomes(self, times: Floats) -> Iterator[Floats]:
+        """The pseudo-outcomes at some rising times, from one pass through them."""
         problem, hazards, measure = self.analysis.problem, self.analysis.hazards, self.measure
         assert hazards is not None
-        arms, contrasts = problem.positions.values(), effect_contrasts(len(problem.arms))
-        outcomes = hazards.outcomes(
+        return hazards.outcomes(
             problem, problem.weights, times.tolist(), measure.cause, measure.kind == "rmst"
         )
-        for time, endog in zip(times, outcomes, strict=True):
-            # Before its first event an arm's mean is known.
-            varies = np.array([np.ptp(endog[rows]) > 0 for rows in arms])
-            values = endog[[rows[0] for rows in arms]]
-            if not varies.any():
-                yield contrasts @ values, np.zeros(len(contrasts)), np.inf
-                continue
-            means = self._means(time, endog)
-            values = np.where(varies, means.values, values)
-            found = means.through(values, np.diag(varies * 1.0)).with_effects()
-            errors = np.sqrt(found.cov.diagonal())
-            leading = np.flatnonzero(errors[: max(len(arms) - 1, 1)]).tolist()
-            yield found.values, errors, min((found.pick(k).df for k in leading), default=np.inf)
+
+    def estimates(self, time: float, endog: Floats) -> tuple[Floats, Floats, float]:
+        """The parameters at one time, their errors and their degrees of freedom."""
+        arms = self.analysis.problem.positions.values()
+        # Before its first event an arm's mean is known.
+        varies = np.array([np.ptp(endog[rows]) > 0 for rows in arms])
+        values, contrasts = endog[[rows[0] for rows in arms]], effect_contrasts(len(arms))
+        if not varies.any():
+            return contrasts @ values, np.zeros(len(contrasts)), np.inf
+        means = self._means(time, endog)
+        values = np.where(varies, means.values, values)
+        found = means.through(values, np.diag(varies * 1.0)).with_effects()
+        errors = np.sqrt(found.cov.diagonal())
+        leading = np.flatnonzero(errors[: len(self.effect_names)]).tolist()
+        return found.values, errors, min((found.pick(k).df for k in leading), default=np.inf)
 
 
 def _read_grid(times: Any, horizon: float) -> Floats:
@@ -135,33 +132,70 @@ def _as_recorded(times: Floats, earlier: _Earlier) -> Floats:
     return np.maximum(times, latest)
 
 
-def _table(earlier: _Earlier, times: Floats, alpha: float, progress: bool | None) -> pd.DataFrame:
-    check_alpha(alpha)
-    names, rows = earlier.record.labels.params, []
-    rising, position = np.unique(_as_recorded(times, earlier), return_inverse=True)
-    with ONE_BLAS_THREAD, progress_bar(progress, "Times") as bar:
-        for found in earlier.estimates(rising):
-            frame = estimate_frame(*found, alpha, use_t=earlier.record.use_t)
-            rows.append(frame[["estimate", *_PARTS]].to_numpy().ravel())
-            bar.update()
+def _at_time(job: tuple[Sequence[_Earlier], float], given: tuple[int, float, Floats]) -> Floats:
+    (fits, alpha), (position, time, endog) = job, given
+    fit = fits[position]
+    frame = estimate_frame(*fit.estimates(time, endog), alpha, use_t=fit.record.use_t)
+    return frame[["estimate", *_PARTS]].to_numpy().ravel()
+
+
+def _curves_of(
+    solved: Sequence[Solved],
+    measure: Measure,
+    times: Floats,
+    alpha: float,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[pd.DataFrame]:
+    """A table for each fit. The pseudo-outcomes are made here, and the workers solve."""
+    fits = [_Earlier(fit.analysis, fit.solution, fit.record, measure) for fit in solved]
+    recorded = [_as_recorded(times, fit) for fit in fits]
+    rising = [np.unique(own) for own in recorded]
+    tasks = [(k, time) for k, own in enumerate(rising) for time in own]
+    outcomes = (endog for fit, own in zip(fits, rising, strict=True) for endog in fit.outcomes(own))
+    done = dict(
+        parallel.run_tasks(
+            _at_time,
+            (fits, check_alpha(alpha)),
+            tasks,
+            inputs=((*task, endog) for task, endog in zip(tasks, outcomes, strict=True)),
+            n_jobs=n_jobs,
+            progress=progress,
+            label="Times",
+        )
+    )
+    names, index = fits[0].record.labels.params, pd.Index(times, name="time")
     columns = [column for name in names for column in (name, *(f"{name}_{p}" for p in _PARTS))]
-    return pd.DataFrame(np.array(rows)[position], pd.Index(times, name="time"), columns)
+    return [
+        pd.DataFrame(np.array([done[k, time] for time in own]), index, columns)
+        for k, own in enumerate(recorded)
+    ]
 
 
 def over_time(
-    analysis: Analysis,
-    solution: Solution,
-    record: Record,
-    times: Any,
-    alpha: float,
-    progress: bool | None,
-) -> pd.DataFrame:
-    measure = record.labels.measure
+    fits: Sequence[Solved], times: Any, alpha: float, n_jobs: int | None, progress: bool | None
+) -> list[pd.DataFrame]:
+    measure = fits[0].record.labels.measure
     if times is None:
         inner = np.linspace(0, measure.horizon, _TABULATED + 1)[1:-1]
         times = [*(float(f"{time:.15g}") for time in inner), measure.horizon]
-    earlier = _Earlier(analysis, solution, record, measure)
-    return _table(earlier, _read_grid(times, measure.horizon), alpha, progress)
+    return _curves_of(fits, measure, _read_grid(times, measure.horizon), alpha, n_jobs, progress)
+
+
+def pool_curves(
+    each: Sequence[pd.DataFrame], complete_df: float, alpha: float, use_t: bool
+) -> pd.DataFrame:
+    """Rubin's rules at each time."""
+    table = each[0].copy()
+    for name in table.columns[:: 1 + len(_PARTS)]:
+        values = np.array([one[name] for one in each])
+        variances = np.array([np.diag(one[f"{name}_std_err"] ** 2) for one in each])
+        # Before an arm's first event its mean is known, and the first fit's row stands.
+        varies = variances.any(axis=(0, 1))
+        rubin = Rubin(values, variances, complete_df).of(np.eye(len(table))[varies])
+        frame = rubin.frame(alpha, None, use_t)[["estimate", *_PARTS]]
+        table.loc[varies, [name, *(f"{name}_{part}" for part in _PARTS)]] = frame.to_numpy()
+    return table
 
 
 @dataclass(frozen=True)
@@ -182,14 +216,10 @@ def _monotone(values: Floats) -> Floats:
 
 
 def curves_to_draw(
-    analysis: Analysis,
-    solution: Solution,
-    record: Record,
-    survival: Any,
-    alpha: float,
-    progress: bool | None,
+    fit: Solved, survival: Any, alpha: float, n_jobs: int | None, progress: bool | None
 ) -> DrawnCurves:
-    measure, study = record.labels.measure, analysis.study
+    labels, study = fit.record.labels, fit.analysis.study
+    measure = labels.measure
     horizon, follow_up = measure.horizon, study.follow_up
     assert follow_up is not None
     survival = measure.kind == "rmst" if survival is None else check_flag("survival", survival)
@@ -204,9 +234,9 @@ def curves_to_draw(
         shares = np.linspace(0, 1, _DRAWN // 2)
         times = np.append(shares * horizon, np.quantile(steps, shares, method="nearest"))
     times = np.unique([0, *times, horizon])
-    earlier = _Earlier(analysis, solution, record, replace(measure, kind="risk"))
-    table, bands = _table(earlier, times, alpha, progress), {}
-    for arm, name in zip(study.arms, record.labels.params[-len(study.arms) :], strict=True):
+    [table] = _curves_of([fit], replace(measure, kind="risk"), times, alpha, n_jobs, progress)
+    bands = {}
+    for arm, name in zip(study.arms, labels.params[-len(study.arms) :], strict=True):
         columns = (name, f"{name}_ci_lower", f"{name}_ci_upper")
         risks = np.array([_monotone(table[column].to_numpy()) for column in columns])
         bands[arm] = 1 - risks[[0, 2, 1]] if survival else risks

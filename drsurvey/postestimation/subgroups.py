@@ -1,6 +1,6 @@
 """The effect within subgroups."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from drsurvey.frames.levels import Level
 from drsurvey.frames.wording import listing
 from drsurvey.postestimation.new_terms import refuse_responses
 from drsurvey.postestimation.rubin import Answers
+from drsurvey.progress import progress_bar
 from drsurvey.study.lookup import subgroup_codes
 from drsurvey.study.outcomes.event_times import FEW_EVENTS
 
@@ -96,7 +97,9 @@ class _Subgroup:
     nobs_survey: int
 
 
-def _of_one_fit(fit: Solved, by: Any) -> tuple[dict[Level, _Subgroup], list[Note]]:
+def _of_one_fit(
+    fit: Solved, by: Any, tick: Callable[[], object]
+) -> tuple[dict[Level, _Subgroup], list[Note]]:
     analysis = fit.analysis
     levels, sample, survey, notes = subgroup_codes(analysis.study, by)
     refuse_responses(analysis.study, [by] if isinstance(by, str) else [])
@@ -122,6 +125,7 @@ def _of_one_fit(fit: Solved, by: Any) -> tuple[dict[Level, _Subgroup], list[Note
             unsupported[text].append(repr(level))
         effects, n_survey = fit.effects_among(fit.sandwich.estimates(inside)), counts.pop(SURVEY)
         found[level] = _Subgroup(effects, sum(counts.values()), n_survey)
+        tick()
     own = [Note(text.format(", ".join(of)), OverlapWarning) for text, of in doubts.items() if of]
     own += [Note(text.format(", ".join(of)), DataWarning) for text, of in unsupported.items() if of]
     return found, [*notes, *own]
@@ -130,8 +134,9 @@ def _of_one_fit(fit: Solved, by: Any) -> tuple[dict[Level, _Subgroup], list[Note
 class Subgroups:
     """Every effect in every level of `by`, level by level, with their joint covariance."""
 
-    def __init__(self, fits: Sequence[Solved], by: Any) -> None:
-        each, notes = zip(*(_of_one_fit(fit, by) for fit in fits), strict=True)
+    def __init__(self, fits: Sequence[Solved], by: Any, progress: bool | None) -> None:
+        with progress_bar(progress, "Subgroups", unit="done") as bar:
+            each, notes = zip(*(_of_one_fit(fit, by, bar.update) for fit in fits), strict=True)
         self.levels, self.effects = list(each[0]), fits[0].effect_names
         self.name = by if isinstance(by, str) else None
         if unmatched := [level for found in each for level in set(found) ^ set(self.levels)]:

@@ -10,16 +10,14 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from drsurvey.checks import check_alpha, check_workers
-from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import DataError, warn
-from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
 from drsurvey.postestimation.projection import effect_along, project
 from drsurvey.postestimation.subgroups import Subgroups
 from drsurvey.postestimation.trust.placebo import placebo_table
 from drsurvey.postestimation.trust.sensitivity import HiddenCauses, expose
 from drsurvey.postestimation.trust.yardsticks import measure_benchmarks
+from drsurvey.progress import progress_bar
 from drsurvey.results.bounded import SensitivityResults, chosen_effects
 from drsurvey.results.projected import ProjectionResults
 from drsurvey.results.wald import WaldResults
@@ -40,17 +38,12 @@ def _callers_names() -> Mapping[str, Any]:
 class QuestionedResults(WaldResults):
     """The questions that one fit and pooled fits answer alike. All of them need the rows."""
 
-    _record: Record
-
-    def _rows(self, purpose: str) -> tuple[Analysis, Solution]:
-        raise NotImplementedError
-
     def effect(self, scale: str = "difference", alpha: float = 0.05) -> pd.DataFrame:
         raise NotImplementedError
 
     def _solved(self, purpose: str) -> list[Solved]:
         """The fit, or each imputation's."""
-        return [Solved(*self._rows(purpose), self._record)]
+        raise NotImplementedError
 
     def sensitivity(
         self,
@@ -93,8 +86,9 @@ class QuestionedResults(WaldResults):
         scenario, alpha = HiddenCauses(cf_y, cf_d, rho, null), check_alpha(alpha)
         check_workers(n_jobs, progress)
         fits = self._solved("sensitivity()")
-        benchmarks = measure_benchmarks(fits, benchmark, n_jobs, progress)
-        effects, ratios = expose(fits, self.use_t), self._ratios(fits, alpha)
+        with progress_bar(progress, "Sensitivity"):
+            benchmarks = measure_benchmarks(fits, benchmark, n_jobs, progress)
+            effects, ratios = expose(fits, self.use_t), self._ratios(fits, alpha)
         return SensitivityResults(fits[0].record, scenario, effects, benchmarks, ratios, alpha)
 
     def _ratios(self, fits: Sequence[Solved], alpha: float) -> pd.DataFrame | None:
@@ -117,13 +111,24 @@ class QuestionedResults(WaldResults):
         limit: bool = False,
         effect: str | None = None,
         ax: Axes | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> Figure:
         """Draw contours of the bound that faces `null`, with the benchmarks among them.
 
         The arguments are those of :meth:`sensitivity` and of its result's ``plot``.
         """
         self._solved("plot_sensitivity()")
-        found = self.sensitivity(cf_y, cf_d, rho, benchmark=benchmark, null=null, alpha=alpha)
+        found = self.sensitivity(
+            cf_y,
+            cf_d,
+            rho,
+            benchmark=benchmark,
+            null=null,
+            alpha=alpha,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
         return found.plot(ax, limit=limit, effect=effect)
 
     def placebo(
@@ -162,19 +167,27 @@ class QuestionedResults(WaldResults):
         fits, caller = self._solved("placebo()"), _callers_names()
         return placebo_table(fits, variables, caller, alpha, self.use_t, n_jobs, progress)
 
-    def plot_placebo(self, variables: Any, ax: Axes | None = None) -> Figure:
+    def plot_placebo(
+        self,
+        variables: Any,
+        ax: Axes | None = None,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Figure:
         """Draw each placebo's difference from the survey, before and after adjustment.
 
         `variables` are those of :meth:`placebo`, or the frame that it returned.
         """
         from drsurvey.reporting.plots import forest
 
+        check_workers(n_jobs, progress)
         if not isinstance(variables, pd.DataFrame):
             fits, caller = self._solved("plot_placebo()"), _callers_names()
-            variables = placebo_table(fits, variables, caller, 0.05, self.use_t, None, None)
+            variables = placebo_table(fits, variables, caller, 0.05, self.use_t, n_jobs, progress)
         return forest.plot_placebo(variables, ax)
 
-    def projection(self, formula: str) -> ProjectionResults:
+    def projection(self, formula: str, *, progress: bool | None = None) -> ProjectionResults:
         """The population's best linear summary of the individual effect, in some terms.
 
         It is the least-squares fit of the effect, were that known for everyone, and is doubly
@@ -185,6 +198,8 @@ class QuestionedResults(WaldResults):
         formula : str
             ``"~ terms"``, in variables of both frames. ``"~ 1"`` gives the average effect, and
             ``"~ 0 + sex"`` that of each subgroup.
+        progress : bool, optional
+            As in :meth:`DRSurveyModel.fit`.
 
         Returns
         -------
@@ -192,7 +207,8 @@ class QuestionedResults(WaldResults):
         """
         fits = self._solved("projection()")
         refuse_margins(fits[0].analysis.study, "projection()", _OWN_MARGINS)
-        found = project(fits, formula, _callers_names())
+        with progress_bar(progress, "Projecting"):
+            found = project(fits, formula, _callers_names())
         warn(found.notes)
         return ProjectionResults(found, fits[0].record, self.use_t)
 
@@ -204,6 +220,7 @@ class QuestionedResults(WaldResults):
         *,
         effect: str | None = None,
         ax: Axes | None = None,
+        progress: bool | None = None,
     ) -> Figure:
         """Draw the effect along one column of both frames, with pointwise and simultaneous bands.
 
@@ -220,6 +237,8 @@ class QuestionedResults(WaldResults):
         effect : str, optional
             One of several effects. By default each has a panel.
         ax : matplotlib Axes, optional
+        progress : bool, optional
+            As in :meth:`DRSurveyModel.fit`.
         """
         from drsurvey.reporting.plots import modifiers
 
@@ -227,7 +246,8 @@ class QuestionedResults(WaldResults):
         refuse_margins(fits[0].analysis.study, "plot_effect()", _OWN_MARGINS)
         names = fits[0].effect_names
         shown = chosen_effects(names, effect)
-        found, grid, are_levels = effect_along(fits, variable, df)
+        with progress_bar(progress, "Projecting"):
+            found, grid, are_levels = effect_along(fits, variable, df)
         warn(found.notes)
         z = found.recipe.build(grid)[0]
         curves = {name: found.at(z, names.index(name), alpha, self.use_t) for name in shown}
@@ -235,7 +255,9 @@ class QuestionedResults(WaldResults):
             fits[0].record, grid[variable], are_levels, curves, self.params, alpha, ax
         )
 
-    def subgroups(self, by: Any, alpha: float = 0.05) -> pd.DataFrame:
+    def subgroups(
+        self, by: Any, alpha: float = 0.05, *, progress: bool | None = None
+    ) -> pd.DataFrame:
         """The population effect, or mean, within each level of a column of both frames.
 
         Each estimate has its own residual correction, and so is doubly robust itself. Variances
@@ -243,9 +265,9 @@ class QuestionedResults(WaldResults):
         ``p_equal`` is the p-value of :meth:`subgroup_test`. With several effects, the index is
         the level and then the effect.
         """
-        return Subgroups(self._solved("subgroups()"), by).frame(alpha, self.use_t)
+        return Subgroups(self._solved("subgroups()"), by, progress).frame(alpha, self.use_t)
 
-    def subgroup_test(self, by: Any) -> pd.DataFrame:
+    def subgroup_test(self, by: Any, *, progress: bool | None = None) -> pd.DataFrame:
         """Wald's test that the effect is the same in all of :meth:`subgroups`.
 
         Returns
@@ -254,21 +276,23 @@ class QuestionedResults(WaldResults):
             The F ``statistic``, ``df_num``, ``df_denom`` and ``p_value``. Several effects have a
             row each, and a last one, ``"all"``, for the joint test.
         """
-        found = Subgroups(self._solved("subgroup_test()"), by)
+        found = Subgroups(self._solved("subgroup_test()"), by, progress)
         if len(found.levels) < 2:
             raise DataError(
                 "There is only one subgroup, so none to compare. Choose another column."
             )
         return found.tests(self.use_t)
 
-    def plot_subgroups(self, by: Any, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
+    def plot_subgroups(
+        self, by: Any, alpha: float = 0.05, ax: Axes | None = None, *, progress: bool | None = None
+    ) -> Figure:
         """Draw a forest plot of :meth:`subgroups`, for one column or for each of a list."""
         from drsurvey.reporting.plots import forest
 
         fits = self._solved("plot_subgroups()")
         is_list = isinstance(by, list | tuple) and by and all(isinstance(one, str) for one in by)
-        tables = [
-            Subgroups(fits, one).frame(alpha, self.use_t) for one in (by if is_list else [by])
-        ]
+        with progress_bar(progress, "Subgroups"):
+            found = [Subgroups(fits, one, progress) for one in (by if is_list else [by])]
+        tables = [subgroups.frame(alpha, self.use_t) for subgroups in found]
         overall = self.summary_frame(alpha).loc[fits[0].effect_names]
         return forest.plot_subgroups(fits[0].record, overall, tables, ax)

@@ -15,11 +15,13 @@ from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.settings import read_cov_kwds
+from drsurvey.fitted.solved import Solved
 from drsurvey.formulas.disclosure import without_people
 from drsurvey.frames.wording import count
 from drsurvey.postestimation import comparison, prediction
 from drsurvey.postestimation.scales import on_scale
 from drsurvey.postestimation.trimming import trim
+from drsurvey.progress import progress_bar
 from drsurvey.reporting import summary
 from drsurvey.reporting.tables import Summary
 from drsurvey.results.questions import QuestionedResults
@@ -92,6 +94,9 @@ class DRSurveyResults(QuestionedResults, TimedResults):
         analysis = self.model._rows(purpose)
         assert self._solution is not None
         return analysis, self._solution
+
+    def _solved(self, purpose: str) -> list[Solved]:
+        return [Solved(*self._rows(purpose), self._record)]
 
     def _brief(self) -> Summary:
         title = summary.estimand(self._record.labels, self._record.spec)
@@ -173,7 +178,9 @@ class DRSurveyResults(QuestionedResults, TimedResults):
         weights = weights if isinstance(first, slice) else np.add.reduceat(weights, first)
         return pd.Series(weights, index=analysis.study.index[first], name="weight")
 
-    def predict(self, exog: Any = None, which: Any = None) -> pd.Series | pd.DataFrame:
+    def predict(
+        self, exog: Any = None, which: Any = None, *, progress: bool | None = None
+    ) -> pd.Series | pd.DataFrame:
         """Predictions of the working models.
 
         Parameters
@@ -186,9 +193,12 @@ class DRSurveyResults(QuestionedResults, TimedResults):
             treatment there are only "mean" (then the default) and "selection". With more than two
             arms, "effect", "mean" and "propensity" give a frame with a column for each, and a
             level gives its arm's expected outcome.
+        progress : bool, optional
+            As in :meth:`DRSurveyModel.fit`.
         """
         study = self._rows("predict() without new data")[0].study if exog is None else None
-        return prediction.predict(self._record, study, exog, which)
+        with progress_bar(progress, "Predicting"):
+            return prediction.predict(self._record, study, exog, which)
 
     def get_robustcov_results(
         self,
@@ -208,9 +218,10 @@ class DRSurveyResults(QuestionedResults, TimedResults):
         check_workers(n_jobs, progress)
         seed = self._record.options.seed if rng is None else read_seed(rng)
         analysis, solution = self._rows("get_robustcov_results()")
-        inference = analysis.infer(
-            solution, cov_type, settings, seed=seed, n_jobs=n_jobs, progress=progress
-        )
+        with progress_bar(progress, "Variance"):
+            inference = analysis.infer(
+                solution, cov_type, settings, seed=seed, n_jobs=n_jobs, progress=progress
+            )
         warn(inference.notes)
         return type(self)(self.model, replace(self._record, inference=inference), solution)
 
@@ -237,10 +248,12 @@ class DRSurveyResults(QuestionedResults, TimedResults):
         """
         check_workers(n_jobs, progress)
         (whole, solution), inference = self._rows("trimmed()"), self._record.inference
-        analysis, options = trim(whole, solution, self._record.options, threshold)
+        with progress_bar(progress, "Trimming"):
+            analysis, options = trim(whole, solution, self._record.options, threshold)
         warn(note for note in analysis.study.notes if note not in whole.study.notes)
         model = self.model._of(analysis)
-        results = model._fit(options, inference.cov_type, inference.settings, n_jobs, progress)
+        with progress_bar(progress, "Standardising"):
+            results = model._fit(options, inference.cov_type, inference.settings, n_jobs, progress)
         results.use_t = self.use_t
         return results
 
@@ -256,7 +269,14 @@ class DRSurveyResults(QuestionedResults, TimedResults):
         """
         return on_scale(self._record, scale, alpha, check_flag("pairwise", pairwise))
 
-    def compare(self, survey_outcomes: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+    def compare(
+        self,
+        survey_outcomes: bool = False,
+        alpha: float = 0.05,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
         """The paper's estimators on the same data, a row for each.
 
         The last row is the main estimator: this fit if it is penalised, else the default one. The
@@ -269,9 +289,13 @@ class DRSurveyResults(QuestionedResults, TimedResults):
             Add the estimators from the survey alone, which must then hold treatment and outcome.
         alpha : float
             Intervals are at level ``1 - alpha``.
+        n_jobs, progress
+            As in :meth:`DRSurveyModel.fit`. Each row is a fit.
         """
-        analysis, _ = self._rows("compare()")
-        return comparison.compare(analysis, self._record, survey_outcomes, alpha)
+        check_workers(n_jobs, progress)
+        analysis, record = self._rows("compare()")[0], self._record
+        with progress_bar(progress, "Comparing"):
+            return comparison.compare(analysis, record, survey_outcomes, alpha, n_jobs, progress)
 
     def plot_balance(self, ax: Axes | None = None, max_terms: int = 60) -> Figure:
         """Draw :meth:`balance`, on `ax` if given. A band marks differences within 0.1.
@@ -282,23 +306,27 @@ class DRSurveyResults(QuestionedResults, TimedResults):
 
         return weighting.plot_balance(self._record, ax, max_terms)
 
-    def plot_overlap(self) -> Figure:
+    def plot_overlap(self, *, progress: bool | None = None) -> Figure:
         """Draw the fitted probability of being in each arm, for its rows and for the population.
 
         Where the population has mass and the arm has no rows, the estimate is an extrapolation.
         """
         from drsurvey.reporting.plots import weighting
 
-        return weighting.plot_overlap(*self._rows("plot_overlap()"))
+        with progress_bar(progress, "Drawing"):
+            return weighting.plot_overlap(*self._rows("plot_overlap()"))
 
-    def plot_covariates(self, variables: str | Sequence[str] | None = None) -> Figure:
+    def plot_covariates(
+        self, variables: str | Sequence[str] | None = None, *, progress: bool | None = None
+    ) -> Figure:
         """Draw the covariates' distributions in the sample, the survey and the population.
 
         `variables` names columns of both frames that the model uses; by default, the first 24.
         """
         from drsurvey.reporting.plots import weighting
 
-        return weighting.plot_covariates(self._rows("plot_covariates()")[0], variables)
+        with progress_bar(progress, "Drawing"):
+            return weighting.plot_covariates(self._rows("plot_covariates()")[0], variables)
 
     def plot_path(self) -> Figure:
         """Draw the cross-validated loss along each penalty's path, and the penalty chosen."""
@@ -306,15 +334,24 @@ class DRSurveyResults(QuestionedResults, TimedResults):
 
         return losses.plot_path(self._record)
 
-    def plot_compare(self, table: pd.DataFrame | None = None, ax: Axes | None = None) -> Figure:
+    def plot_compare(
+        self,
+        table: pd.DataFrame | None = None,
+        ax: Axes | None = None,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Figure:
         """Draw a forest plot of :meth:`compare`, on `ax` if given.
 
         `table` is a frame that :meth:`compare` returned, or some of its rows. By default it is
-        computed.
+        computed, with `n_jobs` and `progress`.
         """
         from drsurvey.reporting.plots import by_effect
 
-        return by_effect.plot_each(self._record, self.compare() if table is None else table, ax)
+        check_workers(n_jobs, progress)
+        table = self.compare(n_jobs=n_jobs, progress=progress) if table is None else table
+        return by_effect.plot_each(self._record, table, ax)
 
     def remove_data(self) -> None:
         """Drop the rows of data from these results, so that a pickle of them holds none.
@@ -325,7 +362,9 @@ class DRSurveyResults(QuestionedResults, TimedResults):
         self.model = self.model._assemble(self._record.labels, self._record.spec)
         self._record, self._solution = _shareable(self._record), None
 
-    def save(self, path: archive.File, remove_data: bool = True) -> None:
+    def save(
+        self, path: archive.File, remove_data: bool = True, *, progress: bool | None = None
+    ) -> None:
         """Write the fit to a file that :func:`load` reads, in this and every later release.
 
         Parameters
@@ -335,6 +374,8 @@ class DRSurveyResults(QuestionedResults, TimedResults):
         remove_data : bool
             False also writes the rows used, of the variables used, so that weights, other
             variances and every plot work after loading. These results keep their rows either way.
+        progress : bool, optional
+            As in :meth:`DRSurveyModel.fit`.
 
         Warns
         -----
@@ -349,29 +390,33 @@ class DRSurveyResults(QuestionedResults, TimedResults):
         arrays: dict[str, Any] = {}
         if remove_data:
             warn(_doubt_rare(record.recipe.rare))
-        else:
-            analysis, solution = self._rows("save(remove_data=False)")
-            document["rows"], arrays = write_rows(analysis, solution)
-        archive.write(path, document, arrays)
+        with progress_bar(progress, "Saving"):
+            if not remove_data:
+                document["rows"], arrays = write_rows(*self._rows("save(remove_data=False)"))
+            archive.write(path, document, arrays)
 
     @classmethod
     def load(
-        cls, path: archive.File, namespace: Mapping[str, Any] | None = None
+        cls,
+        path: archive.File,
+        namespace: Mapping[str, Any] | None = None,
+        *,
+        progress: bool | None = None,
     ) -> DRSurveyResults:
         """Read a fit that :meth:`save` wrote. The same as :func:`drsurvey.load`."""
         from drsurvey.model import DRSurveyModel
 
         if namespace is not None and not isinstance(namespace, Mapping):
             raise DataError("namespace must be a dict from names to functions, such as globals().")
-        document, arrays = archive.read(path)
-        with archive.refusing_damage(path):
-            record, saved = findings.read_record(document, namespace), document["rows"]
-            model, solution = DRSurveyModel._assemble(record.labels, record.spec), None
-            if saved is not None:
-                model = DRSurveyModel._of(
-                    read_hazards(saved, read_study(saved, arrays, record), record)
-                )
-                solution = read_solution(saved, model._rows("load()"), record)
+        with progress_bar(progress, "Loading"):
+            document, arrays = archive.read(path)
+            with archive.refusing_damage(path):
+                record, saved = findings.read_record(document, namespace), document["rows"]
+                model, solution = DRSurveyModel._assemble(record.labels, record.spec), None
+                if saved is not None:
+                    analysis = read_hazards(saved, read_study(saved, arrays, record), record)
+                    model = DRSurveyModel._of(analysis)
+                    solution = read_solution(saved, analysis, record)
         return cls(model, record, solution)
 
 
@@ -391,7 +436,9 @@ def _doubt_rare(levels: Sequence[str]) -> list[Note]:
     return [Note(text, DataWarning)] if levels else []
 
 
-def load(path: archive.File, namespace: Mapping[str, Any] | None = None) -> DRSurveyResults:
+def load(
+    path: archive.File, namespace: Mapping[str, Any] | None = None, *, progress: bool | None = None
+) -> DRSurveyResults:
     """Read a fit that :meth:`DRSurveyResults.save` wrote.
 
     Loading runs no code from the file. A formula is code, however, and ``predict`` on new data
@@ -403,6 +450,8 @@ def load(path: archive.File, namespace: Mapping[str, Any] | None = None) -> DRSu
     namespace : dict, optional
         Your own functions, modules and large constants that the formulas use, by name. patsy's
         functions and ``np`` are known.
+    progress : bool, optional
+        As in :meth:`DRSurveyModel.fit`.
 
     Raises
     ------
@@ -423,4 +472,4 @@ def load(path: archive.File, namespace: Mapping[str, Any] | None = None) -> DRSu
     >>> drs.load(file).params.equals(results.params)
     True
     """
-    return DRSurveyResults.load(path, namespace)
+    return DRSurveyResults.load(path, namespace, progress=progress)

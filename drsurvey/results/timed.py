@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from drsurvey.checks import check_flag, check_workers
-from drsurvey.estimation.tuning.solution import Solution
-from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
+from drsurvey.fitted.solved import Solved
 from drsurvey.postestimation import curves
 
 if TYPE_CHECKING:
@@ -20,11 +19,16 @@ if TYPE_CHECKING:
 class TimedResults:
     _record: Record
 
-    def _rows(self, purpose: str) -> tuple[Analysis, Solution]:
+    def _solved(self, purpose: str) -> list[Solved]:
         raise NotImplementedError
 
     def curve(
-        self, times: Any = None, alpha: float = 0.05, *, progress: bool | None = None
+        self,
+        times: Any = None,
+        alpha: float = 0.05,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """For a time to an event, the fit's estimates at earlier horizons.
 
@@ -37,8 +41,8 @@ class TimedResults:
             From 0 to the horizon. By default ten, evenly spaced.
         alpha : float
             Intervals are at level ``1 - alpha``.
-        progress : bool, optional
-            As in :meth:`DRSurveyModel.fit`.
+        n_jobs, progress
+            As in :meth:`DRSurveyModel.fit`. Each time is a fit.
 
         Returns
         -------
@@ -47,8 +51,8 @@ class TimedResults:
             ``ATE_std_err``, ``ATE_ci_lower`` and ``ATE_ci_upper``.
         """
         curves.require_times(self._record, "curve()")
-        check_workers(None, progress)
-        return curves.over_time(*self._rows("curve()"), self._record, times, alpha, progress)
+        check_workers(n_jobs, progress)
+        return curves.over_time(self._solved("curve()"), times, alpha, n_jobs, progress)[0]
 
     def plot_curve(
         self,
@@ -57,6 +61,7 @@ class TimedResults:
         *,
         survival: bool | None = None,
         at_risk: bool = True,
+        n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Figure:
         """Draw the population's risk over time under each arm, with pointwise bands.
@@ -72,15 +77,14 @@ class TimedResults:
             Draw the share that is free of the event. The default for ``measure="rmst"``.
         at_risk : bool
             Write the sample's numbers at risk under the axis.
-        progress : bool, optional
+        n_jobs, progress
             As in :meth:`DRSurveyModel.fit`.
         """
         from drsurvey.reporting.plots import incidence
 
         record, at_risk = self._record, check_flag("at_risk", at_risk)
         curves.require_times(record, "plot_curve()")
-        check_workers(None, progress)
-        found = curves.curves_to_draw(
-            *self._rows("plot_curve()"), record, survival, alpha, progress
-        )
+        check_workers(n_jobs, progress)
+        [fit] = self._solved("plot_curve()")
+        found = curves.curves_to_draw(fit, survival, alpha, n_jobs, progress)
         return incidence.draw_curves(found, record.labels, alpha, at_risk, ax)

@@ -1,8 +1,5 @@
 """One replication: a draw, the five estimators, and what the penalty selected."""
 
-import threading
-import warnings
-from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +9,7 @@ from drsurvey.estimation.estimators import comparators
 from drsurvey.estimation.fitting import FitOptions, fit
 from drsurvey.estimation.inference.influence import plug_in
 from drsurvey.estimation.tuning.solution import Solution
-from drsurvey.exceptions import ConvergenceError, DataError, DRSurveyWarning
+from drsurvey.exceptions import ConvergenceError, DataError, holding_notes
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.results import DRSurveyResults
 from drsurvey.simulation.cases import OUTCOMES, WRONG_MODELS, Scenario, scenario
@@ -37,40 +34,12 @@ class Settings:
         return draw(case, self.outcome, np.random.SeedSequence(self.seed, spawn_key=key))
 
 
-class _Quiet:
-    """Ignores our warnings while any thread is inside.
-
-    The filters belong to the process: if each thread restored them, it would undo the others'.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._inside, self._stack = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._stack.enter_context(warnings.catch_warnings())
-                warnings.simplefilter("ignore", DRSurveyWarning)
-            self._inside += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._stack.close()
-
-
-_QUIET = _Quiet()
-
-
 def _comparator(name: str, analysis: Analysis, truth: Scenario, proposed: Solution | None) -> float:
     """The estimate alone, since no table uses a comparator's variance."""
     problem, spec, coefs = analysis.problem, analysis.spec, None
     if name == "naive":
-        estimator, options = (
-            comparators.within_sample(problem, spec, "or"),
-            FitOptions(penalty=None),
-        )
+        estimator = comparators.within_sample(problem, spec, "or")
+        options = FitOptions(penalty=None)
     elif name == "oracle":
         estimator = comparators.combined(problem, spec, "dr")
         support = {model.name: truth.support(model.name) for model in estimator.models}
@@ -108,7 +77,7 @@ def replicate(settings: Settings, task: Task) -> Row:
     data, truth = settings.draw(case, number), scenario(case, settings.outcome)
     row: Row = {"n_sample": len(data.sample), "n_survey": len(data.survey), "n_warnings": 0}
     errors, proposed = [], None
-    with _QUIET:
+    with holding_notes([]):  # they are counted, not raised
         model = data.model(settings.weighting)
         try:
             results = model.fit(cv=5, progress=False)

@@ -9,6 +9,7 @@ from typing import Any
 from drsurvey import parallel
 from drsurvey.checks import check_count, check_option, check_workers, read_seed
 from drsurvey.exceptions import DataError
+from drsurvey.progress import progress_bar
 from drsurvey.simulation.cases import OUTCOMES, read_case
 from drsurvey.simulation.checkpoint import Checkpoint
 from drsurvey.simulation.replication import ESTIMATORS, Settings, replicate
@@ -110,7 +111,8 @@ def run(
     store = None if checkpoint is None else Checkpoint(checkpoint, settings)
     rows = dict(store.rows) if store else {}
     if store:
-        _check_still_holds(store, settings)
+        with progress_bar(progress, "Checking the checkpoint"):
+            _check_still_holds(store, settings)
     # The cases take turns, so that an interrupted run has about as much of each.
     tasks = [(case, k) for k in numbers for case in labels if (case, k) not in rows]
     finished = parallel.run_tasks(

@@ -29,6 +29,7 @@ from drsurvey.postestimation.new_terms import (
     shared_variables,
 )
 from drsurvey.postestimation.rubin import Answers
+from drsurvey.progress import progress_bar
 from drsurvey.study.joined import Study
 from drsurvey.study.lookup import refuse_margins, subgroup_tables
 from drsurvey.study.outcomes.measure import Measure
@@ -234,11 +235,12 @@ def placebo_table(
     _check_target(fits[0])
     given, notes = _read_variables(variables), []
     placebos: list[dict[str, _Placebo]] = [{} for _ in fits]
-    for fit, own in zip(fits, placebos, strict=True):
-        for name, pair in given.items():
-            found, remarks = _placebos(fit.analysis.study, name, pair, caller)
-            own |= found
-            notes += remarks
+    with progress_bar(progress, "Reading placebos"):
+        for fit, own in zip(fits, placebos, strict=True):
+            for name, pair in given.items():
+                found, remarks = _placebos(fit.analysis.study, name, pair, caller)
+                own |= found
+                notes += remarks
     names = list(placebos[0])
     if any(set(own) != set(names) for own in placebos):
         raise DataError("A placebo has other levels in some imputations. Merge its rare levels.")
