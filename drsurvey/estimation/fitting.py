@@ -137,6 +137,7 @@ def fit(
                 _check_enough_rows(problem, stages)
                 solved = solve_stages(stages, problem, problem.weights, null)
                 return Solution(tuple(stages), *solved)
+            problem = problem.held()
             rule = _rule(problem, estimator, options, tick)
             if options.steady:
                 check_answerable(stages, problem)

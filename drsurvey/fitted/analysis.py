@@ -12,7 +12,8 @@ import pandas as pd
 
 from drsurvey._typing import Floats
 from drsurvey.estimation.censoring.hazards import Hazards
-from drsurvey.estimation.equations.problem import Problem, Weights, outcome_units, standardise
+from drsurvey.estimation.equations.problem import Problem, Weights
+from drsurvey.estimation.equations.standardising import outcome_units, standardise
 from drsurvey.estimation.estimators.definitions import Estimator, Specification
 from drsurvey.estimation.estimators.doubly_robust import bias_reduced
 from drsurvey.estimation.inference.bootstrap import bootstrap_cov

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from drsurvey._typing import Floats
 from drsurvey.estimation.equations.algebra import RowValues
+from drsurvey.estimation.equations.columns import Columns
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.estimation.tuning.solution import Solution
@@ -68,7 +69,7 @@ def overlaps(analysis: Analysis, solution: Solution) -> dict[str, Overlap]:
     if problem.n_shared < len(problem.names):
         over, coef = LINKS[analysis.spec.selection_link].over, solution.coefs["selection"]
         *sample, survey = (
-            over(coef @ problem.segments[s].x, 0)[0] for s in (*problem.arms, SURVEY)
+            over(problem.segments[s].x.predictor(coef), 0)[0] for s in (*problem.arms, SURVEY)
         )
         own = np.concatenate(sample)
         found[WHOLE] = Overlap(own, own, own) if tabled else Overlap(own, survey, mass)
@@ -86,12 +87,12 @@ def overlaps(analysis: Analysis, solution: Solution) -> dict[str, Overlap]:
     return found
 
 
-def _moments(parts: list[Floats], mass: Floats) -> tuple[Floats, Floats]:
+def _moments(parts: list[Columns], mass: Floats) -> tuple[Floats, Floats]:
     """The weighted mean and standard deviation of each column, over the parts' rows in turn."""
     shares = np.split(mass / mass.sum(), np.cumsum([x.shape[1] for x in parts])[:-1])
     pairs = list(zip(parts, shares, strict=True))
-    mean = np.sum([x @ share for x, share in pairs], axis=0)
-    square = np.sum([np.einsum("ji,ji,i->j", x, x, share) for x, share in pairs], axis=0)
+    mean = np.sum([x.totals(share) for x, share in pairs], axis=0)
+    square = np.sum([x.squares(share, x.every) for x, share in pairs], axis=0)
     # A column that is constant in the population keeps its unit, the pooled standard deviation.
     varies = square - mean**2 > 1e-10 * square
     return mean, np.sqrt(np.where(varies, square - mean**2, 1.0))
@@ -105,16 +106,16 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
     """Compare each arm with the population, and note what needs attention."""
     problem, overlap = analysis.problem, overlaps(analysis, solution)
     segments, shared, names = problem.segments, problem.n_shared, problem.names
-    mean, sd = _moments([segments[SURVEY].x[:shared]], problem.weights[SURVEY])
+    mean, sd = _moments([segments[SURVEY].x], problem.weights[SURVEY])
     if WHOLE in overlap:
-        own = _moments([segments[a].x[shared:] for a in problem.arms], overlap[WHOLE].own)
-        mean, sd = np.append(mean, own[0]), np.append(sd, own[1])
+        own = _moments([segments[arm].x for arm in problem.arms], overlap[WHOLE].own)
+        mean[shared:], sd[shared:] = own[0][shared:], own[1][shared:]
 
     balance, arms, notes = {}, {}, []
     for arm in problem.arms:
         x, weights = segments[arm].x, overlap[arm].weights
         n, shares = len(weights), weights / weights.sum()
-        before, after = ((x @ w - mean) / sd for w in (np.full(n, 1 / n), shares))
+        before, after = ((x.totals(w) - mean) / sd for w in (np.full(n, 1 / n), shares))
         balance[f"{arm}_before"], balance[f"{arm}_after"] = before[1:], after[1:]
         arms[arm] = facts = {
             "nobs": n,
@@ -155,13 +156,13 @@ def _unbalanced(
     suspects, found = np.flatnonzero(size > np.minimum(limit, _GROSS_DIFFERENCE)), []
     # Rare levels and clusters are noisier than effective sizes say, so suspects get a closer look.
     for j in suspects[np.argsort(-size[suspects])]:
-        x = problem.segments[arm].x[j]
+        x = problem.segments[arm].x.column(j)
         terms = shares * (x - x @ shares) / sd[j]
         if problem.groups is not None:
             terms = np.bincount(problem.groups[problem.positions[arm]], terms)
         variance = max(terms @ terms, least_own)
         if j < problem.n_shared:
-            x = problem.segments[SURVEY].x[j]
+            x = problem.segments[SURVEY].x.column(j)
             u = (x - x @ d / d.sum()) / (sd[j] * d.sum())
             variance += max(analysis.sampling.cov(u[:, None])[0, 0], least_survey[j])
         if size[j] > min(z * np.sqrt(variance), _GROSS_DIFFERENCE):

@@ -13,7 +13,8 @@ from drsurvey._typing import Floats
 from drsurvey.checks import check_alpha, check_flag
 from drsurvey.estimation import fitting
 from drsurvey.estimation.equations.algebra import scaled
-from drsurvey.estimation.equations.problem import SURVEY, standardise
+from drsurvey.estimation.equations.problem import SURVEY
+from drsurvey.estimation.equations.standardising import standardise
 from drsurvey.estimation.estimators import comparators
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.inference.estimates import Estimates, Influence

@@ -12,6 +12,7 @@ from drsurvey.estimation import fitting
 from drsurvey.estimation.censoring.pseudo import Baseline, pseudo_outcomes
 from drsurvey.estimation.censoring.timeline import CENSORED, Timeline
 from drsurvey.estimation.equations.algebra import Segment, Summand
+from drsurvey.estimation.equations.columns import HeldColumns
 from drsurvey.estimation.equations.partial_likelihood import CoxBlock, Spells
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator, WorkingModel
@@ -42,8 +43,9 @@ def _cox(problem: Problem, arm: str, line: Timeline, code: int) -> tuple[Problem
     """One hazard as a problem of its own, on the arm's columns without a copy."""
     x, ended, groups = problem.segments[arm].x, line.ending == code, problem.groups_of(arm)
     steps = np.searchsorted(np.unique(line.position[ended]), line.steps(code))
+    no_rows = Segment(HeldColumns(np.zeros((x.shape[0], 0))))
     own = Problem(
-        {arm: Spells(x, ended.astype(float), steps=steps), SURVEY: Segment(x[:, :0])},
+        {arm: Spells(x, ended.astype(float), steps=steps), SURVEY: no_rows},
         {arm: problem.weights[arm], SURVEY: np.zeros(0)},
         {arm: np.arange(len(ended))},
         None if groups is None else np.unique(groups, return_inverse=True)[1],
@@ -63,8 +65,8 @@ class Hazards:
     penalty: str | None
 
     def _predictors(self, problem: Problem, arm: str) -> dict[int, Floats]:
-        segment = problem.segments[arm]
-        return {code: segment.predictor(model.coef) for code, model in self.models[arm].items()}
+        x = problem.segments[arm].x
+        return {code: x.predictor(model.coef) for code, model in self.models[arm].items()}
 
     def outcomes(
         self,

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drsurvey._typing import Floats
+from drsurvey.estimation.equations.columns import Columns
 from drsurvey.estimation.equations.links import LINKS
 
 Coefs = Mapping[str, Floats]
@@ -23,19 +24,13 @@ Coefs = Mapping[str, Floats]
 class Segment:
     """Rows that enter the equations alike."""
 
-    x: Floats  # columns by rows, so that a set of columns is cheap to take
+    x: Columns
     y: Floats | None = None
     exposure: Floats | None = None  # how much of its outcome each row shows, if rows differ
 
     @property
     def size(self) -> int:
         return self.x.shape[1]
-
-    def predictor(self, coef: Floats) -> Floats:
-        used = coef.nonzero()[0]
-        if 4 * len(used) > len(coef):
-            return coef @ self.x
-        return coef[used] @ self.x[used]
 
 
 class Curve(NamedTuple):
@@ -110,7 +105,7 @@ class RowValues:
         values = self._curves.get((model, curve), [])
         if len(values) <= order:
             if model not in self._predictors:
-                self._predictors[model] = self._segment.predictor(self._coefs[model])
+                self._predictors[model] = self._segment.x.predictor(self._coefs[model])
             values = getattr(LINKS[link], curve)(self._predictors[model], order)
             self._curves[model, curve] = values
         return values[order]

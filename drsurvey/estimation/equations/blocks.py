@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from drsurvey._typing import Bools, Floats, Ints
+from drsurvey._typing import Floats, Ints
 from drsurvey.estimation.equations.algebra import (
     Coefs,
     Curve,
@@ -18,9 +18,6 @@ from drsurvey.estimation.equations.algebra import (
     derivative,
 )
 from drsurvey.estimation.equations.problem import Problem, Weights
-
-# Elements in a slab of the matrix that is scaled and multiplied while it is still in the cache.
-_SLAB = 120_000
 
 # Free factors, and the row multipliers that the held factors come to.
 _Product = tuple[tuple[Curve, ...], Floats | float]
@@ -71,37 +68,6 @@ class LinearSystem:
     def jacobian(self, theta: Floats, columns: Ints) -> Floats:
         chosen = (np.arange(0, theta.size, theta.shape[1])[:, None] + columns).ravel()
         return self.matrix.take(chosen, 0).take(chosen, 1)
-
-
-def slabs(x: Floats, columns: Ints) -> Iterator[tuple[slice, Floats]]:
-    """The chosen columns of a segment, a run of rows at a time."""
-    length = max(512, _SLAB // len(columns))
-    for start in range(0, x.shape[1], length):
-        rows = slice(start, start + length)
-        yield rows, x[:, rows] if len(columns) == len(x) else x[columns, rows]
-
-
-def add_grams(
-    out: Floats, x: Floats, columns: Ints, slopes: Mapping[tuple, Floats], counted: Bools
-) -> None:
-    """Add X' diag(slopes[k, m]) X to out[k, :, m, :]. Slopes are zero outside `counted`."""
-    sparse = 2 * np.count_nonzero(counted) < len(counted)
-    signs = {
-        pair: 1 if slope.min() >= 0 else -1 if slope.max() <= 0 else 0
-        for pair, slope in slopes.items()
-    }
-    for run, slab in slabs(x, columns):
-        rows: slice | Ints = run
-        if sparse:
-            inside = counted[run].nonzero()[0]
-            rows, slab = run.start + inside, slab.take(inside, 1)
-        for (k, m), slope in slopes.items():
-            if sign := signs[k, m]:
-                # BLAS halves the work for a matrix times its own transpose.
-                root = slab * np.sqrt(np.abs(slope[rows]))
-                out[k, :, m, :] += sign * (root @ root.T)
-            else:
-                out[k, :, m, :] += (slab * slope[rows]) @ slab.T
 
 
 class Equations:
@@ -194,7 +160,7 @@ class WeightedEquations:
         for name in names:
             x, weights = self._segments[name].x, self._weights[name]
             for k, rows in self._equations.rows(theta, name).items():
-                total[k] += x @ (rows * weights)
+                total[k] += x.totals(rows * weights)
         return total
 
     def value(self, theta: Floats) -> Floats:
@@ -211,7 +177,7 @@ class WeightedEquations:
         for name in self._equations.varying:
             slopes = self._equations.slopes(theta, name)
             weighted = {pair: slope * self._weights[name] for pair, slope in slopes.items()}
-            add_grams(raw, self._segments[name].x, columns, weighted, self._weights[name] != 0)
+            self._segments[name].x.add_grams(raw, columns, weighted, self._weights[name] != 0)
         jacobian = (self._equations.mixer @ raw.reshape(n_models, -1)).reshape(size, size)
         if self._equations.ridge is not None:
             jacobian.flat[:: size + 1] += self._equations.ridge[:, columns].ravel()
@@ -241,6 +207,5 @@ class WeightedEquations:
         variance = np.zeros((len(theta), len(columns)))
         for name, share in self._equations.by_chance.items():
             squares = share * np.square(self.mixed_rows(theta, name))
-            for part, slab in slabs(self._segments[name].x, columns):
-                variance += squares[:, part] @ np.square(slab).T
+            variance += self._segments[name].x.squares(squares, columns)
         return np.sqrt(variance)

@@ -8,7 +8,7 @@ import numpy as np
 
 from drsurvey._typing import Floats, Ints
 from drsurvey.estimation.equations.algebra import Coefs, Segment
-from drsurvey.estimation.equations.blocks import Block, Equations, WeightedEquations, add_grams
+from drsurvey.estimation.equations.blocks import Block, Equations, WeightedEquations
 from drsurvey.estimation.equations.problem import Problem, Weights
 
 # Relative hazards are kept within this many units of log, so that no risk set sums to zero.
@@ -79,14 +79,14 @@ class _CoxScore(WeightedEquations):
         assert isinstance(spells, Spells) and spells.y is not None
         self._spells, self._w, self.ended = spells, weights[equations.arm], spells.y
         self._events = np.bincount(spells.steps, self._w * spells.y)[1:]
-        self._anchor = spells.x @ spells.y / np.sqrt(spells.y.sum())
+        self._anchor = spells.x.totals(spells.y) / np.sqrt(spells.y.sum())
         self._theta: Floats | None = None
 
     def expected(self, theta: Floats) -> Floats:
         """Each row's cumulative hazard at the end of its follow-up."""
         if theta is not self._theta:
             steps = self._spells.steps
-            self._theta, self._risk = theta, relative_hazards(self._spells.predictor(theta[0]))
+            self._theta, self._risk = theta, relative_hazards(self._spells.x.predictor(theta[0]))
             self._sums = at_risk(steps, self._w * self._risk, len(self._events))
             baseline = np.append(0, share_of(self._events, self._sums).cumsum())
             self._expected = self._risk * baseline[steps]
@@ -94,17 +94,17 @@ class _CoxScore(WeightedEquations):
 
     def value(self, theta: Floats) -> Floats:
         mixer, ridge = self._equations.mixer, self._equations.ridge
-        score = self._spells.x @ (self._w * (self.expected(theta) - self.ended))
+        score = self._spells.x.totals(self._w * (self.expected(theta) - self.ended))
         value = mixer @ (score + self._anchor * (self._anchor @ theta[0]))[None]
         return value if ridge is None else value + ridge * theta
 
     def jacobian(self, theta: Floats, columns: Ints) -> Floats:
         x, steps, size = self._spells.x, self._spells.steps, len(columns)
         gram = np.zeros((1, size, 1, size))
-        add_grams(gram, x, columns, {(0, 0): self._w * self.expected(theta)}, self._w != 0)
+        x.add_grams(gram, columns, {(0, 0): self._w * self.expected(theta)}, self._w != 0)
         mass, means = self._w * self._risk, np.empty((size, len(self._events)))
         for k, j in enumerate(columns):
-            means[k] = at_risk(steps, mass * x[j], len(self._events))
+            means[k] = at_risk(steps, mass * x.column(j), len(self._events))
         means *= share_of(np.sqrt(self._events), self._sums)
         anchor = self._anchor[columns]
         jacobian = gram[0, :, 0] - means @ means.T + np.outer(anchor, anchor)

@@ -95,6 +95,11 @@ class Problem:
         arms = {a: replace(self.segments[a], y=y[rows]) for a, rows in self.positions.items()}
         return replace(self, segments={**self.segments, **arms}, scaling=scaling)
 
+    def held(self) -> Problem:
+        """The same, with its columns in the form that is fastest for many passes."""
+        segments = {name: replace(s, x=s.x.held()) for name, s in self.segments.items()}
+        return replace(self, segments=segments)
+
     def chance_shares(self, role: str) -> dict[str, float]:
         """For each segment that varies by chance, the share of its sum of squares that does.
 
@@ -128,68 +133,3 @@ class Problem:
         for arm, rows in self.positions.items():
             joined[rows] = values[arm]
         return joined
-
-
-def outcome_units(
-    endog: Floats, family: str, link: str, exposure: Floats | None = None
-) -> tuple[float, float]:
-    """The outcome's centre and scale."""
-    if family == "binomial":
-        return 0.0, 1.0
-    if link == "identity":
-        # Only the Gaussian likelihood, which the comparators use, is unchanged by a shift.
-        mean = float(np.average(endog, weights=exposure))
-        spread = float(np.sqrt(np.average(np.square(endog - mean), weights=exposure)))
-        return mean if family == "gaussian" else 0.0, spread
-    return 0.0, float(np.average(np.abs(endog), weights=exposure))
-
-
-def standardise(
-    endog: Floats,
-    positions: Mapping[str, Ints],
-    exog: Floats,
-    survey_exog: Floats,
-    survey_weights: Floats,
-    *,
-    names: Sequence[str],
-    groups: Ints | None = None,
-    family: str = "gaussian",
-    link: str = "identity",
-    exact: bool = False,
-    nested: bool = False,
-    exposure: Floats | None = None,
-) -> Problem:
-    """Standardise each column but the first, the intercept, on both data sets pooled.
-
-    `positions` gives each arm's rows under its label, the reference last. Columns that only the
-    sample has are zero in the survey's segment. An `exact` population takes no part in the
-    standardising, so that a table of its means gives what its rows would.
-    """
-    (n, n_columns), n_shared = exog.shape, survey_exog.shape[1]
-    x = {arm: np.ones((n_columns, len(rows))) for arm, rows in positions.items()}
-    x[SURVEY] = np.zeros((n_columns, len(survey_exog)))
-    x[SURVEY][0] = 1.0
-    center, scale = np.zeros(n_columns), np.ones(n_columns)
-    # A column at a time, so that no temporary is the size of the matrix.
-    for j in range(1, n_columns):
-        column = np.concatenate([exog[:, j], survey_exog[:, j] if j < n_shared else []])
-        counted = column[:n] if exact else column
-        center[j] = counted.mean()
-        column -= center[j]
-        scale[j] = np.sqrt(counted @ counted / len(counted)) or 1.0
-        column /= scale[j]
-        for arm, rows in positions.items():
-            x[arm][j] = column[rows]
-        if j < n_shared:
-            x[SURVEY][j] = column[n:]
-
-    scaling = Scaling(center, scale, *outcome_units(endog, family, link, exposure))
-    y = (endog - scaling.outcome_center) / scaling.outcome_scale
-    relative = None if exposure is None else exposure / exposure[exposure > 0].mean()
-    segments = {
-        arm: Segment(x[arm], y[rows], None if relative is None else relative[rows])
-        for arm, rows in positions.items()
-    }
-    weights: dict[str, Floats] = {arm: np.ones(len(rows)) for arm, rows in positions.items()}
-    segments[SURVEY], weights[SURVEY] = Segment(x[SURVEY]), survey_weights
-    return Problem(segments, weights, positions, groups, scaling, names, n_shared, exact, nested)

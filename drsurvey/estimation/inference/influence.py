@@ -115,7 +115,7 @@ class Linearisation:
         direction = per_unit * self._stage.mixer.T @ direction
         for name in self._equations.products:
             for k, values in self._equations.rows(self._theta, name).items():
-                rows[name] -= values * self.problem.segments[name].predictor(direction[k])
+                rows[name] -= values * self.problem.segments[name].x.predictor(direction[k])
 
     def leverage(self) -> Floats:
         """Each sample row's trace of J^-1 J_i over the outcome models' coefficients.

@@ -1,5 +1,6 @@
 """Solving an estimator's blocks together at given penalties."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,8 +32,8 @@ def _check_finite_root(stage: Stage, solver: Newton, problem: Problem) -> None:
         )
     except active_set.NoStep:
         raise NoSolution(stage, solver.system, theta) from None
-    for arm in problem.arms:
-        if not np.abs(step @ problem.segments[arm].x).max() < 0.1:
+    for arm, own in itertools.product(problem.arms, step):
+        if not np.abs(problem.segments[arm].x.predictor(own)).max() < 0.1:
             raise NoSolution(stage, solver.system, theta, direction=step)
 
 

@@ -32,11 +32,11 @@ class NoSolution(Exception):
     def _out_of_reach(self, problem: Problem) -> Floats:
         """How far each column's population mean lies outside the values of some arm."""
         weights = problem.weights[SURVEY]
-        target = problem.segments[SURVEY].x @ weights / weights.sum()
+        target = problem.segments[SURVEY].x.totals(weights) / weights.sum()
         gap = np.zeros(len(target))
         for arm in problem.arms:
-            x = problem.segments[arm].x
-            gap = np.maximum(gap, np.maximum(x.min(axis=1) - target, target - x.max(axis=1)))
+            low, high = problem.segments[arm].x.extremes()
+            gap = np.maximum(gap, np.maximum(low - target, target - high))
         gap[problem.n_shared :] = 0
         return gap * (gap > 1e-12) * (gap >= self.stage.thresholds.min(axis=0))
 

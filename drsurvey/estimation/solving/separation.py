@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.solving.failure import no_solution_error
 from drsurvey.estimation.solving.stages import Stage
@@ -20,21 +20,28 @@ def _beyond_arms(problem: Problem) -> Floats:
     """For columns whose population mean is outside an arm's range, the share that is outside."""
     shares, d = np.zeros(len(problem.names)), problem.weights[SURVEY]
     arms = [problem.segments[arm].x for arm in problem.arms]
-    means = problem.segments[SURVEY].x @ d / d.sum()
+    survey = problem.segments[SURVEY].x
+    means = survey.totals(d) / d.sum()
     for arm, x in zip(problem.arms, arms, strict=True):
-        if (exposure := problem.segments[arm].exposure) is not None and not exposure.all():
-            x = x[:, exposure > 0]
-        low, high = x.min(axis=1) - 1e-9, x.max(axis=1) + 1e-9
+        exposure = problem.segments[arm].exposure
+        seen = None if exposure is None or exposure.all() else exposure > 0
+        low, high = x.extremes(seen)
+        low, high, n = low - 1e-9, high + 1e-9, x.shape[1] if seen is None else seen.sum()
         for j in np.flatnonzero((means < low) | (means > high)):
             # The sample stands for the population in the columns that the survey lacks.
             shared = j < problem.n_shared
-            values = problem.segments[SURVEY].x[j] if shared else np.hstack([a[j] for a in arms])
+            values = np.hstack([part.column(j) for part in ([survey] if shared else arms)])
             share = np.average(
                 (values < low[j]) | (values > high[j]), weights=d if shared else None
             )
-            if share > max(_LARGE_SHARE, _EXPECTED_ROWS / x.shape[1]):
+            if share > max(_LARGE_SHARE, _EXPECTED_ROWS / n):
                 shares[j] = max(shares[j], share)
     return shares
+
+
+def _apart(first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> Bools:
+    """Whether two ranges do not meet."""
+    return (first[0] > second[1]) | (second[0] > first[1])
 
 
 def _splitting(problem: Problem) -> Floats:
@@ -47,16 +54,10 @@ def _splitting(problem: Problem) -> Floats:
         k = np.count_nonzero(event)
         orders = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
         if orders > _NO_CHANCE and not y[~event].any():
-            # A few rows of each kind clear nearly every column.
-            suspects = np.arange(len(x))
-            for limit in (50, n):
-                a, b = (
-                    x[np.ix_(suspects, np.flatnonzero(side)[:limit])] for side in (event, ~event)
-                )
-                suspects = suspects[
-                    (a.min(axis=1) > b.max(axis=1)) | (b.min(axis=1) > a.max(axis=1))
-                ]
-            found[suspects] = 1
+            # A few rows of each kind nearly always clear every column.
+            few = (x.take(x.every, np.flatnonzero(side)[:50]) for side in (event, ~event))
+            if _apart(*((part.min(axis=1), part.max(axis=1)) for part in few)).any():
+                found[_apart(x.extremes(event), x.extremes(~event))] = 1
     return found
 
 

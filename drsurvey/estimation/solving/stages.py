@@ -56,7 +56,8 @@ class Stage:
 
     def saturates(self, theta: Floats, problem: Problem) -> bool:
         """Whether the coefficients are as large as separation makes them."""
-        spreads = ((theta @ problem.segments[arm].x).std(axis=1).max() for arm in problem.arms)
+        columns = [problem.segments[arm].x for arm in problem.arms]
+        spreads = (x.predictor(coef).std() for x in columns for coef in theta)
         return not self.block.is_linear and max(spreads) > _SATURATING
 
     def unpenalised_on(self, columns: Bools) -> Stage:

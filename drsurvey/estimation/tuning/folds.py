@@ -11,7 +11,6 @@ from drsurvey.estimation.equations.blocks import (
     LinearSystem,
     System,
     WeightedEquations,
-    slabs,
 )
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.solving.newton import FEW_COLUMNS, Newton
@@ -99,10 +98,8 @@ def _row_norms(equations: Equations) -> Callable[[tuple[int, ...]], dict[str, Fl
 
     @cache
     def norms(columns: tuple[int, ...]) -> dict[str, Floats]:
-        parts = {
-            n: slabs(equations.problem.segments[n].x, np.array(columns)) for n in equations.varying
-        }
-        return {n: np.hstack([np.einsum("an,an->n", x, x) for _, x in parts[n]]) for n in parts}
+        segments = equations.problem.segments
+        return {name: segments[name].x.lengths(np.array(columns)) for name in equations.varying}
 
     return norms
 

@@ -1,10 +1,9 @@
 """The loss that a block would have on rows left out, from one fit on all of them."""
 
 import numpy as np
-from scipy import sparse
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.estimation.equations.blocks import add_grams
+from drsurvey.estimation.equations.columns import Columns
 from drsurvey.estimation.equations.leverage import MAX_LEVERAGE, traces
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.estimation.solving.penalties import per_coefficient
@@ -14,12 +13,6 @@ _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 # A coefficient counts as half fitted when it is this share of the penalty's pull on it.
 # Counting it whole from the moment that it enters would make the loss jump.
 _HALF_FITTED = 0.2
-
-
-def by_group(groups: Ints, n_groups: int, rows: Floats, x: Floats) -> Floats:
-    """Each group's sum of rows times x, groups by columns."""
-    members = sparse.csr_array((rows, (groups, np.arange(len(rows)))), (n_groups, len(rows)))
-    return members @ x.T
 
 
 class LeaveOneOut:
@@ -81,20 +74,20 @@ class LeaveOneOut:
             rows = {k: values * weights for k, values in equations.rows(theta, name).items()}
             if groups is not None:
                 for k, values in rows.items():
-                    sums[:, k] += by_group(groups, len(sums), values, x[columns])
-            elif varies or len(x) > FEW_COLUMNS:
+                    sums[:, k] += x.by_group(groups, len(sums), values, columns)
+            elif varies or x.shape[0] > FEW_COLUMNS:
                 meat += _outer_sum(rows, x, columns, len(theta))
             else:
                 if name not in self._fixed:
-                    self._fixed[name] = _outer_sum(rows, x, np.arange(len(x)), len(theta))
+                    self._fixed[name] = _outer_sum(rows, x, x.every, len(theta))
                 meat += self._fixed[name][:, columns][..., columns]
         return meat + np.tensordot(sums, sums, (0, 0))
 
 
-def _outer_sum(rows: dict[int, Floats], x: Floats, columns: Ints, n_models: int) -> Floats:
+def _outer_sum(rows: dict[int, Floats], x: Columns, columns: Ints, n_models: int) -> Floats:
     total = np.zeros((n_models, len(columns)) * 2)
     pairs = {(k, m): rows[k] * rows[m] for k in rows for m in rows if k <= m}
-    add_grams(total, x, columns, pairs, np.ones(x.shape[1], dtype=bool))
+    x.add_grams(total, columns, pairs)
     for k, m in pairs:
         total[m, :, k, :] = total[k, :, m, :]
     return total

@@ -10,9 +10,10 @@ from drsurvey.estimation.equations.algebra import Coefs
 from drsurvey.estimation.equations.problem import Problem
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.solving.failure import NoSolution
+from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.estimation.tuning.descent import Descent
-from drsurvey.estimation.tuning.leave_one_out import LeaveOneOut, by_group
+from drsurvey.estimation.tuning.leave_one_out import LeaveOneOut
 from drsurvey.estimation.tuning.omitted import bias_left, gaps_left
 from drsurvey.estimation.tuning.path import LamPath
 from drsurvey.estimation.tuning.search import Choice
@@ -39,6 +40,7 @@ _GROSS = 0.25
 # The bias left passes if it is within so many of its own standard errors, or this share of the
 # estimate's. Past that, the outcome models' lam falls, by at most this factor.
 _BIAS_OF_MEANS, _BIAS_OF_EFFECTS, _SLIGHT, _MOST_LOWERED = 2.0, 1.3, 0.25, 5.0
+_MOST_SUMS = 10_000_000
 
 
 class _SteadyDescent(Descent):
@@ -64,18 +66,30 @@ class _SteadyDescent(Descent):
         problem, columns = self.problem, np.flatnonzero(penalised.any(axis=0))
         if problem.groups is None or not len(columns):
             return 1.0
+        # Each group has a sum for each column, so the median is taken over a spread of them.
+        most = max(FEW_COLUMNS, _MOST_SUMS // problem.n_groups)
+        if len(columns) > most:
+            size = problem.segments[problem.arms[0]].x.totals(problem.weights[problem.arms[0]])
+            order = columns[np.argsort(size[columns], kind="stable")]
+            columns = np.sort(order[np.linspace(0, len(order) - 1, most).astype(int)])
         sums = np.zeros((len(penalised), problem.n_groups, len(columns)))
         apart, outside = np.zeros((2, len(columns)))
         for name in self.equations.by_chance:
-            x, groups = problem.segments[name].x[columns], problem.groups_of(name)
-            x = x - x.mean(axis=1, keepdims=True)
+            x, groups = problem.segments[name].x, problem.groups_of(name)
+            mean = x.totals(np.full(x.shape[1], 1 / x.shape[1]))[columns]
             mixed = self.system.mixed_rows(self.null, name)
-            squares = np.square(x) @ np.square(mixed).sum(axis=0)
+            mass = np.square(mixed).sum(axis=0)
+            squares = x.squares(mass, columns) - mean * (
+                2 * x.totals(mass)[columns] - mean * mass.sum()
+            )
+            squares = np.maximum(squares, 0)
             apart += squares
             if groups is None:
                 outside += squares
-            else:
-                sums += [by_group(groups, problem.n_groups, rows, x) for rows in mixed]
+                continue
+            for out, rows in zip(sums, mixed, strict=True):
+                out += x.by_group(groups, len(out), rows, columns)
+                out -= np.outer(np.bincount(groups, rows, len(out)), mean)
         together = np.square(sums).sum(axis=(0, 1)) + outside
         return max(1.0, float(np.median((together + 1e-300) / (apart + 1e-300))))
 

@@ -8,7 +8,7 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from drsurvey.estimation.censoring import hazards, pseudo
 from drsurvey.estimation.censoring.timeline import Timeline
-from drsurvey.estimation.equations.problem import standardise
+from drsurvey.estimation.equations.standardising import standardise
 from drsurvey.estimation.fitting import FitOptions
 from tests.toy import differentiate
 

@@ -3,7 +3,7 @@ import pytest
 
 from drsurvey.estimation.equations.blocks import Block, Equations
 from drsurvey.estimation.equations.links import LINKS
-from drsurvey.estimation.equations.problem import standardise
+from drsurvey.estimation.equations.standardising import standardise
 from drsurvey.estimation.estimators import comparators
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.estimators.doubly_robust import bias_reduced

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from drsurvey.estimation.equations.problem import standardise
+from drsurvey.estimation.equations.standardising import standardise
 from drsurvey.estimation.tuning.folds import assign_folds
 from drsurvey.study.joined import label_arms
 from tests.toy import FAMILIES, toy
