@@ -4,6 +4,7 @@ import io
 
 import pandas as pd
 import pytest
+from statsmodels.regression.linear_model import OLS
 
 from drsurvey import DataError
 from drsurvey.reporting.tables import TextTable
@@ -43,8 +44,7 @@ def test_a_width_that_cannot_hold_the_columns_is_refused():
 
 
 def test_a_table_added_by_statsmodels_is_shown_and_escaped():
-    results = quick()
-    summary = results.summary()
-    summary.add_table_params(results, xname=["<first>", "second", "third"])
+    summary, other = quick().summary(), OLS([1.0, 2.0, 4.0], [1.0, 1.0, 1.0]).fit()
+    summary.add_table_params(other, xname=["<first>"])
     assert "<first>" in summary.as_text() and "<first>" in summary.as_csv()
     assert "&lt;first&gt;" in summary.as_html() and "$<$first$>$" in summary.as_latex()

@@ -9,7 +9,6 @@ from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.estimation.solving.penalties import per_coefficient
 from drsurvey.estimation.tuning.descent import Descent
 
-_GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 # A coefficient counts as half fitted when it is this share of the penalty's pull on it.
 # Counting it whole from the moment that it enters would make the loss jump.
 _HALF_FITTED = 0.2
@@ -21,18 +20,22 @@ class LeaveOneOut:
     def __init__(self, descent: Descent) -> None:
         self._descent = descent
         self._fixed: dict[str, Floats] = {}
+        self._last: tuple[float, Floats, Floats] | None = None
 
     def apparent_loss(self) -> float:
-        """The integral of the equations along the line from the null model.
+        """The integral of the equations along the path, from where this was first asked.
 
         Where the equations are a loss's gradient, as least squares' are, this is that loss.
+        Elsewhere an integral depends on its way, and only along the path do the equations say
+        what each step gains.
         """
-        descent = self._descent
-        step, ridge = descent.solver.theta - descent.null, descent.stage.ridge
-        shares = [0.5] if descent.stage.block.is_linear else _GAUSS
-        points = [descent.null + share * step for share in shares if step.any()]
-        values = (descent.system.value(at) - (0 if ridge is None else ridge * at) for at in points)
-        return float(sum((value * step).sum() for value in values) / len(shares))
+        solver, ridge = self._descent.solver, self._descent.stage.ridge
+        theta = solver.theta
+        value = solver.value if ridge is None else solver.value - ridge * theta
+        loss, before, earlier = self._last or (0.0, theta, value)
+        loss += float(((value + earlier) * (theta - before)).sum() / 2)
+        self._last = loss, theta, value
+        return loss
 
     def optimism(self, lam: float) -> float:
         """What leaving out adds to the loss: the sum of U' J^-1 U over rows, or over groups.
