@@ -1,4 +1,4 @@
-"""Draw the figures of diagnostics.md and outcomes.md into docs/figures."""
+"""Draw the figures of the manual and the README into docs/figures."""
 
 from pathlib import Path
 
