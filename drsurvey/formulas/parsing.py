@@ -37,6 +37,10 @@ class Dot:
     columns: tuple[tuple[str, str], ...]  # the code and the name of each
     removable: frozenset[str]  # the folded names that may be subtracted though it lacks them
 
+    @functools.cached_property
+    def codes(self) -> dict[str | None, str]:
+        return {name: code for code, name in self.columns}
+
 
 @dataclass
 class _Context:
@@ -156,8 +160,7 @@ def _factors(code: str, context: _Context) -> list[Term]:
         context.n_dots += 1
         return [(own,) for own, _ in context.dot.columns]
     # A column is one term however it is quoted, so that it can be taken out again.
-    name = describe(code).plain
-    return [(next((own for own, column in context.dot.columns if column == name), code),)]
+    return [(context.dot.codes.get(describe(code).plain, code),)]
 
 
 def _interact(left: list[Term], right: list[Term]) -> list[Term]:

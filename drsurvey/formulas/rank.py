@@ -17,7 +17,7 @@ from drsurvey.frames.wording import listing
 _TOLERANCE = 1e-10
 _ROUNDING = 1e-13  # of a column's values, relative to their size
 _LARGEST_ENTRY = 1e140  # whose squares can still be summed
-_CHUNK = 1 << 21  # cells of the matrix that are copied at a time
+_CHUNK = 1 << 18  # cells of the matrix that are copied at a time
 _BLOCK, _STRIP = 64, 256
 _ORDER_MATTERS = (
     " A penalised fit depends on which are dropped, and so on the order of the terms. Writing the "

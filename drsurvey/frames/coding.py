@@ -94,9 +94,8 @@ def _difference(sample: Floats, survey: Floats) -> str:
     if all(np.count_nonzero(x[1:] != x[:-1]) < 10 for x in (a, b)):
         return _recoded(np.unique(sample[sample == sample]), np.unique(survey[survey == survey]))
     (a_low, a_high), (b_low, b_high) = ((x[len(x) // 10], x[-1 - len(x) // 10]) for x in (a, b))
-    sizes = [np.sort(np.abs(x[x != 0])) for x in (a, b)]
-    typical = sorted(size[len(size) // 2] for size in sizes if len(size) >= 5)
-    far_apart = len(typical) == 2 and typical[1] > _RATIO * typical[0]
+    size_a, size_b = _typical_size(a), _typical_size(b)
+    far_apart = size_a > _RATIO * size_b or size_b > _RATIO * size_a
     if a_low > b_high or b_low > a_high or far_apart or b[0] == b[-1] != 0:
         return (
             f"most values are from {a_low:.4g} to {a_high:.4g} in the sample, and from "
@@ -107,7 +106,16 @@ def _difference(sample: Floats, survey: Floats) -> str:
 
 def _picked(values: Floats) -> Floats:
     """Some of the values, in order."""
-    return np.sort(values[_positions(len(values))])
+    picked = values[_positions(len(values))]
+    picked.sort()
+    return picked
+
+
+def _typical_size(values: Floats) -> float:
+    """The median size of the values that are not zero, or NaN if they are too few."""
+    sizes, n = np.abs(values), np.count_nonzero(values)
+    sizes.sort()
+    return sizes[n // 2 - n] if n >= 5 else math.nan
 
 
 @functools.lru_cache(maxsize=4)

@@ -107,9 +107,8 @@ def read_column(series: Any, frame_name: str, column_name: str) -> Floats | pd.C
         )
     if not isinstance(series, pd.Series):
         series = pd.Series(series)
-    if not holds_numbers(series):
+    if (dtype := series.dtype).kind not in "biuf":
         return read_cells(series, frame_name, column_name).values()
-    dtype = series.dtype
     if isinstance(dtype, np.dtype):
         values = np.asarray(series.values, dtype=np.float64)
     else:

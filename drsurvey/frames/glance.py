@@ -1,7 +1,7 @@
 """What one pass over a numeric column shows, which clears most columns of most checks."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,8 @@ def is_varied(values: Floats) -> bool:
     return values.ndim > 1 or len(set(values[:20].tolist())) > 2
 
 
-def pieces(values: Floats) -> Iterator[Floats]:
+def pieces(values: Floats) -> Iterable[Floats]:
     """Contiguous parts of a column. That of a C-ordered matrix is slow to read more than once."""
-    for start in range(0, len(values), _PIECE):
-        yield np.ascontiguousarray(values[start : start + _PIECE])
+    if 0 < len(values) <= _PIECE:
+        return [values]
+    return (np.ascontiguousarray(values[k : k + _PIECE]) for k in range(0, len(values), _PIECE))

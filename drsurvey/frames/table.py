@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError
-from drsurvey.frames.columns import Cells, as_numbers, holds_numbers, read_cells, read_column
+from drsurvey.frames.columns import Cells, as_numbers, read_cells, read_column
 from drsurvey.frames.glance import Glance, glance_at
 from drsurvey.frames.wording import why_absent
 
@@ -20,15 +20,17 @@ Values: TypeAlias = Floats | pd.Categorical
 # Past this many rows, numbers that are not the frame's own are made again when needed: keeping them
 # would take as much memory as the design matrix.
 _CACHED_ROWS = 50_000
+_COPIED_CELLS = 1 << 20  # up to here, a copy of several columns costs less than asking for each
 
 
 @dataclass
 class _Source:
     """A column on all of a frame's rows, with what has been read of it."""
 
-    series: Any  # a frame, if several columns have the name
+    series: Any  # a frame, if several columns have the name; None if `clean` came without it
+    dtype: Any
     cells: Cells | None = None  # if it is not stored as numbers
-    own: Floats | None = None  # the frame's own numbers, if they need no cleaning
+    clean: Floats | None = None  # its numbers, if keeping them takes little memory or none
 
 
 class Table:
@@ -67,23 +69,37 @@ class Table:
             self._values[column] = values
         return values
 
+    def read_ahead(self, columns: Collection[str]) -> None:
+        """Take those of the columns that hold floats in one piece, if that is quicker."""
+        frame, double = self.frame, np.dtype(np.float64)
+        if len(frame) * len(columns) > _COPIED_CELLS or not frame.columns.is_unique:
+            return
+        held = enumerate(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
+        found = {name: j for j, (name, dtype) in held if name in columns and dtype is double}
+        block = frame.take([*found.values()], axis=1).to_numpy(double).T
+        block = as_numbers(block.ravel(), self.name, "").reshape(block.shape)
+        for name, values in zip(found, block, strict=True):
+            self._sources[name] = _Source(None, double, clean=values)
+
     def _source(self, column: str) -> _Source:
         if column not in self._sources:
             self.require(column)
-            self._sources[column] = _Source(self.frame[column])
+            series = self.frame[column]
+            dtype = series.dtype if series.ndim == 1 else np.dtype(object)
+            self._sources[column] = _Source(series, dtype)
         return self._sources[column]
 
     def _read(self, source: _Source, column: str) -> Values:
         series = source.series
-        if source.own is not None:
-            return source.own
-        if series.ndim == 1 and not holds_numbers(series):
+        if source.clean is not None:
+            return source.clean
+        if source.dtype.kind not in "biuf" and series.ndim == 1:
             source.cells = source.cells or read_cells(series, self.name, column)
             return source.cells.values()
         values = read_column(series, self.name, column)
-        is_large = len(series) > _CACHED_ROWS
-        if is_large and series.dtype == float and np.may_share_memory(values, series.values):
-            source.own = values
+        is_large = len(values) > _CACHED_ROWS
+        if is_large and source.dtype == float and np.may_share_memory(values, series.values):
+            source.clean = values
         return values
 
     def nonzeros(self, column: str) -> tuple[Ints, Floats] | None:
@@ -118,8 +134,7 @@ class Table:
 
     def dtype(self, column: str) -> Any:
         """The dtype that the column has in the user's frame."""
-        series = self._source(column).series
-        return series.dtype if series.ndim == 1 else np.dtype(object)
+        return self._source(column).dtype
 
     def glance(self, column: str) -> Glance:
         """The extremes and the like of a column that is read as numbers."""

@@ -79,7 +79,10 @@ def assemble(
     if population.has_second_frame(design):
         survey = Table(survey_frame, "survey", np.flatnonzero(design.domain & (design.weights > 0)))
     n_survey_given = 0 if survey is None else len(survey)
-    check_fill_values(sample, {c: None for f in request.factors.values() for c in f.needs()})
+    needed = {c: None for f in request.factors.values() for c in f.needs()}
+    for table in [sample] if survey is None else [sample, survey]:
+        table.read_ahead(needed)
+    check_fill_values(sample, needed)
     check_size(n_given + n_survey_given, n_terms, n_sparse)
 
     sample, groups, notes = _complete_sample(request, sample, reader.gaps(sample))

@@ -234,3 +234,14 @@ def test_small_codes_hold_every_level(n_levels):
     coded = stack_levels([table.Table(frame, "sample")], "site")
     assert coded.occurring() == labels
     assert coded.codes.tolist() == [*range(n_levels), -1]
+
+
+def test_columns_read_in_one_piece_are_those_read_one_by_one():
+    columns = {"a": [2.0**-260, np.nan, 1], "k": [1, 2, 3], "s": ["x", "y", ""], "b": [4.0, 5, 6]}
+    frame = pd.DataFrame(columns).assign(single=np.float32(6.1))
+    alone, together = (table.Table(frame, "sample", np.array([0, 1, 1])) for _ in range(2))
+    together.read_ahead([*frame, "absent"])
+    for name in frame:
+        assert together.dtype(name) == frame[name].dtype
+        pd.testing.assert_series_equal(pd.Series(together[name]), pd.Series(alone[name]))
+    assert together["a"][0] == 0
