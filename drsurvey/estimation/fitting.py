@@ -1,6 +1,7 @@
 """From an estimator and options to its coefficients: tune, descend the path, solve, refit."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from drsurvey.estimation.solving.stages import Stage
 from drsurvey.estimation.tuning import search
 from drsurvey.estimation.tuning.folds import assign_folds
 from drsurvey.estimation.tuning.paper_rule import PaperRule
+from drsurvey.estimation.tuning.sketch import corrected_sketch
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.estimation.tuning.steady_rule import SteadyLam, SteadyRule
 from drsurvey.exceptions import ConvergenceError
@@ -113,6 +115,31 @@ def _rule(
     )
 
 
+def _penalised(
+    stages: Sequence[Stage],
+    problem: Problem,
+    null: Coefs,
+    rule: search.Rule,
+    lam: Sequence[float] | None,
+    tick: Callable[[], object],
+) -> Solution:
+    """A large problem's paths are walked on a sketch, unless that meets any trouble."""
+
+    def on(rows: Problem) -> Solution:
+        if lam is None:
+            return search.tuned(stages, rows, null, rule)
+        return search.at_given(stages, rows, null, rule, lam)
+
+    with suppress(NoSolution):
+        if isinstance(rule, SteadyRule) and (few := corrected_sketch(stages, problem, null, rule)):
+            near = on(few)
+            if not near.notes:
+                tick()
+                coefs, residual = solve_stages(near.stages, problem, problem.weights, near.coefs)
+                return replace(near, coefs=coefs, residual=residual)
+    return on(problem.held())
+
+
 def fit(
     problem: Problem,
     estimator: Estimator,
@@ -137,15 +164,12 @@ def fit(
                 _check_enough_rows(problem, stages)
                 solved = solve_stages(stages, problem, problem.weights, null)
                 return Solution(tuple(stages), *solved)
-            problem = problem.held()
-            rule = _rule(problem, estimator, options, tick)
             if options.steady:
                 check_answerable(stages, problem)
-            if options.lam is None:
-                solution = search.tuned(stages, problem, null, rule)
-            else:
+            if options.lam is not None:
                 remedy = "A larger lam, or lam='cv', may also find one."
-                solution = search.at_given(stages, problem, null, rule, options.lam)
+            rule = _rule(problem, estimator, options, tick)
+            solution = _penalised(stages, problem, null, rule, options.lam, tick)
             if not options.refit:
                 return solution
             remedy = "The penalised equations have one: refit=False reports it."

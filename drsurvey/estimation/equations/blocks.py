@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -30,6 +30,9 @@ class Block:
     models: tuple[str, ...]
     equations: tuple[Total, ...]
     role: str = ""  # "weighting" or "outcome": which of the two penalties applies
+
+    # Whether each row adds a term of its own, whatever the other rows are.
+    is_additive: ClassVar[bool] = True
 
     @property
     def is_linear(self) -> bool:
@@ -168,6 +171,8 @@ class WeightedEquations:
         if self._constant is None:
             fixed = [name for name in equations.products if name not in equations.varying]
             self._constant = self._total(theta, fixed, np.zeros(theta.shape))
+            if equations.problem.gaps is not None:
+                self._constant += list(map(equations.problem.gaps, equations.block.equations))
         value = equations.mixer @ self._total(theta, equations.varying, self._constant.copy())
         return value if equations.ridge is None else value + equations.ridge * theta
 

@@ -40,6 +40,8 @@ def share_of(part: np.ndarray, whole: Floats) -> Floats:
 class CoxBlock(Block):
     """One hazard in one arm."""
 
+    is_additive = False
+
     def bind(
         self, problem: Problem, coefs: Coefs, mixer: Floats, ridge: Floats | None = None
     ) -> Equations:

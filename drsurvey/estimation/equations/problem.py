@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.estimation.equations.algebra import Segment
+from drsurvey.estimation.equations.algebra import Segment, Total
 
 # Arms can bear the levels of a treatment, and no level begins with a space.
 SURVEY = " survey"
@@ -58,6 +58,10 @@ class Problem:
     n_shared: int
     exact: bool = False  # whether the survey's totals are known without error
     nested: bool = False  # whether the sample's rows count as drawn from the survey's own
+    # For a sketch of a larger problem: the chance with which each row was taken, by segment,
+    # and what to add to a sum of terms times x.
+    chances: Mapping[str, Floats] = field(default_factory=dict)
+    gaps: Callable[[Total], Floats] | None = None
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -100,7 +104,7 @@ class Problem:
         segments = {name: replace(s, x=s.x.held()) for name, s in self.segments.items()}
         return replace(self, segments=segments)
 
-    def chance_shares(self, role: str) -> dict[str, float]:
+    def chance_shares(self, role: str) -> dict[str, Floats | float]:
         """For each segment that varies by chance, the share of its sum of squares that does.
 
         An arm that is most of a census leaves little to chance in how far it is from balance.
@@ -109,7 +113,7 @@ class Problem:
         if self.nested and role == "weighting":
             size = self.weights[SURVEY].sum()
             shares |= {arm: 1 - self.weights[arm].sum() / size for arm in self.arms}
-        return shares
+        return {name: share * self.chances.get(name, 1.0) for name, share in shares.items()}
 
     def groups_of(self, segment: str) -> Ints | None:
         """The groups of a segment's rows, or None if they are independent."""

@@ -152,7 +152,7 @@ class SteadyRule:
     estimator: Estimator
     tick: Callable[[], object]
 
-    def begin(self, stage: Stage, problem: Problem, null: Coefs, coefs: Coefs) -> Descent:
+    def begin(self, stage: Stage, problem: Problem, null: Coefs, coefs: Coefs) -> _SteadyDescent:
         relief = np.ones(stage.factor.shape)
         # A rough fit comes before the weights, which alone can say what is left unbalanced.
         if stage.block.role == "outcome" and coefs is not null:

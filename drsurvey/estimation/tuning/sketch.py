@@ -1,0 +1,133 @@
+"""A few of a large problem's rows, which stand in for all of them while penalties are chosen.
+
+Each sum over the few is corrected by its gap to the sum over all, taken near the solution. So the
+equations' values there are those of all rows, and the few supply only slopes and variances.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from drsurvey._typing import Floats, Ints
+from drsurvey.estimation.equations.algebra import Coefs, RowValues, Segment, Total, scaled
+from drsurvey.estimation.equations.columns import HeldColumns
+from drsurvey.estimation.equations.problem import Problem
+from drsurvey.estimation.solving.alternation import solve_stages
+from drsurvey.estimation.solving.stages import Stage
+from drsurvey.estimation.tuning.steady_rule import SteadyRule
+
+LEAST_ROWS, _ROWS_PER_COLUMN = 15_000, 250  # of a segment's sketch
+_WORTH_IT = 4  # times as many rows in some segment
+_MOST_CORRECTIONS = 8
+
+
+def _order(segment: Segment, weights: Floats) -> Ints:
+    """The rows, sorted by a number that depends on their values and not on the columns' order."""
+    own = [v for v in (segment.y, segment.exposure, weights / weights.mean()) if v is not None]
+    key = sum(np.pi**k * values for k, values in enumerate(own))
+    direction = np.cos(100 * segment.x.totals(np.cos(key)) / segment.size)
+    return np.argsort(key + segment.x.predictor(direction))
+
+
+def _unusual(segment: Segment) -> Floats:
+    """How much each row tells, about 1 on average: most in a rare level or with a rare outcome."""
+    lengths = segment.x.lengths(segment.x.every)
+    lengths /= lengths.mean()
+    if segment.y is not None and (variance := segment.y.var()):
+        lengths += np.square(segment.y - segment.y.mean()) / (3 * variance)
+    return lengths
+
+
+class _Sampler:
+    """Takes rows at even steps through their importance, in an order that is their own."""
+
+    def __init__(self, problem: Problem, size: int) -> None:
+        self._problem, self._size = problem, size
+        self._ranked = {
+            name: (_order(segment, problem.weights[name]), _unusual(segment))
+            for name, segment in problem.segments.items()
+            if segment.size > size
+        }
+
+    def sketch(self, weights: Total = (), coefs: Coefs | None = None) -> Problem:
+        """With fitted `weights`, heavy rows are taken more often too."""
+        problem, chances = self._problem, {}
+        segments, own_weights = dict(problem.segments), dict(problem.weights)
+        for name, (order, unusual) in self._ranked.items():
+            segment, mass = segments[name], problem.weights[name]
+            fitted = RowValues(segment, coefs or {}).sum(weights, name)
+            importance = unusual * (1 + (fitted / fitted.mean() if fitted.any() else 1)) * mass
+            # Powers of two add up without rounding, which could otherwise decide on a row.
+            importance = np.ldexp(1.0, np.frexp(importance / importance.mean() * np.e)[1])[order]
+            step = importance.sum() / self._size
+            taken = np.diff(importance.cumsum() // step, prepend=0) > 0
+            rows, chances[name] = order[taken], np.minimum(importance[taken] / step, 1)
+            y, exposure = (v if v is None else v[rows] for v in (segment.y, segment.exposure))
+            x = HeldColumns(segment.x.take(segment.x.every, rows))
+            segments[name], own_weights[name] = Segment(x, y, exposure), mass[rows] / chances[name]
+        return replace(problem, segments=segments, weights=own_weights, chances=chances).held()
+
+
+class _Gaps:
+    """What the sums of terms over all rows exceed a sketch's by, at some coefficients."""
+
+    def __init__(self, problem: Problem, sketch: Problem, coefs: Coefs) -> None:
+        self._problem, self._sketch, self._coefs = problem, sketch, coefs
+        self._known: dict[Total, Floats] = {}
+
+    def _total(self, problem: Problem, terms: Total) -> Floats:
+        name = terms[0].segment
+        rows = RowValues(problem.segments[name], self._coefs).sum(terms, name)
+        return problem.segments[name].x.totals(rows * problem.weights[name])
+
+    def __call__(self, terms: Total) -> Floats:
+        gap = np.zeros(len(self._problem.names))
+        for name in self._sketch.chances:
+            if own := [term for term in terms if term.segment == name]:
+                key = scaled(own, 1 / own[0].coef)
+                if key not in self._known:
+                    whole, part = (self._total(p, key) for p in (self._problem, self._sketch))
+                    self._known[key] = whole - part
+                gap += own[0].coef * self._known[key]
+        return gap
+
+
+def _spread(sketch: Problem, change: Floats) -> float:
+    """The root mean square of a change in a linear predictor, in the arm where it is largest."""
+    squares = {arm: sketch.segments[arm].x.predictor(change) ** 2 for arm in sketch.arms}
+    return max(float(np.average(v, weights=sketch.weights[a])) for a, v in squares.items()) ** 0.5
+
+
+def corrected_sketch(
+    stages: Sequence[Stage], problem: Problem, null: Coefs, rule: SteadyRule
+) -> Problem | None:
+    """None if the problem is small, or has groups, or the corrections do not settle."""
+    size = max(LEAST_ROWS, _ROWS_PER_COLUMN * len(problem.names))
+    large = max(segment.size for segment in problem.segments.values()) > _WORTH_IT * size
+    if not large or problem.groups is not None or not all(s.block.is_additive for s in stages):
+        return None
+    sampler, coefs, rough = _Sampler(problem, size), dict(null), []
+    sketch = sampler.sketch()
+    for stage in stages:
+        descent = rule.begin(stage, sketch, null, coefs)
+        coefs.update(stage.named(rule.rough(descent)))
+        rough.append(replace(descent.stage, lam=descent.noise_level()))
+        rule.tick()
+    sketch = sampler.sketch(rule.estimator.weights, coefs)
+    del sampler
+    tol = 1e-3 * min(stage.lam for stage in rough)
+    coefs, _ = solve_stages(rough, sketch, sketch.weights, coefs, tol)
+    for _ in range(_MOST_CORRECTIONS):
+        corrected, anchor = replace(sketch, gaps=_Gaps(problem, sketch, coefs)), coefs
+        coefs, _ = solve_stages(rough, corrected, sketch.weights, anchor, tol)
+        rule.tick()
+        # Such a lam is two standard errors of a coefficient, and a predictor adds up their errors.
+        if all(
+            _spread(sketch, coefs[model] - anchor[model])
+            < stage.lam * len(problem.names) ** 0.5 / 2
+            for stage in rough
+            for model in stage.block.models
+        ):
+            return corrected
+    return None
