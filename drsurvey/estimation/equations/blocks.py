@@ -19,6 +19,8 @@ from drsurvey.estimation.equations.algebra import (
 )
 from drsurvey.estimation.equations.problem import Problem, Weights
 
+_MANY_ROWS = 100_000
+
 # Free factors, and the row multipliers that the held factors come to.
 _Product = tuple[tuple[Curve, ...], Floats | float]
 
@@ -106,9 +108,15 @@ class Equations:
         ]
         shares = problem.chance_shares(block.role)
         self.by_chance = {name: shares[name] for name in self.products if name in shares}
+        self._is_large = any(problem.segments[name].size > _MANY_ROWS for name in self.products)
         self._theta: Floats | None = None
         self._curves: dict[str, RowValues] = {}
         self._rows: dict[str, dict[int, Floats | float]] = {}
+
+    def forget(self) -> None:
+        """Let go of the rows' values at the last point, if they take much memory."""
+        if self._is_large:
+            self._theta, self._curves, self._rows = None, {}, {}
 
     def _at(self, theta: Floats, name: str) -> RowValues:
         # Coefficient arrays are never changed in place, so identity tells the last point.
@@ -164,6 +172,7 @@ class WeightedEquations:
             x, weights = self._segments[name].x, self._weights[name]
             for k, rows in self._equations.rows(theta, name).items():
                 total[k] += x.totals(rows * weights)
+            self._equations.forget()
         return total
 
     def value(self, theta: Floats) -> Floats:
@@ -181,8 +190,10 @@ class WeightedEquations:
         raw = np.zeros((n_models, len(columns), n_models, len(columns)))
         for name in self._equations.varying:
             slopes = self._equations.slopes(theta, name)
-            weighted = {pair: slope * self._weights[name] for pair, slope in slopes.items()}
+            self._equations.forget()
+            weighted = {pair: slopes.pop(pair) * self._weights[name] for pair in list(slopes)}
             self._segments[name].x.add_grams(raw, columns, weighted, self._weights[name] != 0)
+            del weighted
         jacobian = (self._equations.mixer @ raw.reshape(n_models, -1)).reshape(size, size)
         if self._equations.ridge is not None:
             jacobian.flat[:: size + 1] += self._equations.ridge[:, columns].ravel()

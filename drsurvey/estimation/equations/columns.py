@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from drsurvey._typing import Bools, Floats, Ints
 
 # Elements in a slab of the matrix that is scaled and multiplied while it is still in the cache.
 _SLAB = 120_000
+_REMEMBERED = 4
 ALL = slice(None)
 
 # For a pair of models, a multiplier of each row.
@@ -159,6 +160,8 @@ class BorrowedColumns(Columns):
     rows: Ints | None  # None for all
     center: Floats
     scale: Floats
+    # A predictor takes a pass over the whole matrix, and most are asked for again soon.
+    _recent: list[tuple[bytes, Floats]] = field(default_factory=list, repr=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -177,6 +180,13 @@ class BorrowedColumns(Columns):
         return super().runs(min(width, 20))  # a slab is gathered a column at a time
 
     def predictor(self, coef: Floats) -> Floats:
+        recent, key = dict(self._recent), coef.tobytes()
+        values = recent.pop(key) if key in recent else self._predictor(coef)
+        values.flags.writeable = False
+        self._recent[:] = [(key, values), *recent.items()][:_REMEMBERED]
+        return values
+
+    def _predictor(self, coef: Floats) -> Floats:
         width = self.matrix.shape[1]
         raw = (coef / self.scale)[:width]
         raw[0] -= raw @ self.center[:width]

@@ -95,6 +95,7 @@ class Linearisation:
             rows: dict[str, Floats] = {
                 name: values * by_row[name] for name, values in fixed.rows.items()
             }
+            fixed.rows.clear()
             if self.solution.stages:
                 self._subtract_fitting(rows, mean.total, weights, fixed.per_unit)
             estimates.append(fixed.estimate)
@@ -114,7 +115,9 @@ class Linearisation:
         direction[self._active] = gradient.value(self._theta)[self._active] @ self._inverse
         direction = per_unit * self._stage.mixer.T @ direction
         for name in self._equations.products:
-            for k, values in self._equations.rows(self._theta, name).items():
+            own = self._equations.rows(self._theta, name)
+            self._equations.forget()
+            for k, values in own.items():
                 rows[name] -= values * self.problem.segments[name].x.predictor(direction[k])
 
     def leverage(self) -> Floats:
@@ -139,6 +142,7 @@ class Linearisation:
                     for (k, m), slope in self._equations.slopes(self._theta, arm).items()
                     if start <= k < stop and start <= m < stop
                 }
+                self._equations.forget()
                 groups = problem.groups_of(arm)
                 leverage[arm] += traces(problem.segments[arm].x, columns, slopes, forms, groups)
         return problem.join(leverage)
