@@ -294,6 +294,5 @@ def view(variable: Variable, tables: Sequence[Table], column: str, search: Searc
     labels: list[Any] = coded.levels
     if is_text:
         labels = held.as_keys(labels, search.keys, caseless=variable.caseless)
-        if numbers := {key for key in search.keys if not isinstance(key, str)}:
-            labels = [as_level(x) if as_level(x) in numbers else x for x in labels]
+        labels = held.as_numeric_keys(labels, search.keys)
     return held.text_series(coded.codes, labels, ordered=ordered)

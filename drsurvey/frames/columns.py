@@ -22,7 +22,7 @@ from drsurvey.frames.wording import listing, show
 # Stricter than float(), which reads the code "1_2" as twelve.
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 # What blank cells and astype(str) leave in place of a missing value.
-_BLANK = frozenset({"", "nan", "NaN", "<NA>"})
+BLANK = frozenset({"", "nan", "NaN", "<NA>"})
 # Stata's .a to .z, and SAS's .A to .Z and ._
 _EXTENDED_MISSING = re.compile(r"\.[A-Za-z_]")
 _POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])  # those that are exact
@@ -220,7 +220,7 @@ def read_cells(series: pd.Series, frame_name: str, column_name: str) -> Cells:
     cells = [_read_cell(cell, frame_name, column_name) for cell in found]
     marks = {x for x in cells if isinstance(x, str) and _EXTENDED_MISSING.fullmatch(x)}
     # Beside those, a full stop can only be the ordinary missing value.
-    blank = _BLANK | marks | ({"."} if marks else set())
+    blank = BLANK | marks | ({"."} if marks else set())
     return Cells(codes.astype(code_type(len(cells))), [np.nan if x in blank else x for x in cells])
 
 
@@ -260,7 +260,7 @@ def spelt_number(text: Any) -> float | None:
 def read_text(cell: str) -> float | str:
     """Return the number that a cell spells, NaN for a blank, or else the text without padding."""
     text = tidy(cell)
-    if text in _BLANK:
+    if text in BLANK:
         return np.nan
     return float(text) if _NUMBER.fullmatch(text) else text
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.frames.columns import as_numbers
+from drsurvey.frames.columns import BLANK, as_numbers
 from drsurvey.frames.wording import count, listing, show, why_absent
 
-_MISSING_LABELS = frozenset({"", ".", "nan", "NaN", "<NA>"})
+_MISSING_LABELS = BLANK | {"."}
 
 
 @dataclass(frozen=True)

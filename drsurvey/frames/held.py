@@ -15,7 +15,7 @@ import pandas as pd
 
 from drsurvey.exceptions import DataError
 from drsurvey.frames.columns import spelt_number, tidy
-from drsurvey.frames.levels import Coded, encode, stack_parts
+from drsurvey.frames.levels import Coded, as_level, encode, stack_parts
 from drsurvey.frames.spellings import folded
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing, show
@@ -80,6 +80,12 @@ def as_keys(labels: Sequence[Any], keys: Collection[Any], *, caseless: bool) -> 
     exact = {tidy(key): key for key in text} | {key: key for key in text}
     near = {folded(key): key for key in text} if caseless else {}
     return [exact.get(x) or (near.get(folded(x), x) if near else x) for x in labels]
+
+
+def as_numeric_keys(labels: Sequence[Any], keys: Collection[Any]) -> list[Any]:
+    """Make numbers of the labels that spell one of the numbers among the keys."""
+    sought = {key for key in keys if not isinstance(key, str)}
+    return [as_level(x) if sought and as_level(x) in sought else x for x in labels]
 
 
 def text_series(codes: Any, labels: Sequence[Any], *, ordered: bool = False) -> pd.Series:

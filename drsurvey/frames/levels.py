@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from drsurvey._typing import Ints
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.frames.columns import code_type, read_column, read_labels, read_text, text_remedy
 from drsurvey.frames.spellings import respellings
@@ -123,6 +124,14 @@ def stack_parts(parts: Sequence[Coded], order: list[Level] | None = None) -> Cod
     levels = [level for level in order or () if level in found]
     levels = levels if len(levels) == len(found) else sort_levels(found)
     return Coded(np.concatenate([part.recode(levels).codes for part in parts]), levels)
+
+
+def cross(parts: Sequence[Coded]) -> Ints:
+    """Number each row's combination of levels."""
+    cells = np.zeros(len(parts[0].codes), dtype=np.int64)
+    for part in parts:
+        cells = cells * len(part.levels) + part.codes
+    return cells
 
 
 def note_respellings(name: str, parts: Sequence[Coded]) -> list[Note]:

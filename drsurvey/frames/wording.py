@@ -1,11 +1,13 @@
 """Values, counts and near names, as messages show them."""
 
 import difflib
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+
+_Rows = TypeVar("_Rows")
 
 
 def listing(values: Iterable[Any], limit: int = 8) -> str:
@@ -51,3 +53,8 @@ def suggestion(name: str, names: Iterable[Any]) -> str:
 def count(n: int, singular: str, plural: str | None = None) -> str:
     """A number with its noun."""
     return f"{n:,} {singular if n == 1 else plural or singular + 's'}"
+
+
+def titled(arms: Mapping[str, _Rows]) -> dict[str, _Rows]:
+    """The arms by what a message calls them: "treated arm", or "sample" if there is only one."""
+    return {arm + " arm" * (len(arms) > 1): rows for arm, rows in arms.items()}

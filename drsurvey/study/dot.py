@@ -51,11 +51,23 @@ def _is_weight(design: SurveyDesign, name: str) -> bool:
     return np.array_equal(values.to_numpy(float, na_value=np.nan), design.weights)
 
 
-def note_dot(columns: dict[str, str], terms: Collection[Term], frame: pd.DataFrame) -> list[Note]:
-    """List the columns that entered, and doubt those that only number the rows."""
+def note_dot(
+    columns: dict[str, str], terms: Collection[Term], frame: pd.DataFrame, design: SurveyDesign
+) -> list[Note]:
+    """List the columns that entered, and doubt those that only number the rows.
+
+    Without a population, no second source limits them to what was known before the treatment.
+    """
     codes = {code for term in terms for code in term}
     used = [name for code, name in columns.items() if code in codes]
     notes = [Note(f"'.' stands for {listing(used, len(used)) or 'no column'}.")]
+    if used and design._target == "sample":
+        text = (
+            f"{notes[0].text} With survey=None it takes every other column of the sample, and "
+            "adjusting for one that was measured after the treatment biases the effect. Check the "
+            "list, and write the confounders out in place of '.'."
+        )
+        notes = [Note(text, DataWarning)]
     for name in used:
         values = frame[name]
         if values.ndim == 1 and values.dtype.kind in "iu" and len(values) > 50 and values.is_unique:

@@ -103,7 +103,7 @@ def study_from_formula(
             names.survey.require(column, _NOT_IN_SURVEY if arm else "")
 
     inside, design, notes = apply_subset(subset, frame, design, arm.variables if arm else ())
-    notes += found + (note_dot(dotted, shared, frame) if dotted else [])
+    notes += found + (note_dot(dotted, shared, frame, design) if dotted else [])
     if not all(parsed.has_intercept for parsed in formulas):
         notes.append(Note("The intercept was put back: the estimating equations need it."))
     counts = Counter(map(frozenset, written))

@@ -10,7 +10,7 @@ from drsurvey.formulas.factors import Evaluated
 from drsurvey.formulas.parsing import Term, distinct
 from drsurvey.formulas.sparse_design import nonzeros_of
 from drsurvey.frames.keys import FEW_ROWS
-from drsurvey.frames.levels import Coded, encode
+from drsurvey.frames.levels import Coded, cross, encode
 from drsurvey.frames.wording import show
 
 
@@ -34,9 +34,7 @@ def rare_levels(
         if names[0] not in discrete:
             found += settled.get(names[0], [])
             continue
-        cells = np.zeros(len(discrete[names[0]].codes), dtype=np.int64)
-        for name in names:
-            cells = cells * len(discrete[name].levels) + discrete[name].codes
+        cells = cross([discrete[name] for name in names])
         rare = {cell for cell, n in _people(cells, groups, slice(None)) if n < FEW_ROWS}
         rare |= {
             cell for rows in arms.values() for cell, n in _people(cells, groups, rows) if n == 1

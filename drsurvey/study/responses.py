@@ -13,7 +13,7 @@ from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.formulas.factors import Evaluated, level_among
 from drsurvey.frames.given import number_labels
 from drsurvey.frames.levels import Coded, Level, check_text, encode, spelling
-from drsurvey.frames.wording import count, listing, show
+from drsurvey.frames.wording import count, listing, show, titled
 
 LEAST_ARM, _MOST_ARMS = 5, 20
 _FEW_EVENTS = 10
@@ -172,7 +172,7 @@ def check_outcome(name: str, endog: Floats, arms: Mapping[str, Ints], family: An
                 f"The outcome {name} runs from {low:g} to {high:g} in the sample, but the "
                 f"{kind.__name__} family needs it {wanted}. Recode it, or choose another family."
             )
-    parts = {arm + " arm" * (len(arms) > 1): endog[rows] for arm, rows in arms.items()}
+    parts = {arm: endog[rows] for arm, rows in titled(arms).items()}
     if not isinstance(family.link, families.links.Identity):
         for arm, values in parts.items():
             mean = values.mean()

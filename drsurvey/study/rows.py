@@ -9,7 +9,7 @@ from drsurvey.exceptions import DataError, DataWarning, MissingDataWarning, Note
 from drsurvey.formulas.factors import Evaluated
 from drsurvey.formulas.parsing import Term, distinct
 from drsurvey.formulas.variables import NUMERIC
-from drsurvey.frames.levels import Coded, Level, as_level, compare_levels, stack_levels
+from drsurvey.frames.levels import Coded, Level, as_level, compare_levels, cross, stack_levels
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing, show
 
@@ -81,9 +81,7 @@ def without_counterpart(
     tables = [tuple(name for name in term if name in discrete) for term in terms]
     alone, notes = np.zeros(n_sample, dtype=bool), []
     for table in filter(None, distinct([(name,) for name in discrete] + tables)):
-        cells = np.zeros(len(discrete[table[0]].codes), dtype=np.int64)
-        for name in table:
-            cells = cells * len(discrete[name].levels) + discrete[name].codes
+        cells = cross([discrete[name] for name in table])
         unmatched = ~np.isin(cells[:n_sample], cells[n_sample:]) & ~alone
         if not unmatched.any():
             continue

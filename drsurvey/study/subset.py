@@ -13,9 +13,10 @@ from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.formulas.limits import looks_like_identifier
 from drsurvey.frames.coding import doubt_coding
 from drsurvey.frames.columns import read_column, tidy
+from drsurvey.frames.conditions.queries import Query
+from drsurvey.frames.conditions.redaction import redact
 from drsurvey.frames.held import text_parts
 from drsurvey.frames.levels import Level, check_text, encode, sort_levels, spelling
-from drsurvey.frames.queries import Query
 from drsurvey.frames.spellings import folded, match_names
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing
@@ -85,7 +86,7 @@ def _narrow_alone(subset: Any, frame: pd.DataFrame) -> tuple[Bools, list[Note]]:
             _check_labels(query, name, quoted, tidied=".str." in subset)
     for name in names:
         notes += [] if name in query.as_text else doubt_coding(name, [query.table])
-    start, public = "The sample is narrowed to", query.without_people(query.table)
+    start, public = "The sample is narrowed to", redact(subset, {"sample": frame})
     return inside, [*notes, Note(f"{start} {subset}.", public=f"{start} {public}."), *query.notes()]
 
 
@@ -125,7 +126,7 @@ def _doubt_domain(
 
 def _public(query: str, frame: pd.DataFrame, design: SurveyDesign) -> str:
     """A query without the record numbers that it names."""
-    return Query(frame, query, "sample").without_people(Table(design.data, "survey"))
+    return redact(query, {"sample": frame, "survey": design.data})
 
 
 def _apply_query(

@@ -17,8 +17,8 @@ from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.checks import check_flag, check_option
 from drsurvey.exceptions import DataError, Note, warn
 from drsurvey.frames.columns import as_frame
+from drsurvey.frames.conditions.queries import read_domain
 from drsurvey.frames.given import find_column, split_columns
-from drsurvey.frames.queries import read_domain
 from drsurvey.frames.sentinels import doubt_sentinels
 from drsurvey.frames.wording import count
 from drsurvey.survey.clusters import doubt_stages, read_clusters, read_grouping

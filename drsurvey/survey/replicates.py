@@ -11,7 +11,7 @@ import pandas as pd
 from drsurvey._typing import Floats
 from drsurvey.checks import check_option, is_number
 from drsurvey.exceptions import DataError
-from drsurvey.frames.given import GivenColumn, find_column
+from drsurvey.frames.given import GivenColumn, find_column, split_columns
 from drsurvey.frames.wording import listing
 from drsurvey.survey.replicate_checks import check_are_weights, check_complete
 
@@ -64,10 +64,8 @@ def list_replicates(data: pd.DataFrame, given: Any) -> list[Any]:
     """One name or array for each replicate."""
     if hasattr(given, "to_pandas"):
         given = given.to_pandas().set_axis(data.index) if len(given) == len(data) else []
-    if isinstance(given, pd.DataFrame):
-        return [values for _, values in given.items()]
-    if isinstance(given, np.ndarray) and given.ndim == 2:
-        return list(given.T)
+    if isinstance(given, pd.DataFrame | np.ndarray) and given.ndim == 2:
+        return split_columns(data, given)
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
 
 

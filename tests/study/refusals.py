@@ -272,6 +272,9 @@ _DOUBTS = {
     "age*age": (lambda: model("y ~ age*age"), r"write age \+ I\(age\*\*2\)"),
     "record number in a dot": (lambda: both("y ~ .", lambda f: f.assign(id=range(len(f)))),
         r"takes in id.*write '\. - id'"),
+    "dot without a survey": (lambda: drs.DRSurveyModel.from_formula(
+        "y ~ . - hdl", S[["y", "t", "age", "hdl", "lab"]], treatment="t", survey=None),
+        r"stands for 'age', 'lab'\. With survey=None .* after the treatment"),
     "categorical measurement": (lambda: model("y ~ age", survey=V.astype({"age": "category"})),
         "age is a Categorical of .* in the survey, and is read as a number"),
     "zeros in one frame": (lambda: model("y ~ zip.str.startswith('1')", ZIPS[0],

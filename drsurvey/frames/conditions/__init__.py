@@ -1,1 +1,1 @@
-"""The truth of a query in each row: true, false or unknown."""
+"""Queries: their syntax, their truth in each row, and the text of them that is saved."""

@@ -4,7 +4,6 @@ import ast
 import datetime
 import functools
 import operator
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,16 +13,12 @@ import pandas as pd
 from drsurvey._typing import Floats
 from drsurvey.exceptions import DataError
 from drsurvey.frames.conditions.calls import Call, Partial, has_rows, is_truth, lists_missing
+from drsurvey.frames.conditions.syntax import is_negation
 from drsurvey.frames.given import find_column
 from drsurvey.frames.held import Views
 
 # With unknown between false and true, "and" is the least, "or" the greatest and "not" the mirror.
 _UNKNOWN = 0.5
-_TOKEN = re.compile(
-    r"""(?P<text>"(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*') | `(?P<column>[^`]+)`
-    | @(?P<variable>\w+) | (?P<sign>[&|])""",
-    re.VERBOSE,
-)
 _NUMPY = (
     "abs sqrt exp expm1 log log1p log10 floor ceil sin cos tan sinh cosh tanh arcsin arccos "
     "arctan arctan2 arcsinh arccosh arctanh inf"
@@ -52,31 +47,6 @@ _OPERATORS: dict[type, Any] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-
-
-def parse_query(query: str) -> ast.expr:
-    """The tree of a query. A caller's variable is a name that starts with "@"."""
-    names: dict[str, str] = {}
-
-    def rewrite(token: re.Match[str]) -> str:
-        if token["text"]:
-            return token["text"]
-        if token["sign"]:  # pandas gives them the precedence of the words
-            return " and " if token["sign"] == "&" else " or "
-        key = f"_name{len(names)}_"
-        names[key] = token["column"] or "@" + token["variable"]
-        return f" {key} "
-
-    text = _TOKEN.sub(rewrite, query).strip()
-    [statement, *more] = ast.parse(text).body or [ast.Pass()]
-    if isinstance(statement, ast.Assign):
-        raise SyntaxError("it assigns a value. Write == to compare")
-    if more or not isinstance(statement, ast.Expr):
-        raise SyntaxError("it is not one condition")
-    for node in ast.walk(statement):
-        if isinstance(node, ast.Name):
-            node.id = names.get(node.id, node.id)
-    return statement.value
 
 
 def as_truth(data: pd.DataFrame, mask: Any, owner: str) -> Floats:
@@ -227,11 +197,6 @@ class Evaluator:
         if lists_missing(b):
             found, known = found | np.logical_not(known), True
         return ~found if isinstance(op, ast.NotIn | ast.NotEq) else found, known
-
-
-def is_negation(node: ast.AST) -> bool:
-    """Whether a node is ``not x`` or ``~x``."""
-    return isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not | ast.Invert)
 
 
 def _asks_if_missing(node: ast.Compare) -> bool:

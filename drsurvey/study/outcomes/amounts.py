@@ -10,7 +10,7 @@ from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.formulas.limits import check_size
 from drsurvey.frames.given import GivenColumn
 from drsurvey.frames.table import Table
-from drsurvey.frames.wording import count
+from drsurvey.frames.wording import count, titled
 from drsurvey.study.outcomes.event_times import FEW_EVENTS, refuse_dates
 
 # No logarithm of a length of time is this far from zero, or spread this widely.
@@ -70,7 +70,7 @@ def check_counts(name: str, counts: Floats, arms: Mapping[str, Ints]) -> list[No
     """Each arm needs events for its rate to have a standard error, whatever the family."""
     if counts.min() < 0 or not counts.any():
         return []
-    totals = {arm + " arm" * (len(arms) > 1): counts[rows].sum() for arm, rows in arms.items()}
+    totals = {arm: counts[rows].sum() for arm, rows in titled(arms).items()}
     arm = min(totals, key=totals.__getitem__)
     if not totals[arm]:
         raise DataError(

@@ -14,7 +14,7 @@ from drsurvey.checks import check_option, is_number
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.frames.columns import holds_numbers, read_column
 from drsurvey.frames.given import GivenColumn
-from drsurvey.frames.wording import count, listing, show
+from drsurvey.frames.wording import count, listing, show, titled
 from drsurvey.study.outcomes.measure import FollowUp, Measure
 
 FEW_EVENTS = 10
@@ -170,7 +170,7 @@ def check_follow_up(
 ) -> list[Note]:
     """Each arm must be followed up to the horizon, and have events by then."""
     horizon = measure.horizon
-    parts = {arm + " arm" * (len(arms) > 1): follow_up.take(rows) for arm, rows in arms.items()}
+    parts = {arm: follow_up.take(rows) for arm, rows in titled(arms).items()}
     last = {arm: part.time.max() for arm, part in parts.items()}
     arm = min(last, key=last.__getitem__)
     if horizon > last[arm]:

@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from drsurvey.survey import SurveyDesign
+from drsurvey import DRSurveyModel, SurveyDesign
+from tests.people import SAMPLE
 
 OLD = 60
 
@@ -86,3 +87,12 @@ STATES = ["06", "36"]
 def test_how_a_column_is_stored_does_not_change_the_domain(values, query):
     design = SurveyDesign(pd.DataFrame({"x": values, "weight": 10.0}), "weight")
     assert design.subset(query).domain.tolist() == [True, False, True, False]
+
+
+@pytest.mark.parametrize(("n_rows", "shown"), [(9, "pid // ... != ..."), (10, "pid // 10 != 7")])
+def test_a_query_on_the_sample_alone_is_saved_without_what_picks_out_a_few(n_rows, shown):
+    sample = SAMPLE.assign(pid=np.arange(len(SAMPLE)))
+    model = DRSurveyModel.from_formula(
+        "y ~ age", sample, f"pid // {n_rows} != 7", treatment="t", survey=None
+    )
+    assert f"The sample is narrowed to {shown}." in [n.public for n in model._analysis.study.notes]

@@ -3,7 +3,7 @@
 import ast
 import contextlib
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,23 @@ import pandas as pd
 from drsurvey._typing import Bools, Floats
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.frames.columns import tidy
-from drsurvey.frames.conditions.logic import Evaluator, as_truth, is_negation, parse_query
+from drsurvey.frames.conditions.logic import Evaluator, as_truth
+from drsurvey.frames.conditions.syntax import conditions, is_ordering, is_text, name_of, parse_query
 from drsurvey.frames.given import find_column
-from drsurvey.frames.held import Views, as_keys, by_number, choose_views, text_parts, text_series
-from drsurvey.frames.keys import FEW_ROWS, MOST_SHARED, keys_in, lookups, singles_out
-from drsurvey.frames.levels import as_level, declared_order
+from drsurvey.frames.held import (
+    Views,
+    as_keys,
+    as_numeric_keys,
+    by_number,
+    choose_views,
+    text_parts,
+    text_series,
+)
+from drsurvey.frames.keys import keys_in, lookups
+from drsurvey.frames.levels import declared_order
 from drsurvey.frames.spellings import respellings
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import count, listing, suggestion
-
-_ORDERINGS = ("between", "lt", "le", "gt", "ge")
 
 
 def read_domain(data: pd.DataFrame, condition: Any, owner: str) -> Bools:
@@ -87,7 +94,7 @@ class Query(Evaluator):
 
     def _check_case(self) -> None:
         """Refuse a test of characters that misses every label, but only by its letter case."""
-        for condition in filter(_reads_characters, _conditions(self.tree)):
+        for condition in filter(_reads_characters, conditions(self.tree)):
             if _divides(self.decide(condition)):
                 continue
             for name in set(filter(None, map(self._column_of, ast.walk(condition)))):
@@ -104,30 +111,6 @@ class Query(Evaluator):
                             f"by their letter case: it has {listing(text.categories)}. Recode the "
                             f"column, or write {name}.str.lower() and the text in lower case."
                         )
-
-    def without_people(self, other: Table) -> str:
-        """The query's text, with "..." for values that are like record numbers."""
-        tree, hidden = parse_query(self.text), []
-        queries = self, Query(other.frame, self.text, other.name)
-        for condition in _conditions(tree):
-            nodes, cuts = list(ast.walk(condition)), _cut_offs(condition)
-            names = {node.id for node in nodes if isinstance(node, ast.Name)}
-            keys = [n for _, source, _ in lookups(condition, _name_of) for n in ast.walk(source)]
-            constants = [node for node in nodes if isinstance(node, ast.Constant)]
-            sought = [node for node in constants if node not in cuts]
-            if sought and _picks_out(queries, condition, names, len(sought)):
-                hidden += sought
-            for node in constants:
-                # A small number that is not looked for, such as the 2 of x % 2, is no one's.
-                is_setting = isinstance(node.value, int | float) and node.value < 100
-                if node not in keys and (is_setting or node in cuts and not _is_text(node)):
-                    continue
-                tables = [query.table for query in queries]
-                if any(_names_a_row(t, n, node.value, node in cuts) for t in tables for n in names):
-                    hidden.append(node)
-        for node in hidden:
-            node.value = ...
-        return ast.unparse(tree) if hidden else self.text
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -209,8 +192,7 @@ class Query(Evaluator):
             self.respelt.setdefault(name, {}).update(pairs)
         labels = as_keys([pairs.get(x, x) for x in coded.levels], keys, caseless=False)
         if any(isinstance(key, str) for key in keys):  # a list may mix numbers with text
-            numbers = {key for key in keys if not isinstance(key, str)}
-            labels = [as_level(x) if as_level(x) in numbers else x for x in labels]
+            labels = as_numeric_keys(labels, keys)
         view = text_series(coded.codes, labels, ordered=ordered).set_axis(self.data.index)
         mixed = not all(isinstance(label, str) for label in labels)
         return view, bool(by_number(coded.levels)) and not mixed
@@ -227,69 +209,15 @@ class Query(Evaluator):
         return True
 
 
-def _conditions(node: ast.expr) -> list[ast.expr]:
-    """The parts of a query that "and", "or" and "not" join."""
-    if is_negation(node):
-        return _conditions(node.operand)  # type: ignore[attr-defined]
-    parts = node.values if isinstance(node, ast.BoolOp) else []
-    return [condition for part in parts for condition in _conditions(part)] or [node]
-
-
-def _name_of(node: ast.AST) -> str | None:
-    return node.id if isinstance(node, ast.Name) else None
-
-
-def _is_text(node: ast.AST) -> bool:
-    return isinstance(node, ast.Constant) and isinstance(node.value, str)
-
-
-def _is_ordering(node: ast.AST) -> bool:
-    if isinstance(node, ast.Compare):
-        return all(isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for op in node.ops)
-    return isinstance(node, ast.Call) and getattr(node.func, "attr", "") in _ORDERINGS
-
-
 def _reads_characters(condition: ast.expr) -> bool:
     """Whether a condition holds text against the characters of labels, not against whole ones."""
     nodes = list(ast.walk(condition))
-    has_text = any(_is_text(node) or (_name_of(node) or "").startswith("@") for node in nodes)
-    return has_text and any(getattr(n, "attr", "") == "str" or _is_ordering(n) for n in nodes)
+    has_text = any(is_text(node) or (name_of(node) or "").startswith("@") for node in nodes)
+    return has_text and any(getattr(n, "attr", "") == "str" or is_ordering(n) for n in nodes)
 
 
 def _divides(truth: Floats) -> bool:
     return bool((truth == 0).any() and (truth == 1).any())
-
-
-def _cut_offs(condition: ast.expr) -> list[ast.AST]:
-    """The nodes that are compared by order, and so stand for a range of values."""
-    if not _is_ordering(condition):
-        return []
-    nodes = list(ast.walk(condition))
-    tests = [n for n in nodes if isinstance(n, ast.Compare) and not _is_ordering(n)]
-    tests += [source for _, source, _ in lookups(condition, _name_of)]  # type: ignore[misc]
-    inner = [node for test in tests for node in ast.walk(test)]
-    return [node for node in nodes if node not in inner]
-
-
-def _picks_out(queries: Sequence[Query], condition: ast.expr, names: set[str], n: int) -> bool:
-    """Whether a condition sets apart only a few rows for each of its `n` values."""
-    rows = 0
-    for query in queries:
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):  # a column may be absent
-            if any(query.data[x].nunique() > MOST_SHARED for x in names if x in query.table):
-                truth = query.decide(condition)
-                rows += int(min((truth == 0).sum(), (truth == 1).sum()))
-    return 0 < rows < FEW_ROWS * n
-
-
-def _names_a_row(table: Table, name: str, value: Any, is_cut: bool) -> bool:
-    """Whether a value is like a record number in a column, a date, or a label in the index."""
-    if name not in table:
-        return name == "index" or name.startswith("ilevel_") or name in table.frame.index.names
-    try:
-        return bool(singles_out(table[name], [as_level(value)]))
-    except DataError:  # dates, which a query alone can read. A year is no one's.
-        return not is_cut and sum(map(str.isdigit, str(value))) > 4
 
 
 def _is_sorted(order: Any) -> bool:
