@@ -6,7 +6,6 @@ The sample has about 2,500 rows and the survey 1,500. Of six columns, x1 to x3 m
 model lacks a bend in x1 that the truth has. Prints the manual's tables.
 """
 
-import time
 import warnings
 from functools import cache
 
@@ -19,7 +18,7 @@ from threadpoolctl import threadpool_limits
 import drsurvey as drs
 from benchmarks import replicate
 from benchmarks.sample_only import bend
-from benchmarks.speed import peak_bytes
+from benchmarks.speed import timed, traced
 
 POPULATION, HORIZON = 40_000, 1.0
 NAMES = [f"x{j + 1}" for j in range(6)]
@@ -160,16 +159,11 @@ def print_speed():
     def censored(terms, sample, design):
         effect(f"Surv(time, status) ~ {terms}", sample, design, family="binomial", horizon=HORIZON)
 
-    def seconds(work, case):
-        start = time.process_time()
-        work(*case)
-        return time.process_time() - start
-
     rows = []
     for n in (50_000, 100_000, 200_000):
         case = large(n)
-        times = [min(seconds(work, case) for _ in range(2)) for work in (binary, censored)]
-        peaks = [peak_bytes(work, case) / 1e6 for work in (binary, censored)]
+        times = [min(timed(work, case) for _ in range(2)) for work in (binary, censored)]
+        peaks = [traced(work, case)[1] / 1e6 for work in (binary, censored)]
         rows.append(
             [f"{n:,}", *(f"{s:.1f} s" for s in times), f"{times[1] / times[0]:.1f}"]
             + [*(f"{p:.0f} MB" for p in peaks), f"{peaks[1] / peaks[0]:.2f}"]

@@ -1,8 +1,8 @@
-"""Speed and memory, each measured beside its yardstick in the same run.
+"""Speed and memory on one thread.
 
-    python -m benchmarks.speed [sklearn] [scaling] [million] [wide] [import]
+    python -m benchmarks.speed [sklearn] [million] [ten_million] [sketch] [wide] [sparse] [import]
 
-Prints the manual's table. Needs scikit-learn, and about 3 GB of memory for the million rows.
+Prints the manual's table. Needs scikit-learn, and about 16 GB of memory for ten million rows.
 """
 
 import argparse
@@ -11,50 +11,57 @@ import sys
 import time
 import tracemalloc
 import warnings
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from scipy import sparse
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 import drsurvey as drs
+from drsurvey.estimation.tuning import sketch
 
 OUTCOMES = {"continuous": sm.families.Gaussian(), "binary": sm.families.Binomial()}
 
 
 def timed(work, case):
-    start = time.perf_counter()
+    start = time.process_time()
     work(*case)
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
-def peak_bytes(work, case):
-    """The most that NumPy and Python allocate at once, beyond what exists already."""
+def traced(work, case):
+    """The time, and the most that NumPy and Python allocate at once beyond what exists already."""
     tracemalloc.start()
-    work(*case)
-    peak = tracemalloc.get_traced_memory()[1]
+    found = timed(work, case), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak
+    return found
 
 
-def fit(formula, sample, survey, outcome):
-    design = drs.SurveyDesign(survey, "weight")
+def fit(formula, sample, survey, outcome, sample_only=None):
     model = drs.DRSurveyModel.from_formula(
-        formula, sample, treatment="t", survey=design, family=OUTCOMES[outcome]
+        formula,
+        sample,
+        treatment="t",
+        survey=drs.SurveyDesign(survey, "weight"),
+        sample_only=sample_only,
+        family=OUTCOMES[outcome],
     )
     return model.fit(progress=False)
 
 
-def case_1(outcome, seed, populations=1, columns=50):
-    """The paper's Case 1, from several of its populations, or with more columns of noise."""
+def case_1(outcome, seed, columns=50):
+    """The paper's Case 1, or that with more columns of noise."""
     rng = np.random.default_rng(seed)
-    draws = [drs.simulation.draw(1, outcome, rng) for _ in range(populations)]
+    draw = drs.simulation.draw(1, outcome, rng)
     names, frames = [f"x{j + 1}" for j in range(columns)], []
-    for part in ("sample", "survey"):
-        frame = pd.concat([getattr(draw, part) for draw in draws], ignore_index=True)
-        noise = pd.DataFrame(rng.standard_normal((len(frame), columns - 50)), columns=names[50:])
-        frames.append(frame.join(noise).rename(columns={"treatment": "t"}))
+    for frame in (draw.sample, draw.survey):
+        noise = rng.standard_normal((len(frame), columns - 50))
+        frame = frame.join(pd.DataFrame(noise, frame.index, names[50:]))
+        frames.append(frame.rename(columns={"treatment": "t"}))
     return "y ~ " + " + ".join(names), *frames, outcome
 
 
@@ -80,29 +87,9 @@ def against_sklearn():
         cases = [case_1(outcome, seed) for seed in range(8)]
         times = [[timed(f, case) for f in (fit, four_lasso_fits)] for case in cases]
         ours, theirs = np.median(times[1:], axis=0)
-        found = f"{theirs / ours:.1f} times faster ({ours:.2f} s against {theirs:.2f} s)"
         yield (
-            f"Case 1, {outcome}, one thread",
-            "5 times faster than scikit-learn",
-            found,
-            theirs >= 5 * ours,
-        )
-
-
-def ten_times_the_rows():
-    for outcome in OUTCOMES:
-        seconds, memory = [], []
-        for populations in (1, 10):
-            cases = [case_1(outcome, seed, populations) for seed in range(3)]
-            seconds.append(np.median([timed(fit, case) for case in cases]))
-            memory.append(peak_bytes(fit, cases[0]))
-        slower, larger = seconds[1] / seconds[0], memory[1] / memory[0]
-        found = f"{slower:.1f} times the time, {larger:.1f} times the memory"
-        yield (
-            f"Ten times the rows, {outcome}",
-            "15 and 10 times",
-            found,
-            slower <= 15 and larger <= 10,
+            f"Case 1, {outcome}: 5,600 rows, 50 columns",
+            f"{ours:.3f} s, {theirs / ours:.0f} times faster than the lassos' {theirs:.2f} s",
         )
 
 
@@ -112,38 +99,70 @@ def records(n, rng, shift):
     frame[["x0", "x1"]] += shift
     frame["age"] = np.clip(rng.normal(50 + 15 * shift, 15, n), 18, 90)
     for name, count in (("sex", 2), ("race", 5), ("region", 10)):
-        frame[name] = np.array([f"{name} {k}" for k in range(count)])[rng.integers(count, size=n)]
+        labels = np.array([f"{name} {k}" for k in range(count)], dtype=object)
+        frame[name] = labels[rng.integers(count, size=n)]
     return frame
 
 
-def a_million_rows():
-    rng, n = np.random.default_rng(0), 1_000_000
+def large_cases(n, seed=0):
+    rng = np.random.default_rng(seed)
     sample, survey = records(n, rng, 0.3), records(10_000, rng, 0.0).assign(weight=20_000.0)
-    weak = sample.iloc[:, :40].to_numpy() @ (0.03 * rng.standard_normal(40))
+    weak = sum(sample[f"x{j}"] * slope for j, slope in enumerate(0.03 * rng.standard_normal(40)))
     female, age = sample["sex"] == "sex 1", (sample["age"] - 50) / 15
     sample["t"] = 1.0 * (rng.random(n) < expit(-1 + 0.4 * sample["x1"] + 0.3 * female + weak))
     signal = 0.5 * (sample["x0"] + sample["x1"] + age) + 0.1 * age**2 + weak + 0.5 * sample["t"]
     sample["continuous"] = signal + rng.standard_normal(n)
     sample["binary"] = 1.0 * (rng.random(n) < expit(signal - 1))
     terms = " + ".join(["bs(age, df=5)", "sex", "race", "region", *(f"x{j}" for j in range(40))])
-    for outcome in OUTCOMES:
-        case = (f"{outcome} ~ {terms}", sample, survey, outcome)
-        seconds = timed(fit, case)
-        matrices = peak_bytes(fit, case) / (n * 60 * 8)
-        found = f"{seconds:.0f} s, {matrices:.1f} times the matrix"
-        yield (
-            f"1,000,000 rows, 60 columns, {outcome}",
-            "60 s, 3 times",
-            found,
-            seconds < 60 and matrices <= 3,
-        )
+    return [(f"{outcome} ~ {terms}", sample, survey, outcome) for outcome in OUTCOMES]
+
+
+def many_rows(n):
+    for case in large_cases(n):
+        seconds, peak = traced(fit, case)
+        found = f"{seconds:.0f} s, {peak / (n * 60 * 8):.2f} times the matrix"
+        yield f"{n:,} rows, 60 columns, {case[-1]}", found
+
+
+def against_all_rows():
+    shifts = []
+    for case in large_cases(200_000, 1) + large_cases(200_000, 2) + large_cases(1_000_000):
+        found = fit(*case)
+        with mock.patch.object(sketch, "LEAST_ROWS", len(case[1])):
+            expected = fit(*case)
+        shifts.append(abs(found.params["ATE"] - expected.params["ATE"]) / expected.bse["ATE"])
+    found = f"the effect moves by at most {max(shifts):.3f} standard errors"
+    yield "A sketch against all rows: four fits of 200,000 rows, two of 1,000,000", found
 
 
 def two_thousand_columns():
     for outcome in OUTCOMES:
-        case = case_1(outcome, 0, columns=2000)
-        seconds = timed(fit, case)
-        yield f"5,600 rows, 2,000 columns, {outcome}", "15 s", f"{seconds:.1f} s", seconds < 15
+        seconds = timed(fit, case_1(outcome, 0, columns=2000))
+        yield f"5,600 rows, 2,000 columns, {outcome}", f"{seconds:.1f} s"
+
+
+def diagnosis_codes(n=100_000, n_codes=5_000):
+    """Ten codes a row, held by 5% of the rows down to 0.04%. Twenty of them confound."""
+    rng, names = np.random.default_rng(0), [f"x{j}" for j in range(10)]
+    shares = 1 / (np.arange(n_codes) + 40)
+    rows = [
+        rng.choice(n, size, replace=False) for size in rng.binomial(n, 10 * shares / sum(shares))
+    ]
+    places = np.concatenate(rows), np.repeat(np.arange(n_codes), list(map(len, rows)))
+    codes = sparse.csc_matrix((np.ones(len(places[0]), dtype=int), places), (n, n_codes))
+    burden = 0.8 * np.ravel(codes[:, rng.choice(200, 20, replace=False)].sum(axis=1))
+    sample = pd.DataFrame(rng.normal(0.2, 1, (n, 10)), columns=names)
+    survey = pd.DataFrame(rng.normal(0, 1, (5_000, 10)), columns=names).assign(weight=2000.0)
+    sample["t"] = 1 * (rng.random(n) < expit(-0.5 + 0.3 * sample["x0"] + burden))
+    signal = sample["t"] + sample["x0"] + 0.5 * sample["x1"] + burden
+    sample["continuous"] = signal + rng.standard_normal(n)
+    sample["binary"] = 1.0 * (rng.random(n) < expit(signal - 2))
+    own = [f"dx{j}" for j in range(n_codes)]
+    sample = pd.concat([sample, pd.DataFrame.sparse.from_spmatrix(codes, columns=own)], axis=1)
+    for outcome in OUTCOMES:
+        case = f"{outcome} ~ {' + '.join(names)}", sample, survey, outcome, f"~ {' + '.join(own)}"
+        found = f"{timed(fit, case):.0f} s, {traced(fit, case)[1] / 1e9:.2f} GB"
+        yield f"{n:,} rows, {n_codes:,} sparse `sample_only` columns, {outcome}", found
 
 
 def importing():
@@ -154,14 +173,16 @@ def importing():
     )
     runs = [float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(5)]
     extra = np.median(runs)
-    yield "`import drsurvey`, beyond statsmodels", "0.2 s", f"{extra:.2f} s", extra <= 0.2
+    yield "`import drsurvey`, beyond statsmodels", f"{extra:.2f} s"
 
 
 PARTS = {
     "sklearn": against_sklearn,
-    "scaling": ten_times_the_rows,
-    "million": a_million_rows,
+    "million": partial(many_rows, 1_000_000),
+    "ten_million": partial(many_rows, 10_000_000),
+    "sketch": against_all_rows,
     "wide": two_thousand_columns,
+    "sparse": diagnosis_codes,
     "import": importing,
 }
 
@@ -172,8 +193,8 @@ if __name__ == "__main__":
     if unknown := set(chosen) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", drs.DRSurveyWarning)
-    print("| work | target | measured | met |\n|---|---|---|---|")
+    print("| work | measured |\n|---|---|")
     for part in chosen:
         with threadpool_limits(1):
-            for work, target, found, met in PARTS[part]():
-                print(f"| {work} | {target} | {found} | {'yes' if met else 'NO'} |", flush=True)
+            for work, found in PARTS[part]():
+                print(f"| {work} | {found} |", flush=True)
