@@ -54,3 +54,15 @@ def model(sample, extra="", **options):
         return drs.DRSurveyModel.from_formula(
             data=sample, sample_only=f"~ {terms}{extra}", **options
         )
+
+
+def of_arrays(codes):
+    shared = ["age", "bmi"]
+    return drs.DRSurveyModel(
+        SAMPLE["y"],
+        SAMPLE[shared],
+        SAMPLE["t"],
+        SURVEY[shared],
+        SURVEY["weight"],
+        sample_only=codes,
+    )

@@ -13,6 +13,7 @@ import pandas as pd
 
 import drsurvey as drs
 from drsurvey.storage.archive import VERSION
+from tests import codes
 from tests.fits import SAMPLE, SURVEY, design, model
 
 FOLDER = Path(__file__).parent / "files"
@@ -24,6 +25,7 @@ NEW = pd.DataFrame(
         "diabetes": [0, 1, 0],
         "hdl": [62.0, 41.0, 50.5],
         "creatinine": [0.7, 1.3, 1.0],
+        **{name: [k % 2, k % 3 // 2, 0] for k, name in enumerate(codes.CODES)},
     }
 )
 
@@ -87,6 +89,11 @@ def _fits():
     keywords = {"exposure": "years_enrolled", "freq_weights": "n", "sample_only": "~ diabetes"}
     rates = model("admissions ~ age + sex", cohort, plan, treatment="statin", **keywords)
     yield "rows_rates", rates.fit(), True
+
+    coded = few.reset_index(drop=True).join(codes.SAMPLE[codes.CODES], how="inner")
+    terms = "~ " + " + ".join(codes.CODES)
+    sparse = model("sbp ~ age + sex", codes.sparsely(coded), plan, sample_only=terms)
+    yield "rows_sparse", sparse.fit(), True
 
 
 if __name__ == "__main__":

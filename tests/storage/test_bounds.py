@@ -13,6 +13,7 @@ from pandas.testing import assert_frame_equal
 
 import drsurvey as drs
 from tests.fits import SAMPLE, SURVEY, design, edited, loaded, quick, saved
+from tests.storage.fixtures import FOLDER
 from tests.storage.packing import as_array, as_member, members, packed
 
 MEMORY = 20e6  # bytes; the files have under 0.2e6
@@ -22,6 +23,8 @@ ODD = [None, True, -1, 0, 1, 7, HUGE, 2**70, 0.5, -1e300, "", "x", "nan", [], [H
 
 @cache
 def file(kind="clusters"):
+    if kind == "sparse":
+        return (FOLDER / "v2" / "rows_sparse.drs").read_bytes()
     sample, survey = SAMPLE[::12].assign(patient=lambda f: f.index // 24), SURVEY[::10]
     sample = sample.set_axis([f"p{k}" for k in sample.index])
     plan = design(survey)
@@ -210,3 +213,19 @@ def test_a_file_changed_at_random_is_refused_or_gives_a_fit_that_works(kind, cha
             if change is in_the_bytes:
                 assert saved(found, remove_data=False) == file(kind)
     assert n_refused > rounds / 2
+
+
+SPARSE_DAMAGE = {
+    "negative": lambda a: np.r_[-1, a[1:]],
+    "huge": lambda a: np.r_[a[:-1], HUGE],
+    "reversed": lambda a: a[::-1],
+    "repeated": lambda a: np.r_[a[:1], a[:1], a[2:]],
+    "short": lambda a: a[:-1],
+    "fractional": lambda a: a + 0.5,
+}
+
+
+@pytest.mark.parametrize("damage", SPARSE_DAMAGE)
+@pytest.mark.parametrize("name", ["matrix/rows", "matrix/starts", "column5/rows"])
+def test_a_sparse_array_cannot_point_outside_itself(name, damage):
+    assert refused(with_array(f"sample/{name}", SPARSE_DAMAGE[damage], "sparse"), name)

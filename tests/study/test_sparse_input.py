@@ -9,7 +9,7 @@ from scipy import sparse
 
 import drsurvey as drs
 from drsurvey.formulas import rank
-from tests.codes import CODES, SAMPLE, SURVEY, model, sparsely
+from tests.codes import CODES, SAMPLE, model, of_arrays, sparsely
 
 ROW = SAMPLE.index.to_numpy()
 MESSY = SAMPLE.assign(
@@ -78,18 +78,6 @@ def test_with_more_columns_than_rows_duplicates_still_go():
 @pytest.mark.parametrize("kind", [int, bool, np.float32])
 def test_any_type_of_number_will_do(kind):
     assert_same_study(model(sparsely(SAMPLE, kind)), model(SAMPLE))
-
-
-def of_arrays(codes):
-    shared = ["age", "bmi"]
-    return drs.DRSurveyModel(
-        SAMPLE["y"],
-        SAMPLE[shared],
-        SAMPLE["t"],
-        SURVEY[shared],
-        SURVEY["weight"],
-        sample_only=codes,
-    )
 
 
 @pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.csc_array, sparse.dok_array])
