@@ -16,17 +16,13 @@ from drsurvey.estimation.fitting import FitOptions
 from drsurvey.exceptions import DataError, blaming, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.censored import with_hazards
+from drsurvey.fitted.model_choices import check_pairings, read_specification
 from drsurvey.fitted.record import make_record
-from drsurvey.fitted.settings import (
-    check_pairings,
-    read_cov_kwds,
-    read_options,
-    read_specification,
-)
+from drsurvey.fitted.settings import read_cov_kwds, read_options
 from drsurvey.fitted.target_models import solve_for_target
 from drsurvey.progress import progress_bar
 from drsurvey.reporting.summary import estimand, model_facts
-from drsurvey.reporting.tables import TextTable
+from drsurvey.reporting.tables import Printed, TextTable
 from drsurvey.results import DRSurveyResults
 from drsurvey.study.from_arrays import study_from_arrays
 from drsurvey.study.from_formula import study_from_formula
@@ -39,7 +35,7 @@ from drsurvey.study.population import has_second_frame
 from drsurvey.survey import Margins, SurveyDesign
 
 
-class DRSurveyModel(Model):
+class DRSurveyModel(Printed, Model):
     """The doubly robust estimator of a population's average treatment effect.
 
     It joins a non-probability sample, which has the treatment and the outcome, with a survey,
@@ -256,7 +252,7 @@ class DRSurveyModel(Model):
             )
         return self._analysis
 
-    def _table(self) -> TextTable:
+    def _brief(self) -> TextTable:
         rows = "removed"
         if self._analysis is not None:
             study = self._analysis.study
@@ -268,12 +264,6 @@ class DRSurveyModel(Model):
             *model_facts(self._labels, self._spec),
         ]
         return TextTable([*facts, ("Rows", rows)], title=type(self).__name__)
-
-    def __repr__(self) -> str:
-        return self._table().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._table().as_html()
 
     def fit(
         self,

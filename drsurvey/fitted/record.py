@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from drsurvey._typing import dense
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.estimation.tuning.path import LamPath
@@ -60,6 +61,11 @@ class Record:
     use_t: bool = True  # False for normal intervals and tests
     counts: pd.DataFrame | None = None  # events and follow-up, or missing outcomes, by arm
     hazards: pd.DataFrame | None = None  # the Cox models' coefficients
+    margins: Mapping[str, float] | None = None  # a published table's means, by column
+
+    @property
+    def nobs(self) -> int:
+        return sum(self.arm_sizes.values())
 
     @property
     def has_survey_rows(self) -> bool:
@@ -73,6 +79,21 @@ class Record:
     @property
     def all_notes(self) -> tuple[Note, ...]:
         return self.input_notes + self.fit_notes
+
+
+def published_means(analysis: Analysis) -> dict[str, float] | None:
+    """The margins of those columns that mean the same whatever the sample."""
+    if analysis.spec.target != "margins":
+        return None
+    recipe, [means] = analysis.study.recipe, dense(analysis.study.survey_exog)
+    fixed = {
+        name for name, factor in recipe.factors.items() if factor.rowwise and not factor.states
+    }
+    return {
+        column.name: float(mean)
+        for column, mean in zip(recipe.columns, means, strict=False)
+        if all(name in fixed for name, _ in column.pieces)
+    }
 
 
 def make_record(
@@ -108,4 +129,5 @@ def make_record(
         diagnostics=diagnose(analysis, solution),
         counts=count_outcomes(study),
         hazards=hazard_ratios(analysis),
+        margins=published_means(analysis),
     )

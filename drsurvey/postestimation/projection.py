@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import stats
 
 from drsurvey._typing import Floats
-from drsurvey.checks import check_alpha, check_count
+from drsurvey.checks import check_count
 from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.exceptions import DataError, Note, OverlapWarning
 from drsurvey.fitted.solved import Solved
@@ -18,6 +18,7 @@ from drsurvey.formulas.matrix import Column, expand, fill
 from drsurvey.formulas.parsing import Formula, parse
 from drsurvey.formulas.recipe import Recipe
 from drsurvey.frames.wording import listing
+from drsurvey.postestimation.intervals import pointwise_level
 from drsurvey.postestimation.new_terms import (
     Named,
     as_code,
@@ -62,27 +63,6 @@ class Projection:
             band_lower=frame["estimate"] - margin, band_upper=frame["estimate"] + margin
         )
         return frame.iloc[position.ravel()].set_axis(np.flatnonzero(known)).reindex(range(len(z)))
-
-
-def pointwise_level(contrasts: Floats, cov: Floats, alpha: float) -> float:
-    """The level for each interval at which all of them cover with a chance of 1 - alpha or more.
-
-    It is the best of three bounds: Sidak's, Scheffe's, and Hotelling's for a tube around the path
-    through the contrasts in their order, which is nearly exact for a smooth curve.
-    """
-    alpha, spread = check_alpha(alpha), contrasts @ cov
-    std_err = np.sqrt(np.abs(np.einsum("ij,ij->i", spread, contrasts)))
-    varies = std_err > 0
-    if varies.sum() < 2:
-        return alpha
-    spread, unit = (rows[varies] / std_err[varies, None] for rows in (spread, contrasts))
-    cosines = np.abs(np.einsum("ij,ij->i", spread[1:], unit[:-1]))
-    length = np.arccos(np.minimum(cosines, 1)).sum()
-    tube = optimize.brentq(
-        lambda c: length / np.pi * np.exp(-c * c / 2) + 2 * stats.norm.sf(c) - alpha, 0, 40
-    )
-    scheffe = np.sqrt(stats.chi2.isf(alpha, np.count_nonzero(unit.any(axis=0))))
-    return max(2 * stats.norm.sf(min(tube, scheffe)), 1 - (1 - alpha) ** (1 / len(unit)))
 
 
 def project(fits: Sequence[Solved], formula: Any, caller: Mapping[str, Any]) -> Projection:

@@ -1,6 +1,5 @@
 """What a summary says about a model and its fit."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,22 +10,12 @@ from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import Note
 from drsurvey.fitted.record import Record
 from drsurvey.reporting import follow_up
+from drsurvey.reporting.digits import measured, p_phrase, p_text
 from drsurvey.reporting.tables import Summary, TextTable
 from drsurvey.study.joined import Labels
 
 _PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso"}
 _LONGEST_FORMULA = 300
-
-
-def measured(value: float, std_err: float) -> str:
-    """A number to the third significant digit of its standard error, in any units."""
-    if not (math.isfinite(value) and 0 < std_err < math.inf):
-        return f"{value:.4g}"
-    place = math.floor(math.log10(std_err))
-    if -5 < place < 6 and abs(value) < 1e9:
-        return f"{value:.{max(2 - place, 3 if place < 1 else 0)}f}"
-    digits = math.floor(math.log10(abs(value) or std_err)) - place + 2
-    return f"{value:.{min(max(digits, 2), 8)}e}"
 
 
 def estimand(labels: Labels, spec: Specification | None = None) -> str:
@@ -54,7 +43,7 @@ def estimates_table(frame: pd.DataFrame, alpha: float, title: str, use_t: bool) 
         )
         t = row["estimate"] / row["std_err"]
         test = f"{t:.2f}" if abs(t) < 1e5 else f"{t:.1e}"
-        p_value = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
+        p_value = p_text(row["p_value"])
         rows.append([str(name), estimate, std_err, test, p_value, lower, upper])
     test_names = ["t", "P>|t|"] if use_t else ["z", "P>|z|"]
     header = ["", "estimate", "std err", *test_names, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -104,7 +93,7 @@ def variance_name(record: Record) -> str:
 
 def _data_facts(record: Record) -> list[tuple[str, str]]:
     labels = record.labels
-    sample = f"{sum(record.arm_sizes.values()):,} rows used, {labels.n_dropped:,} dropped"
+    sample = f"{record.nobs:,} rows used, {labels.n_dropped:,} dropped"
     if labels.measure.frequency is not None:
         sample = (
             f"{sample.replace('rows', 'people')}, by the frequencies {labels.measure.frequency}"
@@ -137,8 +126,9 @@ def _joint_test(record: Record) -> list[TextTable]:
     if record.use_t:
         test = f"F({k}, {estimates.df:,.1f}) = {wald / k:,.2f}"
         p_value = stats.f.sf(wald / k, k, estimates.df)
-    shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
-    return [TextTable([("All effects are zero", f"{test}, {shown}")], title="Joint test")]
+    return [
+        TextTable([("All effects are zero", f"{test}, {p_phrase(p_value)}")], title="Joint test")
+    ]
 
 
 def _fit_facts(record: Record) -> list[tuple[str, str]]:

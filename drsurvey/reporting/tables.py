@@ -1,90 +1,23 @@
 """Tables and notes of plain strings, laid out as text, HTML or LaTeX."""
 
 import csv
-import html
 import io
-import re
-import textwrap
-import unicodedata
 from collections.abc import Iterable, Sequence
 
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import Cell, SimpleTable
 
 from drsurvey.checks import check_count
+from drsurvey.reporting.markup import one_line, shown_width, to_html, to_latex, wrap_text
 
 _USUAL_WIDTH, _WIDTH = 80, 100
 _GAP = "  "
 _LATEX_WIDTH = 76  # characters of small type in the text block of an article
 _LATEX_ROWS = 36  # a tabular cannot break across pages
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi mathrm{o} pi rho "
-    "varsigma sigma tau upsilon phi chi psi omega"
-)
-_LATEX = {
-    **{c: "\\" + c for c in "&%$#_{}"},
-    # Braces keep a line's first character from being read as an option of the \\ before it.
-    **{c: f"{{{c}}}" for c in "[]*"},
-    **{c: f"${c}$" for c in "<>|"},
-    **{chr(ord("α") + k): f"$\\{name}$" for k, name in enumerate(_GREEK.split())},
-    "\\": r"\textbackslash{}",
-    "~": r"$\sim$",
-    "^": r"\textasciicircum{}",
-    '"': r"\texttt{\char34}",
-    "'": r"\textquotesingle{}",
-    "`": r"\textasciigrave{}",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-    "Δ": r"$\Delta$",
-    "–": "--",
-    "—": "---",
-    "’": "'",
-    "€": r"\texteuro{}",
-}
-
-
-def _one_line(text: str) -> str:
-    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
-
-
-def _length(text: str) -> int:
-    """Columns on a terminal, where East Asian characters take two."""
-    if text.isascii():
-        return len(text)
-    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
-
-
-def _wrap(text: str, width: int) -> list[str]:
-    for limit in range(width, 0, -1):
-        lines = textwrap.wrap(text, limit, break_on_hyphens=False) or [""]
-        if max(map(_length, lines)) <= width:
-            break
-    return lines
-
-
-def _html(text: str) -> str:
-    # Notebooks would set whatever stands between two bare dollar signs as mathematics.
-    return html.escape(text).replace("$", "<span>$</span>")
-
-
-def _latex_character(character: str) -> str:
-    if character in _LATEX:
-        return _LATEX[character]
-    # pdfLaTeX stops at any character that it has no font for.
-    return character if ord(character) < 0x180 else f"{{[}}U+{ord(character):04X}{{]}}"
-
-
-def _latex(text: str) -> str:
-    def word(found: re.Match[str]) -> str:
-        joint = r"\allowbreak{}" if len(found[0]) > 20 else ""
-        return joint.join(map(_latex_character, found[0]))
-
-    escaped = re.sub(r"\S+", word, unicodedata.normalize("NFC", text))
-    return re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)
 
 
 def _cell_texts(table: SimpleTable) -> list[list[str]]:
-    rows = [[_one_line(str(c.data if isinstance(c, Cell) else c)) for c in row] for row in table]
+    rows = [[one_line(str(c.data if isinstance(c, Cell) else c)) for c in row] for row in table]
     longest = max(map(len, rows), default=0)
     return [row + [""] * (longest - len(row)) for row in rows]
 
@@ -105,8 +38,8 @@ class TextTable(SimpleTable):
         self, rows: Sequence[Sequence[str]], header: Sequence[str] = (), title: str = ""
     ) -> None:
         self._headed = bool(header)
-        lines = [[_one_line(cell) for cell in row] for row in (header, *rows) if row]
-        super().__init__(lines, title=_one_line(title))
+        lines = [[one_line(cell) for cell in row] for row in (header, *rows) if row]
+        super().__init__(lines, title=one_line(title))
 
     @property
     def _lines(self) -> list[list[str]]:
@@ -115,7 +48,7 @@ class TextTable(SimpleTable):
 
     def _widths(self, room: int) -> list[int]:
         """Each column's width, after taking from the widest until all fit."""
-        widths = [max(1, *map(_length, column)) for column in zip(*self._lines, strict=True)]
+        widths = [max(1, *map(shown_width, column)) for column in zip(*self._lines, strict=True)]
         widths = [min(width, room) for width in widths]
         while sum(widths) + len(_GAP) * (len(widths) - 1) > room:
             widths[widths.index(max(widths))] -= 1
@@ -135,14 +68,14 @@ class TextTable(SimpleTable):
         spare = width - sum(widths) - len(_GAP) * (len(widths) - 1)
         for j in range(min(spare, 8 * (len(widths) - 1)) if self._headed else 0):
             widths[-1 - j % (len(widths) - 1)] += 1
-        lines = [*(_wrap(self.title, width) if self.title else []), "=" * width]
+        lines = [*(wrap_text(self.title, width) if self.title else []), "=" * width]
         for i, row in enumerate(self._lines):
-            cells = [_wrap(cell, w) for cell, w in zip(row, widths, strict=True)]
+            cells = [wrap_text(cell, w) for cell, w in zip(row, widths, strict=True)]
             for k in range(max(map(len, cells))):
                 parts = []
                 for j, cell in enumerate(cells):
                     text = cell[k] if k < len(cell) else ""
-                    padding = " " * (widths[j] - _length(text))
+                    padding = " " * (widths[j] - shown_width(text))
                     parts.append(padding + text if self._is_number(j) else text + padding)
                 lines.append(_GAP.join(parts).rstrip())
             if i == 0 and self._headed:
@@ -155,7 +88,7 @@ class TextTable(SimpleTable):
         if self.title:
             style = "caption-side:top;text-align:left;font-weight:bold;padding:.2em .6em"
             style += ";overflow-wrap:anywhere"
-            lines.append(f'<caption style="{style}">{_html(self.title)}</caption>')
+            lines.append(f'<caption style="{style}">{to_html(self.title)}</caption>')
         for i, row in enumerate(self._lines):
             heading, cells = i == 0 and self._headed, []
             for j, cell in enumerate(row):
@@ -164,7 +97,7 @@ class TextTable(SimpleTable):
                 style += ";overflow-wrap:anywhere" if len(cell) > 40 else ""
                 style += ";border-bottom:1px solid" if heading else ""
                 cells.append(
-                    f'<{tag} style="padding:.2em .6em;text-align:{style}">{_html(cell)}</{tag}>'
+                    f'<{tag} style="padding:.2em .6em;text-align:{style}">{to_html(cell)}</{tag}>'
                 )
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
@@ -180,13 +113,14 @@ class TextTable(SimpleTable):
         ragged = r"\raggedright " if "p" in columns else ""
         rows = [
             " & ".join(
-                ("" if self._is_number(j) else ragged) + _latex(cell) for j, cell in enumerate(row)
+                ("" if self._is_number(j) else ragged) + to_latex(cell)
+                for j, cell in enumerate(row)
             )
             + (r" \tabularnewline" if ragged else r" \\")
             for row in self._lines
         ]
         head = [rows.pop(0), r"\midrule"] if self._headed else []
-        lines = [rf"\textbf{{{_latex(self.title)}}}\par\nopagebreak\smallskip"] * bool(self.title)
+        lines = [rf"\textbf{{{to_latex(self.title)}}}\par\nopagebreak\smallskip"] * bool(self.title)
         for start in range(0, len(rows), _LATEX_ROWS):
             lines += [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\toprule", *head]
             lines += [*rows[start : start + _LATEX_ROWS], r"\bottomrule", r"\end{tabular}\par"]
@@ -214,7 +148,7 @@ class Summary(summary.Summary):
 
     def __init__(self, tables: Sequence[TextTable], notes: Sequence[str] = ()) -> None:
         super().__init__()
-        self.tables, self.notes = list(tables), [_one_line(note) for note in notes]
+        self.tables, self.notes = list(tables), [one_line(note) for note in notes]
         self.extra_txt: str | None = None
 
     def _tables(self) -> list[TextTable]:
@@ -236,14 +170,14 @@ class Summary(summary.Summary):
         width = max(table._natural_width() for table in self._tables())
         blocks = [table.as_text(width) for table in self._tables()]
         if remarks := self._remarks():
-            wrapped = ("\n    ".join(_wrap(remark, width - 4)) for remark in remarks)
+            wrapped = ("\n    ".join(wrap_text(remark, width - 4)) for remark in remarks)
             blocks.append("\n".join(["Notes", "=" * width, *wrapped]))
         return "\n\n".join(blocks)
 
     def as_html(self) -> str:
         """The summary as an HTML element."""
         style = "max-width:50em;overflow-wrap:anywhere"
-        notes = [f'<p style="{style}">{_html(remark)}</p>' for remark in self._remarks()]
+        notes = [f'<p style="{style}">{to_html(remark)}</p>' for remark in self._remarks()]
         tables = [table.as_html() for table in self._tables()]
         return "\n".join(["<div>", *tables, *notes, "</div>"])
 
@@ -251,7 +185,7 @@ class Summary(summary.Summary):
         """The summary for LaTeX with the booktabs package."""
         blocks = [table.as_latex_tabular() for table in self._tables()]
         if remarks := self._remarks():
-            notes = "".join(f"{_latex(remark)}\\par\n" for remark in remarks)
+            notes = "".join(f"{to_latex(remark)}\\par\n" for remark in remarks)
             blocks.append(f"\\begin{{flushleft}}\\footnotesize\n{notes}\\end{{flushleft}}")
         return "\n".join(blocks)
 
@@ -262,3 +196,16 @@ class Summary(summary.Summary):
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+class Printed:
+    """Shows as its `_brief()`: text at a prompt, and HTML in a notebook."""
+
+    def _brief(self) -> Summary | TextTable:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._brief().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._brief().as_html()

@@ -8,22 +8,9 @@ import pandas as pd
 from drsurvey.fitted.record import Record
 from drsurvey.frames.wording import listing
 from drsurvey.postestimation.trust.sensitivity import HiddenCauses
-from drsurvey.reporting.summary import estimand, measured
+from drsurvey.reporting.digits import measured, p_text, percent, rounded
+from drsurvey.reporting.summary import estimand
 from drsurvey.reporting.tables import Summary, TextTable
-
-
-def rounded(value: float, std_err: float) -> str:
-    """In a sentence or beside a drawn interval, fewer digits than a summary's are enough."""
-    return f"{value:.2f}" if 0.1 <= std_err < 10 else measured(value, 10 * std_err)
-
-
-def p_text(p_value: float) -> str:
-    return "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
-
-
-def percent(share: float) -> str:
-    digits = 1 if share >= 0.001 or share == 0 else min(1 - math.floor(math.log10(100 * share)), 3)
-    return f"{100 * share:.{digits}f}".rstrip("0").rstrip(".") + "%"
 
 
 def _gain(cf_d: float) -> str:

@@ -11,7 +11,7 @@ from drsurvey.checks import check_flag, check_option
 from drsurvey.fitted.record import Record
 from drsurvey.postestimation.trust.sensitivity import Exposed, HiddenCauses, e_values
 from drsurvey.reporting import verdicts
-from drsurvey.reporting.tables import Summary
+from drsurvey.reporting.tables import Printed, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +29,7 @@ def chosen_effects(effects: list[str], effect: str | None) -> list[str]:
     return effects if effect is None else [effect]
 
 
-class SensitivityResults:
+class SensitivityResults(Printed):
     """How far hidden causes of a given strength could move an estimate.
 
     With several effects, each number below is a Series and each pair a DataFrame, by effect.
@@ -152,8 +152,5 @@ class SensitivityResults:
             self._record, self._scenario, shown, self._benchmarks, alpha, ax
         )
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+    def _brief(self) -> Summary:
+        return self.summary()

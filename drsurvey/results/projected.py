@@ -48,8 +48,7 @@ class ProjectionResults(WaldResults):
         self.df = pd.Series(df, index=self.params.index)
 
     def _df_of(self, contrasts: Floats) -> Any:
-        df = self._projection.answers.apart(contrasts)[2]
-        return df if len(df) > 1 else df[0]
+        return self._projection.answers.apart(contrasts)[2]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients as a tidy table, with intervals at level ``1 - alpha``."""
@@ -108,11 +107,8 @@ class ProjectionResults(WaldResults):
             tables.append(verdicts.tests_table(tests, "Tests that a term's coefficients are zero"))
         return Summary(tables, summary.note_texts(projection.notes))
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+    def _brief(self) -> Summary:
+        return self.summary()
 
     def remove_data(self) -> None:
         """Not available: keep :meth:`summary_frame`."""

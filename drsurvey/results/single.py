@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,33 +11,28 @@ import pandas as pd
 
 from drsurvey.checks import check_flag, check_workers, read_seed
 from drsurvey.estimation.tuning.solution import Solution
-from drsurvey.exceptions import DataError, DataWarning, Note, warn
+from drsurvey.exceptions import DataError, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.settings import read_cov_kwds
 from drsurvey.fitted.solved import Solved
-from drsurvey.formulas.disclosure import without_people
-from drsurvey.frames.wording import count
 from drsurvey.postestimation import comparison, prediction
 from drsurvey.postestimation.scales import on_scale
 from drsurvey.postestimation.trimming import trim
 from drsurvey.progress import progress_bar
 from drsurvey.reporting import summary
 from drsurvey.reporting.tables import Summary
+from drsurvey.results.drawn import DrawnResults
+from drsurvey.results.files import read_fit, shareable, write_fit
 from drsurvey.results.questions import QuestionedResults
 from drsurvey.results.timed import TimedResults
-from drsurvey.storage import archive, findings
-from drsurvey.storage.outcome_parts import read_hazards
-from drsurvey.storage.study_arrays import read_solution, read_study, write_rows
+from drsurvey.storage import archive
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
     from drsurvey.model import DRSurveyModel
 
 
-class DRSurveyResults(QuestionedResults, TimedResults):
+class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
     """A fitted :class:`DRSurveyModel`.
 
     Attributes
@@ -79,10 +74,7 @@ class DRSurveyResults(QuestionedResults, TimedResults):
         self.lam = tuple(block.lam for block in record.blocks) if record.options.penalty else None
         self.hazards = None if record.hazards is None else record.hazards.copy()
         self.converged = True
-        self.nobs, self.nobs_survey = (
-            sum(record.arm_sizes.values()),
-            record.n_survey * record.has_survey_rows,
-        )
+        self.nobs, self.nobs_survey = record.nobs, record.n_survey * record.has_survey_rows
         self.cov_type, self.cov_kwds = inference.cov_type, dict(inference.settings)
         if inference.n_failed is not None:
             self.cov_kwds["n_failed"] = inference.n_failed
@@ -101,12 +93,6 @@ class DRSurveyResults(QuestionedResults, TimedResults):
     def _brief(self) -> Summary:
         title = summary.estimand(self._record.labels, self._record.spec)
         return summary.brief(self.summary_frame(), title, self._record.all_notes, self.use_t)
-
-    def __repr__(self) -> str:
-        return self._brief().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._brief().as_html()
 
     def summary(self, alpha: float = 0.05, models: bool = False) -> Summary:
         """The estimates, the data and settings behind them, the weights, and every note.
@@ -297,62 +283,6 @@ class DRSurveyResults(QuestionedResults, TimedResults):
         with progress_bar(progress, "Comparing"):
             return comparison.compare(analysis, record, survey_outcomes, alpha, n_jobs, progress)
 
-    def plot_balance(self, ax: Axes | None = None, max_terms: int = 60) -> Figure:
-        """Draw :meth:`balance`, on `ax` if given. A band marks differences within 0.1.
-
-        Of more than `max_terms` columns, it shows the least balanced before and after weighting.
-        """
-        from drsurvey.reporting.plots import weighting
-
-        return weighting.plot_balance(self._record, ax, max_terms)
-
-    def plot_overlap(self, *, progress: bool | None = None) -> Figure:
-        """Draw the fitted probability of being in each arm, for its rows and for the population.
-
-        Where the population has mass and the arm has no rows, the estimate is an extrapolation.
-        """
-        from drsurvey.reporting.plots import weighting
-
-        with progress_bar(progress, "Drawing"):
-            return weighting.plot_overlap(*self._rows("plot_overlap()"))
-
-    def plot_covariates(
-        self, variables: str | Sequence[str] | None = None, *, progress: bool | None = None
-    ) -> Figure:
-        """Draw the covariates' distributions in the sample, the survey and the population.
-
-        `variables` names columns of both frames that the model uses; by default, the first 24.
-        """
-        from drsurvey.reporting.plots import weighting
-
-        with progress_bar(progress, "Drawing"):
-            return weighting.plot_covariates(self._rows("plot_covariates()")[0], variables)
-
-    def plot_path(self) -> Figure:
-        """Draw the cross-validated loss along each penalty's path, and the penalty chosen."""
-        from drsurvey.reporting.plots import losses
-
-        return losses.plot_path(self._record)
-
-    def plot_compare(
-        self,
-        table: pd.DataFrame | None = None,
-        ax: Axes | None = None,
-        *,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> Figure:
-        """Draw a forest plot of :meth:`compare`, on `ax` if given.
-
-        `table` is a frame that :meth:`compare` returned, or some of its rows. By default it is
-        computed, with `n_jobs` and `progress`.
-        """
-        from drsurvey.reporting.plots import by_effect
-
-        check_workers(n_jobs, progress)
-        table = self.compare(n_jobs=n_jobs, progress=progress) if table is None else table
-        return by_effect.plot_each(self._record, table, ax)
-
     def remove_data(self) -> None:
         """Drop the rows of data from these results, so that a pickle of them holds none.
 
@@ -360,7 +290,7 @@ class DRSurveyResults(QuestionedResults, TimedResults):
         pickle also leaves out the formulas' large constants, and functions that refer to any.
         """
         self.model = self.model._assemble(self._record.labels, self._record.spec)
-        self._record, self._solution = _shareable(self._record), None
+        self._record, self._solution = shareable(self._record), None
 
     def save(
         self, path: archive.File, remove_data: bool = True, *, progress: bool | None = None
@@ -383,17 +313,9 @@ class DRSurveyResults(QuestionedResults, TimedResults):
             If the file has no rows, but the coefficients of a level that a few people have.
         """
         remove_data = check_flag("remove_data", remove_data)
-        record = _shareable(self._record)
-        if not remove_data:
-            record = replace(record, recipe=self._record.recipe)
-        document = {**findings.write_record(record), "rows": None}
-        arrays: dict[str, Any] = {}
-        if remove_data:
-            warn(_doubt_rare(record.recipe.rare))
+        rows = None if remove_data else self._rows("save(remove_data=False)")
         with progress_bar(progress, "Saving"):
-            if not remove_data:
-                document["rows"], arrays = write_rows(*self._rows("save(remove_data=False)"))
-            archive.write(path, document, arrays)
+            write_fit(path, self._record, rows)
 
     @classmethod
     def load(
@@ -409,31 +331,10 @@ class DRSurveyResults(QuestionedResults, TimedResults):
         if namespace is not None and not isinstance(namespace, Mapping):
             raise DataError("namespace must be a dict from names to functions, such as globals().")
         with progress_bar(progress, "Loading"):
-            document, arrays = archive.read(path)
-            with archive.refusing_damage(path):
-                record, saved = findings.read_record(document, namespace), document["rows"]
-                model, solution = DRSurveyModel._assemble(record.labels, record.spec), None
-                if saved is not None:
-                    analysis = read_hazards(saved, read_study(saved, arrays, record), record)
-                    model = DRSurveyModel._of(analysis)
-                    solution = read_solution(saved, analysis, record)
-        return cls(model, record, solution)
-
-
-def _shareable(record: Record) -> Record:
-    """A record without the values of rows that its notes quote and its recipe remembers."""
-    notes = tuple(Note(note.public or note.text, note.category) for note in record.input_notes)
-    return replace(record, recipe=without_people(record.recipe), input_notes=notes)
-
-
-def _doubt_rare(levels: Sequence[str]) -> list[Note]:
-    listed = "; ".join(levels[:5]) + "; and others" * (len(levels) > 5)
-    text = (
-        f"The fit has {count(len(levels), 'level')} with under five rows (or groups) of the "
-        f"sample, or with just one in an arm: {listed}. The file names such a level, and its "
-        "coefficients can tell those people's outcome. Merge it with another before you share it."
-    )
-    return [Note(text, DataWarning)] if levels else []
+            record, rows = read_fit(path, namespace)
+        if rows is None:
+            return cls(DRSurveyModel._assemble(record.labels, record.spec), record, None)
+        return cls(DRSurveyModel._of(rows[0]), record, rows[1])
 
 
 def load(

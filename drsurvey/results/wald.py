@@ -13,6 +13,7 @@ from drsurvey._typing import Floats
 from drsurvey.checks import check_flag, is_number
 from drsurvey.exceptions import DataError
 from drsurvey.postestimation.intervals import estimate_frame
+from drsurvey.reporting.tables import Printed
 
 
 def _one_of(**given: Any) -> None:
@@ -21,7 +22,7 @@ def _one_of(**given: Any) -> None:
         raise DataError(f"{ignored} has no effect when {used} is given. Leave one of them out.")
 
 
-class WaldResults(LikelihoodModelResults):
+class WaldResults(Printed, LikelihoodModelResults):
     """Results that consist of estimates, their covariance and degrees of freedom."""
 
     def __init__(self, model: Model, values: Floats, cov: Floats, df: float, use_t: bool) -> None:
@@ -97,7 +98,7 @@ class WaldResults(LikelihoodModelResults):
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear hypotheses one at a time, such as ``"ATE = 2"``."""
         constraint = self._constraint(r_matrix)
-        plain = self._unlabelled(self._df_of(constraint[0]))
+        plain = self._unlabelled(np.squeeze(self._df_of(constraint[0]))[()])
         return plain.t_test(constraint, cov_p=self._cov(cov_p), use_t=use_t)
 
     def wald_test(

@@ -51,6 +51,7 @@ class Draw:
         weighting : {"conditional", "joint"}, optional
             The default is conditional in Cases 1 to 8 and joint in S1 to S4.
         """
+        own = scenario(self.case, self.outcome).weighting
         return DRSurveyModel(
             self.sample["y"],
             self.sample[_COVARIATES],
@@ -58,9 +59,7 @@ class Draw:
             self.survey[_COVARIATES],
             self.survey["weight"],
             family="binomial" if self.outcome == "binary" else "gaussian",
-            weighting=scenario(self.case, self.outcome).weighting
-            if weighting is None
-            else weighting,
+            weighting=own if weighting is None else weighting,
         )
 
 

@@ -23,6 +23,12 @@ def with_other(*args, **options):
     return drs.pool([quick(), quick(*args, **options)])
 
 
+def tabled_without_rows(age):
+    results = targets.tabled(age=age).fit(None)
+    results.remove_data()
+    return results
+
+
 def above(cut):
     return drs.DRSurveyModel.from_formula(
         "sbp ~ age", SAMPLE, treatment="I(bmi >= cut)", survey=design()
@@ -104,6 +110,8 @@ CASES = [
      lambda: drs.pool([targets.two("census", selection_link=k).fit(None) for k in (None, "log")]),
      DataError, "Give every fit selection_link='log'"),
     ("pool margins", lambda: drs.pool([targets.tabled().fit(), targets.tabled(age=52.0).fit()]),
+     DataError, "the margin of age is 50 in one and 52 in another"),
+    ("pool margins without rows", lambda: drs.pool(map(tabled_without_rows, (50.0, 52.0))),
      DataError, "the margin of age is 50 in one and 52 in another"),
     ("pool trimmed fits", lambda: drs.pool([quick().trimmed(500), quick().trimmed(600)]),
      DataError, r"trimmed\(\) left them different populations"),

@@ -74,6 +74,15 @@ def panels(count: int, across: int, width: float, height: float) -> tuple[Figure
     return figure, [_tidy(figure.add_subplot(down, across, k + 1)) for k in range(count)]
 
 
+def effect_panels(count: int, ax: Any, width: float, height: float) -> list[Axes]:
+    """A panel for each effect, or the user's axes for the only one."""
+    if count == 1:
+        return [one_panel(ax, width, height)]
+    if ax is not None:
+        raise DataError(f"One ax cannot hold {count} effects. Choose one of them with effect=.")
+    return panels(count, 2, 0.85 * width, 0.9 * height)[1]
+
+
 def figure_of(ax: Axes) -> Figure:
     """The whole figure, also when the axes lie in a subfigure."""
     return _shown_once(ax.figure.figure)

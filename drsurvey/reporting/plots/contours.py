@@ -12,10 +12,10 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record
 from drsurvey.postestimation.trust.sensitivity import Exposed, HiddenCauses
+from drsurvey.reporting.digits import percent, rounded
 from drsurvey.reporting.plots import canvas
 from drsurvey.reporting.plots.canvas import BLUE, GREY, ORANGE, literal
-from drsurvey.reporting.plots.modifiers import effect_panels
-from drsurvey.reporting.verdicts import percent, quantity, rounded
+from drsurvey.reporting.verdicts import quantity
 
 _MARKERS = "s^vP<>X*ph"
 
@@ -30,7 +30,7 @@ def plot_contours(
 ) -> Figure:
     if not scenario.rho:
         raise DataError("With rho=0 there is no bias, and so no contour. Give rho above 0.")
-    axes = effect_panels(len(effects), ax, 5.4, 4.8)
+    axes = canvas.effect_panels(len(effects), ax, 5.4, 4.8)
     for panel, (name, effect) in zip(axes, effects.items(), strict=True):
         has_null = record.labels.treatment is not None or scenario.null != 0
         _draw_contours(panel, scenario, effect, benchmarks[name], alpha, has_null)

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record
+from drsurvey.reporting.digits import p_phrase, rounded
 from drsurvey.reporting.plots import canvas
 from drsurvey.reporting.plots.canvas import BLUE, GREY, PALE, literal
 from drsurvey.reporting.plots.modifiers import axis_title
-from drsurvey.reporting.verdicts import rounded
 
 _SOURCES = {"survey": "Survey alone", "sample": "Sample alone", "combined": "Combined"}
 _ESTIMATORS = {
@@ -81,11 +81,29 @@ def _has_columns(table: Any, columns: Sequence[str]) -> bool:
 
 
 def plot_compare(record: Record, table: Any, ax: Any) -> Figure:
+    """With more than two arms, a panel for each effect."""
     if not _has_columns(table, _NEEDED):
         raise DataError(
             "table must be a frame from compare(), with at least one row. For the survey's own "
             "estimators, pass results.compare(survey_outcomes=True)."
         )
+    if "effect" not in table:
+        return _compare_panel(record, table, ax)
+    effects = table.groupby("effect", sort=False, observed=True)
+    if ax is not None and effects.ngroups > 1:
+        raise DataError(
+            "One ax can hold one effect. Leave ax out, or pass the rows of one, as in "
+            f"table[table['effect'] == {table['effect'].iloc[0]!r}]."
+        )
+    height = 1.3 + 0.23 * effects.size().max()
+    axes = [ax] if ax is not None else canvas.panels(effects.ngroups, 1, 6.9, height)[1]
+    for panel, (name, rows) in zip(axes, effects, strict=True):
+        figure = _compare_panel(record, rows, panel)
+        panel.set_title(literal(f"{name}, against {record.labels.control_level}"), fontsize=9)
+    return figure
+
+
+def _compare_panel(record: Record, table: pd.DataFrame, ax: Any) -> Figure:
     lines, unit = [], table["std_err"].min()
     for source, rows in table.groupby("data", sort=False, observed=True):
         lines.append(_Line(_SOURCES.get(source, literal(source)), heading=True))
@@ -108,10 +126,7 @@ def plot_subgroups(
         lines.append(_estimate_line(name, whole, unit, main=True)._replace(heading=True))
         for table in tables:
             rows = table.xs(effect, level=-1) if several else table
-            p_equal = rows["p_equal"].iloc[0]
-            test = f"equal: p {'< 0.001' if p_equal < 0.001 else f'= {p_equal:.3f}'}" * (
-                len(rows) > 1
-            )
+            test = f"equal: {p_phrase(rows['p_equal'].iloc[0])}" * (len(rows) > 1)
             lines.append(_Line(literal(rows.index.name or "Subgroups"), test, heading=True))
             lines += [_estimate_line(literal(level), row, unit) for level, row in rows.iterrows()]
     ax = _forest(lines, ax, zero=record.labels.treatment is not None)

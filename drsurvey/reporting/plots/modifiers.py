@@ -5,24 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record
 from drsurvey.frames.levels import as_level
 from drsurvey.reporting.plots import canvas
 from drsurvey.reporting.plots.canvas import BLUE, GREY, literal
 from drsurvey.reporting.verdicts import quantity
-
-
-def effect_panels(count: int, ax: Any, width: float, height: float) -> list[Axes]:
-    """A panel for each effect, or the user's axes for the only one."""
-    if count == 1:
-        return [canvas.one_panel(ax, width, height)]
-    if ax is not None:
-        raise DataError(f"One ax cannot hold {count} effects. Choose one of them with effect=.")
-    return canvas.panels(count, 2, 0.85 * width, 0.9 * height)[1]
 
 
 def axis_title(record: Record, effect: str | None, limit: int) -> str:
@@ -39,7 +28,7 @@ def plot_modifier(
     alpha: float,
     ax: Any,
 ) -> Figure:
-    axes, level = effect_panels(len(curves), ax, 5.6, 3.7), f"{100 * (1 - alpha):g}%"
+    axes, level = canvas.effect_panels(len(curves), ax, 5.6, 3.7), f"{100 * (1 - alpha):g}%"
     x = np.arange(len(values)) if are_levels else values.to_numpy()
     for panel, (effect, curve) in zip(axes, curves.items(), strict=True):
         for name, kind, shade in (("simultaneous", "band", 0.16), ("pointwise", "ci", 0.3)):

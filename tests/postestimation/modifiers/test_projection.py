@@ -7,7 +7,7 @@ from scipy import stats
 
 import drsurvey as drs
 from benchmarks import questions
-from drsurvey.postestimation.projection import pointwise_level
+from drsurvey.postestimation.intervals import pointwise_level
 from tests.fits import MODES, SAMPLE, SURVEY, design, fitted, loaded, quick, saved
 from tests.toy import FAMILIES, numerical_sandwich, paper_rows, toy
 

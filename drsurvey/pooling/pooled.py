@@ -1,9 +1,7 @@
-"""Fits to several imputations of the same data, pooled."""
+"""The results of several imputations, by Rubin's rules."""
 
 from __future__ import annotations
 
-import itertools
-import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable
@@ -14,16 +12,17 @@ import pandas as pd
 
 from drsurvey._typing import Floats
 from drsurvey.checks import check_flag, check_workers
-from drsurvey.exceptions import DataError, DataWarning, Note, warn
+from drsurvey.exceptions import DataError, Note, warn
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
-from drsurvey.frames.wording import listing
+from drsurvey.pooling.alike import SETTINGS, doubt_pooling, refuse_unlike
 from drsurvey.postestimation import curves
 from drsurvey.postestimation.intervals import from_logs
 from drsurvey.postestimation.rubin import Rubin
 from drsurvey.postestimation.scales import on_scale
 from drsurvey.progress import progress_bar
 from drsurvey.reporting import summary
+from drsurvey.reporting.digits import measured
 from drsurvey.reporting.tables import Summary, TextTable
 from drsurvey.results import DRSurveyResults
 from drsurvey.results.questions import QuestionedResults
@@ -142,8 +141,7 @@ class PooledResults(QuestionedResults):
         )
 
     def _df_of(self, contrasts: Floats) -> Any:
-        df = self._rubin.of(contrasts).df
-        return df if len(df) > 1 else df[0]
+        return self._rubin.of(contrasts).df
 
     def _title(self) -> str:
         first = self._records[0]
@@ -158,14 +156,14 @@ class PooledResults(QuestionedResults):
         within = np.sqrt(rubin.covs.mean(axis=0).diagonal())
         between = rubin.values.std(axis=0, ddof=1)
         rows = [
-            [name, summary.measured(w, unit), summary.measured(b, unit), f"{df:,.1f}", f"{fmi:.3f}"]
+            [name, measured(w, unit), measured(b, unit), f"{df:,.1f}", f"{fmi:.3f}"]
             for name, w, b, df, fmi in zip(
                 frame.index, within, between, rubin.df, rubin.fmi, strict=True
             )
         ]
         header = ["", "std err within", "std dev between", "df", "missing information"]
         facts = summary.model_facts(first.labels, first.spec)
-        for name, describe in _SETTINGS.items():
+        for name, describe in SETTINGS.items():
             facts.append((name, "; ".join(dict.fromkeys(map(describe, self._records)))))
         tables = [
             summary.estimates_table(frame, alpha, self._title(), self.use_t),
@@ -177,18 +175,12 @@ class PooledResults(QuestionedResults):
     def _brief(self) -> Summary:
         return summary.brief(self.summary_frame(), self._title(), self._notes, self.use_t)
 
-    def __repr__(self) -> str:
-        return self._brief().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._brief().as_html()
-
     def remove_data(self) -> None:
         """Drop what :meth:`DRSurveyResults.remove_data` would. The fits given keep their rows."""
         self._given = self._fits
         for fit in self._fits:
             fit.remove_data()
-        self._notes = _doubts(self._records) + _notes_of_fits(self._records)
+        self._notes = doubt_pooling(self._records) + _notes_of_fits(self._records)
 
     def save(self, *args: Any, **kwargs: Any) -> None:
         """Not available: save the fits, and pool them again after loading."""
@@ -201,17 +193,6 @@ class PooledResults(QuestionedResults):
             "Pooled results are not kept in files. Save each fit, and use "
             "drs.pool([drs.load(path) for path in paths])."
         )
-
-
-# Two imputations do not differ in so many events, all in one direction, by chance.
-_TELLING_EVENTS = 25
-# What may differ between fits of one quantity, though seldom on purpose.
-_SETTINGS = {
-    "Sample": lambda record: f"{sum(record.arm_sizes.values()):,} rows used",
-    "Survey": lambda record: f"{record.n_survey:,} rows used",
-    "Penalty": lambda record: summary.penalty_name(record) + ", refitted" * record.options.refit,
-    "Variance": lambda record: record.inference.cov_type,
-}
 
 
 def pool(fits: Iterable[DRSurveyResults]) -> PooledResults:
@@ -260,169 +241,10 @@ def pool(fits: Iterable[DRSurveyResults]) -> PooledResults:
         raise DataError(
             f"pool() needs at least two fits, one to each imputed data set, and has {len(fits)}."
         )
-    records = [fit._record for fit in fits]
-    for position, record in enumerate(records[1:], 1):
-        _check_alike(records[0], record, position)
-    _check_margins(fits)
-    _check_statuses(fits)
-    notes = _doubts(records)
+    refuse_unlike(fits)
+    notes = doubt_pooling([fit._record for fit in fits])
     warn(notes)
     return PooledResults(fits, notes)
-
-
-def _definition(record: Record) -> dict[str, Any]:
-    labels, spec, measure = record.labels, record.spec, record.labels.measure
-    return {
-        "outcome": labels.outcome,
-        "measure": measure.kind,
-        "horizon": measure.horizon,
-        "status": measure.status,
-        "cause": measure.cause,
-        "exposure": measure.exposure,
-        "treatment": labels.treatment,
-        "list of arms": labels.levels,
-        "treated level": labels.treated_level,
-        "control level": labels.control_level,
-        "target": spec.target,
-        "formula's constants": record.recipe.scope.constants,
-        "family": f"{spec.family} with the {spec.outcome_link} link",
-        "weighting": spec.weighting,
-        "pair of selection and treatment links": (spec.selection_link, spec.treatment_link),
-        "population_size": spec.population_size,
-        "census's contains_sample": spec.contained and labels.treatment is None,
-        "groups": labels.groups,
-        "survey design": record.design,
-    }
-
-
-def _terms(record: Record) -> set[str]:
-    """Not the columns: a rare level may occur in one imputation and not in another."""
-    return {
-        ":".join(sorted(name for name, _ in column.pieces)) + " (sample only)" * (not column.shared)
-        for column in record.recipe.columns[1:]
-    }
-
-
-def _population(record: Record) -> float:
-    return record.survey_total / (1 - record.labels.survey_weight_dropped)
-
-
-def _ratio_of_units(first: Record, other: Record) -> float | None:
-    """That of two rates' exposures, if it is more or more even than imputing would make it."""
-    if first.labels.measure.kind != "rate":
-        return None
-    means = []
-    for record in (first, other):
-        assert record.counts is not None
-        observed = np.array(list(record.arm_sizes.values())) - record.counts["missing"].to_numpy()
-        means.append(record.counts["person_time"].to_numpy() / observed)
-    logs = np.log(means[0] / means[1])
-    is_even = len(logs) > 1 and np.ptp(logs) < 1e-9 and abs(logs[0]) > 1e-4
-    return math.exp(abs(logs.mean())) if is_even or abs(logs.mean()) > math.log(3) else None
-
-
-def _check_statuses(fits: list[DRSurveyResults]) -> None:
-    """Imputations of a status share the events that were seen, and differ in both directions."""
-    measure = fits[0]._record.labels.measure
-    held = [
-        (position, follow_up)
-        for position, fit in enumerate(fits)
-        if fit._solution is not None and (follow_up := fit._rows("pool()")[0].study.follow_up)
-    ]
-    for (i, first), (j, other) in itertools.pairwise(held):
-        for cause in {measure.cause, None} if np.array_equal(first.time, other.time) else ():
-            ours, theirs = (each.events(measure.horizon, cause) for each in (first, other))
-            fewer, more = sorted([np.sum(ours & ~theirs), np.sum(theirs & ~ours)])
-            shared = np.sum(ours & theirs)
-            if more >= _TELLING_EVENTS and not (fewer and shared):
-                raise DataError(
-                    f"fits[{i}] and fits[{j}] estimate different things: on the same times their "
-                    f"statuses mark {ours.sum():,} and {theirs.sum():,} events, with {shared:,} in "
-                    "common, which imputing does not explain. Define the status alike in every fit."
-                )
-
-
-def _check_alike(first: Record, other: Record, position: int) -> None:
-    def refuse(cause: str, remedy: str = "Fit one model to every imputed data set.") -> None:
-        raise DataError(
-            f"fits[0] and fits[{position}] estimate different things: {cause}. {remedy}"
-        )
-
-    links = {(record.spec.target, record.spec.selection_link) for record in (first, other)}
-    if links == {("census", "logit"), ("census", "log")}:
-        refuse("selection has the log link in only one", "Give every fit selection_link='log'.")
-    theirs = _definition(other)
-    for name, value in _definition(first).items():
-        if theirs[name] != value:
-            refuse(f"the {name} is {value!r} in one and {theirs[name]!r} in the other")
-    if unmatched := sorted(_terms(first) ^ _terms(other)):
-        refuse(f"only one of them has the terms {listing(unmatched)}")
-    if ratio := _ratio_of_units(first, other):
-        refuse(
-            f"the exposure is {ratio:.4g} times as large in one, as if in another unit",
-            "Give every fit its exposure in one unit.",
-        )
-    is_trimmed = first.labels.kept_share is not None or other.labels.kept_share is not None
-    if is_trimmed and first.domain != other.domain:
-        refuse(
-            "trimmed() left them different populations",
-            "Narrow every imputation alike, with subset= on columns that are not imputed.",
-        )
-    sizes = _population(first), _population(other)
-    if first.domain != other.domain or not math.isclose(*sizes, rel_tol=1e-6):
-        refuse(
-            f"their populations, of {sizes[0]:,.0f} and {sizes[1]:,.0f}, are not the same rows and "
-            "weights of the survey",
-            "Use one survey in one row order, and define a domain by columns that are not imputed.",
-        )
-
-
-def _check_margins(fits: list[DRSurveyResults]) -> None:
-    """A table is not imputed, so its means must agree, in the fits that still hold them."""
-    seen: dict[str, float] = {}
-    for fit in fits:
-        if fit._record.spec.target != "margins" or fit._solution is None:
-            continue
-        study, factors = fit._rows("pool()")[0].study, fit._record.recipe.factors
-        for column, mean in zip(study.recipe.columns, study.survey_exog[0], strict=False):
-            is_fixed = all(factors[n].rowwise and not factors[n].states for n, _ in column.pieces)
-            if is_fixed and not math.isclose(
-                seen.setdefault(column.name, mean), mean, abs_tol=1e-12
-            ):
-                raise DataError(
-                    f"The fits estimate different things: the margin of {column.name} is "
-                    f"{seen[column.name]:g} in one and {mean:g} in another. Use one table for all."
-                )
-
-
-def _doubts(records: list[Record]) -> list[Note]:
-    texts = []
-    distinct = len({record.inference.estimates.values.tobytes() for record in records})
-    if distinct < len(records):
-        texts.append(
-            f"{len(records) - distinct} of the {len(records)} fits repeat the estimates of "
-            "another, so the standard errors may leave out the uncertainty of imputing. Check that "
-            "each fit has its own imputed data."
-        )
-    for name, describe in _SETTINGS.items():
-        if len(found := list(dict.fromkeys(map(describe, records)))) > 1:
-            texts.append(
-                f"The fits differ in their {name.lower()}: {listing(found)}. Rubin's rules are for "
-                "one analysis of the same rows, with only the imputed values changed."
-            )
-    if records[0].labels.measure.is_censored:
-        events = [record.counts["events"].sum() for record in records if record.counts is not None]
-        if max(events) - min(events) > 5 * math.sqrt(max(events) + min(events)):
-            texts.append(
-                f"The fits have from {min(events):,.0f} to {max(events):,.0f} events, a wider "
-                "range than imputing usually gives. Check that the status is defined alike in all."
-            )
-    if len({record.use_t for record in records}) > 1:
-        texts.append(
-            "Only some of the fits have use_t=False, so the pooled results start with t intervals. "
-            "Set use_t alike on every fit, or on the pooled results alone."
-        )
-    return [Note(text, DataWarning) for text in texts]
 
 
 def _notes_of_fits(records: list[Record]) -> list[Note]:

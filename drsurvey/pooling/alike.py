@@ -1,0 +1,179 @@
+"""Whether some fits are one analysis of the same data, differently imputed."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.fitted.record import Record
+from drsurvey.frames.wording import listing
+from drsurvey.reporting import summary
+from drsurvey.results import DRSurveyResults
+
+# Two imputations do not differ in so many events, all in one direction, by chance.
+_TELLING_EVENTS = 25
+# What may differ between fits of one quantity, though seldom on purpose.
+SETTINGS = {
+    "Sample": lambda record: f"{record.nobs:,} rows used",
+    "Survey": lambda record: f"{record.n_survey:,} rows used",
+    "Penalty": lambda record: summary.penalty_name(record) + ", refitted" * record.options.refit,
+    "Variance": lambda record: record.inference.cov_type,
+}
+
+
+def refuse_unlike(fits: list[DRSurveyResults]) -> None:
+    records = [fit._record for fit in fits]
+    for position, record in enumerate(records[1:], 1):
+        _check_alike(records[0], record, position)
+    _check_margins(records)
+    _check_statuses(fits)
+
+
+def _definition(record: Record) -> dict[str, Any]:
+    labels, spec, measure = record.labels, record.spec, record.labels.measure
+    return {
+        "outcome": labels.outcome,
+        "measure": measure.kind,
+        "horizon": measure.horizon,
+        "status": measure.status,
+        "cause": measure.cause,
+        "exposure": measure.exposure,
+        "treatment": labels.treatment,
+        "list of arms": labels.levels,
+        "treated level": labels.treated_level,
+        "control level": labels.control_level,
+        "target": spec.target,
+        "formula's constants": record.recipe.scope.constants,
+        "family": f"{spec.family} with the {spec.outcome_link} link",
+        "weighting": spec.weighting,
+        "pair of selection and treatment links": (spec.selection_link, spec.treatment_link),
+        "population_size": spec.population_size,
+        "census's contains_sample": spec.contained and labels.treatment is None,
+        "groups": labels.groups,
+        "survey design": record.design,
+    }
+
+
+def _terms(record: Record) -> set[str]:
+    """Not the columns: a rare level may occur in one imputation and not in another."""
+    return {
+        ":".join(sorted(name for name, _ in column.pieces)) + " (sample only)" * (not column.shared)
+        for column in record.recipe.columns[1:]
+    }
+
+
+def _population(record: Record) -> float:
+    return record.survey_total / (1 - record.labels.survey_weight_dropped)
+
+
+def _ratio_of_units(first: Record, other: Record) -> float | None:
+    """That of two rates' exposures, if it is more or more even than imputing would make it."""
+    if first.labels.measure.kind != "rate":
+        return None
+    means = []
+    for record in (first, other):
+        assert record.counts is not None
+        observed = np.array(list(record.arm_sizes.values())) - record.counts["missing"].to_numpy()
+        means.append(record.counts["person_time"].to_numpy() / observed)
+    logs = np.log(means[0] / means[1])
+    is_even = len(logs) > 1 and np.ptp(logs) < 1e-9 and abs(logs[0]) > 1e-4
+    return math.exp(abs(logs.mean())) if is_even or abs(logs.mean()) > math.log(3) else None
+
+
+def _check_statuses(fits: list[DRSurveyResults]) -> None:
+    """Imputations of a status share the events that were seen, and differ in both directions."""
+    measure = fits[0]._record.labels.measure
+    held = [
+        (position, follow_up)
+        for position, fit in enumerate(fits)
+        if fit._solution is not None and (follow_up := fit._rows("pool()")[0].study.follow_up)
+    ]
+    for (i, first), (j, other) in itertools.pairwise(held):
+        for cause in {measure.cause, None} if np.array_equal(first.time, other.time) else ():
+            ours, theirs = (each.events(measure.horizon, cause) for each in (first, other))
+            fewer, more = sorted([np.sum(ours & ~theirs), np.sum(theirs & ~ours)])
+            shared = np.sum(ours & theirs)
+            if more >= _TELLING_EVENTS and not (fewer and shared):
+                raise DataError(
+                    f"fits[{i}] and fits[{j}] estimate different things: on the same times their "
+                    f"statuses mark {ours.sum():,} and {theirs.sum():,} events, with {shared:,} in "
+                    "common, which imputing does not explain. Define the status alike in every fit."
+                )
+
+
+def _check_alike(first: Record, other: Record, position: int) -> None:
+    def refuse(cause: str, remedy: str = "Fit one model to every imputed data set.") -> None:
+        raise DataError(
+            f"fits[0] and fits[{position}] estimate different things: {cause}. {remedy}"
+        )
+
+    links = {(record.spec.target, record.spec.selection_link) for record in (first, other)}
+    if links == {("census", "logit"), ("census", "log")}:
+        refuse("selection has the log link in only one", "Give every fit selection_link='log'.")
+    theirs = _definition(other)
+    for name, value in _definition(first).items():
+        if theirs[name] != value:
+            refuse(f"the {name} is {value!r} in one and {theirs[name]!r} in the other")
+    if unmatched := sorted(_terms(first) ^ _terms(other)):
+        refuse(f"only one of them has the terms {listing(unmatched)}")
+    if ratio := _ratio_of_units(first, other):
+        refuse(
+            f"the exposure is {ratio:.4g} times as large in one, as if in another unit",
+            "Give every fit its exposure in one unit.",
+        )
+    is_trimmed = first.labels.kept_share is not None or other.labels.kept_share is not None
+    if is_trimmed and first.domain != other.domain:
+        refuse(
+            "trimmed() left them different populations",
+            "Narrow every imputation alike, with subset= on columns that are not imputed.",
+        )
+    sizes = _population(first), _population(other)
+    if first.domain != other.domain or not math.isclose(*sizes, rel_tol=1e-6):
+        refuse(
+            f"their populations, of {sizes[0]:,.0f} and {sizes[1]:,.0f}, are not the same rows and "
+            "weights of the survey",
+            "Use one survey in one row order, and define a domain by columns that are not imputed.",
+        )
+
+
+def _check_margins(records: list[Record]) -> None:
+    """A table is not imputed, so its means must agree."""
+    seen: dict[str, float] = {}
+    for name, mean in (pair for record in records for pair in (record.margins or {}).items()):
+        if not math.isclose(seen.setdefault(name, mean), mean, abs_tol=1e-12):
+            raise DataError(
+                f"The fits estimate different things: the margin of {name} is {seen[name]:g} in "
+                f"one and {mean:g} in another. Use one table for all."
+            )
+
+
+def doubt_pooling(records: list[Record]) -> list[Note]:
+    texts = []
+    distinct = len({record.inference.estimates.values.tobytes() for record in records})
+    if distinct < len(records):
+        texts.append(
+            f"{len(records) - distinct} of the {len(records)} fits repeat the estimates of "
+            "another, so the standard errors may leave out the uncertainty of imputing. Check that "
+            "each fit has its own imputed data."
+        )
+    for name, describe in SETTINGS.items():
+        if len(found := list(dict.fromkeys(map(describe, records)))) > 1:
+            texts.append(
+                f"The fits differ in their {name.lower()}: {listing(found)}. Rubin's rules are for "
+                "one analysis of the same rows, with only the imputed values changed."
+            )
+    if records[0].labels.measure.is_censored:
+        events = [record.counts["events"].sum() for record in records if record.counts is not None]
+        if max(events) - min(events) > 5 * math.sqrt(max(events) + min(events)):
+            texts.append(
+                f"The fits have from {min(events):,.0f} to {max(events):,.0f} events, a wider "
+                "range than imputing usually gives. Check that the status is defined alike in all."
+            )
+    if len({record.use_t for record in records}) > 1:
+        texts.append(
+            "Only some of the fits have use_t=False, so the pooled results start with t intervals. "
+            "Set use_t alike on every fit, or on the pooled results alone."
+        )
+    return [Note(text, DataWarning) for text in texts]

@@ -1,0 +1,56 @@
+"""What of a fit goes into a file, with its rows or without them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.exceptions import DataWarning, Note, warn
+from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.record import Record, published_means
+from drsurvey.formulas.disclosure import without_people
+from drsurvey.frames.wording import count
+from drsurvey.storage import archive, findings
+from drsurvey.storage.outcome_parts import read_hazards
+from drsurvey.storage.study_arrays import read_solution, read_study, write_rows
+
+
+def write_fit(path: archive.File, record: Record, rows: tuple[Analysis, Solution] | None) -> None:
+    public = shareable(record)
+    document: dict[str, Any] | None = None
+    arrays: dict[str, Any] = {}
+    if rows is None:
+        warn(_doubt_rare(public.recipe.rare))
+    else:
+        public = replace(public, recipe=record.recipe)
+        document, arrays = write_rows(*rows)
+    archive.write(path, {**findings.write_record(public), "rows": document}, arrays)
+
+
+def read_fit(
+    path: archive.File, namespace: Mapping[str, Any] | None
+) -> tuple[Record, tuple[Analysis, Solution] | None]:
+    document, arrays = archive.read(path)
+    with archive.refusing_damage(path):
+        record, saved = findings.read_record(document, namespace), document["rows"]
+        if saved is None:
+            return record, None
+        analysis = read_hazards(saved, read_study(saved, arrays, record), record)
+        solution = read_solution(saved, analysis, record)
+        return replace(record, margins=published_means(analysis)), (analysis, solution)
+
+
+def shareable(record: Record) -> Record:
+    """A record without the values of rows that its notes quote and its recipe remembers."""
+    notes = tuple(Note(note.public or note.text, note.category) for note in record.input_notes)
+    return replace(record, recipe=without_people(record.recipe), input_notes=notes)
+
+
+def _doubt_rare(levels: Sequence[str]) -> list[Note]:
+    listed = "; ".join(levels[:5]) + "; and others" * (len(levels) > 5)
+    text = (
+        f"The fit has {count(len(levels), 'level')} with under five rows (or groups) of the "
+        f"sample, or with just one in an arm: {listed}. The file names such a level, and its "
+        "coefficients can tell those people's outcome. Merge it with another before you share it."
+    )
+    return [Note(text, DataWarning)] if levels else []
