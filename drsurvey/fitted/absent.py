@@ -3,7 +3,7 @@
 import numpy as np
 
 from drsurvey._typing import Bools, Floats, Ints
-from drsurvey.estimation.equations.columns import Columns
+from drsurvey.estimation.equations.matrices import Columns
 from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.fitted.analysis import Analysis
 

@@ -8,8 +8,8 @@ from scipy.special import ndtri
 
 from drsurvey._typing import Floats
 from drsurvey.estimation.equations.algebra import RowValues
-from drsurvey.estimation.equations.columns import Columns
 from drsurvey.estimation.equations.links import LINKS
+from drsurvey.estimation.equations.matrices import Columns
 from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import Note, OverlapWarning

@@ -12,7 +12,7 @@ from drsurvey.estimation import fitting
 from drsurvey.estimation.censoring.pseudo import Baseline, pseudo_outcomes
 from drsurvey.estimation.censoring.timeline import CENSORED, Timeline
 from drsurvey.estimation.equations.algebra import Segment, Summand
-from drsurvey.estimation.equations.columns import HeldColumns
+from drsurvey.estimation.equations.matrices import HeldColumns
 from drsurvey.estimation.equations.partial_likelihood import CoxBlock, Spells
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator, WorkingModel

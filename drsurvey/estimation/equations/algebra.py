@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from drsurvey._typing import Floats
-from drsurvey.estimation.equations.columns import Columns
 from drsurvey.estimation.equations.links import LINKS
+from drsurvey.estimation.equations.matrices import Columns
 
 Coefs = Mapping[str, Floats]
 

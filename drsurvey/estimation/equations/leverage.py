@@ -3,7 +3,7 @@
 import numpy as np
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.estimation.equations.columns import Columns, HeldColumns, Slopes
+from drsurvey.estimation.equations.matrices import Columns, HeldColumns, Slopes
 
 # Corrections divide by 1 - leverage, which a row that is fitted exactly would make zero.
 MAX_LEVERAGE = 0.75

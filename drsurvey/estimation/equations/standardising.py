@@ -7,9 +7,9 @@ from scipy import sparse
 
 from drsurvey._typing import Floats, Ints, Matrix, dense
 from drsurvey.estimation.equations.algebra import Segment
-from drsurvey.estimation.equations.columns import BorrowedColumns, Columns, HeldColumns
+from drsurvey.estimation.equations.matrices import BorrowedColumns, Columns, HeldColumns
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Scaling
-from drsurvey.estimation.equations.sparse_columns import SparseColumns
+from drsurvey.estimation.equations.sparse_matrices import SparseColumns
 
 MOST_COPIED = 20_000_000  # cells of a matrix
 # Centring a sum loses digits if the column's mean is this many standard deviations from zero.

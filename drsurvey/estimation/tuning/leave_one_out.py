@@ -3,8 +3,8 @@
 import numpy as np
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.estimation.equations.columns import Columns
 from drsurvey.estimation.equations.leverage import MAX_LEVERAGE, traces
+from drsurvey.estimation.equations.matrices import Columns
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.estimation.solving.penalties import per_coefficient
 from drsurvey.estimation.tuning.descent import Descent

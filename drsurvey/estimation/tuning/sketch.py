@@ -11,7 +11,7 @@ import numpy as np
 
 from drsurvey._typing import Floats, Ints
 from drsurvey.estimation.equations.algebra import Coefs, RowValues, Segment, Total, scaled
-from drsurvey.estimation.equations.columns import HeldColumns
+from drsurvey.estimation.equations.matrices import HeldColumns
 from drsurvey.estimation.equations.problem import Problem
 from drsurvey.estimation.solving.alternation import solve_stages
 from drsurvey.estimation.solving.stages import Stage
@@ -22,7 +22,7 @@ _WORTH_IT = 4  # times as many rows in some segment
 _MOST_CORRECTIONS = 8
 
 
-def _order(segment: Segment, weights: Floats) -> Ints:
+def _own_order(segment: Segment, weights: Floats) -> Ints:
     """The rows, sorted by a number that depends on their values and not on the columns' order."""
     own = [v for v in (segment.y, segment.exposure, weights / weights.mean()) if v is not None]
     key = sum(np.pi**k * values for k, values in enumerate(own))
@@ -45,7 +45,7 @@ class _Sampler:
     def __init__(self, problem: Problem, size: int) -> None:
         self._problem, self._size = problem, size
         self._ranked = {
-            name: (_order(segment, problem.weights[name]), _unusual(segment))
+            name: (_own_order(segment, problem.weights[name]), _unusual(segment))
             for name, segment in problem.segments.items()
             if segment.size > size
         }

@@ -5,14 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from drsurvey.estimation.equations import columns, standardising
+from drsurvey.estimation.equations import matrices, standardising
 from drsurvey.estimation.equations.problem import SURVEY
-from drsurvey.estimation.equations.sparse_columns import SparseColumns
+from drsurvey.estimation.equations.sparse_matrices import SparseColumns
 from tests.toy import toy
 
 KINDS = {
-    "held": columns.HeldColumns,
-    "borrowed": columns.BorrowedColumns,
+    "held": matrices.HeldColumns,
+    "borrowed": matrices.BorrowedColumns,
     "sparse": SparseColumns,
 }
 RNG = np.random.default_rng(0)
@@ -32,7 +32,7 @@ def plain(segment):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("chosen", [[0, 2, 3, 5, 8, 9], [0, 1], [4, 6]], ids=str)
 def test_every_sum_is_the_plain_arrays(kind, segment, chosen, monkeypatch):
-    monkeypatch.setattr(columns, "_SLAB", 1)
+    monkeypatch.setattr(matrices, "_SLAB", 1)
     monkeypatch.setattr(standardising, "MOST_COPIED", 0 if kind == "borrowed" else np.inf)
     exog = sparse.csc_array(X) if kind == "sparse" else X
     problem = standardising.standardise(X[:, 1], ARMS, exog, XA, np.ones(700), names="x" * 10)
@@ -79,4 +79,4 @@ def test_a_column_far_from_zero_is_copied(monkeypatch):
     problem = standardising.standardise(
         X[:, 2], ARMS, X + shift, XA + shift[:3], np.ones(700), names="x" * 10
     )
-    assert isinstance(problem.segments["a"].x, columns.HeldColumns)
+    assert isinstance(problem.segments["a"].x, matrices.HeldColumns)

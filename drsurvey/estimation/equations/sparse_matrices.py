@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from drsurvey._typing import Bools, Floats, Ints
-from drsurvey.estimation.equations.columns import ALL, Columns, HeldColumns, Slopes, membership
+from drsurvey.estimation.equations.matrices import ALL, Columns, HeldColumns, Slopes, membership
 
 _MOST_PAIRS = 1_000_000  # of entries, at a time
 
