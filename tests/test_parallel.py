@@ -1,10 +1,10 @@
 import contextlib
 import json
-import multiprocessing
+import multiprocessing.forkserver
 import os
 import signal
-import subprocess
 import sys
+import tempfile
 import threading
 import time
 import uuid
@@ -22,6 +22,7 @@ import drsurvey as drs
 from drsurvey import parallel, progress, simulation
 from drsurvey.exceptions import Note, warn
 from tests import people
+from tests.simulation import remembered
 
 
 def run(function, shared, items, n_jobs=None):
@@ -99,13 +100,13 @@ def questions():
     return ask
 
 
-def study(**options):
-    return simulation.run(1, "continuous", 5, **options).replications
+def study(run=simulation.run, **options):
+    return run(1, "continuous", 4, **options).replications
 
 
 @pytest.fixture(scope="module")
 def serial(bootstrap, questions):
-    return {"bootstrap": bootstrap(), "study": study(), "questions": questions()}
+    return {"bootstrap": bootstrap(), "study": study(remembered.run), "questions": questions()}
 
 
 def assert_identical(left, right):
@@ -200,49 +201,64 @@ def wait_until(condition):
         time.sleep(0.05)
 
 
+@pytest.fixture(scope="module")
+def forks():
+    """Processes that start from one interpreter, which has imported all that they need."""
+    if os.name != "posix":
+        return multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["distributed", "joblib", "drsurvey.simulation", __name__])
+    multiprocessing.forkserver.ensure_running()
+    return context
+
+
+def simulate_until_ctrl_c(path):
+    os.setsid()
+    tempfile.tempdir = str(path.parent)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        simulation.run(1, "continuous", 500, n_jobs=2, checkpoint=path)
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
-def test_ctrl_c_leaves_no_workers_and_a_checkpoint_that_resumes(tmp_path, serial):
+def test_ctrl_c_leaves_no_workers_and_a_checkpoint_that_resumes(forks, tmp_path, serial):
     psutil = pytest.importorskip("psutil")
     path = tmp_path / "run.jsonl"
-    script = f"""
-import signal, sys
-from drsurvey import simulation
-signal.signal(signal.SIGINT, signal.default_int_handler)
-try:
-    simulation.run(1, "continuous", 500, n_jobs=2, checkpoint={str(path)!r})
-except KeyboardInterrupt:
-    sys.exit(130)
-"""
-    environment = {**os.environ, "TMPDIR": str(tmp_path)}
-    command = [sys.executable, "-c", script]
-    with subprocess.Popen(command, env=environment, start_new_session=True) as process:
-        try:
-            wait_until(lambda: path.exists() and path.read_bytes().count(b"\n") > 4)
-            children = psutil.Process(process.pid).children(recursive=True)
-            # A terminal sends Ctrl-C to the whole group.
-            os.killpg(process.pid, signal.SIGINT)
-            assert process.wait(180) == 130 and len(children) >= 2
+    process = forks.Process(target=simulate_until_ctrl_c, args=(path,))
+    process.start()
+    try:
+        wait_until(lambda: path.exists() and path.read_bytes().count(b"\n") > 3)
+        children = psutil.Process(process.pid).children(recursive=True)
+        # A terminal sends Ctrl-C to the whole group.
+        os.killpg(process.pid, signal.SIGINT)
+        process.join(180)
+        assert process.exitcode == 130 and len(children) >= 2
 
-            def ended(child):
-                with contextlib.suppress(psutil.NoSuchProcess):
-                    return child.status() == psutil.STATUS_ZOMBIE
-                return True
+        def ended(child):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                return child.status() == psutil.STATUS_ZOMBIE
+            return True
 
-            wait_until(lambda: all(map(ended, children)))
-        finally:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
+        wait_until(lambda: all(map(ended, children)))
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
     assert not list(tmp_path.glob("drsurvey-*"))
-    assert 4 < len([json.loads(line) for line in path.read_text().splitlines()]) < 500
+    assert 3 < len([json.loads(line) for line in path.read_text().splitlines()]) < 500
     assert_identical(study(checkpoint=path), serial["study"])
 
 
 @pytest.fixture(scope="module")
-def client():
+def client(forks):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # not the one usual port
     with (
+        pytest.importorskip("dask").config.set(
+            {"distributed.worker.multiprocessing-method": forks.get_start_method()}
+        ),
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster) as client,
     ):

@@ -231,3 +231,25 @@ def test_a_plot_has_the_bar_of_the_work_behind_it(name, monkeypatch):
             plot(*arguments, progress=wish)
         assert bool(stream.getvalue()) == (wish is None)
     pyplot.close("all")
+
+
+@draws
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("bootstrap", "compare", "curve", "sensitivity", "placebo", "pooled curve"),
+        *("plot_compare", "plot_curve", "plot_sensitivity", "plot_placebo"),
+    ],
+)
+def test_n_jobs_reaches_joblib(name, monkeypatch):
+    def refuse(tasks, n_jobs):
+        raise LookupError(n_jobs)
+
+    monkeypatch.setattr(parallel, "_as_finished", refuse)
+    with pytest.raises(LookupError, match="^1$"):
+        if name in CALLS:
+            CALLS[name][1](fresh(CALLS[name][0]), n_jobs=1)
+        else:
+            kind, *arguments = PLOTS[name]
+            extra = {"benchmark": "age"} if name == "plot_sensitivity" else {}
+            getattr(fresh(kind), name)(*arguments, n_jobs=1, **extra)

@@ -97,7 +97,7 @@ def run(
     Examples
     --------
     >>> import drsurvey as drs
-    >>> study = drs.simulation.run([1, "S1"], "continuous", reps=2)
+    >>> study = drs.simulation.run([1, "S1"], "continuous", reps=1)
     >>> list(study.coverage().index)
     ['1', 'S1']
     """

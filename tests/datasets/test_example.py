@@ -15,14 +15,19 @@ def draws():
     return [make_example(seed) for seed in range(1, 31)]
 
 
+@pytest.fixture(scope="module")
+def matrices(draws):
+    return [fit_parts(*draw) for draw in draws]
+
+
 def fit_parts(sample, survey):
     exog = np.asarray(dmatrix(TERMS, pd.concat([sample, survey])))
     return exog[: len(sample)], exog[len(sample) :], sample["severe_obesity"].to_numpy() == 1
 
 
-def standardised_effect(sample, survey, outcome, family):
+def standardised_effect(sample, survey, parts, outcome, family):
     """Each arm's regression, averaged over the survey: it knows nothing of the generator."""
-    x, survey_x, treated = fit_parts(sample, survey)
+    x, survey_x, treated = parts
     y = sample[outcome].to_numpy()
     high, low = (
         sm.GLM(y[arm], x[arm], family).fit().predict(survey_x) for arm in (treated, ~treated)
@@ -37,9 +42,14 @@ def standardised_effect(sample, survey, outcome, family):
         ("hypertension", "true_ate_hypertension", sm.families.Binomial(), "by {:.3f}."),
     ],
 )
-def test_stated_effect_is_what_many_draws_average_to(draws, outcome, key, family, stated):
+def test_stated_effect_is_what_many_draws_average_to(draws, matrices, outcome, key, family, stated):
     truth = draws[0][0].attrs[key]
-    estimates = np.array([standardised_effect(*draw, outcome, family) for draw in draws])
+    estimates = np.array(
+        [
+            standardised_effect(*draw, parts, outcome, family)
+            for draw, parts in zip(draws, matrices, strict=True)
+        ]
+    )
     assert abs(estimates.mean() - truth) < 3 * estimates.std(ddof=1) / np.sqrt(len(draws))
     assert stated.format(truth) in make_example.__doc__
 

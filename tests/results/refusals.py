@@ -8,6 +8,8 @@ from tests.estimation.refusals import DATA, fit
 
 # fmt: off
 CASES = [
+    ("progress", lambda: DATA.model().fit(progress="yes"), DataError,
+     "progress must be True or False"),
     ("alpha", lambda: fit(None).conf_int(95), DataError, "alpha must lie between 0 and 1"),
     ("hypothesis", lambda: fit(None).t_test("x1 = 0"), DataError, "not a linear constraint on ATE"),
     ("terms' test", lambda: fit(None).wald_test_terms(), NotImplementedError, "use wald_test"),

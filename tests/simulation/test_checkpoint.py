@@ -6,7 +6,8 @@ import pytest
 from drsurvey import DataError, simulation
 from drsurvey.simulation import runner
 from drsurvey.simulation.checkpoint import Checkpoint
-from drsurvey.simulation.replication import Settings, replicate
+from drsurvey.simulation.replication import Settings
+from tests.simulation import remembered
 
 SETTINGS = Settings(0, "continuous", None)
 
@@ -14,7 +15,7 @@ SETTINGS = Settings(0, "continuous", None)
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     path = tmp_path_factory.mktemp("checkpoint") / "whole.jsonl"
-    return simulation.run(1, "continuous", 3, checkpoint=path).replications, path.read_bytes()
+    return remembered.run(1, "continuous", 3, checkpoint=path).replications, path.read_bytes()
 
 
 def test_an_interrupted_run_resumes_to_the_same_numbers(finished, tmp_path, monkeypatch):
@@ -24,7 +25,7 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(finished, tmp_path, monk
         numbers.append(task[1])
         if numbers == [0, 1, 2]:
             raise KeyboardInterrupt
-        return replicate(settings, task)
+        return remembered.replicate(settings, task)
 
     monkeypatch.setattr(runner, "replicate", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
@@ -39,7 +40,7 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(finished, tmp_path, monk
 def test_a_run_takes_from_a_checkpoint_only_what_it_asks_for(finished, tmp_path):
     path = tmp_path / "run.jsonl"
     path.write_bytes(finished[1])
-    fewer = simulation.run(1, "continuous", 2, checkpoint=path).replications
+    fewer = remembered.run(1, "continuous", 2, checkpoint=path).replications
     pd.testing.assert_frame_equal(fewer, finished[0][:2], check_exact=True)
     assert path.read_bytes() == finished[1]
 
@@ -85,5 +86,5 @@ def test_a_file_whose_intervals_are_no_longer_ours_is_refused(finished, tmp_path
     path, content = tmp_path / "run.jsonl", header + b"\n" + json.dumps(row).encode()
     path.write_bytes(content)
     with pytest.raises(DataError, match="another version .* had ci_upper"):
-        simulation.run(1, "continuous", 2, checkpoint=path)
+        remembered.run(1, "continuous", 2, checkpoint=path)
     assert path.read_bytes() == content

@@ -89,6 +89,8 @@ def test_the_command_writes_the_page_and_its_figures(nhanes, tmp_path, monkeypat
     monkeypatch.setattr(example, "load", lambda folder: nhanes)
     monkeypatch.setattr(paper_application, "_survey_only", lambda survey: [])
     monkeypatch.setattr(drs.simulation, "run", lambda _, kind, *args, **kwargs: invented(kind, {}))
+    # Laying out two dozen panels takes longer than all the rest, and is not looked at.
+    monkeypatch.setattr("matplotlib.figure.Figure.get_layout_engine", lambda figure: None)
     page = tmp_path / "docs" / "paper.md"
     paper.main(["--data", "", "--checkpoint", str(tmp_path / "runs"), "--output", str(page)])
     pyplot.close("all")

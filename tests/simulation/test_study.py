@@ -11,13 +11,14 @@ import drsurvey as drs
 from drsurvey import simulation
 from drsurvey.simulation.replication import ESTIMATORS, Settings
 from tests.drawing import draws, pyplot
+from tests.simulation import remembered
 
 X = [f"x{j}" for j in range(1, 51)]
 
 
 @pytest.fixture(scope="module", params=["continuous", "binary"])
 def study(request):
-    return simulation.run(1, request.param, 10)
+    return remembered.run(1, request.param, 10)
 
 
 def quiet_fit(model):
@@ -108,8 +109,8 @@ def test_the_oracle_and_the_naive_estimate_match_a_direct_calculation(weighting)
 
 
 def test_a_replication_depends_on_its_seed_case_and_number_alone():
-    both = simulation.run(["S1", 3], "continuous", 2, rng=5)
-    alone = simulation.run(3, "continuous", 1, rng=5).replications
+    both = remembered.run(["S1", 1], "continuous", 2)
+    alone = simulation.run(1, "continuous", 1).replications
     expected = both.replications.loc[[2], alone.columns].reset_index(drop=True)
     pd.testing.assert_frame_equal(alone, expected, check_exact=True)
     models = ["weight_treated", "weight_control", "outcome_treated", "outcome_control"]
