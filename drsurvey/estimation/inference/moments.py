@@ -53,14 +53,9 @@ class MomentSandwich(Sandwich):
         self, values: Floats, rows: Mapping[str, Floats], shares: Mapping[str, Floats]
     ) -> Estimates:
         """`shares` say how much each row's outcome, or its prediction, counts in each estimate."""
-        problem = self._problem
-        sample = problem.join(rows) * (self._inflation * self._unsampled)[:, None]
-        loading = self._weights * np.sqrt(self._inflation) * self._unsampled
-        loading = problem.join(shares) * loading[:, None]
         size = np.abs(shares[SURVEY])
         domain = size > 1e-9 * size.max(axis=0)
-        influence = Influence(self._sampling, rows[SURVEY], domain, sample, loading, problem.groups)
-        return Estimates(values, influence)
+        return self._of_rows(values, rows, self._problem.join(shares), domain)
 
     def projection(self, z: Mapping[str, Floats]) -> Estimates:
         """Each effect's coefficients in its least-squares fit to the columns z, effect by effect.

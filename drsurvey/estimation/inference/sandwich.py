@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from drsurvey._typing import Bools
+from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations.algebra import RowValues
 from drsurvey.estimation.equations.leverage import MAX_LEVERAGE
 from drsurvey.estimation.equations.problem import SURVEY, Problem
@@ -51,20 +51,28 @@ class Sandwich:
     def means(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
         """The arms' means in the population, or in the subgroup whose rows `inside` marks."""
         problem, means = self._problem, list(self._estimator.means.values())
-        # Leverage shrinks a residual's variance by 1 - h, which undoes one power of its inflation.
-        loading, multipliers = self._weights * np.sqrt(self._inflation) * self._unsampled, None
+        share, multipliers = np.ones(problem.n_sample), None
         domain = np.ones((problem.segments[SURVEY].size, len(means)), dtype=bool)
         if inside is not None:
             means = [replace(mean, known_size=None) for mean in means]
             multipliers = {name: rows.astype(float) for name, rows in inside.items()}
-            loading *= problem.join(multipliers) / (problem.weights[SURVEY] @ inside[SURVEY])
+            share = problem.join(multipliers) / (problem.weights[SURVEY] @ inside[SURVEY])
             domain &= inside[SURVEY][:, None]
-        by_arm = np.zeros((len(loading), len(means)))
+        by_arm = np.zeros((len(share), len(means)))
         for k, own in enumerate(problem.positions.values()):
-            by_arm[own, k] = loading[own]
+            by_arm[own, k] = share[own]
         values, rows = self._linearisation.influence(means, multipliers)
+        return self._of_rows(values, rows, by_arm, domain)
+
+    def _of_rows(
+        self, values: Floats, rows: Mapping[str, Floats], shares: Floats, domain: Bools
+    ) -> Estimates:
+        """`shares` say how much each sample row's outcome counts in each estimate."""
+        problem = self._problem
         sample = problem.join(rows) * (self._inflation * self._unsampled)[:, None]
-        influence = Influence(self._sampling, rows[SURVEY], domain, sample, by_arm, problem.groups)
+        # Leverage shrinks a residual's variance by 1 - h, which undoes one power of its inflation.
+        loading = shares * (self._weights * np.sqrt(self._inflation) * self._unsampled)[:, None]
+        influence = Influence(self._sampling, rows[SURVEY], domain, sample, loading, problem.groups)
         return Estimates(values, influence)
 
     def estimates(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
