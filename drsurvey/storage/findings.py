@@ -95,6 +95,7 @@ def write_record(record: Record) -> Plain:
         "data": {
             **put_fields(record, _DATA),
             **put_fields(record.labels, _DROPPED),
+            **({} if record.margins is None else {"margins": dict(record.margins)}),
             "notes": _write_notes(record.input_notes),
         },
         "fit": {
@@ -177,6 +178,7 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
         name: np.isin(np.arange(len(columns)), take(model, "selected", [range(len(columns))]))
         for name, model in models.items()
     }
+    margins = take({"margins": {}} | data, "margins", dict)
     diagnostics = _read_diagnostics(d["diagnostics"], labels)
     return Record(
         labels=labels,
@@ -198,6 +200,7 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
         inference=_read_inference(d["estimates"], labels.params),
         diagnostics=diagnostics,
         use_t=take({"use_t": True} | d["estimates"], "use_t", bool),
+        margins=take_fields(margins, dict.fromkeys(margins, float)) or None,
         **read_outcome_tables(d, labels),
     )
 

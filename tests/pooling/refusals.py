@@ -8,9 +8,11 @@ from tests.fits import (
     SAMPLE,
     SURVEY,
     design,
+    loaded,
     model,
     normal,
     quick,
+    saved,
 )
 from tests.outcomes import cohort
 from tests.targets import cases as targets
@@ -24,9 +26,7 @@ def with_other(*args, **options):
 
 
 def tabled_without_rows(age):
-    results = targets.tabled(age=age).fit(None)
-    results.remove_data()
-    return results
+    return loaded(saved(targets.tabled(age=age).fit(None)))
 
 
 def above(cut):
