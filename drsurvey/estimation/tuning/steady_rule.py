@@ -40,6 +40,7 @@ _GROSS = 0.25
 # The bias left passes if it is within so many of its own standard errors, or this share of the
 # estimate's. Past that, the outcome models' lam falls, by at most this factor.
 _BIAS_OF_MEANS, _BIAS_OF_EFFECTS, _SLIGHT, _MOST_LOWERED = 2.0, 1.3, 0.25, 5.0
+_MOST_ADDED = 100  # columns to a model by that fall: among thousands, noise floods in
 _MOST_SUMS = 10_000_000
 
 
@@ -209,7 +210,10 @@ class SteadyRule:
         if not excess > 1:
             return lam
         wanted = lam / min(excess, _MOST_LOWERED)
+        most = np.count_nonzero(descent.solver.theta, axis=1) + _MOST_ADDED
         for reached in scores.walk():
+            if (np.count_nonzero(descent.solver.theta, axis=1) > most).any():
+                wanted = max(wanted, reached)
             if reached <= wanted or scores.is_crowded:
                 break
         path = scores.path()

@@ -11,6 +11,7 @@ import drsurvey as drs
 from benchmarks import modest
 from drsurvey.estimation import fitting
 from drsurvey.estimation.solving.alternation import solve_stages
+from drsurvey.estimation.tuning import steady_rule
 from drsurvey.estimation.tuning.descent import Descent
 from drsurvey.estimation.tuning.leave_one_out import LeaveOneOut
 from examples import nhanes as example
@@ -161,3 +162,13 @@ def test_modest_confounders_do_not_add_up_to_a_bias(scenario):
     gaps = [(tuned.params["ATE"] - full.params["ATE"]) / full.bse["ATE"] for tuned, full in pairs]
     assert abs(np.mean(gaps)) < 0.5
     assert_same(pairs[0][0], models[0].fit(lam=pairs[0][0].lam))
+
+
+def test_the_test_of_bias_lets_no_flood_of_noise_in(monkeypatch):
+    for name in ("_BIAS_OF_MEANS", "_BIAS_OF_EFFECTS", "_SLIGHT"):
+        monkeypatch.setattr(steady_rule, name, 1e-6)
+    model, counts = modest.draw(1500, 90, 4, 0.2, 0.5, "gaussian", np.random.default_rng(0)), []
+    for most in (5, 100):
+        monkeypatch.setattr(steady_rule, "_MOST_ADDED", most)
+        counts.append(model.fit().selected["outcome_treated"].sum())
+    assert counts[0] < 25 < counts[1]
