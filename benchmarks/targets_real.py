@@ -20,7 +20,8 @@ NSW = "re78 ~ age + educ + black + hisp + marr + nodegree + re74 + re75"
 if __name__ == "__main__":
     nhefs, nsw, cps = (pd.read_csv(Path(sys.argv[1]) / f"{n}.csv") for n in ("nhefs", "nsw", "cps"))
     build = drs.DRSurveyModel.from_formula
-    quitting = build(f"wt82_71 ~ {NHEFS}", nhefs, treatment="qsmk", survey=None)
+    weighed = nhefs.dropna(subset="wt82_71")
+    quitting = build(f"wt82_71 ~ {NHEFS}", weighed, treatment="qsmk", survey=None)
     print(quitting.fit().compare().iloc[:, :5], quitting.fit(None), sep="\n")
     people = drs.SurveyDesign(cps.assign(w=5000.0), "w")
     training = build(NSW, nsw, treatment="treat", survey=people).fit()
