@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import functools
+import keyword
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from types import CodeType
@@ -101,6 +102,12 @@ def describe(code: str) -> Expression:
         arithmetic=all(map(_only_computes, nodes)) or any(map(_is_caret_power, nodes)),
         loops=any(isinstance(node, ast.Lambda | ast.comprehension) for node in nodes),
     )
+
+
+def as_code(column: str) -> str:
+    """A column's name as a formula must write it."""
+    is_word = column.isidentifier() and column.isascii() and not keyword.iskeyword(column)
+    return column if is_word else f"Q({column!r})"
 
 
 def find_searches(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from drsurvey._typing import Bools
 from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.formulas.expressions import as_code
 from drsurvey.formulas.factors import Evaluated, Factor, check_levels, learn
 from drsurvey.formulas.scope import Scope
 from drsurvey.formulas.variables import NUMERIC
@@ -24,11 +25,6 @@ _BOTH = (
     " It must be in both frames as they were given to the model. A fit made from arrays, or "
     "loaded from a file, has only the variables that it used."
 )
-
-
-def as_code(column: str) -> str:
-    """A column's name as a formula must write it."""
-    return column if column.isidentifier() and column not in ("C", "I", "Q") else f"Q({column!r})"
 
 
 def shared_variables(study: Study) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from drsurvey.checks import check_count
 from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.exceptions import DataError, Note, OverlapWarning
 from drsurvey.fitted.solved import Solved
+from drsurvey.formulas.expressions import as_code
 from drsurvey.formulas.factors import Evaluated
 from drsurvey.formulas.matrix import Column, expand, fill
 from drsurvey.formulas.parsing import Formula, parse
@@ -21,7 +22,6 @@ from drsurvey.frames.wording import listing
 from drsurvey.postestimation.intervals import pointwise_level
 from drsurvey.postestimation.new_terms import (
     Named,
-    as_code,
     doubt_gaps,
     find_in_frames,
     refuse_responses,

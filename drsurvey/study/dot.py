@@ -1,12 +1,12 @@
 """What "." stands for in a formula: the other columns that both frames have."""
 
-import keyword
 from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
 
 from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.formulas.expressions import as_code
 from drsurvey.formulas.parsing import Dot, Term
 from drsurvey.frames.spellings import folded, respellings
 from drsurvey.frames.wording import listing
@@ -29,18 +29,13 @@ def read_dot(frame: pd.DataFrame, design: SurveyDesign, taken: Iterable[str]) ->
             "'.' stands for the other columns that both frames have, and there are none besides "
             "the outcome, the treatment and the design's. Give the covariates the same names."
         )
-    return {_code(name): name for name in names}
+    return {as_code(name): name for name in names}
 
 
 def as_dot(columns: dict[str, str], frame: pd.DataFrame, design: SurveyDesign) -> Dot:
     """For the parser."""
     either = [name for name in (*frame.columns, *design.data.columns) if isinstance(name, str)]
     return Dot(tuple(columns.items()), frozenset(map(folded, either)))
-
-
-def _code(name: str) -> str:
-    is_word = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
-    return name if is_word else f"Q({name!r})"
 
 
 def _is_weight(design: SurveyDesign, name: str) -> bool:
@@ -73,7 +68,7 @@ def note_dot(
         if values.ndim == 1 and values.dtype.kind in "iu" and len(values) > 50 and values.is_unique:
             text = (
                 f"'.' takes in {name}, which has another whole number in every sample row, like a "
-                f"record number. To leave it out, write '. - {_code(name)}'."
+                f"record number. To leave it out, write '. - {as_code(name)}'."
             )
             notes.append(Note(text, DataWarning))
     return notes

@@ -97,6 +97,11 @@ class Study:
     # and `endog` holds a 0 that means nothing.
     exposure: Floats | None = None
 
+    def __post_init__(self) -> None:
+        # A model shows this very matrix as its `exog`, and a large one is read again in every pass.
+        if isinstance(self.exog, np.ndarray):
+            self.exog.flags.writeable = False
+
     @property
     def shared_exog(self) -> Floats:
         """The sample's side of `survey_exog`."""

@@ -20,7 +20,7 @@ def rare_levels(
     arms: Mapping[str, Ints],
     groups: Ints | None,
 ) -> tuple[str, ...]:
-    """Name the levels and cells that under five people have, or just one person of an arm."""
+    """Name the rare levels, and the rare cells of interactions."""
     marks = _Marks(arms, groups, {name for term in terms if len(term) > 1 for name in term})
     settled = {name: own for name, f in factors.items() if (own := marks.rare(f)) is not None}
     discrete = {
@@ -35,16 +35,19 @@ def rare_levels(
             found += settled.get(names[0], [])
             continue
         cells = cross([discrete[name] for name in names])
-        rare = {cell for cell, n in _people(cells, groups, slice(None)) if n < FEW_ROWS}
-        rare |= {
-            cell for rows in arms.values() for cell, n in _people(cells, groups, rows) if n == 1
-        }
-        for row in (int(np.argmax(cells == cell)) for cell in sorted(rare)):
+        for row in (int(np.argmax(cells == cell)) for cell in rare_cells(cells, arms, groups)):
             levels = (discrete[name].levels[discrete[name].codes[row]] for name in names)
             found.append(
                 " and ".join(f"{n} = {show(x)}" for n, x in zip(names, levels, strict=True))
             )
     return tuple(found)
+
+
+def rare_cells(cells: Ints, arms: Mapping[str, Ints], groups: Ints | None) -> list[int]:
+    """Those that under five people have, or just one person of an arm."""
+    rare = {cell for cell, n in _people(cells, groups, slice(None)) if n < FEW_ROWS}
+    rare |= {cell for rows in arms.values() for cell, n in _people(cells, groups, rows) if n == 1}
+    return sorted(rare)
 
 
 class _Marks:

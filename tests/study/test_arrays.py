@@ -91,3 +91,14 @@ def test_one_covariate_may_be_a_vector():
     built = arrays(SAMPLE["age"].to_numpy(), SURVEY["age"].to_numpy())
     assert_same(built, model("y ~ age"))
     np.testing.assert_array_equal(built._analysis.study.recipe.build([30, 40])[0][:, 1], [30, 40])
+
+
+def test_a_built_model_cannot_be_changed_through_the_users_arrays_or_its_own_exog():
+    given = [np.array(x, float, order="F") for x in (SAMPLE["y"], X, SAMPLE["t"], SURVEY_X)]
+    timed = {"status": SAMPLE["smoker"].to_numpy()[::-1], "horizon": 120}
+    built = drs.DRSurveyModel(*given, design(), **timed)
+    for array in given:
+        array *= 0.9
+    assert_same(built, arrays(**timed))
+    with pytest.raises(ValueError, match="read-only"):
+        built.exog[:, 1] = 0

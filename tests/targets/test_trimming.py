@@ -5,9 +5,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.genmod.families import Gaussian
 
 import drsurvey as drs
 from benchmarks.targets_real import NSW
+from drsurvey.study.targets.narrowing import cut_down
 from tests import fits
 from tests.targets.cases import SAMPLE, SURVEY, TARGETS, assert_agree, fitted, model, two
 from tests.toy import toy
@@ -97,3 +99,20 @@ def test_the_warning_offers_a_trim_that_carries_nsw_to_part_of_cps(shared_data, 
     assert found.bse["ATE"] < results.bse["ATE"] / 3
     means = trial.groupby("treat")["re78"].mean()
     assert abs(found.params["ATE"] - (means[1] - means[0])) < found.bse["ATE"]
+
+
+@pytest.mark.filterwarnings("ignore::drsurvey.MissingDataWarning")
+def test_what_a_cut_leaves_of_groups_and_levels_is_counted_on_the_rows_with_an_outcome():
+    rng, row = np.random.default_rng(0), np.arange(600)
+    x, seen = rng.normal(size=600), row < 400
+    t = rng.random(600) < 1 / (1 + np.exp(-x))
+    tail, middle = np.abs(x) > 1.5, np.flatnonzero(seen & t & (np.abs(x) < 0.3))
+    frame = pd.DataFrame({"x": x, "t": t, "y": np.where(seen, rng.normal(size=600), np.nan)})
+    frame["site"] = np.where(seen & ~tail, row % 10, row)
+    frame["mark"] = np.where(seen & t, (x < -1.5) | (row == middle[0]), row % 9 == 0)
+    options = {"treatment": "t", "survey": None, "groups": "site"}
+    whole = drs.DRSurveyModel.from_formula("y ~ x + mark", frame, **options)._analysis.study
+    assert not whole.recipe.rare and not any("groups" in note.text for note in whole.notes)
+    cut = cut_down(whole, ~tail, ~tail, Gaussian(), "the middle")
+    assert any("only 10 groups" in note.text for note in cut.notes)
+    assert cut.recipe.rare == ("mark",)

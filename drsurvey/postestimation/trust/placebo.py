@@ -16,18 +16,13 @@ from drsurvey.exceptions import ConvergenceError, DataError, DataWarning, Note, 
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.solved import Solved
 from drsurvey.fitted.target_models import for_target, solve_for_target
+from drsurvey.formulas.expressions import as_code
 from drsurvey.formulas.factors import Factor
 from drsurvey.formulas.parsing import parse
 from drsurvey.formulas.scope import Scope
 from drsurvey.formulas.variables import Variable
 from drsurvey.frames.table import Table
-from drsurvey.postestimation.new_terms import (
-    Named,
-    as_code,
-    doubt_gaps,
-    find_in_frames,
-    shared_variables,
-)
+from drsurvey.postestimation.new_terms import Named, doubt_gaps, find_in_frames, shared_variables
 from drsurvey.postestimation.rubin import Answers
 from drsurvey.progress import progress_bar
 from drsurvey.study.joined import Study

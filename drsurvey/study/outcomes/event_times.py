@@ -91,7 +91,7 @@ def read_times(time: GivenColumn) -> Floats:
         "Times run from 0, when the arm was assigned, to the event or the last contact. Correct "
         "those rows, or remove the people whose event came before.",
     )
-    return values
+    return values.copy()  # they may be the user's own array
 
 
 def read_status(status: GivenColumn) -> Ints:

@@ -1,5 +1,6 @@
 """A study cut down to some of its rows, in both frames."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +11,11 @@ from drsurvey._typing import Bools, Floats, Ints, dense
 from drsurvey.exceptions import DataError, Note
 from drsurvey.formulas.matrix import keep_columns
 from drsurvey.formulas.rank import independent_columns
-from drsurvey.frames.keys import FEW_ROWS
 from drsurvey.frames.wording import count
 from drsurvey.study import responses
 from drsurvey.study.joined import Study
 from drsurvey.study.outcomes.reading import Outcome
+from drsurvey.study.privacy import rare_cells
 
 _DESCRIBED = 5
 
@@ -68,16 +69,13 @@ def _figure(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def _rare_columns(study: Study) -> tuple[str, ...]:
+def _rare_columns(study: Study, arms: Mapping[str, Ints]) -> tuple[str, ...]:
     """Indicators that the cut leaves with so few people that their coefficients tell about them."""
-    people = np.arange(len(study.endog)) if study.groups is None else study.groups
-    found = []
-    for j in _switches(study):
-        marked = study.exog[:, j] == study.exog[0, j]
-        for side in (marked, ~marked):
-            by_arm = [len(np.unique(people[rows][side[rows]])) for rows in study.arms.values()]
-            if len(np.unique(people[side])) < FEW_ROWS or 1 in by_arm:
-                found.append(study.labels.columns[j])
+    found = [
+        study.labels.columns[j]
+        for j in _switches(study)
+        if rare_cells(1 * (study.exog[:, j] == study.exog[0, j]), arms, study.groups)
+    ]
     return tuple(dict.fromkeys([*study.recipe.rare, *found]))
 
 
@@ -104,9 +102,10 @@ def cut_down(study: Study, sample: Bools, survey: Bools, family: Any, rule: str)
     endog, survey_rows = study.endog[sample], study.survey_rows[survey]
     follow_up = study.follow_up and study.follow_up.take(sample)
     exposure = None if study.exposure is None else study.exposure[sample]
-    notes = Outcome(endog, labels.measure, follow_up, exposure).check(labels.outcome, arms, family)
+    outcome = Outcome(endog, labels.measure, follow_up, exposure)
+    notes, observed = outcome.check(labels.outcome, arms, family), outcome.observed(arms)
     groups = None if study.groups is None else pd.factorize(study.groups[sample])[0]
-    notes += [] if groups is None else responses.check_groups(groups, arms)
+    notes += [] if groups is None else responses.check_groups(groups, observed)
     exog = np.asfortranarray(study.exog[sample])
     survey_exog = np.asfortranarray(study.survey_exog[survey])
     kept, found = independent_columns(exog, survey_exog, labels.columns)
@@ -145,4 +144,5 @@ def cut_down(study: Study, sample: Bools, survey: Bools, family: Any, rule: str)
         notes=tuple(dict.fromkeys([*study.notes, *notes])),
         cut_from=study.cut_from and (study.cut_from[0], study.cut_from[1][sample]),
     )
-    return replace(cut, recipe=replace(study.recipe, columns=columns, rare=_rare_columns(cut)))
+    rare = _rare_columns(cut, observed)
+    return replace(cut, recipe=replace(study.recipe, columns=columns, rare=rare))

@@ -6,6 +6,7 @@ from scipy.special import expit
 
 import drsurvey as drs
 from examples import nhanes as example
+from tests import people
 from tests.fits import FORMULA, SAMPLE, SURVEY, design, fitted, loaded, model, quick, saved
 from tests.targets import cases as targets
 from tests.toy import numerical_sandwich, toy
@@ -119,3 +120,10 @@ def test_only_what_the_columns_span_is_left_out():
     for spanned in ("age", {"months": (12 * SAMPLE["age"], 12 * SURVEY["age"])}):
         with pytest.raises(drs.DataError, match="linear function"):
             results.placebo(spanned)
+
+
+@pytest.mark.parametrize("name", ["class", "C", "\N{MICRO SIGN}"])
+def test_a_placebo_may_bear_a_name_that_python_or_a_formula_reads_otherwise(name):
+    sample, survey = (x.assign(**{name: x["hdl"]}) for x in (people.SAMPLE, people.SURVEY))
+    table = people.model("y ~ age", sample, survey).fit(None).placebo([name, "hdl"])
+    assert_allclose(table.loc[name], table.loc["hdl"])
