@@ -27,7 +27,7 @@ from drsurvey.results import DRSurveyResults
 from drsurvey.study.from_arrays import study_from_arrays
 from drsurvey.study.from_formula import study_from_formula
 from drsurvey.study.joined import Labels, Study
-from drsurvey.study.lookup import keep_mask
+from drsurvey.study.lookup.term_names import keep_mask
 from drsurvey.study.options import ModelOptions
 from drsurvey.study.outcomes.reading import for_outcome
 from drsurvey.study.outcomes.specials import lift_specials

@@ -11,6 +11,7 @@ from drsurvey.estimation.equations.algebra import Coefs
 from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator
+from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.alternation import TOLERANCE, solve_stages
 from drsurvey.estimation.solving.failure import NoSolution
 from drsurvey.estimation.solving.lqa import LocalQuadratic
@@ -22,7 +23,6 @@ from drsurvey.estimation.tuning import search
 from drsurvey.estimation.tuning.folds import assign_folds
 from drsurvey.estimation.tuning.paper_rule import PaperRule
 from drsurvey.estimation.tuning.sketch import corrected_sketch
-from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.estimation.tuning.steady_rule import SteadyLam, SteadyRule
 from drsurvey.exceptions import ConvergenceError
 from drsurvey.parallel import ONE_BLAS_THREAD

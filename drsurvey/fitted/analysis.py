@@ -20,7 +20,7 @@ from drsurvey.estimation.inference.bootstrap import bootstrap_cov
 from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.influence import row_sums
 from drsurvey.estimation.inference.sandwich import Sandwich, design_variance
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import ConvergenceWarning, Note
 from drsurvey.study.joined import Study
 from drsurvey.survey.sampling import Sampling

@@ -8,7 +8,7 @@ import pandas as pd
 from drsurvey.estimation.censoring.hazards import fit_hazards, hazard_name
 from drsurvey.estimation.censoring.timeline import CENSORED, COMPLETE, Timeline
 from drsurvey.estimation.fitting import FitOptions
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import Note, OverlapWarning
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.study.joined import Study

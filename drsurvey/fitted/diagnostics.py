@@ -11,7 +11,7 @@ from drsurvey.estimation.equations.algebra import RowValues
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.matrices import Columns
 from drsurvey.estimation.equations.problem import SURVEY
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import Note, OverlapWarning
 from drsurvey.fitted.absent import absent_shares
 from drsurvey.fitted.analysis import Analysis

@@ -10,8 +10,7 @@ import pandas as pd
 from drsurvey._typing import dense
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import FitOptions
-from drsurvey.estimation.tuning.path import LamPath
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.solution import LamPath, Solution
 from drsurvey.exceptions import Note
 from drsurvey.fitted.analysis import Analysis, Inference
 from drsurvey.fitted.censored import count_outcomes, doubt_censoring, hazard_ratios

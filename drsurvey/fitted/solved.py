@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from drsurvey.estimation.inference.estimates import Estimates
-from drsurvey.estimation.inference.moments import MomentSandwich, contrasted
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.inference.estimates import Estimates, contrasted
+from drsurvey.estimation.inference.moments import MomentSandwich
+from drsurvey.estimation.solution import Solution
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 

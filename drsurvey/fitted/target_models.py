@@ -9,8 +9,8 @@ from drsurvey._typing import Floats
 from drsurvey.estimation import fitting
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.estimators.doubly_robust import bias_reduced
+from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
-from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import ConvergenceError, DataError, DataWarning, Note
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.study.joined import Study

@@ -202,3 +202,22 @@ def _duplicates(exog: Matrix, survey_exog: Floats, mean: Floats, span: Floats) -
                 pair = np.vstack([pair, scaled(survey_exog, [k, j])])
             duplicate[j] |= min(np.abs(pair @ [1, sign]).max() for sign in (1, -1)) < 1e-9
     return duplicate
+
+
+def check_not_copied(role: str, name: str, values: Any, exog: Matrix, names: Sequence[str]) -> None:
+    """Refuse a design column that is the outcome or the treatment under another name."""
+    low, high = values.argmin(), values.argmax()
+    share = (values - values[low]) / (values[high] - values[low])
+    least, most = dense(exog[[low, high]])
+    rise = most - least
+    suspects = np.arange(exog.shape[1])
+    # A few rows rule out nearly every column at little cost.
+    for rows in (slice(None, None, max(len(values) // 30, 1)), slice(None)):
+        expected = least[suspects] + np.outer(share[rows], rise[suspects])
+        misfit = np.abs(dense(exog[rows][:, suspects]) - expected).max(axis=0)
+        suspects = suspects[misfit < 1e-7 * np.abs(rise[suspects])]
+    if len(suspects):
+        raise DataError(
+            f"The covariate {names[suspects[0]]} is the {role} {name} over again, in every sample "
+            "row used. Remove it from the covariates."
+        )

@@ -147,3 +147,12 @@ def split_columns(data: pd.DataFrame, given: Any) -> list[Any]:
 
 def _are_names(given: Any, data: pd.DataFrame) -> bool:
     return len(given) > 0 and all(isinstance(name, str) and name in data.columns for name in given)
+
+
+def check_index(given: Any, argument: str, index: pd.Index, owner: str) -> None:
+    """Refuse a pandas object that could be matched to other rows by label than by position."""
+    if isinstance(given, pd.Series | pd.DataFrame) and not given.index.equals(index):
+        raise DataError(
+            f"{argument} has another index than {owner}, so their rows cannot be matched safely. "
+            "Use reindex() to match by label, or to_numpy() to match by position."
+        )

@@ -14,8 +14,8 @@ from drsurvey.checks import check_alpha, check_flag
 from drsurvey.estimation import fitting
 from drsurvey.estimation.censoring.hazards import FEW_ENDINGS
 from drsurvey.estimation.inference.estimates import Estimates, effect_contrasts
+from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.failure import NoSolution
-from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record

@@ -17,9 +17,9 @@ from drsurvey.formulas.variables import NUMERIC
 from drsurvey.frames.coding import doubt_coding
 from drsurvey.frames.spellings import folded
 from drsurvey.frames.table import Table
-from drsurvey.study.from_formula import _meant, _Names
 from drsurvey.study.joined import Study
-from drsurvey.study.subset import match_frames
+from drsurvey.study.lookup.raw_values import tables_with
+from drsurvey.study.lookup.resolving import Resolver, columns_meant
 
 _BOTH = (
     " It must be in both frames as they were given to the model. A fit made from arrays, or "
@@ -94,18 +94,13 @@ def find_in_frames(study: Study, codes: Iterable[str], caller: Mapping[str, Any]
         tables, notes = [Table(frame, "sample"), Table(survey, "survey")], list[Note]()
     else:
         columns = {*study.frame.columns, *study.design.data.columns}
-        wanted = [name for code in codes for name in _meant(code, columns, caller)]
-        frame, design, notes = match_frames(study.frame, study.design, wanted)
-        tables = [
-            Table(frame, "sample", study.sample_rows),
-            Table(design.data, "survey", study.survey_rows),
-        ]
-        tables = tables[:1] * 2 if design._target == "sample" else tables
+        wanted = [name for code in codes for name in columns_meant(code, columns, caller)]
+        tables, notes = tables_with(study, wanted)
     for code in codes:
-        for name in _meant(code, set(), caller):
+        for name in columns_meant(code, set(), caller):
             for table in tables if code in (name, as_code(name)) else []:
                 table.require(name, _BOTH)
-    resolver = _Names(tables[0], tables[1], caller)
+    resolver = Resolver(tables[0], tables[1], caller)
     factors = {code: resolver.factor(code) for code in codes}
     for column in (column for factor in factors.values() for column in factor.variables):
         tables[1].require(column, _BOTH)

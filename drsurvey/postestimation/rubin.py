@@ -11,8 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from drsurvey._typing import Floats
-from drsurvey.estimation.inference.estimates import Estimates
-from drsurvey.estimation.inference.moments import contrasted
+from drsurvey.estimation.inference.estimates import Estimates, contrasted
 from drsurvey.postestimation.intervals import estimate_frame
 
 

@@ -9,8 +9,7 @@ import pandas as pd
 
 from drsurvey._typing import Bools
 from drsurvey.estimation.equations.problem import SURVEY, Weights
-from drsurvey.estimation.inference.estimates import Estimates
-from drsurvey.estimation.inference.moments import side_by_side
+from drsurvey.estimation.inference.estimates import Estimates, side_by_side
 from drsurvey.exceptions import DataError, DataWarning, Note, OverlapWarning, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.solved import Solved
@@ -19,8 +18,8 @@ from drsurvey.frames.wording import listing
 from drsurvey.postestimation.new_terms import refuse_responses
 from drsurvey.postestimation.rubin import Answers
 from drsurvey.progress import progress_bar
-from drsurvey.study.lookup import subgroup_codes
-from drsurvey.study.outcomes.event_times import FEW_EVENTS
+from drsurvey.study.lookup.subgroup_rows import subgroup_codes
+from drsurvey.study.outcomes.plain_outcome import FEW_EVENTS
 
 _FEW_ROWS = 10
 _MISMATCH = 0.25

@@ -12,12 +12,12 @@ from drsurvey.estimation.equations.algebra import RowValues
 from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import FitOptions
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.diagnostics import best_threshold, diagnose
 from drsurvey.fitted.target_models import solve_for_target
-from drsurvey.study.lookup import refuse_margins
+from drsurvey.study.joined import refuse_margins
 from drsurvey.study.targets.narrowing import cut_down
 
 _MOST_ROUNDS = 8

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from drsurvey.checks import check_workers
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.progress import progress_bar

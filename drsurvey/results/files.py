@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataWarning, Note, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record, published_means
@@ -12,7 +12,8 @@ from drsurvey.formulas.disclosure import without_people
 from drsurvey.frames.wording import count
 from drsurvey.storage import archive, findings
 from drsurvey.storage.outcome_parts import read_hazards
-from drsurvey.storage.study_arrays import read_solution, read_study, write_rows
+from drsurvey.storage.solution_parts import read_solution
+from drsurvey.storage.study_arrays import read_study, write_rows
 
 
 def write_fit(path: archive.File, record: Record, rows: tuple[Analysis, Solution] | None) -> None:

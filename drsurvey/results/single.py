@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from drsurvey.checks import check_flag, check_workers, read_seed
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record

@@ -8,7 +8,7 @@ import numpy as np
 from drsurvey.estimation.estimators import comparators
 from drsurvey.estimation.fitting import FitOptions, fit
 from drsurvey.estimation.inference.influence import plug_in
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import ConvergenceError, DataError, holding_notes
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.results import DRSurveyResults

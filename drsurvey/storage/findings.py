@@ -11,8 +11,8 @@ from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import LOO, SOLVERS, FitOptions
 from drsurvey.estimation.inference.estimates import Estimates, Spread
+from drsurvey.estimation.solution import LamPath
 from drsurvey.estimation.solving.penalties import PENALTIES
-from drsurvey.estimation.tuning.path import LamPath
 from drsurvey.estimation.tuning.steady_rule import SteadyLam
 from drsurvey.exceptions import Note
 from drsurvey.fitted.analysis import Inference

@@ -1,17 +1,16 @@
-"""The part of a saved fit that has rows: the study, its design, and the equations as solved."""
+"""The study in a file with rows."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from drsurvey._typing import Matrix
-from drsurvey.estimation.fitting import make_stages
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.frames.table import Table
 from drsurvey.storage.bounds import StoredArrays
+from drsurvey.storage.design_arrays import read_design, write_design
 from drsurvey.storage.frame_arrays import (
     Arrays,
     read_columns,
@@ -21,12 +20,10 @@ from drsurvey.storage.frame_arrays import (
 )
 from drsurvey.storage.outcome_parts import outcome_arrays, read_outcome_arrays, write_hazards
 from drsurvey.storage.recipes import read_recipe, write_recipe
-from drsurvey.storage.values import POSITIVE, Plain, plain, take, take_numbers
+from drsurvey.storage.solution_parts import write_solution
+from drsurvey.storage.values import POSITIVE, Plain, take
 from drsurvey.study.joined import Study, arms_by_code, label_arms
-from drsurvey.study.lookup import survey_table
-from drsurvey.survey.design import SurveyDesign
-from drsurvey.survey.replicates import METHODS, Replicates
-from drsurvey.survey.sampling import Clusters
+from drsurvey.study.lookup.raw_values import survey_table
 
 
 def write_rows(analysis: Analysis, solution: Solution) -> tuple[Plain, Arrays]:
@@ -68,12 +65,12 @@ def write_rows(analysis: Analysis, solution: Solution) -> tuple[Plain, Arrays]:
         "sample_index": write_index(study.index, "sample", arrays),
         "survey_columns": write_columns(survey, dict.fromkeys(wanted), arrays),
         "survey_index": write_index(design.data.index, "survey", arrays),
-        "design": _write_design(design, arrays),
+        "design": write_design(design, arrays),
         "variables": list(study.variables),
         "responses": write_recipe(of_responses),
         "treated_code": None if study.treated_code is None else int(study.treated_code),
-        "solution": _write_solution(solution),
-        "before_refit": solution.penalised and _write_solution(solution.penalised),
+        "solution": write_solution(solution),
+        "before_refit": solution.penalised and write_solution(solution.penalised),
     }
     if analysis.hazards is not None:
         document["hazards"] = write_hazards(analysis.hazards)
@@ -87,34 +84,6 @@ def _matrix_arrays(exog: Matrix) -> Arrays:
         return {"sample/matrix": exog}
     parts = {"values": exog.data, "rows": exog.indices, "starts": exog.indptr}
     return {f"sample/matrix/{name}": array for name, array in parts.items()}
-
-
-def _write_design(design: SurveyDesign, arrays: Arrays) -> Plain:
-    plan, document = design._plan, {"scaled": design._scaled, "poisson": design._weights_only}
-    arrays["design/weights"], arrays["design/domain"] = design.weights, design.domain
-    if design._target != "survey":
-        return document
-    if isinstance(plan, Replicates):
-        arrays["design/replicates"], arrays["design/scales"] = plan.weights, plan.scales
-        return {**document, "replicate_method": plan.method}
-    arrays["design/psu"], arrays["design/stratum"] = plan.psu, plan.stratum
-    arrays["design/unsampled"] = plan.unsampled
-    return {**document, "fpc": design._has_fpc, "lonely_psu": plan.lonely_psu}
-
-
-def _write_solution(solution: Solution) -> Plain:
-    return {
-        "residual": solution.residual,
-        "blocks": [
-            {
-                "lam": plain(stage.lam),
-                "coefs": plain(stage.theta(solution.coefs)),
-                "factors": plain(stage.factor),
-                "ridges": None if stage.ridge is None else plain(stage.ridge),
-            }
-            for stage in solution.stages
-        ],
-    }
 
 
 def read_study(d: Plain, arrays: Arrays, record: Record) -> Study:
@@ -139,7 +108,7 @@ def read_study(d: Plain, arrays: Arrays, record: Record) -> Study:
         frame = read_columns(d["sample"]["columns"], sample_rows, n, arrays)
     survey = read_columns(d["survey_columns"], survey_rows, n_design, arrays)
     survey.index = read_index(d["survey_index"], arrays)
-    design = _read_design(d["design"], stored, survey, record.spec.target)
+    design = read_design(d["design"], stored, survey, record.spec.target)
     if not (design.domain & (design.weights > 0))[survey_rows].all():
         raise ValueError("survey/positions has rows that are outside the domain")
     if labels.levels:
@@ -178,60 +147,3 @@ def read_study(d: Plain, arrays: Arrays, record: Record) -> Study:
         cut_from=(n_given, positions),
         **read_outcome_arrays(stored, labels.measure, n),
     )
-
-
-def _read_design(d: Plain, stored: StoredArrays, frame: Any, target: str) -> SurveyDesign:
-    n = len(frame)
-    # The constructor takes an agency's columns; the file holds what was made of them. Its
-    # doubts about the weights are among the saved notes, and are not raised again.
-    design = SurveyDesign._standing_for(target, frame)
-    design.weights = stored.numbers("design/weights", n, least=0)
-    design.weights.flags.writeable = False
-    design = design.subset(stored.flags("design/domain", n))
-    design._scaled, design._weights_only = take(d, "scaled", bool), take(d, "poisson", bool)
-    if target != "survey":
-        return design
-    if "replicate_method" in d:
-        scales = stored.numbers("design/scales", None, least=0)
-        weights = stored.numbers("design/replicates", n, len(scales), order="K")
-        method = take(d, "replicate_method", set(METHODS))
-        design._plan = Replicates(weights=weights, scales=scales, method=method)
-        return design
-    design._has_fpc = take(d, "fpc", bool)
-    unsampled = stored.numbers("design/unsampled", None, least=0, most=1)
-    stratum = stored.codes("design/stratum", None, len(unsampled))
-    if (np.diff(stratum) < 0).any():
-        raise ValueError("design/stratum is out of order")
-    design._plan = Clusters(
-        psu=stored.codes("design/psu", n, len(stratum)),
-        stratum=stratum,
-        size=np.bincount(stratum),
-        unsampled=unsampled,
-        lonely_psu=take(d, "lonely_psu", {"raise", "certainty", "adjust", "average"}),
-    )
-    return design
-
-
-def read_solution(d: Plain, analysis: Analysis, record: Record) -> Solution:
-    """Set the saved coefficients in this release's equations. Nothing is solved again."""
-    problem, estimator = analysis.problem, analysis.estimator
-    blank = make_stages(problem, estimator, record.options)
-
-    def solved(saved: Plain) -> Solution:
-        stages, coefs = [], {}
-        for stage, block in zip(blank, saved["blocks"], strict=True):
-            factor = take_numbers(block, "factors", *stage.factor.shape, finite=False)
-            lam = float(take_numbers(block, "lam", finite=False))
-            ridge = None
-            if block.get("ridges") is not None:
-                ridge = take_numbers(block, "ridges", *stage.factor.shape)
-            stages.append(replace(stage, factor=factor, lam=lam, ridge=ridge))
-            coefs.update(stage.named(take_numbers(block, "coefs", *stage.factor.shape)))
-        return Solution(tuple(stages), coefs, take(saved, "residual", float))
-
-    first = None if d["before_refit"] is None else solved(d["before_refit"])
-    solution = replace(solved(d["solution"]), penalised=first)
-    found = analysis.coefs(solution)
-    if not np.allclose(found, record.coefs, rtol=1e-7, atol=1e-12 * found.abs().to_numpy().max()):
-        raise ValueError("its rows do not give its coefficients")
-    return solution

@@ -16,14 +16,15 @@ from drsurvey.formulas.factors import Evaluated, Factor, check_levels, learn
 from drsurvey.formulas.limits import check_size
 from drsurvey.formulas.matrix import Column, expand, fill, keep_columns
 from drsurvey.formulas.parsing import Term
-from drsurvey.formulas.rank import independent_columns
+from drsurvey.formulas.rank import check_not_copied, independent_columns
 from drsurvey.formulas.recipe import Recipe
 from drsurvey.formulas.scope import Scope
 from drsurvey.formulas.sparse_design import check_fill_values, fill_design, sparse_terms
 from drsurvey.formulas.variables import NUMERIC, TEXT
 from drsurvey.frames import coding
 from drsurvey.frames.table import Table
-from drsurvey.study import population, responses
+from drsurvey.study import population
+from drsurvey.study.groups import check_groups, read_groups
 from drsurvey.study.joined import Labels, Study, arms_by_code, label_arms
 from drsurvey.study.options import ModelOptions
 from drsurvey.study.outcomes.companions import Companion
@@ -31,6 +32,7 @@ from drsurvey.study.outcomes.reading import OutcomeReader
 from drsurvey.study.privacy import rare_levels
 from drsurvey.study.rows import drop_missing, without_counterpart
 from drsurvey.study.targets.published import margins_as_row
+from drsurvey.study.treatment import read_treatment
 from drsurvey.survey.design import SurveyDesign
 
 
@@ -98,9 +100,7 @@ def assemble(
     arms, arm_names, order = label_arms(None, len(sample)), list[str](), list[int]()
     if request.treatment is not None:
         evaluated = learn(request.treatment, [sample], request.scope)
-        codes, levels, order, found = responses.read_treatment(
-            evaluated, options.treated, options.reference
-        )
+        codes, levels, order, found = read_treatment(evaluated, options.treated, options.reference)
         treatment, notes = replace(evaluated.factor, levels=levels), notes + found
         arm_names = [str(levels[k]) for k in order]
         arms = arms_by_code(codes, arm_names) if len(order) > 2 else label_arms(codes == 0, 0)
@@ -113,7 +113,7 @@ def assemble(
 
     if groups is not None:
         groups = pd.factorize(groups[sample.rows])[0]
-        notes += responses.check_groups(groups, read.observed(arms))
+        notes += check_groups(groups, read.observed(arms))
 
     learnt = {name: evaluated.factor for name, evaluated in factors.items()}
     shared = [column for column in columns if column.shared]
@@ -132,12 +132,10 @@ def assemble(
         survey_rows, notes = np.arange(1), notes + found
     exog, survey_exog, columns, found = without_redundant(columns, exog, survey_exog)
     names = tuple(column.name for column in columns)
-    responses.check_not_copied("outcome", outcome.factor.name, endog, exog, names)
+    check_not_copied("outcome", outcome.factor.name, endog, exog, names)
     if codes is not None and treatment is not None:
         for arm in range(len(arms) if len(arms) > 2 else 1):
-            responses.check_not_copied(
-                "treatment", treatment.name, 1.0 * (codes == arm), exog, names
-            )
+            check_not_copied("treatment", treatment.name, 1.0 * (codes == arm), exog, names)
     used = {name: factors[name].factor for column in columns for name, _ in column.pieces}
     terms = [tuple(name for name, _ in column.pieces) for column in columns]
     rare = rare_levels(terms, {name: factors[name] for name in used}, read.observed(arms), groups)
@@ -192,7 +190,7 @@ def _complete_sample(
     gaps, groups = itertools.chain(outcome.items(), _gaps(factors, sample)), None
     if request.groups is not None:
         name = str(request.groups.name)
-        groups = responses.read_groups(request.groups, name)
+        groups = read_groups(request.groups, name)
         gaps = itertools.chain(gaps, [(name, groups[sample.rows] < 0)])
     sample, _, notes = drop_missing(sample, gaps, request.options.missing, outcome=outcome)
     return sample, groups, notes

@@ -14,6 +14,7 @@ from drsurvey.formulas.limits import check_size
 from drsurvey.formulas.scope import Scope
 from drsurvey.formulas.variables import Variable
 from drsurvey.frames.columns import as_matrix, holds_numbers
+from drsurvey.frames.given import check_index
 from drsurvey.frames.spellings import match_names
 from drsurvey.frames.table import Table
 from drsurvey.study.assemble import Request, assemble
@@ -21,7 +22,6 @@ from drsurvey.study.joined import Study
 from drsurvey.study.options import ModelOptions
 from drsurvey.study.outcomes.companions import KEYWORDS, find_companions
 from drsurvey.study.population import read_target
-from drsurvey.study.subset import check_index
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.margins import Margins
 

@@ -1,8 +1,7 @@
-"""From formulas and frames to a Study: finding what each name in the formulas refers to."""
+"""From formulas and frames to a Study: the terms, and the role of each."""
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,35 +12,23 @@ from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.formulas.expressions import describe
 from drsurvey.formulas.factors import Factor
 from drsurvey.formulas.parsing import Dot, Formula, Term, distinct, outline, parse
-from drsurvey.formulas.scope import Scope, is_standard
-from drsurvey.formulas.variables import Variable
 from drsurvey.frames.columns import as_frame
 from drsurvey.frames.spellings import match_names
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing
 from drsurvey.study.assemble import Request, assemble
-from drsurvey.study.dot import as_dot, note_dot, read_dot
+from drsurvey.study.groups import find_groups
 from drsurvey.study.joined import Study
+from drsurvey.study.lookup.dot import as_dot, note_dot, read_dot
+from drsurvey.study.lookup.resolving import Resolver, columns_meant
 from drsurvey.study.options import ModelOptions
 from drsurvey.study.outcomes.companions import Companion, companion_codes, find_companions
 from drsurvey.study.population import read_target
-from drsurvey.study.subset import apply_subset, check_index, match_frames
+from drsurvey.study.subset import apply_subset, match_frames
 from drsurvey.study.targets.published import with_margins
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.margins import Margins
 
-_FROM_R = {
-    "factor": "C",
-    "ns": "cr",
-    "s": "cr",
-    "poly": "bs",
-    "ifelse": "np.where",
-    "cut": "pd.cut",
-}
-_SPECIALS = {
-    "offset": "offset() can only be added to the outcome's formula, as a term of its own.",
-    "Surv": "Surv() can only be the whole left side of the outcome's formula.",
-}
 _NOT_IN_SURVEY = (
     " If only the sample has it, move its terms out of the formula and into sample_only='~ ...'."
 )
@@ -87,12 +74,12 @@ def study_from_formula(
 
     def wanted(codes: list[str]) -> list[str]:
         columns = {*frame.columns, *design.data.columns}
-        return [name for code in codes for name in _meant(code, columns, env.namespace)]
+        return [name for code in codes for name in columns_meant(code, columns, env.namespace)]
 
     own = wanted([*responses, *_codes(extra), *companion_codes(options)])
     own += [options.groups] if isinstance(options.groups, str) else []
     frame, design, found = match_frames(frame, design, wanted(_codes(shared)), own)
-    names = _Names(Table(frame, "sample"), Table(design.data, "survey"), env.namespace)
+    names = Resolver(Table(frame, "sample"), Table(design.data, "survey"), env.namespace)
     outcome, arm = [*map(names.factor, responses), None][:2]
     assert outcome is not None
     factors = {code: names.factor(code) for code in _codes(shared + extra)}
@@ -109,7 +96,7 @@ def study_from_formula(
     counts = Counter(map(frozenset, written))
     if repeated := [":".join(term) for term in shared if counts[frozenset(term)] > 1]:
         notes.append(Note(f"Terms in more than one formula enter once: {listing(repeated)}."))
-    groups = _groups(options.groups, names.sample)
+    groups = find_groups(options.groups, names.sample)
     request = Request(
         outcome,
         arm,
@@ -126,17 +113,6 @@ def study_from_formula(
     study = assemble(request, Table(frame, "sample", np.flatnonzero(inside)), design.data, design)
     formulas += [] if sample_only is None else [parse(sample_only, "sample_only")]
     return replace(study, notes=study.notes + _doubt_squares(formulas, study))
-
-
-def _meant(code: str, columns: set[Any], caller: Mapping[str, Any]) -> list[str]:
-    """The names in some code that stand for columns, though a frame may spell them otherwise."""
-    expression = describe(code)
-    names = [
-        name
-        for name in expression.names
-        if name in columns or not (name in caller or is_standard(name))
-    ]
-    return [*names, *expression.quoted] or list(expression.names)
 
 
 def _dot_columns(
@@ -173,46 +149,6 @@ def _doubt_squares(formulas: list[Formula], study: Study) -> tuple[Note, ...]:
             )
             notes.append(Note(text, DataWarning))
     return tuple(notes)
-
-
-@dataclass
-class _Names:
-    """Resolves names: a column of either frame first, and only then the caller's scope."""
-
-    sample: Table
-    survey: Table
-    caller: Mapping[str, Any]
-    scope: Scope = field(default_factory=Scope)
-
-    def factor(self, code: str) -> Factor:
-        expression = describe(code)
-        columns = [name for name in expression.names if name in self.sample or name in self.survey]
-        others = [name for name in expression.names if name not in columns]
-        columns += expression.quoted
-        for name in expression.functions:
-            if not self._capture(name, called=True):
-                known = _FROM_R.get(name, f"np.{name}" if name in vars(np) else None)
-                remedy = f"Use {known}()." if known else "Define or import it before the call."
-                remedy = _SPECIALS.get(name, remedy)
-                raise DataError(f"The function {name}() in {code} is not known. {remedy}")
-        absent = [name for name in others if not self._capture(name, called=False)]
-        if not columns and not absent:
-            absent = [name for name in others if name not in ("np", "patsy")]
-        for name in absent + columns:
-            if name in absent and name in self.caller:
-                remedy = " A formula takes its data from the frames only: add it as a column."
-            elif name in absent and code in self.sample:
-                remedy = f' Write the column as Q("{code}").'
-            else:
-                remedy = ""
-            self.sample.require(name, remedy)
-        if not columns:
-            raise DataError(f"The term {code} uses no column of the data. Remove it.")
-        return Factor(code, code, dict.fromkeys(columns, Variable()))
-
-    def _capture(self, name: str, *, called: bool) -> bool:
-        n, m = len(self.sample), len(self.survey)
-        return self.scope.capture(name, self.caller, called=called, lengths=(n, m, n + m))
 
 
 def _codes(terms: list[Term]) -> list[str]:
@@ -260,19 +196,3 @@ def _check_roles(
                 f"The {role} {factor.name} is among the covariates, through "
                 f"{listing(factor.variables)}. Remove it from the terms: {reason}."
             )
-
-
-def _groups(groups: Any, sample: Table) -> pd.Series | None:
-    if groups is None:
-        return None
-    if isinstance(groups, str):
-        sample.require(groups)
-        groups = sample.frame[groups]
-    if np.shape(groups) != (len(sample),):
-        raise DataError(
-            "groups must name one column of the sample, or have a label for each of its "
-            f"{len(sample):,} rows. To group by several columns, combine them first."
-        )
-    check_index(groups, "groups", sample.frame.index, "the sample")
-    series = pd.Series(groups)
-    return series.rename("groups") if series.name is None else series

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
-from drsurvey.exceptions import Note
+from drsurvey.exceptions import DataError, Note
 from drsurvey.formulas.factors import Factor
 from drsurvey.formulas.recipe import Recipe
 from drsurvey.study.outcomes.measure import FollowUp, Measure
@@ -128,3 +128,11 @@ class Study:
         """How many rows the sample had as it was given, and the positions of those used."""
         n = len(self.endog) + self.labels.n_dropped if self.frame is None else len(self.frame)
         return self.cut_from or (n, self.sample_rows)
+
+
+def refuse_margins(study: Study, purpose: str, remedy: str) -> None:
+    """Refuse a question that needs the population's rows."""
+    if study.design._target == "margins":
+        raise DataError(
+            f"{purpose} does not apply with Margins, which have no rows of the population. {remedy}"
+        )

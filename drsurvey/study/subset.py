@@ -15,6 +15,7 @@ from drsurvey.frames.coding import doubt_coding
 from drsurvey.frames.columns import read_column, tidy
 from drsurvey.frames.conditions.queries import Query
 from drsurvey.frames.conditions.redaction import redact
+from drsurvey.frames.given import check_index
 from drsurvey.frames.held import text_parts
 from drsurvey.frames.levels import Level, check_text, encode, sort_levels, spelling
 from drsurvey.frames.spellings import folded, match_names
@@ -77,13 +78,9 @@ def _narrow_alone(subset: Any, frame: pd.DataFrame) -> tuple[Bools, list[Note]]:
     if not isinstance(subset, str):
         return _read_mask(subset, frame), []
     frame, notes = match_names(frame, "sample", Query(frame, subset, "sample").names())
-    query, quoted = Query(frame, subset, "sample"), [match[1] for match in _TEXT.findall(subset)]
+    query = Query(frame, subset, "sample")
     names = [name for name in query.names() if name in frame and not _holds_times(frame[name])]
-    try:
-        inside = query.rows()
-    finally:
-        for name in names:
-            _check_labels(query, name, quoted, tidied=".str." in subset)
+    [inside] = _rows_meeting(subset, [query], names)
     for name in names:
         notes += [] if name in query.as_text else doubt_coding(name, [query.table])
     start, public = "The sample is narrowed to", redact(subset, {"sample": frame})
@@ -138,7 +135,7 @@ def _apply_query(
     first = Query(frame, query, "sample")
     queries = [first, Query(design.data, query, "survey", spelt_like=first.table)]
     tables = [each.table for each in queries]
-    quoted = [match[1] for match in _TEXT.findall(query)]
+    quoted = _quoted(query)
     names = [word for word in words if any(word in table for table in tables)]
     for name in names:
         for table in tables:
@@ -146,12 +143,7 @@ def _apply_query(
     names = [name for name in names if not any(_holds_times(t.frame[name]) for t in tables)]
     start = "Both frames are narrowed to"
     notes.append(Note(f"{start} {query}.", public=f"{start} {_public(query, frame, design)}."))
-    try:
-        inside, domain = (each.rows() for each in queries)
-    finally:  # stray text in a column is the likelier cause of a failure, so it is named first
-        for name in names:
-            for each in queries:
-                _check_labels(each, name, quoted, tidied=".str." in query)
+    inside, domain = _rows_meeting(query, queries, names)
     for name in names:
         if as_text := [each.as_text[name] for each in queries if name in each.as_text]:
             text_parts(tables, name, as_text[0], searched=True)  # refuses numbers that are unclear
@@ -183,6 +175,20 @@ def _apply_query(
                 f"sample, but {listing(sort_levels(survey))} in the survey. Code both frames alike."
             )
     return inside, narrowed, notes
+
+
+def _quoted(query: str) -> list[str]:
+    return [match[1] for match in _TEXT.findall(query)]
+
+
+def _rows_meeting(text: str, queries: Sequence[Query], names: Sequence[str]) -> list[Bools]:
+    """Each frame's rows. Stray text in a column is the likelier cause of a failure, so it leads."""
+    try:
+        return [query.rows() for query in queries]
+    finally:
+        for name in names:
+            for query in queries:
+                _check_labels(query, name, _quoted(text), tidied=".str." in text)
 
 
 def _holds_times(series: pd.Series) -> bool:
@@ -221,12 +227,3 @@ def _read_mask(mask: Any, frame: pd.DataFrame) -> Bools:
         )
     check_index(mask, "subset", frame.index, "the sample")
     return read_column(series, "sample", "subset") == 1
-
-
-def check_index(given: Any, argument: str, index: pd.Index, owner: str) -> None:
-    """Refuse a pandas object that could be matched to other rows by label than by position."""
-    if isinstance(given, pd.Series | pd.DataFrame) and not given.index.equals(index):
-        raise DataError(
-            f"{argument} has another index than {owner}, so their rows cannot be matched safely. "
-            "Use reindex() to match by label, or to_numpy() to match by position."
-        )

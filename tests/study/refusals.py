@@ -11,7 +11,9 @@ import drsurvey as drs
 from drsurvey import DataError, DataWarning, MissingDataWarning
 from drsurvey.exceptions import warn
 from drsurvey.storage.recipes import read_recipe
-from drsurvey.study.lookup import keep_mask, subgroup_codes, survey_outcomes
+from drsurvey.study.lookup.raw_values import survey_outcomes
+from drsurvey.study.lookup.subgroup_rows import subgroup_codes
+from drsurvey.study.lookup.term_names import keep_mask
 from tests.people import SAMPLE, SURVEY, design, model, put, study
 
 S, V = SAMPLE, SURVEY

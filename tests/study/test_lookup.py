@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import drsurvey as drs
-from drsurvey.study.lookup import covariate_values, keep_mask, subgroup_codes, survey_outcomes
+from drsurvey.study.lookup.raw_values import covariate_values, survey_outcomes
+from drsurvey.study.lookup.subgroup_rows import subgroup_codes
+from drsurvey.study.lookup.term_names import keep_mask
 from tests.people import SAMPLE, SURVEY, design, put, study
 
 

@@ -175,26 +175,34 @@ class WeightedEquations:
             self._equations.forget()
         return total
 
-    def value(self, theta: Floats) -> Floats:
+    def _sums(self, theta: Floats) -> Floats:
+        """The equations before they are mixed."""
         equations = self._equations
         if self._constant is None:
             fixed = [name for name in equations.products if name not in equations.varying]
             self._constant = self._total(theta, fixed, np.zeros(theta.shape))
             if equations.problem.gaps is not None:
                 self._constant += list(map(equations.problem.gaps, equations.block.equations))
-        value = equations.mixer @ self._total(theta, equations.varying, self._constant.copy())
-        return value if equations.ridge is None else value + equations.ridge * theta
+        return self._total(theta, equations.varying, self._constant.copy())
 
-    def jacobian(self, theta: Floats, columns: Ints) -> Floats:
-        n_models, size = len(theta), len(theta) * len(columns)
-        raw = np.zeros((n_models, len(columns), n_models, len(columns)))
+    def _derivatives(self, theta: Floats, columns: Ints) -> Floats:
+        """Of `_sums`: by equation and column, then by model and column."""
+        raw = np.zeros((len(theta), len(columns)) * 2)
         for name in self._equations.varying:
             slopes = self._equations.slopes(theta, name)
             self._equations.forget()
             weighted = {pair: slopes.pop(pair) * self._weights[name] for pair in list(slopes)}
             self._segments[name].x.add_grams(raw, columns, weighted, self._weights[name] != 0)
             del weighted
-        jacobian = (self._equations.mixer @ raw.reshape(n_models, -1)).reshape(size, size)
+        return raw
+
+    def value(self, theta: Floats) -> Floats:
+        value, ridge = self._equations.mixer @ self._sums(theta), self._equations.ridge
+        return value if ridge is None else value + ridge * theta
+
+    def jacobian(self, theta: Floats, columns: Ints) -> Floats:
+        raw, size = self._derivatives(theta, columns), len(theta) * len(columns)
+        jacobian = (self._equations.mixer @ raw.reshape(len(theta), -1)).reshape(size, size)
         if self._equations.ridge is not None:
             jacobian.flat[:: size + 1] += self._equations.ridge[:, columns].ravel()
         return jacobian

@@ -89,28 +89,22 @@ class _CoxScore(WeightedEquations):
         if theta is not self._theta:
             steps = self._spells.steps
             self._theta, self._risk = theta, relative_hazards(self._spells.x.predictor(theta[0]))
-            self._sums = at_risk(steps, self._w * self._risk, len(self._events))
-            baseline = np.append(0, share_of(self._events, self._sums).cumsum())
+            self._at_risk = at_risk(steps, self._w * self._risk, len(self._events))
+            baseline = np.append(0, share_of(self._events, self._at_risk).cumsum())
             self._expected = self._risk * baseline[steps]
         return self._expected
 
-    def value(self, theta: Floats) -> Floats:
-        mixer, ridge = self._equations.mixer, self._equations.ridge
+    def _sums(self, theta: Floats) -> Floats:
         score = self._spells.x.totals(self._w * (self.expected(theta) - self.ended))
-        value = mixer @ (score + self._anchor * (self._anchor @ theta[0]))[None]
-        return value if ridge is None else value + ridge * theta
+        return (score + self._anchor * (self._anchor @ theta[0]))[None]
 
-    def jacobian(self, theta: Floats, columns: Ints) -> Floats:
+    def _derivatives(self, theta: Floats, columns: Ints) -> Floats:
         x, steps, size = self._spells.x, self._spells.steps, len(columns)
         gram = np.zeros((1, size, 1, size))
         x.add_grams(gram, columns, {(0, 0): self._w * self.expected(theta)}, self._w != 0)
         mass, means = self._w * self._risk, np.empty((size, len(self._events)))
         for k, j in enumerate(columns):
             means[k] = at_risk(steps, mass * x.column(j), len(self._events))
-        means *= share_of(np.sqrt(self._events), self._sums)
+        means *= share_of(np.sqrt(self._events), self._at_risk)
         anchor = self._anchor[columns]
-        jacobian = gram[0, :, 0] - means @ means.T + np.outer(anchor, anchor)
-        jacobian *= self._equations.mixer[0, 0]
-        if self._equations.ridge is not None:
-            jacobian.flat[:: size + 1] += self._equations.ridge[0, columns]
-        return jacobian
+        return gram - (means @ means.T)[:, None] + np.outer(anchor, anchor)[:, None]

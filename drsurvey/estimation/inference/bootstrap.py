@@ -12,8 +12,8 @@ from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.fitting import solve_again
 from drsurvey.estimation.inference.estimates import effect_contrasts
 from drsurvey.estimation.inference.influence import plug_in, unsampled_root
+from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.failure import NoSolution
-from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import ConvergenceError
 from drsurvey.survey.sampling import Sampling
 
@@ -77,6 +77,5 @@ def bootstrap_cov(
             "rest would understate the variance. The fit leans on a few rows: merge rare levels, "
             "use fewer terms, or use cov_type='sandwich'."
         )
-    return np.atleast_2d(np.cov(effect_contrasts(len(problem.arms)) @ solved.T)), n_boot - len(
-        solved
-    )
+    cov = np.cov(effect_contrasts(len(problem.arms)) @ solved.T)
+    return np.atleast_2d(cov), n_boot - len(solved)

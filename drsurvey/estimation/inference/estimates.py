@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -100,8 +102,7 @@ class Estimates:
 
     def with_effects(self) -> Estimates:
         """Put the effects before the arms' means."""
-        contrasts = effect_contrasts(len(self.values))
-        return self.through(contrasts @ self.values, contrasts)
+        return contrasted(self, effect_contrasts(len(self.values)))
 
     def without_rows(self, cov: Floats | None = None) -> Estimates:
         """Effects and means for a record, with another covariance if one is given.
@@ -110,3 +111,17 @@ class Estimates:
         """
         df = min([self.df, *(self.pick(k).df for k in range(1, len(self.values) // 2))])
         return Estimates(self.values, Spread(self.cov if cov is None else cov, df))
+
+
+def side_by_side(parts: Sequence[Estimates]) -> Estimates:
+    """Estimates from the same rows as one, so that they have a joint covariance."""
+    first = parts[0].spread
+    by_estimate = [f.name for f in fields(first) if np.ndim(getattr(first, f.name)) == 2]
+    joined: dict[str, Any] = {
+        name: np.hstack([getattr(p.spread, name) for p in parts]) for name in by_estimate
+    }
+    return Estimates(np.concatenate([p.values for p in parts]), replace(first, **joined))
+
+
+def contrasted(estimates: Estimates, contrasts: Floats) -> Estimates:
+    return estimates.through(contrasts @ estimates.values, contrasts)

@@ -11,8 +11,8 @@ from drsurvey.estimation.equations.blocks import Block, Equations
 from drsurvey.estimation.equations.leverage import traces
 from drsurvey.estimation.equations.problem import Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator, Mean
+from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.stages import merge
-from drsurvey.estimation.tuning.solution import Solution
 from drsurvey.exceptions import ConvergenceError
 
 

@@ -1,8 +1,7 @@
 """Estimates other than the arms' means, with their influence through the same equations."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -10,7 +9,12 @@ from scipy.linalg import solve_triangular
 from drsurvey._typing import Floats
 from drsurvey.estimation.equations.algebra import EXPOSURE, Summand
 from drsurvey.estimation.equations.problem import SURVEY
-from drsurvey.estimation.inference.estimates import Estimates, Influence, effect_contrasts
+from drsurvey.estimation.inference.estimates import (
+    Estimates,
+    Influence,
+    effect_contrasts,
+    side_by_side,
+)
 from drsurvey.estimation.inference.influence import row_sums
 from drsurvey.estimation.inference.sandwich import Sandwich
 from drsurvey.survey.sampling import Sampling
@@ -19,20 +23,6 @@ from drsurvey.survey.sampling import Sampling
 def effects_of_means(n_arms: int) -> Floats:
     """The contrasts that a fit leads with: each arm against the reference, or the only mean."""
     return effect_contrasts(n_arms)[: max(n_arms - 1, 1)]
-
-
-def side_by_side(parts: Sequence[Estimates]) -> Estimates:
-    """Estimates from the same rows as one, so that they have a joint covariance."""
-    first = parts[0].spread
-    by_estimate = [f.name for f in fields(first) if np.ndim(getattr(first, f.name)) == 2]
-    joined: dict[str, Any] = {
-        name: np.hstack([getattr(p.spread, name) for p in parts]) for name in by_estimate
-    }
-    return Estimates(np.concatenate([p.values for p in parts]), replace(first, **joined))
-
-
-def contrasted(estimates: Estimates, contrasts: Floats) -> Estimates:
-    return estimates.through(contrasts @ estimates.values, contrasts)
 
 
 def with_survey_mean(estimates: Estimates, values: Floats, sampling: Sampling) -> Estimates:

@@ -22,7 +22,7 @@ from drsurvey.estimation.inference.influence import (
     row_sums,
     unsampled_root,
 )
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.survey.sampling import Sampling
 

@@ -13,10 +13,19 @@ from drsurvey.estimation.solving.failure import NoSolution
 from drsurvey.estimation.solving.newton import Newton
 from drsurvey.estimation.solving.penalties import per_coefficient
 from drsurvey.estimation.solving.stages import Stage
-from drsurvey.estimation.tuning.path import PATH_TOLERANCE, grid
 
+# A path's usual number of values, and its last as a share of its first.
+_GRIDS = {"weighting": (15, 0.03), "outcome": (20, 0.01)}
+# Along the path a solution only has to rank the penalties, or to start the next one.
+PATH_TOLERANCE = 0.02
 # Equations this near zero need no penalised coefficient, and so no path.
 NEGLIGIBLE = 1e-7
+
+
+def _grid(role: str, largest: float) -> Floats:
+    """Geometric penalties, twice the usual number: large samples can use the smaller ones."""
+    count, share = _GRIDS[role]
+    return largest * share ** (np.arange(2 * count) / (count - 1))
 
 
 class Descent:
@@ -33,7 +42,7 @@ class Descent:
         self.null = self.solver.theta
         penalised = stage.factor > 0
         largest = (np.abs(self.solver.value[penalised]) / stage.factor[penalised]).max(initial=0)
-        self.grid = grid(stage.block.role, largest) if largest > NEGLIGIBLE else np.zeros(0)
+        self.grid = _grid(stage.block.role, largest) if largest > NEGLIGIBLE else np.zeros(0)
 
     def _begin(self, stage: Stage, theta: Floats) -> None:
         self.stage, self.equations = stage, stage.equations(self.problem, self.held)

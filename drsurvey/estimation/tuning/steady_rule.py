@@ -9,13 +9,13 @@ from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations.algebra import Coefs
 from drsurvey.estimation.equations.problem import Problem
 from drsurvey.estimation.estimators.definitions import Estimator
+from drsurvey.estimation.solution import LamPath
 from drsurvey.estimation.solving.failure import NoSolution
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.estimation.tuning.descent import Descent
 from drsurvey.estimation.tuning.leave_one_out import LeaveOneOut
 from drsurvey.estimation.tuning.omitted import bias_left, gaps_left
-from drsurvey.estimation.tuning.path import LamPath
 from drsurvey.estimation.tuning.search import Choice
 
 

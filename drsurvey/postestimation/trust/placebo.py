@@ -21,12 +21,11 @@ from drsurvey.formulas.factors import Factor
 from drsurvey.formulas.parsing import parse
 from drsurvey.formulas.scope import Scope
 from drsurvey.formulas.variables import Variable
-from drsurvey.frames.table import Table
 from drsurvey.postestimation.new_terms import Named, doubt_gaps, find_in_frames, shared_variables
 from drsurvey.postestimation.rubin import Answers
 from drsurvey.progress import progress_bar
-from drsurvey.study.joined import Study
-from drsurvey.study.lookup import refuse_margins, subgroup_tables
+from drsurvey.study.joined import Study, refuse_margins
+from drsurvey.study.lookup.raw_values import paired_tables
 from drsurvey.study.outcomes.measure import Measure
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.sampling import Sampling
@@ -67,16 +66,7 @@ def _read_variables(variables: Any) -> dict[str, Any]:
 
 def _locate_placebo(study: Study, name: str, pair: Any, caller: Mapping[str, Any]) -> Named:
     if pair is not None:
-        try:
-            tables = subgroup_tables(study, None if isinstance(pair, str) else pair)[1]
-        except DataError as error:
-            cause = (
-                str(error)
-                .removeprefix("by")
-                .replace("the name of one column of both frames, or ", "")
-            )
-            raise DataError(f"The placebo {name!r}{cause}") from None
-        tables = [Table(t.frame.set_axis([name], axis=1), t.name, t.rows) for t in tables]
+        tables = paired_tables(study, pair, name, f"The placebo {name!r}")
         return Named({name: Factor(name, as_code(name), {name: Variable()})}, Scope(), tables, [])
     code = as_code(name)
     if "(" in name and not (study.frame is not None and name in study.frame.columns):

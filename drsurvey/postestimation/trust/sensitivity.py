@@ -12,8 +12,7 @@ from scipy import optimize, stats
 
 from drsurvey._typing import Floats
 from drsurvey.checks import check_alpha, is_number
-from drsurvey.estimation.inference.estimates import Estimates, Spread
-from drsurvey.estimation.inference.moments import side_by_side
+from drsurvey.estimation.inference.estimates import Estimates, Spread, side_by_side
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.solved import Solved
 from drsurvey.postestimation.rubin import Answers

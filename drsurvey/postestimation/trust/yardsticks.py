@@ -15,7 +15,7 @@ from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
 from drsurvey.frames.wording import listing, suggestion
-from drsurvey.study.lookup import keep_mask
+from drsurvey.study.lookup.term_names import keep_mask
 
 _BELOW_ONE = 1 - 1e-9
 

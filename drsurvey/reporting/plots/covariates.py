@@ -16,7 +16,7 @@ from drsurvey.frames.levels import encode
 from drsurvey.frames.wording import listing
 from drsurvey.reporting.plots import canvas
 from drsurvey.reporting.plots.canvas import BLUE, GREY, ORANGE, PALE, literal
-from drsurvey.study.lookup import covariate_values
+from drsurvey.study.lookup.raw_values import covariate_values
 
 _MOST_PANELS = 24
 _MOST_LEVELS = 12

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from drsurvey.estimation.tuning.path import LamPath
+from drsurvey.estimation.solution import LamPath
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record
 from drsurvey.reporting.plots import canvas

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from drsurvey._typing import Floats
 from drsurvey.checks import check_count
-from drsurvey.estimation.tuning.solution import Solution
+from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.diagnostics import WHOLE, overlaps

@@ -11,7 +11,8 @@ from drsurvey.formulas.limits import check_size
 from drsurvey.frames.given import GivenColumn
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import count, titled
-from drsurvey.study.outcomes.event_times import FEW_EVENTS, refuse_dates
+from drsurvey.study.outcomes.event_times import refuse_dates
+from drsurvey.study.outcomes.plain_outcome import FEW_EVENTS
 
 # No logarithm of a length of time is this far from zero, or spread this widely.
 _LARGEST_LOG, _WIDEST_LOG = 40.0, 15.0

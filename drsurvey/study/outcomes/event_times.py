@@ -16,8 +16,8 @@ from drsurvey.frames.columns import holds_numbers, read_column
 from drsurvey.frames.given import GivenColumn
 from drsurvey.frames.wording import count, listing, show, titled
 from drsurvey.study.outcomes.measure import FollowUp, Measure
+from drsurvey.study.outcomes.plain_outcome import FEW_EVENTS
 
-FEW_EVENTS = 10
 _MOST_CAUSES = 8
 _STRAY_SHARE = 0.02
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ]?\w{1,3}[-/. ]\d{2,4}\b)")

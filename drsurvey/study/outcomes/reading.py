@@ -17,7 +17,6 @@ from drsurvey.formulas.scope import Scope
 from drsurvey.frames.given import find_column
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import count
-from drsurvey.study import responses
 from drsurvey.study.options import ModelOptions
 from drsurvey.study.outcomes import event_times
 from drsurvey.study.outcomes.amounts import (
@@ -28,6 +27,7 @@ from drsurvey.study.outcomes.amounts import (
 )
 from drsurvey.study.outcomes.companions import Companion
 from drsurvey.study.outcomes.measure import FollowUp, Measure
+from drsurvey.study.outcomes.plain_outcome import check_outcome, read_outcome
 from drsurvey.study.rows import NOT_IF_CENSORED, TOLERATED_LOSS
 
 _LINEAR_RISK = (
@@ -84,7 +84,7 @@ class Outcome:
             linear = self.measure.kind == "risk" and isinstance(family, families.Gaussian)
             return notes + [Note(_LINEAR_RISK)] * linear
         if self.exposure is None:
-            return responses.check_outcome(name, self.endog, arms, family)
+            return check_outcome(name, self.endog, arms, family)
         seen = self.exposure > 0
         position = np.cumsum(seen) - 1
         observed = {arm: position[rows] for arm, rows in self.observed(arms).items()}
@@ -98,7 +98,7 @@ class Outcome:
         values = (self.endog * self.exposure)[seen]
         values = np.rint(values) if np.allclose(values, np.rint(values), 1e-12, 0) else values
         notes = check_counts(name, values, observed) if self.measure.kind == "rate" else []
-        return notes + responses.check_outcome(name, values, observed, family)
+        return notes + check_outcome(name, values, observed, family)
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,7 @@ class OutcomeReader:
             raise DataError(f"The outcome {name} is missing in every sample row used.")
         observed = sample.narrow(seen)
         evaluated = learn(self.factor, [observed], self.scope)
-        values = responses.read_outcome(evaluated)
+        values = read_outcome(evaluated)
         if timer is None and seen.all():
             return Outcome(values, Measure()), evaluated, []
         endog, exposure = np.zeros(len(seen)), seen.astype(float)

@@ -12,10 +12,11 @@ from drsurvey.exceptions import DataError, Note
 from drsurvey.formulas.matrix import keep_columns
 from drsurvey.formulas.rank import independent_columns
 from drsurvey.frames.wording import count
-from drsurvey.study import responses
+from drsurvey.study.groups import check_groups
 from drsurvey.study.joined import Study
 from drsurvey.study.outcomes.reading import Outcome
 from drsurvey.study.privacy import rare_cells
+from drsurvey.study.treatment import LEAST_ARM
 
 _DESCRIBED = 5
 
@@ -83,7 +84,7 @@ def _cut_arms(study: Study, sample: Bools) -> dict[str, Ints]:
     renumbered = np.cumsum(sample) - 1
     arms = {arm: renumbered[rows[sample[rows]]] for arm, rows in study.arms.items()}
     for arm, rows in arms.items():
-        if len(rows) < responses.LEAST_ARM:
+        if len(rows) < LEAST_ARM:
             part = "the sample" if len(arms) == 1 else f"the {arm} arm"
             raise DataError(
                 f"Trimming leaves {count(len(rows), 'row')} of {part}, too few to fit. Give a "
@@ -105,7 +106,7 @@ def cut_down(study: Study, sample: Bools, survey: Bools, family: Any, rule: str)
     outcome = Outcome(endog, labels.measure, follow_up, exposure)
     notes, observed = outcome.check(labels.outcome, arms, family), outcome.observed(arms)
     groups = None if study.groups is None else pd.factorize(study.groups[sample])[0]
-    notes += [] if groups is None else responses.check_groups(groups, observed)
+    notes += [] if groups is None else check_groups(groups, observed)
     exog = np.asfortranarray(study.exog[sample])
     survey_exog = np.asfortranarray(study.survey_exog[survey])
     kept, found = independent_columns(exog, survey_exog, labels.columns)

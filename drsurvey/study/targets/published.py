@@ -18,7 +18,7 @@ from drsurvey.formulas.recipe import Recipe
 from drsurvey.frames.levels import Level, encode
 from drsurvey.frames.table import Table
 from drsurvey.frames.wording import listing, suggestion
-from drsurvey.study.lookup import term_key, term_parts
+from drsurvey.study.lookup.term_names import term_key, term_parts
 from drsurvey.study.options import ModelOptions
 from drsurvey.study.population import check_size_given
 from drsurvey.survey.design import SurveyDesign

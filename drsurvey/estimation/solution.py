@@ -1,15 +1,15 @@
-"""The penalties tried for a block, and their losses."""
+"""A fit on the standardised scale, and the penalties that were tried for it."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from drsurvey._typing import Floats, Ints
-
-# A path's usual number of values, and its last as a share of its first.
-_GRIDS = {"weighting": (15, 0.03), "outcome": (20, 0.01)}
-# Along the path a solution only has to rank the penalties, or to start the next one.
-PATH_TOLERANCE = 0.02
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.estimation.equations.algebra import Coefs
+from drsurvey.estimation.solving.stages import Stage
+from drsurvey.exceptions import Note
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,26 @@ class LamPath:
         return bool(after < len(self.loss) and np.isinf(self.loss[after:]).all())
 
 
-def grid(role: str, largest: float) -> Floats:
-    """Geometric penalties, twice the usual number: large samples can use the smaller ones."""
-    count, share = _GRIDS[role]
-    return largest * share ** (np.arange(2 * count) / (count - 1))
+@dataclass(frozen=True)
+class Solution:
+    """Coefficients that solve the stages' equations, on the standardised scale."""
+
+    stages: tuple[Stage, ...]
+    coefs: Coefs
+    residual: float
+    paths: tuple[LamPath | None, ...] = ()
+    notes: tuple[Note, ...] = ()
+    penalised: Solution | None = None  # the solution whose columns a refit uses
+
+    @property
+    def selected(self) -> dict[str, Bools]:
+        source = self.penalised or self
+        return {
+            model: active
+            for stage in source.stages
+            for model, active in stage.named(stage.active(stage.theta(source.coefs))).items()
+        }
+
+    @property
+    def lam(self) -> tuple[float, ...]:
+        return tuple(stage.lam for stage in (self.penalised or self).stages)

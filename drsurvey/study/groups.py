@@ -1,0 +1,58 @@
+"""The groups that cluster the sample's rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Ints
+from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.frames.given import check_index, number_labels
+from drsurvey.frames.levels import check_text
+from drsurvey.frames.table import Table
+
+_FEW_GROUPS = 20
+
+
+def find_groups(groups: Any, sample: Table) -> pd.Series | None:
+    if groups is None:
+        return None
+    if isinstance(groups, str):
+        sample.require(groups)
+        groups = sample.frame[groups]
+    if np.shape(groups) != (len(sample),):
+        raise DataError(
+            "groups must name one column of the sample, or have a label for each of its "
+            f"{len(sample):,} rows. To group by several columns, combine them first."
+        )
+    check_index(groups, "groups", sample.frame.index, "the sample")
+    series = pd.Series(groups)
+    return series.rename("groups") if series.name is None else series
+
+
+def read_groups(series: pd.Series, name: str) -> Ints:
+    """Number the groups as they first appear, with -1 for missing."""
+    codes, _ = number_labels(series, f"groups={name!r}")
+    if any(str(value).strip() == "." for value in series[codes < 0].unique()):
+        check_text(pd.Categorical(["."]), "sample", name, as_labels=True)
+    return codes
+
+
+def check_groups(groups: Ints, arms: Mapping[str, Ints]) -> list[Note]:
+    """An arm's variance comes from the differences between its groups, so it needs several."""
+    parts = {"": groups} | {f" {arm}": groups[rows] for arm, rows in arms.items() if len(arms) > 1}
+    counts = {part: len(np.unique(codes)) for part, codes in parts.items()}
+    part = min(counts, key=counts.__getitem__)
+    if counts[part] == 1:
+        raise DataError(
+            f"groups= has the same value in every{part} sample row used, which leaves no variation "
+            "to take a variance from. Give a finer grouping, such as the patient."
+        )
+    if counts[part] >= _FEW_GROUPS:
+        return []
+    text = (
+        f"The{part} sample rows fall into only {counts[part]} groups. With so few, the standard "
+        "error is itself uncertain and the interval may be too short. Report the number of groups."
+    )
+    return [Note(text, DataWarning)]
