@@ -151,3 +151,10 @@ def test_a_file_in_place_of_the_folder_is_refused(tmp_path):
     (tmp_path / "DEMO_J.xpt").touch()
     with pytest.raises(DataError, match="Give the folder"):
         load_nhanes("2017-2018", tmp_path / "DEMO_J.xpt")
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_a_bar_counts_the_files_if_asked_for(progress, tmp_path, capsys):
+    with pytest.raises(DataError, match="404"):
+        load_nhanes("2017-2018", tmp_path, progress=progress)
+    assert ("NHANES files" in capsys.readouterr().err) == progress
