@@ -154,7 +154,7 @@ def test_a_file_in_place_of_the_folder_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("progress", [True, False])
-def test_a_bar_counts_the_files_if_asked_for(progress, tmp_path, capsys):
+def test_the_download_shows_a_bar_only_if_asked(progress, tmp_path, capsys):
     with pytest.raises(DataError, match="404"):
         load_nhanes("2017-2018", tmp_path, progress=progress)
     assert ("NHANES files" in capsys.readouterr().err) == progress
