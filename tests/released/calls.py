@@ -175,16 +175,20 @@ CALLS = {name: lambda make=make: whole(make()) for name, make in FITS.items()} |
 }
 
 
-def answer(name):
+def answer(call):
     """Each part of a call's answer, as labels and numbers."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", drs.DRSurveyWarning)
-        parts = CALLS[name]()
+        parts = call()
     frames = (p if isinstance(p, pd.DataFrame | pd.Series) else np.ravel(p) for p in parts)
     return [pd.DataFrame(frame).astype(float).to_dict("split") for frame in frames]
 
 
-if __name__ == "__main__":
-    with ANSWERS.open("x", encoding="utf-8") as file:
-        lines = (f"{json.dumps(name)}: {json.dumps(answer(name))}" for name in CALLS)
+def record(calls, path):
+    lines = [f"{json.dumps(name)}: {json.dumps(answer(call))}" for name, call in calls.items()]
+    with path.open("x", encoding="utf-8") as file:
         file.write("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    record(CALLS, ANSWERS)
