@@ -5,6 +5,7 @@ from types import ModuleType
 
 from drsurvey import datasets
 from drsurvey._version import __version__
+from drsurvey.data.formulas.limits import options
 from drsurvey.exceptions import (
     ConvergenceError,
     ConvergenceWarning,
@@ -14,7 +15,6 @@ from drsurvey.exceptions import (
     MissingDataWarning,
     OverlapWarning,
 )
-from drsurvey.formulas.limits import options
 from drsurvey.model import DRSurveyModel
 from drsurvey.pooling import pool
 from drsurvey.results import DRSurveyResults, load

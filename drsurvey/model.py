@@ -15,23 +15,23 @@ from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.exceptions import DataError, blaming, warn
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.censored import with_hazards
-from drsurvey.fitted.model_choices import check_pairings, read_specification
+from drsurvey.fitted.fit_arguments import read_cov_kwds, read_options
 from drsurvey.fitted.record import make_record
-from drsurvey.fitted.settings import read_cov_kwds, read_options
+from drsurvey.fitted.specification import check_pairings, read_specification
+from drsurvey.fitted.survival import with_hazards
 from drsurvey.fitted.target_models import solve_for_target
+from drsurvey.outcomes.reading import for_outcome
+from drsurvey.outcomes.specials import lift_specials
 from drsurvey.progress import progress_bar
 from drsurvey.reporting.summary import estimand, model_facts
 from drsurvey.reporting.tables import Printed, TextTable
 from drsurvey.results import DRSurveyResults
 from drsurvey.study.from_arrays import study_from_arrays
 from drsurvey.study.from_formula import study_from_formula
-from drsurvey.study.joined import Labels, Study
 from drsurvey.study.lookup.term_names import keep_mask
 from drsurvey.study.options import ModelOptions
-from drsurvey.study.outcomes.reading import for_outcome
-from drsurvey.study.outcomes.specials import lift_specials
 from drsurvey.study.population import has_second_frame
+from drsurvey.study.study import Labels, Study
 from drsurvey.survey import Margins, SurveyDesign
 
 

@@ -13,17 +13,17 @@ from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.alternation import TOLERANCE, solve_stages
-from drsurvey.estimation.solving.failure import NoSolution
 from drsurvey.estimation.solving.lqa import LocalQuadratic
 from drsurvey.estimation.solving.newton import Newton
+from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.estimation.solving.penalties import PENALTIES
 from drsurvey.estimation.solving.separation import check_answerable
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.estimation.tuning import search
 from drsurvey.estimation.tuning.folds import assign_folds
-from drsurvey.estimation.tuning.paper_rule import PaperRule
+from drsurvey.estimation.tuning.kfold_cv import PaperRule
+from drsurvey.estimation.tuning.loo_cv import SteadyLam, SteadyRule
 from drsurvey.estimation.tuning.sketch import corrected_sketch
-from drsurvey.estimation.tuning.steady_rule import SteadyLam, SteadyRule
 from drsurvey.exceptions import ConvergenceError
 from drsurvey.parallel import ONE_BLAS_THREAD
 

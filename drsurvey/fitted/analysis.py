@@ -12,7 +12,7 @@ import pandas as pd
 
 from drsurvey._typing import Floats
 from drsurvey.estimation.censoring.hazards import Hazards
-from drsurvey.estimation.equations.problem import Problem, Weights
+from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.equations.standardising import outcome_units, standardise
 from drsurvey.estimation.estimators.definitions import Estimator, Specification
 from drsurvey.estimation.estimators.doubly_robust import bias_reduced
@@ -22,7 +22,7 @@ from drsurvey.estimation.inference.influence import row_sums
 from drsurvey.estimation.inference.sandwich import Sandwich, design_variance
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import ConvergenceWarning, Note
-from drsurvey.study.joined import Study
+from drsurvey.study.study import Study
 from drsurvey.survey.sampling import Sampling
 
 
@@ -77,6 +77,7 @@ class Analysis:
             exact=spec.is_exact,
             # An effect under the log link depends on a census's means alone, as on margins.
             nested=spec.contained and (spec.selection_link != "log" or len(study.arms) == 1),
+            population=tuple(study.arms) if spec.target == "sample" else (SURVEY,),
             exposure=study.exposure,
         )
 

@@ -13,8 +13,8 @@ from drsurvey.estimation.equations.matrices import Columns
 from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import Note, OverlapWarning
-from drsurvey.fitted.absent import absent_shares
 from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.positivity import absent_shares
 
 # Shrinkage leaves standardised differences of up to 0.2 where every working model is right.
 _LARGE_DIFFERENCE = 0.25

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import dense
+from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.estimation.solution import LamPath, Solution
 from drsurvey.exceptions import Note
 from drsurvey.fitted.analysis import Analysis, Inference
-from drsurvey.fitted.censored import count_outcomes, doubt_censoring, hazard_ratios
 from drsurvey.fitted.diagnostics import Diagnostics, diagnose
-from drsurvey.formulas.recipe import Recipe
-from drsurvey.study.joined import Labels
+from drsurvey.fitted.survival import count_outcomes, doubt_censoring, hazard_ratios
+from drsurvey.study.study import Labels
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.exceptions import ConvergenceError, DataError, DataWarning, Note
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.study.joined import Study
 from drsurvey.study.population import check_counts_people
-from drsurvey.study.targets.containment import holds_people, holds_rows
+from drsurvey.study.study import Study
+from drsurvey.targets.containment import holds_people, holds_rows
 
 _FELL_BACK = Note(
     "Selection has the log link, because the logit link's equations have no root: they would need "

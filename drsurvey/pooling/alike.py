@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from drsurvey.data.messages import listing
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.fitted.record import Record
-from drsurvey.frames.wording import listing
 from drsurvey.reporting import summary
 from drsurvey.results import DRSurveyResults
 

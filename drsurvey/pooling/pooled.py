@@ -22,7 +22,7 @@ from drsurvey.postestimation.rubin import Rubin
 from drsurvey.postestimation.scales import on_scale
 from drsurvey.progress import progress_bar
 from drsurvey.reporting import summary
-from drsurvey.reporting.digits import measured
+from drsurvey.reporting.formatting import measured
 from drsurvey.reporting.tables import Summary, TextTable
 from drsurvey.results import DRSurveyResults
 from drsurvey.results.questions import QuestionedResults

@@ -24,8 +24,8 @@ from drsurvey.exceptions import ConvergenceError, DataError, Note
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.postestimation.intervals import estimate_frame
-from drsurvey.study.joined import label_arms
 from drsurvey.study.lookup.raw_values import survey_outcomes
+from drsurvey.study.study import label_arms
 
 _UNPENALISED = fitting.FitOptions(penalty=None)
 _NOTICEABLE, _INFLATED = 0.25, 1.5  # in the standard errors that normalised weights would give

@@ -15,14 +15,14 @@ from drsurvey.estimation import fitting
 from drsurvey.estimation.censoring.hazards import FEW_ENDINGS
 from drsurvey.estimation.inference.estimates import Estimates, effect_contrasts
 from drsurvey.estimation.solution import Solution
-from drsurvey.estimation.solving.failure import NoSolution
+from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
+from drsurvey.outcomes.measure import Measure
 from drsurvey.postestimation.intervals import estimate_frame
 from drsurvey.postestimation.rubin import Rubin
-from drsurvey.study.outcomes.measure import Measure
 
 _TABULATED, _DRAWN = 10, 120
 _ROUNDING = 1e-13

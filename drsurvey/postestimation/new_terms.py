@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools
+from drsurvey.data.formulas.expressions import as_code
+from drsurvey.data.formulas.factors import Evaluated, Factor, check_levels, learn
+from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.formulas.variables import NUMERIC
+from drsurvey.data.miscoding import doubt_coding
+from drsurvey.data.spellings import folded
+from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.formulas.expressions import as_code
-from drsurvey.formulas.factors import Evaluated, Factor, check_levels, learn
-from drsurvey.formulas.scope import Scope
-from drsurvey.formulas.variables import NUMERIC
-from drsurvey.frames.coding import doubt_coding
-from drsurvey.frames.spellings import folded
-from drsurvey.frames.table import Table
-from drsurvey.study.joined import Study
 from drsurvey.study.lookup.raw_values import tables_with
 from drsurvey.study.lookup.resolving import Resolver, columns_meant
+from drsurvey.study.study import Study
 
 _BOTH = (
     " It must be in both frames as they were given to the model. A fit made from arrays, or "

@@ -8,12 +8,12 @@ import pandas as pd
 
 from drsurvey._typing import Floats
 from drsurvey.checks import check_option, is_number
+from drsurvey.data.levels import as_level
+from drsurvey.data.messages import listing
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.record import Record
-from drsurvey.frames.levels import as_level
-from drsurvey.frames.wording import listing
-from drsurvey.study.joined import Labels, Study
+from drsurvey.study.study import Labels, Study
 
 _OF_ARMS = ("effect", "treated", "control", "propensity")
 

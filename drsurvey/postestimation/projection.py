@@ -10,15 +10,15 @@ from scipy import stats
 
 from drsurvey._typing import Floats
 from drsurvey.checks import check_count
+from drsurvey.data.formulas.expressions import as_code
+from drsurvey.data.formulas.factors import Evaluated
+from drsurvey.data.formulas.matrix import Column, expand, fill
+from drsurvey.data.formulas.parsing import Formula, parse
+from drsurvey.data.formulas.recipe import Recipe
+from drsurvey.data.messages import listing
 from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.exceptions import DataError, Note, OverlapWarning
 from drsurvey.fitted.solved import Solved
-from drsurvey.formulas.expressions import as_code
-from drsurvey.formulas.factors import Evaluated
-from drsurvey.formulas.matrix import Column, expand, fill
-from drsurvey.formulas.parsing import Formula, parse
-from drsurvey.formulas.recipe import Recipe
-from drsurvey.frames.wording import listing
 from drsurvey.postestimation.intervals import pointwise_level
 from drsurvey.postestimation.new_terms import (
     Named,

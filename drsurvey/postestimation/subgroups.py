@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools
+from drsurvey.data.levels import Level
+from drsurvey.data.messages import listing
 from drsurvey.estimation.equations.problem import SURVEY, Weights
 from drsurvey.estimation.inference.estimates import Estimates, side_by_side
 from drsurvey.exceptions import DataError, DataWarning, Note, OverlapWarning, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.solved import Solved
-from drsurvey.frames.levels import Level
-from drsurvey.frames.wording import listing
+from drsurvey.outcomes.plain_outcome import FEW_EVENTS
 from drsurvey.postestimation.new_terms import refuse_responses
 from drsurvey.postestimation.rubin import Answers
 from drsurvey.progress import progress_bar
 from drsurvey.study.lookup.subgroup_rows import subgroup_codes
-from drsurvey.study.outcomes.plain_outcome import FEW_EVENTS
 
 _FEW_ROWS = 10
 _MISMATCH = 0.25

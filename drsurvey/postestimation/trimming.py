@@ -17,8 +17,8 @@ from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.diagnostics import best_threshold, diagnose
 from drsurvey.fitted.target_models import solve_for_target
-from drsurvey.study.joined import refuse_margins
-from drsurvey.study.targets.narrowing import cut_down
+from drsurvey.study.restriction import cut_down
+from drsurvey.study.study import refuse_margins
 
 _MOST_ROUNDS = 8
 _SETTLED = 0.95  # a further cut that would keep this share is not made

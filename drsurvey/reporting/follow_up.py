@@ -5,8 +5,8 @@ import pandas as pd
 
 from drsurvey.exceptions import Note
 from drsurvey.fitted.record import Record
+from drsurvey.outcomes.measure import Measure
 from drsurvey.reporting.tables import TextTable
-from drsurvey.study.outcomes.measure import Measure
 
 _HEADINGS = {"complete": "to the end", "person_time": "person-time"}
 

@@ -10,9 +10,9 @@ from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import Note
 from drsurvey.fitted.record import Record
 from drsurvey.reporting import follow_up
-from drsurvey.reporting.digits import measured, p_phrase, p_text
+from drsurvey.reporting.formatting import measured, p_phrase, p_text
 from drsurvey.reporting.tables import Summary, TextTable
-from drsurvey.study.joined import Labels
+from drsurvey.study.study import Labels
 
 _PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso"}
 _LONGEST_FORMULA = 300

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from drsurvey.data.messages import listing
 from drsurvey.fitted.record import Record
-from drsurvey.frames.wording import listing
 from drsurvey.postestimation.trust.sensitivity import HiddenCauses
-from drsurvey.reporting.digits import measured, p_text, percent, rounded
+from drsurvey.reporting.formatting import measured, p_text, percent, rounded
 from drsurvey.reporting.summary import estimand
 from drsurvey.reporting.tables import Summary, TextTable
 

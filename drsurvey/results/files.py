@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from drsurvey.data.formulas.disclosure import without_people
+from drsurvey.data.messages import count
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataWarning, Note, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record, published_means
-from drsurvey.formulas.disclosure import without_people
-from drsurvey.frames.wording import count
-from drsurvey.storage import archive, findings
+from drsurvey.storage import archive, schema
 from drsurvey.storage.outcome_parts import read_hazards
 from drsurvey.storage.solution_parts import read_solution
 from drsurvey.storage.study_arrays import read_study, write_rows
@@ -25,7 +25,7 @@ def write_fit(path: archive.File, record: Record, rows: tuple[Analysis, Solution
     else:
         public = replace(public, recipe=record.recipe)
         document, arrays = write_rows(*rows)
-    archive.write(path, {**findings.write_record(public), "rows": document}, arrays)
+    archive.write(path, {**schema.write_record(public), "rows": document}, arrays)
 
 
 def read_fit(
@@ -33,7 +33,7 @@ def read_fit(
 ) -> tuple[Record, tuple[Analysis, Solution] | None]:
     document, arrays = archive.read(path)
     with archive.refusing_damage(path):
-        record, saved = findings.read_record(document, namespace), document["rows"]
+        record, saved = schema.read_record(document, namespace), document["rows"]
         if saved is None:
             return record, None
         analysis = read_hazards(saved, read_study(saved, arrays, record), record)

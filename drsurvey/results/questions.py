@@ -21,7 +21,7 @@ from drsurvey.progress import progress_bar
 from drsurvey.results.bounded import SensitivityResults, chosen_effects
 from drsurvey.results.projected import ProjectionResults
 from drsurvey.results.wald import WaldResults
-from drsurvey.study.joined import refuse_margins
+from drsurvey.study.study import refuse_margins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,8 +13,8 @@ from drsurvey.checks import check_flag, check_workers, read_seed
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError, warn
 from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.fit_arguments import read_cov_kwds
 from drsurvey.fitted.record import Record
-from drsurvey.fitted.settings import read_cov_kwds
 from drsurvey.fitted.solved import Solved
 from drsurvey.postestimation import comparison, prediction
 from drsurvey.postestimation.scales import on_scale

@@ -46,11 +46,11 @@ def _panel(ax: Axes, rows: pd.DataFrame) -> None:
 
 
 def box_plots(cases: Sequence[tuple[str, pd.DataFrame]], settings: Settings) -> Figure:
-    from drsurvey.reporting.plots import canvas
+    from drsurvey.reporting.plots import figures
 
     n_rows = math.ceil(len(cases) / 4)
     n_columns = math.ceil(len(cases) / n_rows)
-    figure, axes = canvas.panels(len(cases), n_columns, 2.9, 2.8)
+    figure, axes = figures.panels(len(cases), n_columns, 2.9, 2.8)
     for position, (ax, (case, rows)) in enumerate(zip(axes, cases, strict=True)):
         _panel(ax, rows)
         ax.set_title(_title(case, settings), fontsize=9)

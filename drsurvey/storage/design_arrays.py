@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from drsurvey.storage.bounds import StoredArrays
+from drsurvey.storage.array_checks import StoredArrays
 from drsurvey.storage.frame_arrays import (
     Arrays,
 )

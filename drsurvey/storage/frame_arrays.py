@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from drsurvey._typing import Ints
+from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError
-from drsurvey.frames.table import Table
 
 Arrays = dict[str, np.ndarray]
 

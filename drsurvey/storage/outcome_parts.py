@@ -8,9 +8,10 @@ import pandas as pd
 
 from drsurvey.estimation.censoring.hazards import Hazard, Hazards
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.censored import hazard_ratios, timelines
 from drsurvey.fitted.record import Record
-from drsurvey.storage.bounds import StoredArrays
+from drsurvey.fitted.survival import hazard_ratios, timelines
+from drsurvey.outcomes.measure import FollowUp, Measure
+from drsurvey.storage.array_checks import StoredArrays
 from drsurvey.storage.frame_arrays import Arrays
 from drsurvey.storage.values import (
     COUNT,
@@ -22,8 +23,7 @@ from drsurvey.storage.values import (
     take_fields,
     take_numbers,
 )
-from drsurvey.study.joined import Labels, Study
-from drsurvey.study.outcomes.measure import FollowUp, Measure
+from drsurvey.study.study import Labels, Study
 
 _MEASURE = {
     "kind": {"mean", "risk", "rmst", "rate"},

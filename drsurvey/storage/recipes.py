@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from drsurvey.data.formulas.factors import Factor
+from drsurvey.data.formulas.matrix import Column
+from drsurvey.data.formulas.recipe import Recipe
+from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.formulas.transforms import OWN, STATE_KEYS
+from drsurvey.data.formulas.variables import LABELS, MOST_CODES, NUMERIC, TEXT, Variable
 from drsurvey.exceptions import DataError
-from drsurvey.formulas.factors import Factor
-from drsurvey.formulas.matrix import Column
-from drsurvey.formulas.recipe import Recipe
-from drsurvey.formulas.scope import Scope
-from drsurvey.formulas.transforms import OWN, STATE_KEYS
-from drsurvey.formulas.variables import LABELS, MOST_CODES, NUMERIC, TEXT, Variable
 from drsurvey.storage.values import Plain, put_fields, take, take_fields, take_numbers
 
 _RECIPE_VERSION = 1

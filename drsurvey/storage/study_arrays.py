@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from drsurvey._typing import Matrix
+from drsurvey.data.table import Table
 from drsurvey.estimation.solution import Solution
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
-from drsurvey.frames.table import Table
-from drsurvey.storage.bounds import StoredArrays
+from drsurvey.storage.array_checks import StoredArrays
 from drsurvey.storage.design_arrays import read_design, write_design
 from drsurvey.storage.frame_arrays import (
     Arrays,
@@ -22,8 +22,8 @@ from drsurvey.storage.outcome_parts import outcome_arrays, read_outcome_arrays, 
 from drsurvey.storage.recipes import read_recipe, write_recipe
 from drsurvey.storage.solution_parts import write_solution
 from drsurvey.storage.values import POSITIVE, Plain, take
-from drsurvey.study.joined import Study, arms_by_code, label_arms
 from drsurvey.study.lookup.raw_values import survey_table
+from drsurvey.study.study import Study, arms_by_code, label_arms
 
 
 def write_rows(analysis: Analysis, solution: Solution) -> tuple[Plain, Arrays]:

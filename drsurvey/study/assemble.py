@@ -10,30 +10,30 @@ import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
 from drsurvey.checks import check_option
+from drsurvey.data import miscoding
+from drsurvey.data.formulas.disclosure import mark_private
+from drsurvey.data.formulas.factors import Evaluated, Factor, check_levels, learn
+from drsurvey.data.formulas.limits import check_size
+from drsurvey.data.formulas.matrix import Column, expand, fill, keep_columns
+from drsurvey.data.formulas.parsing import Term
+from drsurvey.data.formulas.rank import check_not_copied, independent_columns
+from drsurvey.data.formulas.recipe import Recipe
+from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.formulas.sparse_design import check_fill_values, fill_design, sparse_terms
+from drsurvey.data.formulas.variables import NUMERIC, TEXT
+from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, Note
-from drsurvey.formulas.disclosure import mark_private
-from drsurvey.formulas.factors import Evaluated, Factor, check_levels, learn
-from drsurvey.formulas.limits import check_size
-from drsurvey.formulas.matrix import Column, expand, fill, keep_columns
-from drsurvey.formulas.parsing import Term
-from drsurvey.formulas.rank import check_not_copied, independent_columns
-from drsurvey.formulas.recipe import Recipe
-from drsurvey.formulas.scope import Scope
-from drsurvey.formulas.sparse_design import check_fill_values, fill_design, sparse_terms
-from drsurvey.formulas.variables import NUMERIC, TEXT
-from drsurvey.frames import coding
-from drsurvey.frames.table import Table
+from drsurvey.outcomes.auxiliary import Companion
+from drsurvey.outcomes.reading import OutcomeReader
 from drsurvey.study import population
+from drsurvey.study.disclosure import rare_levels
 from drsurvey.study.groups import check_groups, read_groups
-from drsurvey.study.joined import Labels, Study, arms_by_code, label_arms
 from drsurvey.study.options import ModelOptions
-from drsurvey.study.outcomes.companions import Companion
-from drsurvey.study.outcomes.reading import OutcomeReader
-from drsurvey.study.privacy import rare_levels
 from drsurvey.study.rows import drop_missing, without_counterpart
-from drsurvey.study.targets.published import margins_as_row
+from drsurvey.study.study import Labels, Study, arms_by_code, label_arms
 from drsurvey.study.treatment import read_treatment
 from drsurvey.survey.design import SurveyDesign
+from drsurvey.targets.margin_means import margins_as_row
 
 
 @dataclass(frozen=True)
@@ -242,16 +242,16 @@ def _doubt_columns(
         for column, variable in evaluated.factor.variables.items():
             if variable.kind in NUMERIC and len(evaluated.tables) > len(numeric.get(column, [])):
                 numeric[column] = list(evaluated.tables)
-    notes = coding.note_conversions(list(numeric), sample)
+    notes = miscoding.note_conversions(list(numeric), sample)
     if survey is not None:
-        notes += coding.note_conversions([c for c in numeric if len(numeric[c]) == 2], survey)
+        notes += miscoding.note_conversions([c for c in numeric if len(numeric[c]) == 2], survey)
     for evaluated in modelled:
         variables = evaluated.factor.variables.items()
         numeric = {column: [sample] for column, v in variables if v.kind not in TEXT} | numeric
     for column, tables in numeric.items():
         stored = sample.nonzeros(column) if len(tables) == 1 else None
         if stored is None or (stored[1] != 1).any():  # an indicator holds no codes
-            notes += coding.doubt_coding(column, tables)
+            notes += miscoding.doubt_coding(column, tables)
     return notes
 
 

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from drsurvey.data.column_arguments import check_index
+from drsurvey.data.columns import as_matrix, holds_numbers
+from drsurvey.data.formulas.factors import Factor
+from drsurvey.data.formulas.limits import check_size
+from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.formulas.variables import Variable
+from drsurvey.data.spellings import match_names
+from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError
-from drsurvey.formulas.factors import Factor
-from drsurvey.formulas.limits import check_size
-from drsurvey.formulas.scope import Scope
-from drsurvey.formulas.variables import Variable
-from drsurvey.frames.columns import as_matrix, holds_numbers
-from drsurvey.frames.given import check_index
-from drsurvey.frames.spellings import match_names
-from drsurvey.frames.table import Table
+from drsurvey.outcomes.auxiliary import KEYWORDS, find_companions
 from drsurvey.study.assemble import Request, assemble
-from drsurvey.study.joined import Study
 from drsurvey.study.options import ModelOptions
-from drsurvey.study.outcomes.companions import KEYWORDS, find_companions
 from drsurvey.study.population import read_target
+from drsurvey.study.study import Study
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.margins import Margins
 

@@ -8,26 +8,26 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
+from drsurvey.data.columns import as_frame
+from drsurvey.data.formulas.expressions import describe
+from drsurvey.data.formulas.factors import Factor
+from drsurvey.data.formulas.parsing import Dot, Formula, Term, distinct, outline, parse
+from drsurvey.data.messages import listing
+from drsurvey.data.spellings import match_names
+from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.formulas.expressions import describe
-from drsurvey.formulas.factors import Factor
-from drsurvey.formulas.parsing import Dot, Formula, Term, distinct, outline, parse
-from drsurvey.frames.columns import as_frame
-from drsurvey.frames.spellings import match_names
-from drsurvey.frames.table import Table
-from drsurvey.frames.wording import listing
+from drsurvey.outcomes.auxiliary import Companion, companion_codes, find_companions
 from drsurvey.study.assemble import Request, assemble
 from drsurvey.study.groups import find_groups
-from drsurvey.study.joined import Study
 from drsurvey.study.lookup.dot import as_dot, note_dot, read_dot
 from drsurvey.study.lookup.resolving import Resolver, columns_meant
 from drsurvey.study.options import ModelOptions
-from drsurvey.study.outcomes.companions import Companion, companion_codes, find_companions
 from drsurvey.study.population import read_target
+from drsurvey.study.study import Study
 from drsurvey.study.subset import apply_subset, match_frames
-from drsurvey.study.targets.published import with_margins
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.margins import Margins
+from drsurvey.targets.margin_means import with_margins
 
 _NOT_IN_SURVEY = (
     " If only the sample has it, move its terms out of the formula and into sample_only='~ ...'."

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Ints
+from drsurvey.data.column_arguments import check_index, number_labels
+from drsurvey.data.levels import check_text
+from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.frames.given import check_index, number_labels
-from drsurvey.frames.levels import check_text
-from drsurvey.frames.table import Table
 
 _FEW_GROUPS = 20
 

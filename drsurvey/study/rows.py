@@ -5,13 +5,13 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 import numpy as np
 
 from drsurvey._typing import Bools, Floats
+from drsurvey.data.formulas.factors import Evaluated
+from drsurvey.data.formulas.parsing import Term, distinct
+from drsurvey.data.formulas.variables import NUMERIC
+from drsurvey.data.levels import Coded, Level, as_level, compare_levels, cross, stack_levels
+from drsurvey.data.messages import listing, show
+from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, MissingDataWarning, Note
-from drsurvey.formulas.factors import Evaluated
-from drsurvey.formulas.parsing import Term, distinct
-from drsurvey.formulas.variables import NUMERIC
-from drsurvey.frames.levels import Coded, Level, as_level, compare_levels, cross, stack_levels
-from drsurvey.frames.table import Table
-from drsurvey.frames.wording import listing, show
 
 TOLERATED_LOSS = 0.05
 NOT_IF_CENSORED = (

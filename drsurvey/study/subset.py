@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools
+from drsurvey.data.column_arguments import check_index
+from drsurvey.data.columns import read_column, tidy
+from drsurvey.data.dtype_inference import text_parts
+from drsurvey.data.formulas.limits import looks_like_identifier
+from drsurvey.data.levels import Level, check_text, encode, sort_levels, spelling
+from drsurvey.data.messages import listing
+from drsurvey.data.miscoding import doubt_coding
+from drsurvey.data.queries.redaction import redact
+from drsurvey.data.queries.selection import Query
+from drsurvey.data.spellings import folded, match_names
+from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.formulas.limits import looks_like_identifier
-from drsurvey.frames.coding import doubt_coding
-from drsurvey.frames.columns import read_column, tidy
-from drsurvey.frames.conditions.queries import Query
-from drsurvey.frames.conditions.redaction import redact
-from drsurvey.frames.given import check_index
-from drsurvey.frames.held import text_parts
-from drsurvey.frames.levels import Level, check_text, encode, sort_levels, spelling
-from drsurvey.frames.spellings import folded, match_names
-from drsurvey.frames.table import Table
-from drsurvey.frames.wording import listing
 from drsurvey.study.population import has_second_frame
 from drsurvey.survey.design import SurveyDesign
 

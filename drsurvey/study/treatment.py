@@ -7,10 +7,10 @@ import pandas as pd
 import patsy
 
 from drsurvey._typing import Ints
+from drsurvey.data.formulas.factors import Evaluated, level_among
+from drsurvey.data.levels import Coded, Level, encode, spelling
+from drsurvey.data.messages import count, listing, show
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.formulas.factors import Evaluated, level_among
-from drsurvey.frames.levels import Coded, Level, encode, spelling
-from drsurvey.frames.wording import count, listing, show
 
 LEAST_ARM, _MOST_ARMS = 5, 20
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats, Ints
+from drsurvey.data.column_arguments import find_column
+from drsurvey.data.messages import count, listing
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.frames.given import find_column
-from drsurvey.frames.wording import count, listing
 from drsurvey.survey.sampling import Clusters
 
 

@@ -15,12 +15,12 @@ from numpy.typing import ArrayLike
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.checks import check_flag, check_option
+from drsurvey.data.column_arguments import find_column, split_columns
+from drsurvey.data.columns import as_frame
+from drsurvey.data.messages import count
+from drsurvey.data.missing_codes import doubt_sentinels
+from drsurvey.data.queries.selection import read_domain
 from drsurvey.exceptions import DataError, Note, warn
-from drsurvey.frames.columns import as_frame
-from drsurvey.frames.conditions.queries import read_domain
-from drsurvey.frames.given import find_column, split_columns
-from drsurvey.frames.sentinels import doubt_sentinels
-from drsurvey.frames.wording import count
 from drsurvey.survey.clusters import doubt_stages, read_clusters, read_grouping
 from drsurvey.survey.replicate_checks import doubt_replicates
 from drsurvey.survey.replicates import Replicates, list_replicates, read_replicates

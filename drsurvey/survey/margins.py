@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from drsurvey.checks import is_number
+from drsurvey.data.messages import listing, show
 from drsurvey.exceptions import DataError
-from drsurvey.frames.wording import listing, show
 
 # A number for each level, or for each combination of levels.
 Cells = dict[tuple[Any, ...], float]

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools, Floats
+from drsurvey.data.column_arguments import GivenColumn, doubt_rows, point_at
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.frames.given import GivenColumn, doubt_rows, point_at
 
 _IN_NO_REPLICATE = (
     "Check how the replicates were merged, and that they belong to this weight. Give rows that "

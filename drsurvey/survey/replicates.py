@@ -10,9 +10,9 @@ import pandas as pd
 
 from drsurvey._typing import Floats
 from drsurvey.checks import check_option, is_number
+from drsurvey.data.column_arguments import GivenColumn, find_column, split_columns
+from drsurvey.data.messages import listing
 from drsurvey.exceptions import DataError
-from drsurvey.frames.given import GivenColumn, find_column, split_columns
-from drsurvey.frames.wording import listing
 from drsurvey.survey.replicate_checks import check_are_weights, check_complete
 
 METHODS = ("brr", "fay", "jk1", "jkn", "sdr", "bootstrap")

@@ -7,9 +7,9 @@ import pandas as pd
 
 from drsurvey._typing import Floats, Ints
 from drsurvey.checks import is_number
+from drsurvey.data.column_arguments import find_column, point_at
+from drsurvey.data.messages import count, listing
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.frames.given import find_column, point_at
-from drsurvey.frames.wording import count, listing
 from drsurvey.survey.clusters import Grouping
 
 

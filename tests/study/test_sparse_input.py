@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import drsurvey as drs
-from drsurvey.formulas import rank
+from drsurvey.data.formulas import rank
 from tests.codes import CODES, SAMPLE, model, of_arrays, sparsely
 
 ROW = SAMPLE.index.to_numpy()

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import drsurvey as drs
-from drsurvey.study.targets.containment import holds_people, holds_rows
+from drsurvey.targets.containment import holds_people, holds_rows
 from tests import fits
 from tests.targets.cases import REGISTER, SAMPLE, SURVEY, assert_agree, model, two
 

@@ -9,7 +9,7 @@ from statsmodels.genmod.families import Gaussian
 
 import drsurvey as drs
 from benchmarks.targets_real import NSW
-from drsurvey.study.targets.narrowing import cut_down
+from drsurvey.study.restriction import cut_down
 from tests import fits
 from tests.targets.cases import SAMPLE, SURVEY, TARGETS, assert_agree, fitted, model, two
 from tests.toy import toy

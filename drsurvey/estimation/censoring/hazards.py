@@ -9,7 +9,7 @@ import numpy as np
 
 from drsurvey._typing import Floats
 from drsurvey.estimation import fitting
-from drsurvey.estimation.censoring.pseudo import Baseline, pseudo_outcomes
+from drsurvey.estimation.censoring.pseudo_outcome import Baseline, pseudo_outcomes
 from drsurvey.estimation.censoring.timeline import CENSORED, Timeline
 from drsurvey.estimation.equations.algebra import Segment, Summand
 from drsurvey.estimation.equations.matrices import HeldColumns

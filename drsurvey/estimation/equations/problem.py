@@ -58,6 +58,8 @@ class Problem:
     n_shared: int
     exact: bool = False  # whether the survey's totals are known without error
     nested: bool = False  # whether the sample's rows count as drawn from the survey's own
+    # The segments that make up the target population: the survey, or arms of the sample itself.
+    population: tuple[str, ...] = (SURVEY,)
     # For a sketch of a larger problem: the chance with which each row was taken, by segment,
     # and what to add to a sum of terms times x.
     chances: Mapping[str, Floats] = field(default_factory=dict)

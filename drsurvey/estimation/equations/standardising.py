@@ -92,6 +92,7 @@ def standardise(
     link: str = "identity",
     exact: bool = False,
     nested: bool = False,
+    population: tuple[str, ...] = (SURVEY,),
     exposure: Floats | None = None,
 ) -> Problem:
     """Standardise each column but the first, the intercept, on both data sets pooled.
@@ -112,4 +113,6 @@ def standardise(
     weights: dict[str, Floats] = {arm: np.ones(len(rows)) for arm, rows in positions.items()}
     segments[SURVEY], weights[SURVEY] = Segment(x[SURVEY]), survey_weights
     n_shared = survey_exog.shape[1]
-    return Problem(segments, weights, positions, groups, scaling, names, n_shared, exact, nested)
+    return Problem(
+        segments, weights, positions, groups, scaling, names, n_shared, exact, nested, population
+    )

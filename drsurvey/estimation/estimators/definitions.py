@@ -131,7 +131,7 @@ def weighting_models(
     problem: Problem, spec: Specification
 ) -> tuple[tuple[WorkingModel, ...], dict[str, tuple[Curve, ...]]]:
     """The weighting models, and the factors that make up the weight of a row in each arm."""
-    if spec.target == "sample":
+    if SURVEY not in problem.population:
         own = arm_treatment_models(problem, spec)
         return tuple(own.values()), {arm: (e.over_propensity(arm),) for arm, e in own.items()}
     if len(problem.arms) == 1:
@@ -146,15 +146,14 @@ def weighting_models(
     }
 
 
-def over_population(problem: Problem, spec: Specification, *factors: Curve) -> Total:
+def over_population(problem: Problem, *factors: Curve) -> Total:
     """A sum over the target. The sample's own runs over its arms, so each row is one unit."""
-    segments = problem.arms if spec.target == "sample" else (SURVEY,)
-    return tuple(Summand(segment, factors) for segment in segments)
+    return tuple(Summand(segment, factors) for segment in problem.population)
 
 
 def population_means(
     totals: Mapping[str, Total], problem: Problem, spec: Specification
 ) -> dict[str, Mean]:
-    size = over_population(problem, spec)
+    size = over_population(problem)
     centre = scaled(size, problem.scaling.outcome_shift)
     return {arm: Mean(total + centre, size, spec.population_size) for arm, total in totals.items()}

@@ -47,7 +47,7 @@ def bias_reduced(problem: Problem, spec: Specification) -> Estimator:
     outcomes = outcome_models(problem, spec.outcome_link)
     totals = {
         arm: (
-            *over_population(problem, spec, g("mean")),
+            *over_population(problem, g("mean")),
             Summand(arm, (*weights[arm], g("residual"))),
         )
         for arm, g in outcomes.items()

@@ -13,7 +13,7 @@ from drsurvey.estimation.fitting import solve_again
 from drsurvey.estimation.inference.estimates import effect_contrasts
 from drsurvey.estimation.inference.influence import plug_in, unsampled_root
 from drsurvey.estimation.solution import Solution
-from drsurvey.estimation.solving.failure import NoSolution
+from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.exceptions import ConvergenceError
 from drsurvey.survey.sampling import Sampling
 

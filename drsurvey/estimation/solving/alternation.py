@@ -9,8 +9,8 @@ from drsurvey._typing import Floats
 from drsurvey.estimation.equations.algebra import Coefs
 from drsurvey.estimation.equations.problem import Problem, Weights
 from drsurvey.estimation.solving import active_set
-from drsurvey.estimation.solving.failure import NoSolution
 from drsurvey.estimation.solving.newton import Newton
+from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.estimation.solving.stages import Stage, merge
 
 TOLERANCE = 1e-9

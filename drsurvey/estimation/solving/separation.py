@@ -5,7 +5,7 @@ from scipy.special import gammaln
 
 from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations.problem import SURVEY, Problem
-from drsurvey.estimation.solving.failure import no_solution_error
+from drsurvey.estimation.solving.nonconvergence import no_solution_error
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.exceptions import DataError
 

@@ -16,7 +16,7 @@ from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.solution import LamPath
 from drsurvey.estimation.solving.newton import FEW_COLUMNS, Newton
 from drsurvey.estimation.solving.penalties import per_coefficient
-from drsurvey.estimation.tuning.descent import PATH_TOLERANCE
+from drsurvey.estimation.tuning.penalty_path import PATH_TOLERANCE
 from drsurvey.exceptions import DataError
 
 _TOO_FEW = "Lower cv, use penalty=None with few terms, or give lam a number (not for alasso)."

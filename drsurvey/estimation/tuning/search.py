@@ -11,9 +11,9 @@ from drsurvey.estimation.equations.algebra import Coefs
 from drsurvey.estimation.equations.problem import Problem
 from drsurvey.estimation.solution import LamPath, Solution
 from drsurvey.estimation.solving.alternation import solve_stages
-from drsurvey.estimation.solving.failure import NoSolution
+from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.estimation.solving.stages import Stage
-from drsurvey.estimation.tuning.descent import NEGLIGIBLE, Descent
+from drsurvey.estimation.tuning.penalty_path import NEGLIGIBLE, Descent
 from drsurvey.exceptions import ConvergenceWarning, Note
 
 

@@ -15,7 +15,7 @@ from drsurvey.estimation.equations.matrices import HeldColumns
 from drsurvey.estimation.equations.problem import Problem
 from drsurvey.estimation.solving.alternation import solve_stages
 from drsurvey.estimation.solving.stages import Stage
-from drsurvey.estimation.tuning.steady_rule import SteadyRule
+from drsurvey.estimation.tuning.loo_cv import SteadyRule
 
 LEAST_ROWS, _ROWS_PER_COLUMN = 15_000, 250  # of a segment's sketch
 _WORTH_IT = 4  # times as many rows in some segment

@@ -10,23 +10,23 @@ import pandas as pd
 from drsurvey import parallel
 from drsurvey._typing import Bools, Floats
 from drsurvey.checks import check_alpha
+from drsurvey.data.formulas.expressions import as_code
+from drsurvey.data.formulas.factors import Factor
+from drsurvey.data.formulas.parsing import parse
+from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.formulas.variables import Variable
 from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.moments import with_survey_mean
 from drsurvey.exceptions import ConvergenceError, DataError, DataWarning, Note, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.solved import Solved
 from drsurvey.fitted.target_models import for_target, solve_for_target
-from drsurvey.formulas.expressions import as_code
-from drsurvey.formulas.factors import Factor
-from drsurvey.formulas.parsing import parse
-from drsurvey.formulas.scope import Scope
-from drsurvey.formulas.variables import Variable
+from drsurvey.outcomes.measure import Measure
 from drsurvey.postestimation.new_terms import Named, doubt_gaps, find_in_frames, shared_variables
 from drsurvey.postestimation.rubin import Answers
 from drsurvey.progress import progress_bar
-from drsurvey.study.joined import Study, refuse_margins
 from drsurvey.study.lookup.raw_values import paired_tables
-from drsurvey.study.outcomes.measure import Measure
+from drsurvey.study.study import Study, refuse_margins
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.sampling import Sampling
 

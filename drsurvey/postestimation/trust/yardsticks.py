@@ -9,12 +9,12 @@ import pandas as pd
 
 from drsurvey import parallel
 from drsurvey._typing import Bools, Floats
+from drsurvey.data.messages import listing, suggestion
 from drsurvey.estimation import fitting
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
-from drsurvey.frames.wording import listing, suggestion
 from drsurvey.study.lookup.term_names import keep_mask
 
 _BELOW_ONE = 1 - 1e-9

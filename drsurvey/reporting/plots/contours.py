@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record
 from drsurvey.postestimation.trust.sensitivity import Exposed, HiddenCauses
-from drsurvey.reporting.digits import percent, rounded
-from drsurvey.reporting.plots import canvas
-from drsurvey.reporting.plots.canvas import BLUE, GREY, ORANGE, literal
+from drsurvey.reporting.formatting import percent, rounded
+from drsurvey.reporting.plots import figures
+from drsurvey.reporting.plots.figures import BLUE, GREY, ORANGE, literal
 from drsurvey.reporting.verdicts import quantity
 
 _MARKERS = "s^vP<>X*ph"
@@ -30,7 +30,7 @@ def plot_contours(
 ) -> Figure:
     if not scenario.rho:
         raise DataError("With rho=0 there is no bias, and so no contour. Give rho above 0.")
-    axes = canvas.effect_panels(len(effects), ax, 5.4, 4.8)
+    axes = figures.effect_panels(len(effects), ax, 5.4, 4.8)
     for panel, (name, effect) in zip(axes, effects.items(), strict=True):
         has_null = record.labels.treatment is not None or scenario.null != 0
         _draw_contours(panel, scenario, effect, benchmarks[name], alpha, has_null)
@@ -39,7 +39,7 @@ def plot_contours(
         panel.set_title(
             literal(f"{side} {kind} of the {quantity(record, name)}", 56, 2), fontsize=9
         )
-    return canvas.figure_of(axes[0])
+    return figures.figure_of(axes[0])
 
 
 def _draw_contours(

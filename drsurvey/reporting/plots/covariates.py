@@ -10,12 +10,12 @@ from matplotlib.ticker import PercentFormatter
 from scipy.ndimage import gaussian_filter1d
 
 from drsurvey._typing import Floats
+from drsurvey.data.levels import encode
+from drsurvey.data.messages import listing
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.frames.levels import encode
-from drsurvey.frames.wording import listing
-from drsurvey.reporting.plots import canvas
-from drsurvey.reporting.plots.canvas import BLUE, GREY, ORANGE, PALE, literal
+from drsurvey.reporting.plots import figures
+from drsurvey.reporting.plots.figures import BLUE, GREY, ORANGE, PALE, literal
 from drsurvey.study.lookup.raw_values import covariate_values
 
 _MOST_PANELS = 24
@@ -48,7 +48,7 @@ def plot_covariates(analysis: Analysis, variables: Any) -> Figure:
             f"{listing(values, 12)}, not {variables!r}."
         )
     across = 2 if len(names) == 4 else 3 if len(names) <= 12 else 4
-    figure, axes = canvas.panels(len(names), across, 6.9 / max(across, min(len(names), 3)), 1.8)
+    figure, axes = figures.panels(len(names), across, 6.9 / max(across, min(len(names), 3)), 1.8)
     d = analysis.sampling.weights
     for ax, name in zip(axes, names, strict=True):
         sample, survey = values[name]
@@ -67,7 +67,7 @@ def plot_covariates(analysis: Analysis, variables: Any) -> Figure:
     if len(names) < len(values) and variables is None:
         note = f"The first {len(names)} of {len(values):,} covariates; variables= chooses others."
         figure.supxlabel(note, fontsize=8)
-    canvas.shared_legend(figure, axes)
+    figures.shared_legend(figure, axes)
     return figure
 
 

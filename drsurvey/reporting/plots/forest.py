@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record
-from drsurvey.reporting.digits import p_phrase, rounded
-from drsurvey.reporting.plots import canvas
-from drsurvey.reporting.plots.canvas import BLUE, GREY, PALE, literal
+from drsurvey.reporting.formatting import p_phrase, rounded
+from drsurvey.reporting.plots import figures
+from drsurvey.reporting.plots.figures import BLUE, GREY, PALE, literal
 from drsurvey.reporting.plots.modifiers import axis_title
 
 _SOURCES = {"survey": "Survey alone", "sample": "Sample alone", "combined": "Combined"}
@@ -44,7 +44,7 @@ def _estimate_line(name: str, row: Any, unit: float, main: bool = False) -> _Lin
 
 
 def _forest(lines: Sequence[_Line], ax: Any, zero: bool = True) -> Axes:
-    ax = canvas.one_panel(ax, 6.9, 0.7 + 0.23 * max(len(lines), 3))
+    ax = figures.one_panel(ax, 6.9, 0.7 + 0.23 * max(len(lines), 3))
     mains = [line for line in lines if line.main]
     for y, line in enumerate(lines):
         if not line.drawn:
@@ -96,7 +96,7 @@ def plot_compare(record: Record, table: Any, ax: Any) -> Figure:
             f"table[table['effect'] == {table['effect'].iloc[0]!r}]."
         )
     height = 1.3 + 0.23 * effects.size().max()
-    axes = [ax] if ax is not None else canvas.panels(effects.ngroups, 1, 6.9, height)[1]
+    axes = [ax] if ax is not None else figures.panels(effects.ngroups, 1, 6.9, height)[1]
     for panel, (name, rows) in zip(axes, effects, strict=True):
         figure = _compare_panel(record, rows, panel)
         panel.set_title(literal(f"{name}, against {record.labels.control_level}"), fontsize=9)
@@ -114,7 +114,7 @@ def _compare_panel(record: Record, table: pd.DataFrame, ax: Any) -> Figure:
             lines.append(_estimate_line(name, row, unit, main))
     ax = _forest(lines, ax)
     ax.set_xlabel(axis_title(record, None, 50))
-    return canvas.figure_of(ax)
+    return figures.figure_of(ax)
 
 
 def plot_subgroups(
@@ -131,7 +131,7 @@ def plot_subgroups(
             lines += [_estimate_line(literal(level), row, unit) for level, row in rows.iterrows()]
     ax = _forest(lines, ax, zero=record.labels.treatment is not None)
     ax.set_xlabel(axis_title(record, None, 50))
-    return canvas.figure_of(ax)
+    return figures.figure_of(ax)
 
 
 def plot_placebo(table: pd.DataFrame, ax: Any) -> Figure:
@@ -149,9 +149,9 @@ def plot_placebo(table: pd.DataFrame, ax: Any) -> Figure:
             _Line(literal(name), "{} against {}".format(*means), [v / spread for v in drawn])
         )
         before.append((row["sample"] - row["survey"]) / spread)
-    ax = _forest(lines, canvas.one_panel(ax, 6.9, 1.1 + 0.28 * max(len(lines), 2)))
-    ax.plot(before, range(len(lines)), "x", color=canvas.ORANGE, markersize=5, label="Unadjusted")
+    ax = _forest(lines, figures.one_panel(ax, 6.9, 1.1 + 0.28 * max(len(lines), 2)))
+    ax.plot(before, range(len(lines)), "x", color=figures.ORANGE, markersize=5, label="Unadjusted")
     ax.plot([], [], "-o", color="black", linewidth=1, markersize=4, label="Adjusted")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=8)
     ax.set_xlabel("Sample's mean less the survey's, in standard deviations")
-    return canvas.figure_of(ax)
+    return figures.figure_of(ax)

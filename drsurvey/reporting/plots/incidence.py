@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from drsurvey.postestimation.curves import DrawnCurves
-from drsurvey.reporting.plots import canvas
-from drsurvey.reporting.plots.canvas import literal
-from drsurvey.study.joined import Labels
+from drsurvey.reporting.plots import figures
+from drsurvey.reporting.plots.figures import literal
+from drsurvey.study.study import Labels
 
 _LINES = ("-", "--", "-.", ":")
 _ROW = 11  # points from one row of the numbers at risk to the next
@@ -20,14 +20,14 @@ def draw_curves(
     curves: DrawnCurves, labels: Labels, alpha: float, at_risk: bool, ax: Any
 ) -> Figure:
     measure, n_arms = labels.measure, len(curves.bands)
-    ax = canvas.one_panel(ax, 6.0, 3.7 + at_risk * (n_arms + 1.5) * _ROW / 72)
+    ax = figures.one_panel(ax, 6.0, 3.7 + at_risk * (n_arms + 1.5) * _ROW / 72)
     levels = labels.levels or (labels.treated_level, labels.control_level)
     if levels in (("1", "0"), ("True", "False")):
         levels = ("Treated", "Control")
     names = dict(zip(curves.bands, levels if labels.treatment else ["Population"], strict=True))
     step: Any = "post" if curves.has_every_step else None
     for k, (arm, (value, lower, upper)) in enumerate(curves.bands.items()):
-        colour = canvas.arm_style(k)[0]
+        colour = figures.arm_style(k)[0]
         ax.fill_between(curves.times, lower, upper, step=step, color=colour, alpha=0.18, lw=0)
         ax.plot(
             curves.times,
@@ -64,7 +64,7 @@ def draw_curves(
     if at_risk:
         rows = {names[arm] if labels.treatment else "": t for arm, t in curves.followed.items()}
         _numbers_at_risk(ax, ticks, rows)
-    return canvas.figure_of(ax)
+    return figures.figure_of(ax)
 
 
 def _numbers_at_risk(ax: Axes, ticks: Any, followed: dict[Any, Any]) -> None:
@@ -84,7 +84,7 @@ def _numbers_at_risk(ax: Axes, ticks: Any, followed: dict[Any, Any]) -> None:
     gap = 6 + 2.6 * max(len(f"{len(times):,}") for times in followed.values())
     write("Number at risk in the sample", 0, 0, -gap + 6, ha="left")
     for k, (name, times) in enumerate(followed.items()):
-        write(literal(name, 16), 0, k + 1, -gap, ha="right", color=canvas.arm_style(k)[0])
+        write(literal(name, 16), 0, k + 1, -gap, ha="right", color=figures.arm_style(k)[0])
         for tick in ticks:
             count = len(times) - np.searchsorted(times, tick * (1 - 1e-12))
             write(f"{count:,}", tick, k + 1, ha="center")

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from drsurvey.estimation.solution import LamPath
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record
-from drsurvey.reporting.plots import canvas
-from drsurvey.reporting.plots.canvas import BLUE, GREY, ORANGE
+from drsurvey.reporting.plots import figures
+from drsurvey.reporting.plots.figures import BLUE, GREY, ORANGE
 
 
 def plot_path(record: Record) -> Figure:
@@ -20,11 +20,11 @@ def plot_path(record: Record) -> Figure:
             "plot_path() does not apply: no penalty of this fit was cross-validated. Fit with a "
             "penalty and lam='cv', and leave some terms out of keep."
         )
-    figure, axes = canvas.panels(len(tuned), 2, 3.45, 2.9)
+    figure, axes = figures.panels(len(tuned), 2, 3.45, 2.9)
     for ax, (block, path) in zip(axes, tuned, strict=True):
         _draw_path(ax, path, block.lam, record.options.steady)
         ax.set_title(f"{block.title.capitalize()} model{'s' * (len(block.models) > 1)}", fontsize=9)
-    canvas.shared_legend(figure, axes)
+    figures.shared_legend(figure, axes)
     return figure
 
 
@@ -48,7 +48,7 @@ def _draw_path(ax: Axes, path: LamPath, chosen: float, steady: bool) -> None:
         where: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "label": "No solution"}
         ax.plot(failed, np.full(len(failed), 0.95), "x", color=ORANGE, **where)
     ax.axvline(chosen, color="black", linestyle="--", linewidth=0.8, label="Chosen")
-    canvas.log_x(ax)
+    figures.log_x(ax)
     top, every = ax.secondary_xaxis("top"), slice(None, None, len(lam) // 8 + 1)
     top.set_xticks(lam[every], [f"{n:.0f}" for n in path.n_selected[solved][every]], fontsize=8)
     top.minorticks_off()

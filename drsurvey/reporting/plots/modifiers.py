@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from drsurvey.data.levels import as_level
 from drsurvey.fitted.record import Record
-from drsurvey.frames.levels import as_level
-from drsurvey.reporting.plots import canvas
-from drsurvey.reporting.plots.canvas import BLUE, GREY, literal
+from drsurvey.reporting.plots import figures
+from drsurvey.reporting.plots.figures import BLUE, GREY, literal
 from drsurvey.reporting.verdicts import quantity
 
 
@@ -28,7 +28,7 @@ def plot_modifier(
     alpha: float,
     ax: Any,
 ) -> Figure:
-    axes, level = canvas.effect_panels(len(curves), ax, 5.6, 3.7), f"{100 * (1 - alpha):g}%"
+    axes, level = figures.effect_panels(len(curves), ax, 5.6, 3.7), f"{100 * (1 - alpha):g}%"
     x = np.arange(len(values)) if are_levels else values.to_numpy()
     for panel, (effect, curve) in zip(axes, curves.items(), strict=True):
         for name, kind, shade in (("simultaneous", "band", 0.16), ("pointwise", "ci", 0.3)):
@@ -48,9 +48,9 @@ def plot_modifier(
         panel.set_xlim(x[0] - 0.5 * are_levels, x[-1] + 0.5 * are_levels)
         panel.set_xlabel(literal(values.name))
         panel.set_ylabel(axis_title(record, effect, 40))
-    figure = canvas.figure_of(axes[0])
+    figure = figures.figure_of(axes[0])
     if ax is None:
-        canvas.shared_legend(figure, axes)
+        figures.shared_legend(figure, axes)
     else:
         ax.legend(frameon=False, fontsize=8)
     return figure

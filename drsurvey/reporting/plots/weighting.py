@@ -13,9 +13,9 @@ from drsurvey.exceptions import DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.diagnostics import WHOLE, overlaps
 from drsurvey.fitted.record import Record
-from drsurvey.reporting.plots import canvas
-from drsurvey.reporting.plots.canvas import BLUE, GREY, ORANGE, PALE, literal
-from drsurvey.study.joined import Labels
+from drsurvey.reporting.plots import figures
+from drsurvey.reporting.plots.figures import BLUE, GREY, ORANGE, PALE, literal
+from drsurvey.study.study import Labels
 
 _GOOD_BALANCE = 0.1  # the customary limit for a standardised difference
 
@@ -31,12 +31,12 @@ def plot_balance(record: Record, ax: Any, max_terms: int) -> Figure:
     shown = balance.loc[before[chosen].sort_values().index]
     pitch = 0.3 if len(shown) <= 15 else 0.2 if len(shown) <= 30 else 0.15
     pitch *= max(len(arms) / 2.5, 1)
-    ax = canvas.one_panel(ax, 6.8, 1.1 + pitch * max(len(shown), 4))
+    ax = figures.one_panel(ax, 6.8, 1.1 + pitch * max(len(shown), 4))
     rows = np.arange(len(shown))
     ax.axvspan(-_GOOD_BALANCE, _GOOD_BALANCE, color="0.92", linewidth=0, zorder=0)
     ax.axvline(0, color=GREY, linewidth=0.7, zorder=1)
     for k, arm in enumerate(arms):
-        (colour, marker), y = canvas.arm_style(k), rows + 0.68 * (0.5 - (k + 0.5) / len(arms))
+        (colour, marker), y = figures.arm_style(k), rows + 0.68 * (0.5 - (k + 0.5) / len(arms))
         ax.hlines(y, shown[f"{arm}_before"], shown[f"{arm}_after"], colour, linewidth=0.5)
         for when, face in (("before", "white"), ("after", colour)):
             ax.plot(
@@ -58,7 +58,7 @@ def plot_balance(record: Record, ax: Any, max_terms: int) -> Figure:
     ax.set_xlabel(f"Standardised difference from the population{cut}")
     across = min(max(len(arms), 2), 3)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=across, frameon=False, fontsize=8)
-    return canvas.figure_of(ax)
+    return figures.figure_of(ax)
 
 
 def _arm_title(labels: Labels, arm: str) -> str:
@@ -68,7 +68,7 @@ def _arm_title(labels: Labels, arm: str) -> str:
 
 def plot_overlap(analysis: Analysis, solution: Solution) -> Figure:
     found = overlaps(analysis, solution)
-    figure, axes = canvas.panels(len(found), 3, 6.9 / min(max(len(found), 2), 3), 2.8)
+    figure, axes = figures.panels(len(found), 3, 6.9 / min(max(len(found), 2), 3), 2.8)
     labels, spec = analysis.study.labels, analysis.spec
     for ax, (name, overlap) in zip(axes, found.items(), strict=True):
         own, everyone = -np.log10(overlap.own), -np.log10(overlap.population)
@@ -91,11 +91,11 @@ def plot_overlap(analysis: Analysis, solution: Solution) -> Figure:
             )
         ax.set_title(title, fontsize=9)
         ax.set_xlabel(f"P({event})" + ",\nup to a factor" * (spec.selection_link == "log"))
-        canvas.log_x(ax)
+        figures.log_x(ax)
         ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes[0].set_ylabel("Share")
-    canvas.shared_legend(figure, axes)
+    figures.shared_legend(figure, axes)
     return figure
 
 

@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterable
 import numpy as np
 import pandas as pd
 
+from drsurvey.data.formulas.expressions import as_code
+from drsurvey.data.formulas.parsing import Dot, Term
+from drsurvey.data.messages import listing
+from drsurvey.data.spellings import folded, respellings
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.formulas.expressions import as_code
-from drsurvey.formulas.parsing import Dot, Term
-from drsurvey.frames.spellings import folded, respellings
-from drsurvey.frames.wording import listing
 from drsurvey.survey.design import SurveyDesign
 
 

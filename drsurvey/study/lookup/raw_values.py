@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats
+from drsurvey.data.column_arguments import check_index
+from drsurvey.data.formulas.factors import Factor, replay
+from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.formulas.variables import NUMERIC
+from drsurvey.data.levels import stack_levels
+from drsurvey.data.messages import listing
+from drsurvey.data.spellings import match_names
+from drsurvey.data.table import Table, Values
 from drsurvey.exceptions import DataError, Note
-from drsurvey.formulas.factors import Factor, replay
-from drsurvey.formulas.scope import Scope
-from drsurvey.formulas.variables import NUMERIC
-from drsurvey.frames.given import check_index
-from drsurvey.frames.levels import stack_levels
-from drsurvey.frames.spellings import match_names
-from drsurvey.frames.table import Table, Values
-from drsurvey.frames.wording import listing
-from drsurvey.study.joined import Study, refuse_margins
+from drsurvey.study.study import Study, refuse_margins
 from drsurvey.study.subset import match_frames
 
 

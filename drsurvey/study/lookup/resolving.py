@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from drsurvey.data.formulas.expressions import describe
+from drsurvey.data.formulas.factors import Factor
+from drsurvey.data.formulas.scope import Scope, is_standard
+from drsurvey.data.formulas.variables import Variable
+from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError
-from drsurvey.formulas.expressions import describe
-from drsurvey.formulas.factors import Factor
-from drsurvey.formulas.scope import Scope, is_standard
-from drsurvey.formulas.variables import Variable
-from drsurvey.frames.table import Table
 
 _FROM_R = {
     "factor": "C",

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Ints
+from drsurvey.data.dtype_inference import stack_text
+from drsurvey.data.formulas.limits import check_level_count
+from drsurvey.data.formulas.variables import learn_categories
+from drsurvey.data.levels import Level, compare_levels, stack_levels
+from drsurvey.data.messages import listing
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.formulas.limits import check_level_count
-from drsurvey.formulas.variables import learn_categories
-from drsurvey.frames.held import stack_text
-from drsurvey.frames.levels import Level, compare_levels, stack_levels
-from drsurvey.frames.wording import listing
-from drsurvey.study.joined import Study, refuse_margins
 from drsurvey.study.lookup.raw_values import paired_tables, tables_with
+from drsurvey.study.study import Study, refuse_margins
 
 
 def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tuple[Note, ...]]:

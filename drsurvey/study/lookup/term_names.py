@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from drsurvey._typing import Bools
+from drsurvey.data.messages import listing, suggestion
 from drsurvey.exceptions import DataError
-from drsurvey.frames.wording import listing, suggestion
-from drsurvey.study.joined import Labels
+from drsurvey.study.study import Labels
 
 
 def keep_mask(labels: Labels, keep: str | Iterable[str] | None) -> Bools:

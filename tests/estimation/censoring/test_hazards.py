@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
-from drsurvey.estimation.censoring import hazards, pseudo
+from drsurvey.estimation.censoring import hazards, pseudo_outcome
 from drsurvey.estimation.censoring.timeline import Timeline
 from drsurvey.estimation.equations.standardising import standardise
 from drsurvey.estimation.fitting import FitOptions
@@ -109,7 +109,9 @@ def test_the_pseudo_outcome_is_its_definition_at_every_horizon(cause):
     predictors = {code: 0.5 * x @ slopes for code, slopes in SLOPES.items()}
     risks, horizons = {code: np.exp(p) for code, p in predictors.items()}, [0.25, 0.5, 0.8]
     line = Timeline.until(0.8, time, status)
-    found = pseudo.pseudo_outcomes(line, predictors, np.ones(300), horizons, cause, cause is None)
+    found = pseudo_outcome.pseudo_outcomes(
+        line, predictors, np.ones(300), horizons, cause, cause is None
+    )
     for horizon, values in zip(horizons, found, strict=True):
         expected = by_definition(time, status, risks, horizon, cause)
         np.testing.assert_allclose(values, expected, atol=1e-12)
@@ -124,12 +126,14 @@ def test_longer_steps_move_a_mean_by_under_a_hundredth_of_its_error(monkeypatch,
     line = Timeline.until(1, time, status)
 
     def outcomes(horizons):
-        found = pseudo.pseudo_outcomes(line, predictors, np.ones(4000), horizons, cause, not cause)
+        found = pseudo_outcome.pseudo_outcomes(
+            line, predictors, np.ones(4000), horizons, cause, not cause
+        )
         return np.array(list(found))
 
     coarse = outcomes([0.37, 1])
     np.testing.assert_array_equal(outcomes([1])[0], coarse[1])
-    monkeypatch.setattr(pseudo, "EXACT_UP_TO", np.inf)
+    monkeypatch.setattr(pseudo_outcome, "EXACT_UP_TO", np.inf)
     exact = outcomes([0.37, 1])
     moved = np.abs((coarse - exact).mean(axis=1)) / (exact.std(axis=1) / np.sqrt(4000))
     assert moved.min() > 0 and moved.max() < 0.01
@@ -140,7 +144,7 @@ def test_memory_does_not_grow_with_the_number_of_times():
     line = Timeline.until(1, time, status)
     predictors = {code: x @ slopes for code, slopes in SLOPES.items()}
     tracemalloc.start()
-    next(pseudo.pseudo_outcomes(line, predictors, np.ones(20_000), [1], 1))
+    next(pseudo_outcome.pseudo_outcomes(line, predictors, np.ones(20_000), [1], 1))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 50 * time.nbytes

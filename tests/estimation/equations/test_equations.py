@@ -7,7 +7,7 @@ from drsurvey.estimation.equations.standardising import standardise
 from drsurvey.estimation.estimators import comparators
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.estimators.doubly_robust import bias_reduced
-from drsurvey.study.joined import label_arms
+from drsurvey.study.study import label_arms
 from tests.toy import differentiate, links, paper_rows, toy
 
 STATSMODELS = {

@@ -3,7 +3,7 @@ import pytest
 
 from drsurvey.estimation.equations.standardising import standardise
 from drsurvey.estimation.tuning.folds import assign_folds
-from drsurvey.study.joined import label_arms
+from drsurvey.study.study import label_arms
 from tests.toy import FAMILIES, toy
 
 

@@ -1,0 +1,93 @@
+"""The recipe that makes a fit's design columns from new data. It holds no rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from drsurvey._typing import Matrix
+from drsurvey.data.columns import as_frame, as_matrix
+from drsurvey.data.formulas.factors import Factor, replay
+from drsurvey.data.formulas.limits import check_size
+from drsurvey.data.formulas.matrix import Column
+from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.formulas.sparse_design import (
+    check_fill_values,
+    fill_design,
+    sparse_columns,
+    with_gaps,
+)
+from drsurvey.data.spellings import match_names
+from drsurvey.data.table import Table
+from drsurvey.exceptions import DataError
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The design columns of a fit, and what their factors learnt."""
+
+    columns: tuple[Column, ...]
+    factors: dict[str, Factor]
+    scope: Scope
+    positions: tuple[list[str], list[str]] | None = None
+    rare: tuple[str, ...] = ()  # the levels whose coefficients rest on a few people
+
+    def build(self, data: Any, shared_only: bool = False) -> tuple[Matrix, pd.Index]:
+        """Return the design matrix of new data, and its index.
+
+        A row that lacks a value which the columns need is NaN, as `with_gaps` marks it.
+        """
+        columns = [column for column in self.columns if column.shared or not shared_only]
+        factors = {name: self.factors[name] for column in columns for name, _ in column.pieces}
+        names = [column for factor in factors.values() for column in factor.variables]
+        frame, _ = match_names(self._frame(data, shared_only), "new data", names, other=names)
+        table = Table(frame, "new data")
+        stored = {columns[j].pieces[0][0] for j in sparse_columns(columns, factors, table)}
+        check_size(len(table), len(columns), len(stored))
+        needs = {column: None for factor in factors.values() for column in factor.needs()}
+        check_fill_values(table, needs)
+        rows = table.narrow(complete := table.complete(needs))
+        if not len(rows):
+            none = np.empty((0, len(columns)))
+            return with_gaps(sparse.csc_array(none) if stored else none, complete), frame.index
+        values = {}
+        for name, factor in factors.items():
+            checked = replay(factor, rows, self.scope)
+            if name not in stored:
+                values[name] = checked
+
+        def values_of(name: str) -> Any:
+            return replay(factors[name], rows, self.scope) if name in stored else values[name]
+
+        matrix = fill_design(columns, factors, values_of, rows, len(table) - len(rows))
+        return matrix if complete.all() else with_gaps(matrix, complete), frame.index
+
+    def _frame(self, data: Any, shared_only: bool) -> pd.DataFrame:
+        if isinstance(data, pd.Series) and not (
+            self.positions and len(sum(self.positions, [])) == 1
+        ):
+            data = data.to_frame().T  # one row, as frame.iloc[0] gives it
+        if isinstance(data, dict) and not any(np.ndim(value) for value in data.values()):
+            data = pd.DataFrame([data])
+        if self.positions is None:
+            return as_frame(data, "new data")
+        shared, extra = self.positions
+        if (isinstance(data, list | tuple | np.ndarray) or sparse.issparse(data)) and np.ndim(
+            data
+        ) == 1:
+            one_column = len(shared if shared_only else shared + extra) == 1
+            data = np.reshape(data, (-1, 1) if one_column else (1, -1))
+        if sparse.issparse(data) and data.ndim == 2:
+            check_size(0, data.shape[1])
+        frame, named = as_matrix(data, "new data")
+        if named:
+            return frame
+        if frame.shape[1] not in (len(shared + extra), len(shared) if shared_only else None):
+            raise DataError(
+                f"The new data have {frame.shape[1]} columns, but the model was given "
+                f"{len(shared + extra)}. Pass the columns of exog, then any of sample_only."
+            )
+        frame.columns = (shared + extra)[: frame.shape[1]]
+        return frame

@@ -1,0 +1,186 @@
+"""One frame's cleaned columns, on the rows that are still in use."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.data.column_statistics import Glance, glance_at
+from drsurvey.data.columns import Cells, as_numbers, read_cells, read_column
+from drsurvey.data.messages import why_absent
+from drsurvey.exceptions import DataError
+
+Values: TypeAlias = Floats | pd.Categorical
+
+# Past this many rows, numbers that are not the frame's own are made again when needed: keeping them
+# would take as much memory as the design matrix.
+_CACHED_ROWS = 50_000
+_COPIED_CELLS = 1 << 20  # up to here, a copy of several columns costs less than asking for each
+
+
+@dataclass
+class _Source:
+    """A column on all of a frame's rows, with what has been read of it."""
+
+    series: Any  # a frame, if several columns have the name; None if `clean` came without it
+    dtype: Any
+    cells: Cells | None = None  # if it is not stored as numbers
+    clean: Floats | None = None  # its numbers, if keeping them takes little memory or none
+
+
+class Table:
+    """Reads a frame's columns by name, and its rows by position."""
+
+    def __init__(self, frame: pd.DataFrame, name: str, rows: Ints | None = None) -> None:
+        self.frame = frame
+        self.name = name
+        self.rows = np.arange(len(frame)) if rows is None else rows
+        # Rows are in order, and repeat where they hold several people.
+        self._whole = len(self.rows) == len(frame) and bool(np.diff(self.rows).all())
+        self._sources: dict[str, _Source] = {}  # shared with the tables cut from this one
+        self._values: dict[str, Values] = {}
+        self._texts: dict[str, pd.Categorical | None] = {}
+        self._glances: dict[str, Glance] = {}
+        self._nonzeros: dict[str, tuple[Ints, Floats]] = {}
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self._sources or column in self.frame.columns
+
+    def __getitem__(self, column: str) -> Values:
+        if column in self._values:
+            return self._values[column]
+        if (stored := self.nonzeros(column)) is not None:  # never kept: there may be thousands
+            numbers = np.zeros(len(self))
+            numbers[stored[0]] = stored[1]
+            return numbers
+        source = self._source(column)
+        values = self._read(source, column)
+        if not self._whole:
+            values = _take(values, self.rows)
+        if len(self) <= _CACHED_ROWS or source.cells is not None:
+            self._values[column] = values
+        return values
+
+    def read_ahead(self, columns: Collection[str]) -> None:
+        """Take those of the columns that hold floats in one piece, if that is quicker."""
+        frame, double = self.frame, np.dtype(np.float64)
+        if len(frame) * len(columns) > _COPIED_CELLS or not frame.columns.is_unique:
+            return
+        held = enumerate(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
+        found = {name: j for j, (name, dtype) in held if name in columns and dtype is double}
+        block = frame.take([*found.values()], axis=1).to_numpy(double).T
+        block = as_numbers(block.ravel(), self.name, "").reshape(block.shape)
+        for name, values in zip(found, block, strict=True):
+            self._sources[name] = _Source(None, double, clean=values)
+
+    def _source(self, column: str) -> _Source:
+        if column not in self._sources:
+            self.require(column)
+            series = self.frame[column]
+            dtype = series.dtype if series.ndim == 1 else np.dtype(object)
+            self._sources[column] = _Source(series, dtype)
+        return self._sources[column]
+
+    def _read(self, source: _Source, column: str) -> Values:
+        series = source.series
+        if source.clean is not None:
+            return source.clean
+        if source.dtype.kind not in "biuf" and series.ndim == 1:
+            source.cells = source.cells or read_cells(series, self.name, column)
+            return source.cells.values()
+        values = read_column(series, self.name, column)
+        is_large = len(values) > _CACHED_ROWS
+        if is_large and source.dtype == float and np.may_share_memory(values, series.values):
+            source.clean = values
+        return values
+
+    def nonzeros(self, column: str) -> tuple[Ints, Floats] | None:
+        """Where a column is not zero, and its values there, if the frame stores only those."""
+        dtype = self.dtype(column)
+        if not (isinstance(dtype, pd.SparseDtype) and dtype.kind in "biuf"):
+            return None
+        if pd.isna(dtype.fill_value) or dtype.fill_value != 0:
+            return None
+        if column not in self._nonzeros:
+            array = self._source(column).series.array
+            values = as_numbers(array.sp_values, self.name, column)
+            where, values = array.sp_index.to_int_index().indices[values != 0], values[values != 0]
+            first, after = (np.searchsorted(self.rows, where, side) for side in ("left", "right"))
+            copies = after - first
+            rows = np.repeat(after - np.cumsum(copies), copies) + np.arange(copies.sum())
+            self._nonzeros[column] = rows, np.repeat(values, copies)
+        return self._nonzeros[column]
+
+    def text(self, column: str) -> pd.Categorical | None:
+        """The column's text, also where it spells numbers. None if the frame has no text there."""
+        if self.dtype(column).kind in "biuf":
+            return None
+        if column not in self._texts:
+            self[column]  # reads the cells, or refuses them
+            cells = self._source(column).cells
+            text = cells.labels() if cells else None
+            if text is not None and not self._whole:
+                text = text[self.rows].remove_unused_categories()
+            self._texts[column] = text
+        return self._texts[column]
+
+    def dtype(self, column: str) -> Any:
+        """The dtype that the column has in the user's frame."""
+        return self._source(column).dtype
+
+    def glance(self, column: str) -> Glance:
+        """The extremes and the like of a column that is read as numbers."""
+        if column not in self._glances:
+            self._glances[column] = glance_at(self[column])
+        return self._glances[column]
+
+    def missing(self, column: str) -> Bools:
+        """Mark the rows where the column has no value."""
+        if self.dtype(column).kind in "biuf" and not self.glance(column).has_gaps:
+            return np.zeros(len(self), dtype=bool)
+        values = self[column]
+        return np.isnan(values) if isinstance(values, np.ndarray) else values.codes < 0
+
+    def narrow(self, keep: Bools) -> Table:
+        """Return the table of the marked rows."""
+        return self if keep.all() else self._cut(np.flatnonzero(keep), self._values)
+
+    def one_row(self, row: int, columns: Iterable[str]) -> Table:
+        """Return a table of these columns in a single row."""
+        return self._cut(np.array([row]), columns)
+
+    def _cut(self, positions: Ints, columns: Iterable[str]) -> Table:
+        table = Table(self.frame, self.name, self.rows[positions])
+        table._values = {column: _take(self[column], positions) for column in columns}
+        table._sources = self._sources
+        return table
+
+    def complete(self, columns: Iterable[str]) -> Bools:
+        """Mark the rows that have a value in each of the columns."""
+        keep = np.ones(len(self), dtype=bool)
+        for column in columns:
+            keep &= ~self.missing(column)
+        return keep
+
+    def require(self, column: str, remedy: str = "") -> None:
+        """Refuse a column that the frame lacks, with the likeliest reason."""
+        if column in self:
+            return
+        hint = why_absent(column, self.frame)
+        hint += remedy or ("" if hint else " Check the name against the frame's columns.")
+        raise DataError(f"The {self.name} has no column {column!r}.{hint}")
+
+
+def _take(values: Values, positions: Ints) -> Values:
+    """Take rows. A column whose only text was in the other rows becomes numeric."""
+    if isinstance(values, np.ndarray):
+        return values[positions]
+    return read_column(pd.Series(values[positions]), "", "")

@@ -1,0 +1,340 @@
+"""From a published table to the population's mean of each design column."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Floats, Ints
+from drsurvey.data.formulas.expressions import describe
+from drsurvey.data.formulas.factors import level_among, replay
+from drsurvey.data.formulas.matrix import Column, fill
+from drsurvey.data.formulas.recipe import Recipe
+from drsurvey.data.levels import Level, encode
+from drsurvey.data.messages import listing, suggestion
+from drsurvey.data.table import Table
+from drsurvey.exceptions import DataError, Note
+from drsurvey.study.lookup.term_names import term_key, term_parts
+from drsurvey.study.options import ModelOptions
+from drsurvey.study.population import check_size_given
+from drsurvey.survey.design import SurveyDesign
+from drsurvey.survey.margins import Cells, Margins, as_shares
+
+# How far two published figures for one thing may differ: totals as a ratio, means in the sample's
+# standard deviations.
+_TOTALS_AGREE, _MEANS_AGREE = 0.01, 0.05
+
+
+@dataclass(frozen=True)
+class _Distribution:
+    """The shares of the cells of some variables, or of factors computed from them."""
+
+    key: str
+    names: tuple[str, ...]
+    shares: Cells
+    measured: str | None = None  # a number whose mean in each cell is the cell's last entry
+
+
+def with_margins(columns: dict[str, str], margins: Margins) -> dict[str, str]:
+    """Of the columns that "." could stand for, those that the table has."""
+    named = {part for key in margins._entries for part in term_parts(key)}
+    found = {
+        code: name
+        for code, name in columns.items()
+        if name in margins._entries or named & {code, f"C({code})"}
+    }
+    if not found:
+        raise DataError(
+            f"'.' stands for the sample's columns that have a margin, and none of "
+            f"{listing(margins._entries)} is one. Give the margins the columns' names."
+        )
+    return found
+
+
+def margins_as_row(
+    options: ModelOptions, recipe: Recipe, sample: Table, exog: Floats, arms: Mapping[str, Ints]
+) -> tuple[Floats, SurveyDesign, list[Note]]:
+    """The population as one row, of the shared columns' means, whose weight is its size.
+
+    Where that is unknown, the sample's size serves.
+    """
+    reader, size = _Reader(options.survey, recipe, sample), options.population_size
+    means = [1.0] + [reader.mean(c, exog[:, j]) for j, c in enumerate(recipe.columns) if j]
+    for j, column in enumerate(recipe.columns):
+        _check_reach(column.name, means[j], exog[:, j], arms)
+    totals = reader.totals
+    if size is not None:
+        check_size_given(size)
+        totals = {"population_size": float(size)} | totals
+    if totals and max(totals.values()) > (1 + _TOTALS_AGREE) * min(totals.values()):
+        listed = ", ".join(f"{total:,.0f} by {key}" for key, total in totals.items())
+        raise DataError(
+            f"The margins count different populations: {listed}. Look for a level that was left "
+            "out, or give shares."
+        )
+    notes = []
+    if unused := [key for key in options.survey._entries if key not in reader.used]:
+        notes.append(
+            Note(f"No term uses the margins of {listing(unused)}, so nothing adjusts for them.")
+        )
+    size = next(iter(totals.values()), float(len(sample)))
+    design = SurveyDesign._standing_for("margins", pd.DataFrame(index=range(1)), size)
+    design._scaled = bool(totals)
+    return np.array([means], order="F"), design, notes
+
+
+def _check_reach(name: str, mean: float, values: Floats, arms: Mapping[str, Ints]) -> None:
+    low, high = values.min(), values.max()
+    if np.allclose([low, high], mean, rtol=1e-12, atol=0):
+        return
+    if not low < mean < high:
+        raise DataError(
+            f"The margin of {name} is {mean:.6g}, but in the sample it runs from {low:.6g} to "
+            f"{high:.6g}, so no weights can reach it. Check the units: give a mean, not a total, "
+            "and a share, not a percentage."
+        )
+    for arm, rows in arms.items():
+        low, high = values[rows].min(), values[rows].max()
+        if not low <= mean <= high:
+            raise DataError(
+                f"The margin of {name} is {mean:.6g}, but in the {arm} arm it runs from {low:.6g} "
+                f"to {high:.6g}, so no weights can reach it. Merge rare levels, remove the term, "
+                "or use the margins of a population that every arm covers."
+            )
+
+
+class _Reader:
+    """Finds each column's mean in whichever entries of the table determine it."""
+
+    def __init__(self, margins: Margins, recipe: Recipe, sample: Table) -> None:
+        self._entries, self._recipe, self._sample = margins._entries, recipe, sample
+        self.used: set[str] = set()
+        self.totals: dict[str, float] = {}
+        # A plain or wrapped column goes by its own name, and any other factor by its code.
+        self._names = {term_key(v): v for f in recipe.factors.values() for v in f.variables}
+        for name, factor in recipe.factors.items():
+            expression = describe(factor.code)
+            self._names[term_key(name)] = expression.plain or expression.wrapped or name
+        self._means = {key: v for key, v in self._entries.items() if isinstance(v, float)}
+        self._distributions: list[_Distribution] = []
+        tables = [(key, v) for key, v in self._entries.items() if isinstance(v, dict)]
+        # Means within levels come last, since they need the levels' shares.
+        for key, cells in sorted(tables, key=lambda t: len(self._split(t[0]) or ()) - _depth(t[1])):
+            if names := self._split(key):
+                self._distributions.append(self._read(key, names, cells))
+
+    def _split(self, key: str) -> tuple[str, ...] | None:
+        """What a key names, or None if the model lacks a part of it."""
+        if term_key(key) in self._names:
+            return (self._names[term_key(key)],)
+        names = [self._names.get((part,)) for part in term_parts(key)]
+        return None if None in names else tuple(filter(None, names))
+
+    def _levels(self, name: str) -> tuple[np.ndarray, list[Level]]:
+        """The sample's codes and levels of a variable or a factor."""
+        if name in self._sample:
+            text = self._sample.text(name)
+            as_text = any(
+                f.variables[name].kind.endswith("text")
+                for f in self._recipe.factors.values()
+                if name in f.variables
+            )
+            coded = encode(text if as_text and text is not None else self._sample[name])
+            return coded.codes, coded.levels
+        factor = self._recipe.factors[name]
+        values = replay(factor, self._sample, self._recipe.scope)
+        if factor.levels is None:
+            coded = encode(values.reshape(len(values), -1)[:, 0])
+            return coded.codes, coded.levels
+        return values, factor.levels
+
+    def _is_number(self, name: str) -> bool:
+        levels = self._levels(name)[1]
+        is_factor = any(
+            f.levels is not None and self._names[term_key(code)] == name
+            for code, f in self._recipe.factors.items()
+        )
+        return len(levels) > 2 and not is_factor and not any(isinstance(x, str) for x in levels)
+
+    def _read(self, key: str, names: tuple[str, ...], cells: Cells) -> _Distribution:
+        if _depth(cells) == 1 < len(names) and all(
+            isinstance(cell, str) and cell.count(":") == len(names) - 1 for (cell,) in cells
+        ):
+            cells = {tuple(cell.split(":")): value for (cell,), value in cells.items()}
+        if _depth(cells) == len(names):
+            shares, total = as_shares(key, cells)
+            self.totals |= {} if total is None else {key: total}
+            shares = self._spelt(key, names, shares)
+            self._check_counterparts(key, names, shares)
+            return _Distribution(key, names, {c: share for c, share in shares.items() if share})
+        numeric = [n for n in names if not any(isinstance(x, str) for x in self._levels(n)[1])]
+        numbers = [name for name in names if self._is_number(name)] or numeric
+        if len(numbers) != 1 or _depth(cells) != len(names) - 1:
+            raise DataError(
+                f"The margin of {key} does not fit its {len(names)} variables. Give a share for "
+                "each cell, as in {('female', 'no'): 0.44, ...}, or the mean of one number within "
+                "each level of the others."
+            )
+        names = tuple(name for name in names if name not in numbers)
+        means, shares = self._spelt(key, names, cells), self._shares_of(key, names)
+        if lacking := [cell for cell in shares if cell not in means]:
+            raise DataError(f"The margin of {key} has no mean for {_cells(lacking)}. Add it.")
+        if set(self._levels(numbers[0])[1]) == {0, 1}:
+            if not all(0 <= mean <= 1 for mean in means.values()):
+                raise DataError(
+                    f"The margin of {key} is the share with {numbers[0]} = 1 within each level, "
+                    "so it must lie between 0 and 1. Divide percentages by 100."
+                )
+            split = {
+                (*cell, value): share * (means[cell] if value else 1 - means[cell])
+                for cell, share in shares.items()
+                for value in (0, 1)
+            }
+            return _Distribution(key, (*names, *numbers), split)
+        within = {(*cell, means[cell]): share for cell, share in shares.items()}
+        return _Distribution(key, (*names, *numbers), within, numbers[0])
+
+    def _spelt(self, key: str, names: tuple[str, ...], cells: Cells) -> Cells:
+        levels = [self._levels(name)[1] for name in names]
+        spelt = {tuple(map(level_among, cell, levels)): value for cell, value in cells.items()}
+        if len(spelt) < len(cells):
+            raise DataError(f"The margin of {key} has one level in two spellings. Merge them.")
+        return spelt
+
+    def _check_counterparts(self, key: str, names: tuple[str, ...], shares: Cells) -> None:
+        codes, levels = zip(*map(self._levels, names), strict=True)
+        present = [
+            tuple(known[code] for known, code in zip(levels, row, strict=True))
+            for row in np.unique(np.column_stack(codes), axis=0)
+        ]
+        absent = [cell for cell, share in shares.items() if share and cell not in present]
+        if lacking := [cell for cell in present if not shares.get(cell)]:
+            raise DataError(
+                f"The margin of {key} has no share for {_cells(lacking)}, which the sample has. "
+                f"It lists {_cells(list(shares))}. Add or respell the level, or leave its rows out."
+            )
+        if absent and not all(map(self._is_number, names)):
+            raise DataError(
+                f"The margin of {key} has a share for {_cells(absent)}, but no sample row has it, "
+                "so nothing can stand for those people. Merge it with another level in both."
+            )
+
+    def _shares_of(self, key: str, names: tuple[str, ...]) -> Cells:
+        for found in self._distributions:
+            if set(names) <= set(found.names) - {found.measured}:
+                shares: Cells = defaultdict(float)
+                for cell, share in found.shares.items():
+                    shares[tuple(cell[found.names.index(name)] for name in names)] += share
+                self.used.add(found.key)
+                return shares
+        for other, mean in self._means.items():
+            if self._split(other) == names and set(self._levels(names[0])[1]) == {0, 1}:
+                self.used.add(other)
+                return {(0,): 1 - mean, (1,): mean}
+        raise DataError(
+            f"The margin of {key} gives means within the levels of {':'.join(names)}, so it needs "
+            "their shares too. Add them."
+        )
+
+    def mean(self, column: Column, values: Floats) -> float:
+        """The population's mean of a column, whose values in the sample are given."""
+        sources = itertools.chain(
+            ((key, self._from_mean(key, column, values)) for key in self._means),
+            ((d.key, self._from_cells(d, column, values)) for d in self._distributions),
+        )
+        found = {key: mean for key, mean in sources if mean is not None}
+        if not found:
+            raise self._lacking(column)
+        self.used.update(found)
+        if np.ptp(list(found.values())) > _MEANS_AGREE * values.std() + 1e-9:
+            listed = ", ".join(f"{mean:.4g} by {key}" for key, mean in found.items())
+            raise DataError(
+                f"The margins disagree on the mean of {column.name}: {listed}. Check them. A key "
+                "such as 'age:sex' takes the mean of age within each level of sex."
+            )
+        return next(iter(found.values()))
+
+    def _reads(self, column: Column) -> set[str]:
+        return {v for name, _ in column.pieces for v in self._recipe.factors[name].variables}
+
+    def _from_mean(self, key: str, column: Column, values: Floats) -> float | None:
+        if term_key(key) == term_key(column.name):
+            return self._means[key]
+        names = self._split(key) or ()
+        # The indicator of a comparison, such as I(age > 65), or a product with it.
+        if term_key(key) == term_key(column.name.replace("[T.True]", "").replace("[True]", "")):
+            return self._means[key]
+        if len(names) != 1 or self._reads(column) != set(names):
+            return None
+        own = self._sample[names[0]]
+        if not isinstance(own, np.ndarray) or not np.ptp(own):
+            return None
+        low, high = own.argmin(), own.argmax()
+        slope = (values[high] - values[low]) / (own[high] - own[low])
+        if not _same(values[low] + slope * (own - own[low]), values):
+            return None
+        return float(values[low] + slope * (self._means[key] - own[low]))
+
+    def _from_cells(self, found: _Distribution, column: Column, values: Floats) -> float | None:
+        factors, scope = self._recipe.factors, self._recipe.scope
+        frame = pd.DataFrame(list(found.shares), columns=list(found.names))
+        table, parts = Table(frame, "margins"), {}
+        for name, _ in column.pieces:
+            factor = factors[name]
+            if name in frame and name not in self._sample:
+                known = factor.levels
+                parts[name] = (
+                    frame[name] if known is None else frame[name].map(known.index)
+                ).to_numpy()
+            elif factor.variables.keys() <= set(found.names):
+                # The mean within a cell passes through a straight line, and nothing else.
+                if found.measured in factor.variables and not self._is_straight(name):
+                    return None
+                parts[name] = replay(factor, table, scope)
+            else:
+                return None
+        if sum(found.measured in (n, *factors[n].variables) for n in parts) > 1:
+            return None
+        means = fill([column], factors, parts.__getitem__, len(frame))[:, 0]
+        return float(means @ list(found.shares.values()))
+
+    def _is_straight(self, name: str) -> bool:
+        factor = self._recipe.factors[name]
+        if factor.levels is not None or factor.width > 1 or len(factor.variables) > 1:
+            return False
+        own = np.asarray(self._sample[next(iter(factor.variables))])
+        values = replay(factor, self._sample, self._recipe.scope)
+        return _same(np.polynomial.Polynomial.fit(own, values, 1)(own), values)
+
+    def _lacking(self, column: Column) -> DataError:
+        factors = [self._recipe.factors[name] for name, _ in column.pieces]
+        n_levelled = sum(factor.levels is not None for factor in factors)
+        if n_levelled == len(factors):
+            cell = tuple(factor.levels[0] for factor in factors if factor.levels)
+            form = f"{column.term!r}: {{{cell if len(cell) > 1 else cell[0]!r}: share, ...}}"
+        elif n_levelled == len(factors) - 1 > 0:
+            form = f"{column.term!r}: {{level: mean within it, ...}}"
+        else:
+            form = f"{column.name!r}: its mean"
+        others = [key for key in self._entries if not self._split(key)]
+        return DataError(
+            f"The term {column.term} has no margin that gives its mean."
+            f"{suggestion(column.term, others)} Add {form} to the Margins, remove the term, or "
+            "move a confounder to sample_only='~ ...'."
+        )
+
+
+def _depth(cells: Cells) -> int:
+    return len(next(iter(cells)))
+
+
+def _same(found: Floats, values: Floats) -> bool:
+    return bool(np.abs(found - values).max() <= 1e-9 * np.ptp(values))
+
+
+def _cells(cells: Sequence[tuple[Any, ...]]) -> str:
+    return listing(cell[0] if len(cell) == 1 else cell for cell in cells)
