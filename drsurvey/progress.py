@@ -1,4 +1,4 @@
-"""One line on the terminal, which shows the innermost stage of the work at hand."""
+"""A one-line tqdm progress bar that shows the innermost of the nested stages of a call."""
 
 import sys
 import threading
@@ -16,7 +16,7 @@ _DELAY, _REDRAW = 2.0, 0.2  # seconds
 
 @dataclass(eq=False)
 class Bar:
-    """A stage of the work. Without a total it shows its count of `unit`, if any, and its time."""
+    """The state of one stage. Without a total, it shows a count of `unit` and the elapsed time."""
 
     label: str
     total: int | None = None
@@ -46,14 +46,14 @@ class _OpenBars(threading.local):
 _OPEN = _OpenBars()
 
 
-def _is_watched() -> bool:
+def _is_interactive() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 
 
 @contextmanager
 def _drawing(bars: list[Bar], delay: float) -> Iterator[None]:
-    """A thread draws, so that the clock runs even within one long product of matrices."""
+    """Redraw the bar from a thread, so that the time advances during one long matrix product."""
     from tqdm import tqdm
 
     class Line(tqdm):
@@ -73,7 +73,7 @@ def _drawing(bars: list[Bar], delay: float) -> Iterator[None]:
     ended, thread = threading.Event(), threading.Thread(target=draw, daemon=True)
     notes: list[Note] = []
     try:
-        with holding_notes(notes):  # until the line is wiped
+        with holding_notes(notes):  # warnings are deferred until the bar is cleared
             thread.start()
             yield
     finally:
@@ -87,23 +87,23 @@ def _drawing(bars: list[Bar], delay: float) -> Iterator[None]:
 def progress_bar(
     progress: bool | None, label: str, total: int | None = None, unit: str = ""
 ) -> Iterator[Bar]:
-    """With `progress=None` it appears in a terminal or notebook, after two seconds.
+    """Open a stage. With `progress=None` its bar shows in a terminal or notebook after 2 seconds.
 
-    Within another bar it takes that one's line for a while, and the outer `progress` decides.
+    A nested stage replaces the outer one on the same line, and the outermost `progress` applies.
     """
     check_progress(progress)
     bar, bars = Bar(label, total, unit), _OPEN.bars
     with ExitStack() as stack:
         bars.append(bar)
         stack.callback(bars.remove, bar)
-        if len(bars) == 1 and (_is_watched() if progress is None else progress):
+        if len(bars) == 1 and (_is_interactive() if progress is None else progress):
             stack.enter_context(_drawing(bars, 0 if progress else _DELAY))
         yield bar
 
 
 @contextmanager
 def no_bars() -> Iterator[None]:
-    """For a task, whose own stages must not hide the count of tasks."""
+    """Suppress the stages inside a parallel task, which would hide the count of finished tasks."""
     outer = _OPEN.bars
     try:
         _OPEN.bars = [Bar("")]

@@ -4,7 +4,6 @@ import multiprocessing.forkserver
 import os
 import signal
 import sys
-import tempfile
 import threading
 import time
 import uuid
@@ -44,25 +43,35 @@ class Stamped:
     stamp = None
 
     def __init__(self):
-        self.values = np.arange(10_000)
+        self.values = np.arange(200_000)  # joblib memory-maps arrays of over 1 MB
+
+    def source(self):
+        return getattr(self.values, "filename", self.stamp)
 
     def __setstate__(self, state):
         self.__dict__.update(state, stamp=uuid.uuid4())
 
 
-def read_stamp(shared, item):
+def read_in_worker(shared, item):
     time.sleep(0.01)
-    return os.getpid(), shared.stamp, shared.values[item], blas_threads()
+    return os.getpid(), shared.values[item], blas_threads(), shared.source()
 
 
-def check_workers_get_the_data_once(n_jobs):
-    found = dict(run(read_stamp, Stamped(), range(20), n_jobs))
-    pids, stamps, values, threads = zip(*(found[item] for item in range(20)), strict=True)
+def sources_in_workers(n_jobs):
+    """Check that the tasks ran in workers, and return their PIDs and their sources of data."""
+    found = dict(run(read_in_worker, Stamped(), range(20), n_jobs))
+    pids, values, threads, sources = zip(*(found[item] for item in range(20)), strict=True)
     assert list(values) == list(range(20)) and all(count == {1} for count in threads)
-    assert os.getpid() not in pids and len(set(stamps)) == len(set(pids))
+    assert os.getpid() not in pids
+    return set(pids), set(sources)
 
 
-def complain(shared, item):
+def check_workers_map_one_temporary_file(n_jobs):
+    _, [path] = sources_in_workers(n_jobs)
+    wait_until(lambda: not os.path.exists(path))
+
+
+def raise_warnings(shared, item):
     warn([Note(f"Ours, {item % 2}.", drs.OverlapWarning)])
     return np.log(np.float64(item))
 
@@ -70,7 +79,7 @@ def complain(shared, item):
 def check_warnings_reach_the_caller(n_jobs):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        dict(run(complain, None, range(5), n_jobs))
+        dict(run(raise_warnings, None, range(5), n_jobs))
     ours = [(str(w.message), w.filename) for w in caught if w.category is drs.OverlapWarning]
     assert ours == [("Ours, 0.", __file__), ("Ours, 1.", __file__)]
     [other] = [w for w in caught if w.category is RuntimeWarning]
@@ -84,8 +93,8 @@ def bootstrap():
 
 
 @pytest.fixture(scope="module")
-def questions():
-    """The other lists of fits. Their formula has a function that no worker can import."""
+def postestimation():
+    """The parallel post-estimation methods, on a formula whose function no worker can import."""
     sample = people.SAMPLE.assign(
         seen=people.SAMPLE.index % 4 > 0, years=people.SAMPLE["lab"].abs()
     )
@@ -105,16 +114,20 @@ def study(run=simulation.run, **options):
 
 
 @pytest.fixture(scope="module")
-def serial(bootstrap, questions):
-    return {"bootstrap": bootstrap(), "study": study(remembered.run), "questions": questions()}
+def serial(bootstrap, postestimation):
+    return {
+        "bootstrap": bootstrap(),
+        "study": study(remembered.run),
+        "postestimation": postestimation(),
+    }
 
 
 def assert_identical(left, right):
     pd.testing.assert_frame_equal(left, right, check_exact=True)
 
 
-def test_processes_and_threads_give_the_serial_numbers(bootstrap, questions, serial):
-    assert_identical(questions(n_jobs=2), serial["questions"])
+def test_processes_and_threads_give_the_serial_numbers(bootstrap, postestimation, serial):
+    assert_identical(postestimation(n_jobs=2), serial["postestimation"])
     assert_identical(bootstrap(n_jobs=2), serial["bootstrap"])
     assert_identical(study(n_jobs=2), serial["study"])
     with joblib.parallel_config(backend="threading"):
@@ -134,7 +147,7 @@ def test_backends_that_cannot_stream_results_give_the_serial_numbers(
 def test_multiprocessing_workers_get_the_data_once_and_end_with_the_work():
     before = set(multiprocessing.active_children())
     with joblib.parallel_config(backend="multiprocessing"):
-        check_workers_get_the_data_once(2)
+        check_workers_map_one_temporary_file(2)
         abandoned = run(divmod, 1, range(1, 99), 2)
         next(abandoned)
         abandoned.close()
@@ -146,7 +159,7 @@ def test_multiprocessing_workers_get_the_data_once_and_end_with_the_work():
 def test_a_process_gets_the_data_once_from_a_file_that_is_then_removed(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     check_workers_get_the_data_once(2)
-    assert not list(tmp_path.glob("drsurvey-*"))
+    assert not list(tmp_path.glob("joblib_*"))
 
 
 @pytest.mark.parametrize("n_jobs", [None, 3])
@@ -172,13 +185,13 @@ def test_the_threads_of_one_worker_each_keep_their_own_warnings():
     both_inside, first_left = threading.Barrier(2), threading.Event()
 
     def task(name):
-        heard = []
-        with parallel._OVERHEARD.into(heard):
+        recorded = []
+        with parallel._RECORDER.into(recorded):
             both_inside.wait(60)
             assert name == "first" or first_left.wait(60)
             warnings.warn(name, stacklevel=1)
         first_left.set()
-        return [text for text, *_ in heard]
+        return [text for text, *_ in recorded]
 
     before = list(warnings.filters), warnings.showwarning
     with ThreadPoolExecutor(2) as threads:
@@ -214,7 +227,7 @@ def forks():
 
 def simulate_until_ctrl_c(path):
     os.setsid()
-    tempfile.tempdir = str(path.parent)
+    os.environ["JOBLIB_TEMP_FOLDER"] = str(path.parent)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         simulation.run(1, "continuous", 500, n_jobs=2, checkpoint=path)
@@ -245,7 +258,7 @@ def test_ctrl_c_leaves_no_workers_and_a_checkpoint_that_resumes(forks, tmp_path,
     finally:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
-    assert not list(tmp_path.glob("drsurvey-*"))
+    assert not list(tmp_path.glob("joblib_*"))
     assert 3 < len([json.loads(line) for line in path.read_text().splitlines()]) < 500
     assert_identical(study(checkpoint=path), serial["study"])
 
@@ -273,14 +286,15 @@ def on_dask(client):
 
 
 def test_dask_workers_get_the_data_once_and_keep_none(client, on_dask):
-    check_workers_get_the_data_once(None)
+    pids, stamps = sources_in_workers(None)
+    assert len(stamps) == len(pids)
     plugins = client.run(lambda dask_worker: list(dask_worker.plugins))
     assert not [name for names in plugins.values() for name in names if "drsurvey" in name]
 
 
-def test_dask_gives_the_serial_numbers_and_warnings(bootstrap, questions, serial, on_dask):
+def test_dask_gives_the_serial_numbers_and_warnings(bootstrap, postestimation, serial, on_dask):
     check_warnings_reach_the_caller(None)
-    assert_identical(questions(), serial["questions"])
+    assert_identical(postestimation(), serial["postestimation"])
     assert_identical(bootstrap(), serial["bootstrap"])
     assert_identical(study(), serial["study"])
 

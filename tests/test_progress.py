@@ -48,7 +48,7 @@ def wait_to_see(text, stream):
 
 
 @pytest.mark.parametrize(
-    ("wish", "kind", "delay", "shown"),
+    ("setting", "kind", "delay", "shown"),
     [
         (True, io.StringIO, 600, True),
         (None, Terminal, 0.001, True),
@@ -58,10 +58,10 @@ def wait_to_see(text, stream):
     ],
 )
 def test_the_bar_shows_when_forced_or_on_long_work_in_a_terminal(
-    wish, kind, delay, shown, monkeypatch
+    setting, kind, delay, shown, monkeypatch
 ):
     stream = watch(monkeypatch, delay, kind)
-    with progress.progress_bar(wish, "Work"):
+    with progress.progress_bar(setting, "Work"):
         wait_to_see("Work [", stream) if shown else time.sleep(0.02)
     assert ("Work" in stream.getvalue()) == shown
 
@@ -81,7 +81,7 @@ def test_stages_take_turns_on_one_line_and_a_task_does_not_hide_the_count(monkey
     assert "\n" not in stream.getvalue() and "Within" not in stream.getvalue()
 
 
-def test_a_warning_waits_until_the_line_is_wiped_even_if_the_work_fails(monkeypatch):
+def test_a_warning_waits_until_the_bar_is_cleared_even_if_the_work_fails(monkeypatch):
     watch(monkeypatch)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -134,7 +134,7 @@ def reloaded(results, **kw):
     return drs.load(io.BytesIO(saved(results, remove_data=False, progress=False)), **kw).weights
 
 
-QUESTIONS = {
+POSTESTIMATION = {
     "sensitivity": lambda r, **kw: r.sensitivity(benchmark="age", **kw).benchmarks,
     "placebo": lambda r, **kw: r.placebo("hdl", **kw),
     "subgroups": lambda r, **kw: r.subgroups("sex", **kw),
@@ -156,8 +156,8 @@ CALLS = {
     "load": ("fit", reloaded),
     "curve": ("time", lambda r, **kw: r.curve([0.8, 1], **kw)),
     "pooled curve": ("times", lambda r, **kw: r.curve([0.8, 1], **kw)),
-    **{name: ("fit", call) for name, call in QUESTIONS.items()},
-    **{f"pooled {name}": ("fits", call) for name, call in QUESTIONS.items()},
+    **{name: ("fit", call) for name, call in POSTESTIMATION.items()},
+    **{f"pooled {name}": ("fits", call) for name, call in POSTESTIMATION.items()},
 }
 PLOTS = {
     "plot_compare": ("fit",),
@@ -226,10 +226,10 @@ def test_a_call_has_one_bar_and_gives_the_same_numbers_after_ctrl_c(name, blas, 
 def test_a_plot_has_the_bar_of_the_work_behind_it(name, monkeypatch):
     kind, *arguments = PLOTS[name]
     plot, stream = getattr(fresh(kind), name), watch(monkeypatch)
-    for wish in (False, None):
+    for setting in (False, None):
         with pytest.raises(KeyboardInterrupt), ctrl_c(at=1):
-            plot(*arguments, progress=wish)
-        assert bool(stream.getvalue()) == (wish is None)
+            plot(*arguments, progress=setting)
+        assert bool(stream.getvalue()) == (setting is None)
     pyplot.close("all")
 
 
