@@ -25,7 +25,7 @@ from drsurvey.estimation.tuning.kfold_cv import PaperRule
 from drsurvey.estimation.tuning.loo_cv import SteadyLam, SteadyRule
 from drsurvey.estimation.tuning.sketch import corrected_sketch
 from drsurvey.exceptions import ConvergenceError
-from drsurvey.parallel import ONE_BLAS_THREAD
+from drsurvey.parallel import one_blas_thread
 
 LOO = "loo"
 SOLVERS = {"newton": Newton, "lqa": LocalQuadratic}
@@ -149,7 +149,7 @@ def fit(
     """Solve an estimator's equations, or raise `ConvergenceError`. `tick` reports progress."""
     # Trial steps may overflow or leave a link's range; the solver then shortens them.
     # The products are many and short, so BLAS threads gain little, and on a busy machine lose much.
-    with np.errstate(all="ignore"), ONE_BLAS_THREAD:
+    with np.errstate(all="ignore"), one_blas_thread():
         null = _null_coefs(problem, estimator)
         stages = make_stages(problem, estimator, options)
         if options.penalty == "alasso":
