@@ -1,4 +1,4 @@
-"""The user's text made safe for a terminal, HTML and LaTeX."""
+"""Wrap and escape the user's text for a terminal, HTML and LaTeX."""
 
 import html
 import re
@@ -32,11 +32,12 @@ _LATEX = {
 
 
 def one_line(text: str) -> str:
+    """Replace control characters and runs of white space by single spaces."""
     return " ".join("".join(c if c.isprintable() else " " for c in text).split())
 
 
-def shown_width(text: str) -> int:
-    """Columns on a terminal, where East Asian characters take two."""
+def display_width(text: str) -> int:
+    """The number of terminal columns that the text takes. East Asian characters take two."""
     if text.isascii():
         return len(text)
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
@@ -45,7 +46,7 @@ def shown_width(text: str) -> int:
 def wrap_text(text: str, width: int) -> list[str]:
     for limit in range(width, 0, -1):
         lines = textwrap.wrap(text, limit, break_on_hyphens=False) or [""]
-        if max(map(shown_width, lines)) <= width:
+        if max(map(display_width, lines)) <= width:
             break
     return lines
 
@@ -68,4 +69,5 @@ def to_latex(text: str) -> str:
         return joint.join(map(_latex_character, found[0]))
 
     escaped = re.sub(r"\S+", word, unicodedata.normalize("NFC", text))
-    return re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)
+    # statsmodels replaces "$$" in a table by a space, which would break an escaped dollar sign.
+    return re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped).replace("$$", "${}$")

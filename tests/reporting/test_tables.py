@@ -43,6 +43,16 @@ def test_a_width_that_cannot_hold_the_columns_is_refused():
     assert max(map(len, table().as_text(6).splitlines())) == 6
 
 
+def test_a_dollar_sign_next_to_mathematics_stays_escaped_in_latex():
+    assert r"\${}$<$5" in TextTable([["$<5", "1"]]).as_latex_tabular()
+
+
+def test_a_long_table_repeats_its_header_in_latex():
+    latex = TextTable([["a", "1"]] * 40, ["name", "value"]).as_latex_tabular()
+    assert latex.count("name & value \\tabularnewline\n\\midrule") == 2
+    assert latex.count(r"\begin{tabular}") == 2 and latex.count("a & 1") == 40
+
+
 def test_a_table_added_by_statsmodels_is_shown_and_escaped():
     summary, other = quick().summary(), OLS([1.0, 2.0, 4.0], [1.0, 1.0, 1.0]).fit()
     summary.add_table_params(other, xname=["<first>"])
