@@ -11,7 +11,7 @@ import numpy as np
 
 import drsurvey as drs
 from benchmarks import replicate
-from drsurvey.datasets import cohort
+from drsurvey.datasets import synthetic
 
 OUTCOMES = {
     "five-year risk": ("Surv(years, event)", {"horizon": 5, "family": "binomial"}),
@@ -22,16 +22,10 @@ ROWS = ["without diabetes", "with diabetes", "slope in age"]
 
 @cache
 def truths(outcome):
-    """From the effect in every cell of age, sex and diabetes."""
-    age, male, diabetes, share = map(np.ravel, np.broadcast_arrays(*cohort.population_cells()))
-    means = []
-    for statin in (1, 0):
-        stroke, death = cohort._stroke_and_death(age, male, diabetes, statin)
-        risk = -np.expm1(-5 * (stroke + death)) * stroke / (stroke + death)
-        means.append(
-            cohort._admission_rate(age, male, diabetes, statin) if outcome == "rate" else risk
-        )
-    effect = means[0] - means[1]
+    """The true subgroup effects and slope, from the CATE in each cell of age, sex and diabetes."""
+    age, _, diabetes, share = map(np.ravel, np.broadcast_arrays(*synthetic.population_cells()))
+    effect = synthetic.cohort_cates()["true_ate_rate" if outcome == "rate" else "true_ate_risk"]
+    effect = effect.ravel()
     within = [np.average(effect, weights=share * (diabetes == level)) for level in (0, 1)]
     return [*within, np.polyfit(age, effect, 1, w=np.sqrt(share))[0]]
 

@@ -10,7 +10,7 @@ import pandas as pd
 from benchmarks import paper_published as published
 from benchmarks.paper_markdown import bullets, paragraph, table
 from drsurvey.simulation import SimulationResults
-from drsurvey.simulation.cases import WRONG_MODELS
+from drsurvey.simulation.cases import MISSPECIFIED
 
 Studies = Mapping[str, SimulationResults]  # by kind of outcome
 
@@ -27,7 +27,7 @@ _ESTIMATORS = {
 
 
 def _wrong(case: str) -> str:
-    return ", ".join(WRONG_MODELS[case]) or "none"
+    return ", ".join(MISSPECIFIED[case]) or "none"
 
 
 def _cells(studies: Studies, cases: list[str]) -> pd.DataFrame:

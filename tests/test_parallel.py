@@ -156,10 +156,14 @@ def test_multiprocessing_workers_get_the_data_once_and_end_with_the_work():
     assert set(multiprocessing.active_children()) <= before
 
 
-def test_a_process_gets_the_data_once_from_a_file_that_is_then_removed(tmp_path, monkeypatch):
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    check_workers_get_the_data_once(2)
-    assert not list(tmp_path.glob("joblib_*"))
+def test_processes_share_large_arrays_through_a_file_that_is_then_removed():
+    check_workers_map_one_temporary_file(2)
+
+
+def test_memory_mapped_data_give_the_serial_numbers(bootstrap, postestimation, serial):
+    with joblib.parallel_config(max_nbytes=100):
+        assert_identical(postestimation(n_jobs=2), serial["postestimation"])
+        assert_identical(bootstrap(n_jobs=2), serial["bootstrap"])
 
 
 @pytest.mark.parametrize("n_jobs", [None, 3])

@@ -1,7 +1,6 @@
-"""Data to try the package on: simulated examples, and NHANES."""
+"""Example data: two simulated studies, and NHANES."""
 
-from drsurvey.datasets.cohort import make_cohort
-from drsurvey.datasets.example import make_example
 from drsurvey.datasets.nhanes import load_nhanes
+from drsurvey.datasets.synthetic import make_cohort, make_example
 
 __all__ = ["load_nhanes", "make_cohort", "make_example"]

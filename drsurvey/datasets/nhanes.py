@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from drsurvey.datasets.transport import cache_dir, load_table
+from drsurvey.datasets.xport import cache_dir, load_table
 from drsurvey.exceptions import DataError
 from drsurvey.progress import progress_bar
 
@@ -34,7 +34,7 @@ _TABLES = {
     "FETIB": (["LBDTIB"], {2017: 6401}),
     "HUQ": (["HUQ051"], {2015: 9971, 2017: 9254}),
 }
-# Codes left out of these, for "refused" and "don't know", become missing.
+# The codes for "refused" and "don't know" are absent from these maps, and so become missing.
 _YES_NO = {1: 1.0, 2: 0.0}
 _RACE = {1: "Mexican American", 2: "other Hispanic", 3: "White", 4: "Black", 6: "Asian", 7: "other"}
 _EDUCATION_CODES = {
@@ -60,14 +60,14 @@ def load_nhanes(
     Parameters
     ----------
     cycle : {"2015-2016", "2017-2018"}
-        Also accepted: ``"2017-18"``, ``"2017_2018"``, the first year, or the letter that ends
-        the cycle's file names.
+        The survey cycle. Also accepted: ``"2017-18"``, ``"2017_2018"``, the first year, or the
+        letter that ends the cycle's file names.
     data_dir : path, optional
-        A folder for the agency's transport files, such as ``DEMO_J.xpt`` or ``DEMO_J.xpt.gz``.
-        Those that it lacks are downloaded, about 20 MB a cycle. The default is
-        ``drsurvey/nhanes`` in the user's cache folder.
+        A folder for the agency's SAS transport files, such as ``DEMO_J.xpt`` or ``DEMO_J.xpt.gz``.
+        Missing files are downloaded, about 20 MB for a cycle. The default is ``drsurvey/nhanes``
+        in the user's cache folder.
     progress : bool, optional
-        Whether to show a bar. None shows one on long work in a terminal or notebook.
+        Whether to show a progress bar. None shows one on long work in a terminal or notebook.
 
     Returns
     -------
@@ -90,8 +90,14 @@ def load_nhanes(
     DataError
         If a download fails or a file is damaged. A failed download leaves no file behind.
 
+    References
+    ----------
+    US National Center for Health Statistics. National Health and Nutrition Examination Survey.
+
     Examples
     --------
+    The first call needs an internet connection.
+
     >>> import drsurvey as drs
     >>> survey = drs.datasets.load_nhanes("2017-2018")  # doctest: +SKIP
     >>> len(survey)  # doctest: +SKIP
@@ -104,14 +110,14 @@ def load_nhanes(
     stems, tables = [stem for stem, (_, rows) in _TABLES.items() if year in rows], []
     with progress_bar(progress, "NHANES files", len(stems)) as bar:
         for stem in stems:
-            tables.append(_variables_of(stem, year, folder))
+            tables.append(_read_variables(stem, year, folder))
             bar.update()
     people = tables[0][tables[0]["RIDAGEYR"] >= 20].join(tables[1:])
     # pandas reads a stored zero as about 5e-79.
     return _derive(people.mask(people.abs() < 1e-70, 0.0).reset_index())
 
 
-def _variables_of(stem: str, year: int, folder: Path) -> pd.DataFrame:
+def _read_variables(stem: str, year: int, folder: Path) -> pd.DataFrame:
     (variables, rows), name = _TABLES[stem], f"{stem}_{_SUFFIX[year]}"
     table = load_table(name, rows[year], folder, _URL.format(year=year, name=name))
     keys = ["SEQN", *variables]

@@ -1,7 +1,7 @@
 """The simulation study of Du, Shi, Zeng and Mukherjee: its data, estimators, tables and plots."""
 
 from drsurvey.simulation.draws import Draw, draw
+from drsurvey.simulation.results import SimulationResults
 from drsurvey.simulation.runner import run
-from drsurvey.simulation.tallies import SimulationResults
 
 __all__ = ["Draw", "SimulationResults", "draw", "run"]

@@ -1,4 +1,4 @@
-"""The true models of the paper's twelve cases, and the effects that they imply."""
+"""The data-generating models of the paper's twelve cases, and their true treatment effects."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,8 +14,8 @@ from drsurvey.checks import check_option
 from drsurvey.exceptions import DataError
 
 OUTCOMES = ("continuous", "binary")
-# The working models that each case gets wrong. A case's position here is part of its seed.
-WRONG_MODELS = {
+# The misspecified working models of each case. A case's position here is part of its seed.
+MISSPECIFIED = {
     "1": (),
     "2": ("selection",),
     "3": ("treatment",),
@@ -35,7 +35,7 @@ N_ACTIVE = 5  # no true model uses a later covariate
 
 @dataclass(frozen=True)
 class Predictor:
-    """A true model on its link's scale: ``outer(intercept + slopes @ inner(x))``."""
+    """A data-generating model on the link scale: ``outer(intercept + slopes @ inner(x))``."""
 
     coefs: tuple[float, ...]  # the intercept, then the slopes of the first covariates
     inner: Callable[[Floats], Floats] | None = None
@@ -44,9 +44,9 @@ class Predictor:
     def __call__(self, x: Floats) -> Floats:
         used = x[:, : len(self.coefs) - 1]
         terms = self.inner(used) if self.inner else used
-        return self.finish(self.coefs[0] + terms @ np.array(self.coefs[1:]))
+        return self.transform(self.coefs[0] + terms @ np.array(self.coefs[1:]))
 
-    def finish(self, index: Floats) -> Floats:
+    def transform(self, index: Floats) -> Floats:
         return self.outer(index) if self.outer else index
 
     @property
@@ -55,13 +55,13 @@ class Predictor:
 
     @property
     def padded(self) -> Floats:
-        """The coefficients of the intercept and of all the covariates."""
+        """The intercept and the coefficients of all covariates, with zeros for the inactive."""
         return np.pad(self.coefs, (0, N_COVARIATES + 1 - len(self.coefs)))
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """One case with one kind of outcome."""
+    """The data-generating models of one case, for one type of outcome."""
 
     case: str
     outcome: str
@@ -77,7 +77,7 @@ class Scenario:
         return normal**2 / 2 if self.weighting == "joint" else normal
 
     def arm_probabilities(self, x: Floats) -> tuple[Floats, Floats]:
-        """The probabilities of being in the sample and treated, and in it and untreated."""
+        """P(selected and treated | x) and P(selected and untreated | x)."""
         if self.weighting == "conditional":
             p, e = (expit(self.models[name](x)) for name in ("selection", "treatment"))
             return p * e, p * (1 - e)
@@ -89,21 +89,21 @@ class Scenario:
         return expit(predictor) if self.outcome == "binary" else predictor
 
     def support(self, model: str) -> np.ndarray:
-        """Which columns, the intercept first, are a working model's true predictors."""
-        # Under the other weighting than the case's own, the same three covariates matter.
+        """A mask of a working model's non-null coefficients, with the intercept first."""
+        # A weighting model that the case does not define depends on the same three covariates.
         slopes = self.models.get(model, Predictor((0, 1, 1, 1))).padded[1:]
         return np.append(True, slopes != 0)
 
 
-def _conditional_models(wrong: tuple[str, ...], outcome: str) -> dict[str, Predictor]:
+def _conditional_models(misspecified: tuple[str, ...], outcome: str) -> dict[str, Predictor]:
     selection, treatment = Predictor((-2.3, 0.5, 0.5, 0.5)), Predictor((-1, -0.5, -0.5, -0.5))
-    if "selection" in wrong:
+    if "selection" in misspecified:
         selection = Predictor((0, 1, 1, 1), lambda x: 1.0 * (x > 1), lambda n: n**2 - 3.2)
-    if "treatment" in wrong:
+    if "treatment" in misspecified:
         treatment = Predictor(
             treatment.coefs, lambda x: np.column_stack([x[:, :2] ** 2, x[:, 2] > 0.5])
         )
-    inner = np.abs if "outcome" in wrong else None
+    inner = np.abs if "outcome" in misspecified else None
     base, size = (1.0, 1.0) if outcome == "continuous" else (-3.0 if inner else -1.0, 0.5)
     return {
         "selection": selection,
@@ -113,9 +113,9 @@ def _conditional_models(wrong: tuple[str, ...], outcome: str) -> dict[str, Predi
     }
 
 
-def _joint_models(wrong: tuple[str, ...], outcome: str) -> dict[str, Predictor]:
+def _joint_models(misspecified: tuple[str, ...], outcome: str) -> dict[str, Predictor]:
     treated, control = Predictor((-3.4, 1, 0.5, -0.5)), Predictor((-2, -1, -0.5, -0.5))
-    if "weighting" in wrong:
+    if "weighting" in misspecified:
         treated = Predictor((-1, 0.5, 0.5, -0.5), outer=lambda index: index**2 - 4.2)
         control = Predictor((-0.5, -0.5, -0.5, 0.5), outer=lambda index: index**2 - 4)
     coefs: tuple[tuple[float, ...], ...]
@@ -124,7 +124,7 @@ def _joint_models(wrong: tuple[str, ...], outcome: str) -> dict[str, Predictor]:
         coefs, outer = ((-0.5, 1.3, 0.3, 0, 1, 1), (-0.5, 0.3, 0, 0, 1, 1)), _log_square
     else:
         coefs, outer = ((-1.5, 0.5, 0.5, 0.5, 0.5), (-2, 0.3, 0.3, 0.5, 0.5)), np.square
-    g1, g0 = (Predictor(arm, outer=outer if "outcome" in wrong else None) for arm in coefs)
+    g1, g0 = (Predictor(arm, outer=outer if "outcome" in misspecified else None) for arm in coefs)
     return {
         "weight_treated": treated,
         "weight_control": control,
@@ -139,7 +139,7 @@ def _log_square(index: Floats) -> Floats:
 
 def read_case(case: Any) -> str:
     label = str(case).upper() if isinstance(case, (str, Integral)) else None
-    if label not in WRONG_MODELS:
+    if label not in MISSPECIFIED:
         raise DataError(f"case={case!r} is not known. Choose one of 1 to 8, or 'S1' to 'S4'.")
     return label
 
@@ -148,11 +148,15 @@ def scenario(case: Any, outcome: str) -> Scenario:
     label = read_case(case)
     check_option("outcome", outcome, OUTCOMES)
     build = _joint_models if label.startswith("S") else _conditional_models
-    return Scenario(label, outcome, build(WRONG_MODELS[label], outcome))
+    return Scenario(label, outcome, build(MISSPECIFIED[label], outcome))
 
 
 def _expected_outcome(truth: Scenario, model: Predictor) -> float:
-    """The index is a sum of independent terms, so its distribution is their convolution."""
+    """The mean potential outcome, by numerical integration over the linear index.
+
+    The index is a sum of independent terms, so its distribution is their convolution, which is
+    computed on a lattice by the fast Fourier transform.
+    """
     cdf: Callable[[Floats], Floats]
     if truth.weighting == "joint":
         mean, cdf = 0.5, lambda z: erf(np.sqrt(np.maximum(z, 0)))
@@ -171,13 +175,13 @@ def _expected_outcome(truth: Scenario, model: Predictor) -> float:
     for slope in filter(None, slopes):
         spectrum *= np.fft.rfft(cdf((nodes + step / 2) / slope) - cdf((nodes - step / 2) / slope))
     return float(
-        np.sum(np.fft.irfft(spectrum) * truth.mean_outcome(model.finish(intercept + nodes)))
+        np.sum(np.fft.irfft(spectrum) * truth.mean_outcome(model.transform(intercept + nodes)))
     )
 
 
 @cache
 def true_ate(case: str, outcome: str) -> float:
-    """The effect in the superpopulation: exact for linear means, otherwise good to 1e-5."""
+    """The superpopulation ATE: exact for linear means, and otherwise accurate to 1e-5."""
     truth = scenario(case, outcome)
     treated, control = (truth.models[f"outcome_{arm}"] for arm in ("treated", "control"))
     return float(_expected_outcome(truth, treated) - _expected_outcome(truth, control))

@@ -1,6 +1,6 @@
-"""A file of finished replications: a line of JSON for the settings, then one for each.
+"""Checkpoint files in JSON Lines: a header with the settings, then one line per replication.
 
-It is only ever appended to, so an interruption can cost no more than the line being written.
+The file is only appended to, so an interruption loses at most the line being written.
 """
 
 import json
@@ -28,18 +28,18 @@ def _parse_line(line: bytes) -> dict[str, Any]:
 
 
 class Checkpoint:
-    """Opens or starts the file. `rows` holds the replications that it had."""
+    """An existing or new checkpoint file. `rows` holds the replications found on opening it."""
 
     def __init__(self, path: Any, settings: Settings) -> None:
         if not isinstance(path, (str, os.PathLike)):
             raise DataError(f"checkpoint must be the path of a file, not {path!r}.")
         self.path = Path(path).expanduser()
         self.rows: dict[Task, Row] = {}
-        self._unwritten = b""  # what a cut last line lacks
+        self._unwritten = b""  # completes a truncated last line at the next write
         try:
             self._read(settings)
             if not self.rows:
-                # Finds out that the file cannot be written before any work is done.
+                # Fail on a file that cannot be written before any replication is computed.
                 self._write(b"")
         except OSError as error:
             raise DataError(

@@ -1,4 +1,4 @@
-"""One replication: a draw, the five estimators, and what the penalty selected."""
+"""One replication: simulate the data, compute five estimators, and score variable selection."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +12,7 @@ from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import ConvergenceError, DataError, holding_notes
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.results import DRSurveyResults
-from drsurvey.simulation.cases import OUTCOMES, WRONG_MODELS, Scenario, scenario
+from drsurvey.simulation.cases import MISSPECIFIED, OUTCOMES, Scenario, scenario
 from drsurvey.simulation.draws import Draw, draw
 
 ESTIMATORS = ("naive", "oracle", "or", "ipw", "proposed")
@@ -23,19 +23,19 @@ Task = tuple[str, int]  # a case, and the replication's number
 
 @dataclass(frozen=True)
 class Settings:
-    """All that a replication depends on, apart from its case and its number."""
+    """The settings shared by all replications of a study."""
 
     seed: int
     outcome: str
     weighting: str | None
 
     def draw(self, case: str, number: int) -> Draw:
-        key = (list(WRONG_MODELS).index(case), OUTCOMES.index(self.outcome), number)
+        key = (list(MISSPECIFIED).index(case), OUTCOMES.index(self.outcome), number)
         return draw(case, self.outcome, np.random.SeedSequence(self.seed, spawn_key=key))
 
 
 def _comparator(name: str, analysis: Analysis, truth: Scenario, proposed: Solution | None) -> float:
-    """The estimate alone, since no table uses a comparator's variance."""
+    """The point estimate of a comparison estimator. No table uses its variance."""
     problem, spec, coefs = analysis.problem, analysis.spec, None
     if name == "naive":
         estimator = comparators.within_sample(problem, spec, "or")
@@ -58,7 +58,7 @@ def _comparator(name: str, analysis: Analysis, truth: Scenario, proposed: Soluti
 
 
 def _selection_measures(results: DRSurveyResults, truth: Scenario) -> Row:
-    """As in the paper, the intercept is one of the non-null coefficients."""
+    """Sensitivity, specificity and MSE. As in the paper, the intercept counts as non-null."""
     row = {}
     for name in results.coefs:
         true, chosen = truth.support(name), results.selected[name].to_numpy()
@@ -72,12 +72,12 @@ def _selection_measures(results: DRSurveyResults, truth: Scenario) -> Row:
 
 
 def replicate(settings: Settings, task: Task) -> Row:
-    """A row of plain values. An estimator that fails has no entry, and `errors` says why."""
+    """One replication, as a JSON-serialisable row. `errors` explains any missing estimate."""
     case, number = task
     data, truth = settings.draw(case, number), scenario(case, settings.outcome)
     row: Row = {"n_sample": len(data.sample), "n_survey": len(data.survey), "n_warnings": 0}
     errors, proposed = [], None
-    with holding_notes([]):  # they are counted, not raised
+    with holding_notes([]):  # warnings are counted, not raised
         model = data.model(settings.weighting)
         try:
             results = model.fit(cv=5, progress=False)

@@ -45,7 +45,9 @@ def test_a_run_takes_from_a_checkpoint_only_what_it_asks_for(finished, tmp_path)
     assert path.read_bytes() == finished[1]
 
 
-def test_a_file_cut_anywhere_keeps_its_whole_lines_and_is_only_appended_to(finished, tmp_path):
+def test_a_file_truncated_anywhere_keeps_its_whole_lines_and_is_only_appended_to(
+    finished, tmp_path
+):
     path, content = tmp_path / "run.jsonl", finished[1]
     rows = {("1", k): json.loads(line) for k, line in enumerate(content.splitlines()[1:])}
     ends = [position for position, byte in enumerate(content) if byte == ord("\n")]
@@ -79,7 +81,7 @@ def test_a_file_from_other_settings_is_refused_and_left_alone(change, finished, 
     assert path.read_bytes() == finished[1][:-9]
 
 
-def test_a_file_whose_intervals_are_no_longer_ours_is_refused(finished, tmp_path):
+def test_a_file_whose_intervals_are_not_reproduced_is_refused(finished, tmp_path):
     header, first, *_ = finished[1].splitlines()
     row = json.loads(first)
     row["ci_upper"] += 1e-4

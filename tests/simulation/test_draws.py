@@ -6,7 +6,7 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 from drsurvey import simulation
-from drsurvey.simulation.cases import WRONG_MODELS, scenario, true_ate
+from drsurvey.simulation.cases import MISSPECIFIED, scenario, true_ate
 
 ACTIVE = ["x1", "x2", "x3", "x4", "x5"]
 
@@ -50,7 +50,7 @@ def papers_arms(case, x):
 
 
 @pytest.mark.parametrize("outcome", ["continuous", "binary"])
-@pytest.mark.parametrize("case", WRONG_MODELS)
+@pytest.mark.parametrize("case", MISSPECIFIED)
 def test_the_true_models_are_the_papers(case, outcome):
     truth, x = scenario(case, outcome), covariates(case, 3000)
     np.testing.assert_allclose(truth.arm_probabilities(x), papers_arms(case, x))
@@ -90,7 +90,7 @@ def test_the_true_effect_matches_closed_forms_and_quadrature():
 
 
 @pytest.mark.parametrize("case", ["1", "8", "S1", "S4"])
-def test_each_arm_and_the_survey_stand_for_the_population_under_their_true_weights(case):
+def test_each_arm_and_the_survey_represent_the_population_under_their_true_weights(case):
     draws = [simulation.draw(case, rng=seed) for seed in range(4)]
     sample = pd.concat([data.sample for data in draws])
     survey = pd.concat([data.survey for data in draws])
@@ -110,7 +110,7 @@ def test_each_arm_and_the_survey_stand_for_the_population_under_their_true_weigh
         assert stats.kstest(frame[["x6", "x50"]].to_numpy().ravel(), law.cdf).pvalue > 1e-4
 
 
-def test_the_survey_takes_people_of_the_sample_at_its_usual_rate():
+def test_the_survey_is_drawn_independently_of_the_sample():
     data = simulation.draw(1, rng=0)
     both = data.sample.merge(data.survey, on="x1")
     assert stats.binomtest(len(both), len(data.sample), 0.02).pvalue > 1e-4

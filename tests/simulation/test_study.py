@@ -37,7 +37,7 @@ def test_case_1_selects_the_true_terms_and_little_noise(study):
     assert noise_selected.sum() / (50 - n_true).sum() <= 0.04
 
 
-def test_case_1_is_unbiased_and_covers_where_the_naive_estimate_is_off(study):
+def test_case_1_is_unbiased_and_covers_where_the_naive_estimate_is_biased(study):
     found, coverage = study.accuracy().xs("1"), study.coverage().loc["1"]
     z = (found["bias"] / found["bias_mc_error"]).abs()
     limit = stats.t.isf(0.001, 9)
@@ -46,7 +46,7 @@ def test_case_1_is_unbiased_and_covers_where_the_naive_estimate_is_off(study):
     assert not found["n_failed"].any()
 
 
-def test_intervals_miss_when_the_outcome_and_treatment_models_are_wrong():
+def test_intervals_miss_when_the_outcome_and_treatment_models_are_misspecified():
     study = simulation.run(8, "continuous", 2)
     assert study.coverage().loc["8", "coverage"] == 0
     assert set(study.replications["errors"]) == {""}
@@ -128,7 +128,7 @@ def test_a_replication_depends_on_its_seed_case_and_number_alone():
     assert len(firsts) == 5
 
 
-def test_a_failed_fit_is_recorded_and_the_other_estimators_still_come(study, monkeypatch):
+def test_a_failed_fit_is_recorded_and_the_other_estimators_are_computed(study, monkeypatch):
     def fail(*args, **kwargs):
         raise drs.ConvergenceError("no root")
 
@@ -142,7 +142,7 @@ def test_a_failed_fit_is_recorded_and_the_other_estimators_still_come(study, mon
 
 
 @pytest.fixture
-def by_hand():
+def small_study():
     """Four replications of a case whose effect is 1: two hits, a miss and a failure."""
     rows = [
         {"proposed": value, "ci_lower": value - 0.25, "ci_upper": value + 0.25, "n_warnings": count}
@@ -153,17 +153,17 @@ def by_hand():
     return simulation.SimulationResults(rows, Settings(0, "continuous", None))
 
 
-def test_tables_count_a_failure_as_a_miss_and_leave_it_out_of_the_bias(by_hand):
-    coverage = by_hand.coverage().loc["1", ["coverage", "mc_error", "n_failed", "n_warned"]]
+def test_tables_count_a_failure_as_a_miss_and_leave_it_out_of_the_bias(small_study):
+    coverage = small_study.coverage().loc["1", ["coverage", "mc_error", "n_failed", "n_warned"]]
     assert list(coverage) == [0.5, 0.25, 1, 1]
-    found = by_hand.accuracy().xs("1")[["bias", "rmse", "n_failed"]]
+    found = small_study.accuracy().xs("1")[["bias", "rmse", "n_failed"]]
     assert list(found.loc["proposed"]) == pytest.approx([0.2, np.sqrt(0.38 / 3), 1])
     assert list(found.loc["ipw"]) == [-0.5, 0.5, 0]
 
 
 @draws
-def test_box_plots_show_the_medians_the_truth_and_the_failures(by_hand):
-    figure = by_hand.plot()
+def test_box_plots_show_the_medians_the_truth_and_the_failures(small_study):
+    figure = small_study.plot()
     pyplot.close(figure)
     [ax] = figure.axes
     labels = [label.get_text() for label in ax.get_xticklabels()]

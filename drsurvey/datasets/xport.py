@@ -1,4 +1,4 @@
-"""Finding, downloading and checking SAS transport files."""
+"""Find, download and validate SAS transport (XPORT) files."""
 
 import gzip
 import io
@@ -15,7 +15,7 @@ from drsurvey.exceptions import DataError
 _SIGNATURE = b"HEADER RECORD*******LIBRARY HEADER RECORD"
 _TABLE_NAME = slice(408, 416)
 _CARD = 80  # a transport file is padded to a multiple of this many bytes
-_TIMEOUT = 60  # seconds of silence from the server
+_TIMEOUT = 60  # seconds without a response from the server
 
 
 def cache_dir() -> Path:
@@ -41,11 +41,14 @@ def load_table(name: str, rows: int, folder: Path, url: str) -> pd.DataFrame:
                 "downloads it again."
             ) from error
 
-    content = _download(url, folder)
     try:
+        content = _download(url)
         table = _parse_member(content, name, rows)
-    except ValueError as error:
-        raise _download_error(url, folder, error) from error
+    except (OSError, ValueError) as error:
+        raise DataError(
+            f"The download of {url} failed: {error}. Try again, or fetch the file yourself and "
+            f"put it in {folder}."
+        ) from error
     try:
         _write(folder / f"{name}.xpt", content)
     except OSError as error:
@@ -82,13 +85,13 @@ def _parse_member(content: bytes, name: str, rows: int) -> pd.DataFrame:
         table = pd.read_sas(io.BytesIO(content), format="xport", encoding="latin-1")
     except Exception as error:  # the reader trusts the header, and fails in many ways
         raise ValueError("it is damaged or cut short") from error
-    # The format records no length, so a file cut at the right byte reads without complaint.
+    # The format records no length, so a file truncated between two records reads without error.
     if len(table) < rows:
         raise ValueError(f"it is cut short, with {len(table):,} of {rows:,} rows")
     return table
 
 
-def _download(url: str, folder: Path) -> bytes:
+def _download(url: str) -> bytes:
     # Imported here because they load ssl, which most users of the package never need.
     import http.client
     import urllib.error
@@ -99,22 +102,14 @@ def _download(url: str, folder: Path) -> bytes:
             return response.read()
     except urllib.error.HTTPError as error:
         error.close()
-        raise _download_error(url, folder, error) from error
-    except http.client.IncompleteRead as error:
-        raise _download_error(url, folder, "it is cut short") from error
-    except (OSError, http.client.HTTPException) as error:
-        raise _download_error(url, folder, error) from error
-
-
-def _download_error(url: str, folder: Path, cause: object) -> DataError:
-    return DataError(
-        f"The download of {url} failed: {cause}. Try again, or fetch the file yourself and "
-        f"put it in {folder}."
-    )
+        raise
+    except http.client.HTTPException as error:
+        truncated = isinstance(error, http.client.IncompleteRead)
+        raise OSError("it is cut short" if truncated else str(error)) from error
 
 
 def _write(path: Path, content: bytes) -> None:
-    """Write under another name first, so that no reader ever sees part of a file."""
+    """Write atomically, through a temporary name, so that no reader sees a partial file."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:

@@ -54,7 +54,7 @@ def test_stated_effect_is_what_many_draws_average_to(draws, matrices, outcome, k
     assert stated.format(truth) in make_example.__doc__
 
 
-def test_the_unadjusted_difference_clearly_misses(draws):
+def test_the_unadjusted_difference_is_biased(draws):
     for sample, _ in draws:
         arms = sample.groupby("severe_obesity")["sbp"]
         error = arms.mean().diff().iloc[-1] - sample.attrs["true_ate"]
@@ -82,7 +82,7 @@ def test_creatinine_predicts_the_outcome_but_not_the_treatment(draws):
     assert abs(sm.Logit(sample["severe_obesity"], exog).fit(disp=0).tvalues["creatinine"]) < 3
 
 
-def test_frames_are_complete_and_consistent():
+def test_data_sets_are_complete_and_consistent():
     sample, survey = make_example()
     assert 3700 < len(sample) < 4300 and 2700 < len(survey) < 3300
     assert sample.notna().all(axis=None) and survey.notna().all(axis=None)
