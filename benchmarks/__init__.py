@@ -1,1 +1,1 @@
-"""Scripts that measure the package. A regular package, lest an installed one of this name win."""
+"""Benchmark scripts. This is a regular package so that no installed `benchmarks` shadows it."""

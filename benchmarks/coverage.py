@@ -2,18 +2,18 @@
 
     python -m benchmarks.coverage [--data FOLDER]
 
-FOLDER holds the NHANES files, or receives them. Prints the manual's tables.
+The NHANES files are read from FOLDER, or downloaded to it. Prints the manual's tables.
 """
 
 import numpy as np
 from scipy.stats import norm
 
 import drsurvey as drs
-from benchmarks import lifelike, planted, replicate
+from benchmarks import lifelike, parametric, replicate
 
 SCENARIOS = [
     (setting, outcome)
-    for setting in (*planted.SETTINGS, *lifelike.SETTINGS)
+    for setting in (*parametric.SETTINGS, *lifelike.SETTINGS)
     for outcome in ("continuous", "binary")
 ]
 _MORE = 2.5  # times the draws, for the smallest lifelike sample, where a fit is likeliest to fail
@@ -21,7 +21,7 @@ _MORE = 2.5  # times the draws, for the smallest lifelike sample, where a fit is
 
 def populations(earlier, later):
     """The population of each setting, from the adults of 2015-2016 and 2017-2018."""
-    return dict.fromkeys(planted.SETTINGS, planted.Population(later)) | dict.fromkeys(
+    return dict.fromkeys(parametric.SETTINGS, parametric.Population(later)) | dict.fromkeys(
         lifelike.SETTINGS, lifelike.Population([earlier, later])
     )
 
@@ -41,7 +41,7 @@ def one_draw(populations, setting, outcome, rng):
     paper = results.get_robustcov_results("design").summary_frame().loc["ATE"].copy()
     paper[["ci_lower", "ci_upper"]] = norm.interval(0.95, paper["estimate"], paper["std_err"])
     found = {"default": (results.summary_frame().loc["ATE"], ate), "paper": (paper, ate)}
-    if setting == "all right":
+    if setting == "all correct":
         found["ratio"] = results.effect("ratio").iloc[0], truth[0] / truth[1]
         table = results.subgroups([population.male[part] for part in rows])
         for name, male, position in (("women", False, 0), ("men", True, 1)):
@@ -51,7 +51,7 @@ def one_draw(populations, setting, outcome, rng):
 
 
 def rmse_ratio(frame, folds, scenario):
-    """The default's RMSE over that of cv=5 where both answer, and its Monte Carlo error."""
+    """The ratio of the default's RMSE to cv=5's where both converge, and its Monte Carlo error."""
     own = frame[(frame["scenario"] == scenario) & (frame["interval"] == "default")]
     both = own.merge(folds, on=["scenario", "draw"], suffixes=("", "_folds"))
     ours, theirs = ((both[name] - both["truth"]) ** 2 for name in ("estimate", "estimate_folds"))
@@ -97,7 +97,7 @@ if __name__ == "__main__":
     parser.add_argument("--paired", type=int, default=140, help="draws also fitted with cv=5")
     arguments = parser.parse_args()
     cycles = (drs.datasets.load_nhanes(c, arguments.data) for c in ("2015-2016", "2017-2018"))
-    # By its module's name, so that worker processes can unpickle the populations.
+    # Imported by name, so that worker processes can unpickle the populations.
     from benchmarks import coverage
 
     shared = coverage.populations(*cycles)

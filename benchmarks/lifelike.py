@@ -1,8 +1,9 @@
-"""A population whose truth is a set of smooth models of NHANES, so that no working model is right.
+"""A plasmode population from smooth models of NHANES, so that every working model is misspecified.
 
-The rows are the adults of both cycles. Ridge models, with splines that the 46 terms lack, give
-each row a weight, a chance of being a frequent user of health care, a chance of severe obesity,
-and expected outcomes. As in the real example the sample ignores the weights, so its own are heavy.
+The rows are the adults of both cycles. Ridge regressions, with splines that the 46 terms lack, give
+each row a weight, probabilities of frequent use of health care and of severe obesity, and expected
+outcomes. As in the real example, the sample ignores the NHANES weights, so its own selection
+weights are heavy-tailed.
 """
 
 from itertools import combinations
@@ -81,7 +82,7 @@ class Population:
 
         obese, self.means = rows["severe_obesity"].to_numpy(float), {}
         both = np.column_stack([basis, obese[:, None] * basis])
-        # The effect's own terms are shrunk firmly, but for its intercept.
+        # The effect's own terms are shrunk strongly, except for its intercept.
         penalties = np.concatenate([penalty, [_LIGHT], np.full(len(penalty) - 1, 3 * _FIRM)])
         for outcome, name in OUTCOMES.items():
             y, binary = rows[name].to_numpy(float), outcome == "binary"
@@ -99,7 +100,7 @@ class Population:
         return rows, rng.random(size) < self.propensity[rows]
 
     def outcomes(self, outcome, rows, treated, rng, groups=None, alike=0.0):
-        """With probability `alike`, a row takes its group's luck in place of its own."""
+        """With probability `alike`, a row takes its group's error in place of its own."""
         luck = rng.random(len(rows))
         if groups is not None:
             shared = rng.random(groups.max() + 1)[groups]

@@ -2,8 +2,8 @@
 
     python -m benchmarks.outcomes [times] [rates] [missing] [speed]
 
-The sample has about 2,500 rows and the survey 1,500. Of six columns, x1 to x3 matter. A wrong
-model lacks a bend in x1 that the truth has. Prints the manual's tables.
+The sample has about 2,500 rows and the survey 1,500. Of six columns, x1 to x3 matter. A
+misspecified model omits a nonlinear term in x1. Prints the manual's tables.
 """
 
 import warnings
@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import drsurvey as drs
 from benchmarks import replicate
-from benchmarks.sample_only import bend
+from benchmarks.sample_only import nonlinearity
 from benchmarks.speed import timed, traced
 
 POPULATION, HORIZON = 40_000, 1.0
@@ -33,7 +33,7 @@ SCENARIOS = {
 
 
 def covariates(rng, n):
-    """Normal but for their far tails, so that everyone has a fair chance of being followed."""
+    """Normal covariates without their far tails, so that positivity of censoring holds."""
     return np.clip(rng.standard_normal((n, len(NAMES))), -2.5, 2.5)
 
 
@@ -45,19 +45,19 @@ def frames(x, rng, **columns):
 
 def sample_and_arms(wrong, rng):
     x = covariates(rng, POPULATION)
-    bent = 0.4 * bend(x[:, 0]) * (wrong == "weighting")
+    bent = 0.4 * nonlinearity(x[:, 0]) * (wrong == "weighting")
     inside = rng.random(POPULATION) < expit(-2.85 + x[:, :2] @ [0.4, 0.3] + bent)
     x, bent = x[inside], bent[inside]
     return x, rng.random(len(x)) < expit(-0.2 + x[:, :3] @ [0.2, -0.3, 0.3] - bent)
 
 
 def event_hazard(x, t, wrong):
-    bent = 0.6 * bend(x[:, 0]) * (wrong == "event")
+    bent = 0.6 * nonlinearity(x[:, 0]) * (wrong == "event")
     return np.exp(-0.7 + x[:, :3] @ [0.5, 0.4, 0.3] + t * (-0.5 + 0.2 * x[:, 0]) + bent)
 
 
 def rate(x, t, wrong):
-    bent = 0.4 * bend(x[:, 0]) * (wrong == "rate")
+    bent = 0.4 * nonlinearity(x[:, 0]) * (wrong == "rate")
     return np.exp(-0.3 + x[:, :3] @ [0.3, 0.3, 0.2] + t * (0.4 + 0.1 * x[:, 0]) + bent)
 
 
@@ -85,7 +85,7 @@ def draw_times(wrong, rng):
     """A third are censored before the horizon, those at high risk and the treated sooner."""
     x, t = sample_and_arms(wrong, rng)
     event = rng.exponential(size=len(x)) / event_hazard(x, t, wrong)
-    bent = 0.5 * bend(x[:, 0]) * (wrong == "censoring")
+    bent = 0.5 * nonlinearity(x[:, 0]) * (wrong == "censoring")
     hazard = np.exp(-0.9 + x[:, :2] @ [0.3, 0.3] + 0.4 * t + bent)
     censoring = rng.exponential(size=len(x)) / hazard
     sample, design = frames(
@@ -103,7 +103,7 @@ def draw_times(wrong, rng):
 def draw_rates(wrong, rng):
     """Follow-up depends on the covariates and the arm, and people differ in their rates."""
     x = covariates(rng, POPULATION)
-    bent = 0.4 * bend(x[:, 0]) * (wrong == "weighting")
+    bent = 0.4 * nonlinearity(x[:, 0]) * (wrong == "weighting")
     chances = np.exp([-3.7 + x[:, :3] @ [0.4, 0.1, 0.2] + bent, -3.5 + x[:, :3] @ [0.2, 0.3, 0]])
     u = rng.random(POPULATION)
     inside = u < chances.sum(axis=0)
@@ -117,11 +117,11 @@ def draw_rates(wrong, rng):
 
 
 def draw_missing(wrong, rng):
-    """The treated lose more outcomes, by a confounder z that the survey lacks. The effect is 1."""
+    """Outcomes are missing more among the treated, by a sample-only confounder z. The ATE is 1."""
     x = sample_and_arms("none", rng)[0]
     n, z = len(x), rng.standard_normal(len(x))
-    bent = bend(z)
-    # Being in an arm and observed is logistic, unless the weighting models are wrong.
+    bent = nonlinearity(z)
+    # Being in an arm and observed is logistic, unless the weighting models are misspecified.
     treated = expit(-1.0 + 0.3 * x[:, 1] - 0.5 * z + 0.3 * bent * (wrong == "weighting"))
     control = expit(-0.7 - 0.2 * x[:, 1] + 0.2 * z)
     u = rng.random(n)
@@ -182,7 +182,7 @@ def print_coverage(kind, frame, draws):
                 + [f"{m.coverage:.1%}", f"{m.failed:.0f}"]
             )
     replicate.print_table(
-        ["estimate", "wrong", "bias", "SD", "mean SE", "coverage", "failed"], rows
+        ["estimate", "misspecified", "bias", "SD", "mean SE", "coverage", "failed"], rows
     )
 
 

@@ -69,21 +69,21 @@ def _introduction(options: argparse.Namespace) -> Iterator[str]:
     yield "<!-- Written by benchmarks/paper.py. Edit that, not this page. -->"
     yield "# The paper, reproduced"
     yield paragraph(
-        f"""This page sets the simulation study and the application of Du, Shi, Zeng and Mukherjee
-        beside our own figures. Each case has {options.reps:,} replications here, and 500 there. One
+        f"""This page compares our results with the simulation study and the application of Du, Shi,
+        Zeng and Mukherjee. Each case has {options.reps:,} replications here, and 500 there. One
         command writes the page, and resumes where it was interrupted:"""
     )
     flags = f"--reps {options.reps}" + " --cross-weighting" * options.cross_weighting
     yield f"```console\n$ python benchmarks/paper.py --data FOLDER {flags}\n```"
     yield paragraph(
-        f"""`FOLDER` holds the NHANES files, or receives them. This run used drsurvey
+        f"""The NHANES files are read from `FOLDER`, or downloaded to it. This run used drsurvey
         {drs.__version__} on {platform.system()} ({platform.machine()}, {os.cpu_count()} cores); the
-        numbers do not depend on `--n-jobs`. A replication draws 50,000 people with 50 covariates,
-        a survey of about 1,000 of them, and a sample of several thousand. Every working model is
-        linear, which some cases make wrong. Cases 1 to 8 use conditional weighting, and S1 to S4
-        joint weighting. `drs.simulation.run` runs any part of the study, and describes its five
-        estimators. The study tunes on the paper's folds, `cv=5`; the real example uses the
-        default."""
+        numbers do not depend on `--n-jobs`. A replication draws 50,000 people with 50 covariates, a
+        survey of about 1,000 of them, and a sample of several thousand. Every working model is
+        linear, and so is misspecified in some cases. Cases 1 to 8 use conditional weighting, and S1
+        to S4 joint weighting. `drs.simulation.run` runs any part of the study, and describes its
+        five estimators. The study uses the paper's cross-validation, `cv=5`; the real example uses
+        the default."""
     )
 
 
@@ -101,7 +101,7 @@ def _page(options: argparse.Namespace, runs: dict, application: list[str]) -> It
         for name in ("joint", "conditional"):
             cases = RUNS[name][0]
             yield f"## {name.capitalize()} weighting in Cases {cases[0]} to {cases[-1]}"
-            yield "The weighting models are then wrong in every case."
+            yield "The weighting models are then misspecified in every case."
             yield from paper_study.accuracy(*runs[name], crossed=True)
     else:
         yield "## The other weighting"

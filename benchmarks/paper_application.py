@@ -129,8 +129,8 @@ def _means(sample: pd.DataFrame, survey: pd.DataFrame) -> Iterator[str]:
         complete covariates; standard errors are in brackets. The survey happens to hold both
         outcomes, which the estimate does not use. A gap of several standard errors from the
         survey's own figure means that the covariates do not explain who is in the sample, or that
-        the two cycles differ. A diagnosis of hypertension, for one, is itself a cause of
-        visits."""
+        the two cycles differ. A diagnosis of hypertension, for example, is itself a cause of
+        health-care visits."""
     )
     yield table(["outcome", *found.index, "gap"], rows)
 

@@ -66,8 +66,10 @@ def targets(studies: Studies) -> Iterator[str]:
         ratio = rmse["1", "proposed"] / rmse["1", "oracle"]
         target = f"{1 - RMSE_MARGIN:.2f} to {1 + RMSE_MARGIN:.2f}"
         verdict = _verdict(abs(ratio - 1) <= RMSE_MARGIN)
-        rows.append((f"RMSE over the oracle's, Case 1, {kind}", target, f"{ratio:.3f}", verdict))
-    yield "## Targets"
+        rows.append(
+            (f"RMSE relative to the oracle's, Case 1, {kind}", target, f"{ratio:.3f}", verdict)
+        )
+    yield "## Acceptance criteria"
     yield table(["measure", "target", "found", "verdict"], rows, 4)
     theirs = np.mean([published.COVERAGE[kind][case] for kind, case in cells.index])
     yield paragraph(
@@ -78,7 +80,7 @@ def targets(studies: Studies) -> Iterator[str]:
 
 def coverage(studies: Studies) -> Iterator[str]:
     tables = {kind: study.coverage() for kind, study in studies.items()}
-    header, rows = ["case", "wrong models"], [[case, _wrong(case)] for case in published.CASES]
+    header, rows = ["case", "misspecified"], [[case, _wrong(case)] for case in published.CASES]
     for kind, found in tables.items():
         header += [kind, "paper"]
         for row in rows:
@@ -89,14 +91,14 @@ def coverage(studies: Studies) -> Iterator[str]:
     holding = failing[failing >= EACH[0]]
     yield "## Coverage of 95% intervals"
     yield paragraph(
-        f"""Margins are two Monte Carlo standard errors. A failed fit counts as a miss: of
+        f"""Margins are two Monte Carlo standard errors. A failed fit counts as not covering: of
         {everything["reps"].sum():,} fits, {everything["n_failed"].sum():,} failed and
         {everything["n_warned"].sum():,} gave a warning."""
     )
     yield table(header, rows, 2)
     yield paragraph(
-        f"""In Cases 6 to 8 and S4 the outcome models and the weights are both wrong, which double
-        robustness does not survive. Coverage is below {EACH[0]:.0%} in
+        f"""In Cases 6 to 8 and S4 both the outcome models and the weighting models are
+        misspecified, so double robustness gives no protection. Coverage is below {EACH[0]:.0%} in
         {len(failing) - len(holding)} of those {len(failing)} cells. """
         + (f"It is not in {_named(holding)}." if len(holding) else "")
     )
@@ -130,7 +132,7 @@ def accuracy(studies: Studies, figures: Mapping[str, str], crossed: bool = False
 
 
 def selection(studies: Studies) -> Iterator[str]:
-    yield "## Selection of terms"
+    yield "## Variable selection"
     yield paragraph(
         """Each cell has sensitivity / specificity, with the paper's in brackets. As there, the
         intercept is one of the true terms. In S1 to S4 the first two models are the weights of the
@@ -176,12 +178,12 @@ def differences(studies: Studies) -> Iterator[str]:
         that its selection depends on which arm is called treated. We first combine each pair so
         that it does not. Unpenalised roots are the same; selected terms and MSE need not be.
         `solver="lqa"` is the paper's algorithm.""",
-        """**The tuning.** Our cross-validation takes most of a fold's own noise out of the
+        """**The tuning.** Our cross-validation removes most of a fold's own noise from the
         weighting models' loss; see [the method](method.md). We therefore select a few more
         weighting terms than the paper's loss would.""",
         """**The draws.** Our survey and sample are independent, and can share a person. The paper
-        takes the sample from those whom the survey left, so that its selection probability is 0.98
-        times a logistic curve, and the linear working model is slightly wrong.""",
+        takes the sample from people not in the survey, so that its selection probability is 0.98
+        times a logistic curve, and the linear working model is slightly misspecified.""",
         """**The nonlinear selection model** (Cases 2, 4, 6 and 8) is printed with the second
         covariate twice. We read the repeat as the third.""",
         f"""**Cases S1 to S4.** Where the two arms' probabilities add to more than 1, which happens
@@ -192,6 +194,6 @@ def differences(studies: Studies) -> Iterator[str]:
         that of the 50,000 people drawn.""",
     )
     yield paragraph(
-        """How far a case with wrong models falls short depends on its bias, and so on such
-        details. Agreement should be expected only where the intervals are meant to cover."""
+        """When both sets of models are misspecified, coverage depends on the bias, and hence on
+        such details. Agreement should be expected only where the intervals are meant to cover."""
     )

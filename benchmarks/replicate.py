@@ -1,4 +1,4 @@
-"""What the coverage benchmarks share: options, seeded draws in parallel, and a table's cells."""
+"""Shared by the coverage benchmarks: options, seeded parallel replications, and tables."""
 
 import argparse
 import json
@@ -42,7 +42,7 @@ def _draw(job, task):
 
 
 def _resume(path, job):
-    """The stored draws. One is made again, lest a table mix two versions of the estimator."""
+    """Read the stored draws, and recompute one to check that this version reproduces it."""
     lines = path.read_text().splitlines() if path.exists() else []
     done = {tuple(task): rows for task, rows in map(json.loads, lines)}
     task = next((task for task, rows in done.items() if rows), None)
@@ -74,7 +74,7 @@ def run(name, one_draw, shared, scenarios, arguments, draws=None):
 
 
 def measures(frame, scenario, interval, draws):
-    """A draw whose fit failed has no row, and counts as a miss."""
+    """A draw whose fit failed has no row, and counts as not covering."""
     rows = frame[(frame["scenario"] == scenario) & (frame["interval"] == interval)]
     error = rows["estimate"] - rows["truth"]
     return pd.Series(

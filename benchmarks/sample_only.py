@@ -13,29 +13,31 @@ from scipy.special import expit
 import drsurvey as drs
 from benchmarks import replicate
 
-# One model of each pair is wrong: (treatment, outcome) and (selection, projection).
+# One model of each pair is misspecified: (treatment, outcome) and (selection, projection).
 SCENARIOS = [(), ("outcome", "projection"), ("treatment", "selection")]
 POPULATION = 60_000
 
 
-def bend(x):
-    """Uncorrelated with a standard normal x, and of mean zero."""
+def nonlinearity(x):
+    """A nonlinear term of mean zero, uncorrelated with a standard normal x."""
     return 1.5 * (np.abs(x) - np.sqrt(2 / np.pi))
 
 
 def draw(wrong, rng):
     x = rng.standard_normal((POPULATION, 3))
-    selection = -2.8 + x @ [0.4, 0.3, 0] + 0.4 * bend(x[:, 0]) * ("selection" in wrong)
+    selection = -2.8 + x @ [0.4, 0.3, 0] + 0.4 * nonlinearity(x[:, 0]) * ("selection" in wrong)
     x = x[rng.random(POPULATION) < expit(selection)]
     n = len(x)
-    # z's noise is apart from x, so a bend in the noise leaves E[Y | x] linear, and a bend in
-    # E[z | x] leaves E[Y | x, z] linear. The two models can thus be wrong one at a time.
+    # z's noise is independent of x, so a nonlinearity in the noise leaves E[Y | x] linear, and one
+    # in E[z | x] leaves E[Y | x, z] linear. The two models can thus be misspecified one at a time.
     noise = rng.standard_normal(n)
-    z = 0.5 * x[:, 0] + noise + 0.6 * bend(x[:, 0]) * ("projection" in wrong)
-    treatment = -0.5 + x @ [0, -0.3, 0.3] + 0.5 * z + 0.4 * bend(noise) * ("treatment" in wrong)
+    z = 0.5 * x[:, 0] + noise + 0.6 * nonlinearity(x[:, 0]) * ("projection" in wrong)
+    treatment = (
+        -0.5 + x @ [0, -0.3, 0.3] + 0.5 * z + 0.4 * nonlinearity(noise) * ("treatment" in wrong)
+    )
     t = rng.random(n) < expit(treatment)
     y = x.sum(axis=1) + z + t * (1 + 0.5 * x[:, 0] + 0.5 * z) + rng.standard_normal(n)
-    y += 0.6 * bend(noise) * ("outcome" in wrong)
+    y += 0.6 * nonlinearity(noise) * ("outcome" in wrong)
     shared = np.column_stack([x, rng.standard_normal((n, 5))])
     own = np.column_stack([z, rng.standard_normal((n, 2))])
     survey = rng.standard_normal((rng.binomial(POPULATION, 1 / 40), 8))
@@ -65,5 +67,5 @@ if __name__ == "__main__":
             [", ".join(wrong) or "none", f"{old.bias:+.3f}", f"{old.coverage:.1%}"]
             + [f"{new.bias:+.3f}", f"{new.sd:.3f}", f"{new.coverage:.1%}", f"{new.failed:.0f}"]
         )
-    header = ["wrong models", "dropped: bias", "coverage", "`sample_only`: bias", "SD", "coverage"]
+    header = ["misspecified", "dropped: bias", "coverage", "`sample_only`: bias", "SD", "coverage"]
     replicate.print_table([*header, "failed"], rows)

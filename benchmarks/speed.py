@@ -34,7 +34,7 @@ def timed(work, case):
 
 
 def traced(work, case):
-    """The time, and the most that NumPy and Python allocate at once beyond what exists already."""
+    """The time, and the peak of additional memory allocated by NumPy and Python."""
     tracemalloc.start()
     found = timed(work, case), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

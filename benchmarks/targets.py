@@ -1,9 +1,9 @@
-"""Coverage with three arms, and for each target other than a survey, with either side wrong.
+"""Coverage with three arms and for the other targets, with either set of models misspecified.
 
     python -m benchmarks.targets --draws 600
 
-Of five normal columns, x1 to x3 matter. A wrong model lacks a bend in x1. Every fit is the
-default one. Prints the manual's table.
+Of five normal columns, x1 to x3 matter. A misspecified model omits a nonlinear term in x1.
+Every fit is the default one. Prints the manual's table.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import drsurvey as drs
 from benchmarks import replicate
-from benchmarks.sample_only import bend
+from benchmarks.sample_only import nonlinearity
 
 NAMES = [f"x{j}" for j in range(1, 6)]
 FORMULA = "y ~ " + " + ".join(NAMES)
@@ -23,8 +23,12 @@ SIDES = ("outcome", "weighting")
 def people(n, wrong, rng):
     """Covariates, the untreated outcome `y`, and each person's `effect`."""
     x = rng.standard_normal((n, len(NAMES)))
-    y = x[:, :3].sum(axis=1) + rng.standard_normal(n) + 0.6 * bend(x[:, 0]) * (wrong == "outcome")
-    missed = 0.4 * bend(x[:, 0]) * (wrong == "weighting")
+    y = (
+        x[:, :3].sum(axis=1)
+        + rng.standard_normal(n)
+        + 0.6 * nonlinearity(x[:, 0]) * (wrong == "outcome")
+    )
+    missed = 0.4 * nonlinearity(x[:, 0]) * (wrong == "weighting")
     return pd.DataFrame(x, columns=NAMES).assign(y=y, effect=1 + 0.5 * x[:, 0], missed=missed)
 
 
@@ -43,7 +47,7 @@ def fit(sample, survey, treatment="t", **options):
 
 
 def three_arms(wrong, rng):
-    """Each arm draws on the population by a logit model of its own."""
+    """Selection into each arm follows its own logit model."""
     everyone = people(20 * ROWS, wrong, rng)
     slopes = np.array([[0.4, 0.3, 0], [0, -0.3, 0.3], [0.3, 0, -0.3]])
     missed = np.outer(everyone["missed"], [1, -1, 0.5])
@@ -81,7 +85,7 @@ def margins(wrong, rng):
 
 
 def sample_itself(wrong, rng):
-    """The truth is the effect among people like the sample's."""
+    """The truth is the effect in the superpopulation that the sample comes from."""
     return {"effect": (fit(treated(people(ROWS, wrong, rng), rng), None).loc["ATE"], 1.0)}
 
 
@@ -124,6 +128,8 @@ if __name__ == "__main__":
                 cells, failed = [*cells, f"{found.se / found.sd:.2f}"], failed + found.failed
             rows.append([*cells, f"{failed:.0f}"])
     header = [
-        cell for side in SIDES for cell in (f"{side} wrong: coverage", "bias / SD", "SE / SD")
+        cell
+        for side in SIDES
+        for cell in (f"{side} misspecified: coverage", "bias / SD", "SE / SD")
     ]
     replicate.print_table(["target", "estimate", *header, "failed"], rows)

@@ -1,1 +1,1 @@
-"""Worked examples. A regular package, lest an installed one of this name win."""
+"""Worked examples. This is a regular package so that no installed `examples` shadows it."""

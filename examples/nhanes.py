@@ -48,9 +48,9 @@ def load(folder: str | Path | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
 def prepare(
     sample: pd.DataFrame, survey: pd.DataFrame, covariates: Sequence[str] = COVARIATES
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Log the skewed covariates, and standardise the continuous ones on both frames pooled.
+    """Log the skewed covariates, and standardise the continuous ones on both data sets pooled.
 
-    The fit has no need of the scaling. The centring decides what a main effect means beside its
+    The fit does not need the scaling. The centring determines what a main effect means beside its
     interactions, and so what the penalty selects.
     """
     frames = [f.assign(**{name: np.log(f[name]) for name in SKEWED}) for f in (sample, survey)]
@@ -78,7 +78,7 @@ def model(
     treatment: str | None = TREATMENT,
     **options: Any,
 ) -> drs.DRSurveyModel:
-    """The model of one outcome, on frames from `prepare`."""
+    """The model of one outcome, on data from `prepare`."""
     return drs.DRSurveyModel.from_formula(
         formula(outcome),
         sample,

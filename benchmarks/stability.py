@@ -1,8 +1,8 @@
-"""What chance does to the default fit and to cv=5, and how well each selects terms.
+"""Stability of the default fit and of cv=5 under perturbation, and their variable selection.
 
-    python -m benchmarks.steadiness [--data FOLDER]
+    python -m benchmarks.stability [--data FOLDER]
 
-FOLDER holds the NHANES files, or receives them. Prints the manual's tables.
+The NHANES files are read from FOLDER, or downloaded to it. Prints the manual's tables.
 """
 
 import time
@@ -55,7 +55,7 @@ def shuffled(frames, outcome, size, rng):
 
 
 def thinned(frames, outcome, size, rng):
-    """Without a random 1% of the sample."""
+    """Leave out a random 1% of the sample."""
     sample = _rows(frames[0], outcome, size)
     sample = sample.drop(sample.sample(frac=0.01, random_state=rng).index)
     return _real_fits(sample, frames[1], outcome, nhanes.COVARIATES, 0)
@@ -108,9 +108,9 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", drs.DRSurveyWarning)
     frames = nhanes.prepare(*nhanes.load(arguments.data))
-    from benchmarks import steadiness
+    from benchmarks import stability
 
-    orders = replicate.run("shuffled", steadiness.shuffled, frames, REAL, arguments, 10)
-    thinnings = replicate.run("thinned", steadiness.thinned, frames, REAL, arguments)
+    orders = replicate.run("shuffled", stability.shuffled, frames, REAL, arguments, 10)
+    thinnings = replicate.run("thinned", stability.thinned, frames, REAL, arguments)
     report_real(orders, thinnings)
-    report_selection(replicate.run("selection", steadiness.selection, None, CASES, arguments))
+    report_selection(replicate.run("selection", stability.selection, None, CASES, arguments))

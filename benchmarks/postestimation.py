@@ -1,10 +1,10 @@
 """The size of the placebo and subgroup tests, and the coverage of projections and their bands.
 
-    python -m benchmarks.questions --draws 500
+    python -m benchmarks.postestimation --draws 500
 
 The sample has about 2,000 rows. The survey has 1,500, with unequal weights, in 30 strata of two
 PSUs. The effect is quadratic in x1, linear in x2, and the same in the three levels of `group`. A
-wrong model lacks a bend in x2. Prints the manual's table.
+misspecified model omits a nonlinear term in x2. Prints the manual's table.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.special import expit, ndtr
 
 import drsurvey as drs
 from benchmarks import replicate
-from benchmarks.sample_only import bend
+from benchmarks.sample_only import nonlinearity
 
 SCENARIOS = ["none", "outcome", "weighting"]
 POPULATION, SURVEY = 60_000, 1500
@@ -23,16 +23,18 @@ GRID = pd.DataFrame({"x1": np.linspace(-1.9, 1.9, 39)})
 
 
 def curve(x1):
-    """The mean effect at x1, which is uniform from -2 to 2."""
+    """The CATE at x1, which is uniform from -2 to 2."""
     return 1 + 0.5 * x1 + 0.3 * (x1**2 - 4 / 3)
 
 
 def people(score, x2, wrong, rng):
-    """`score` is standard normal, and decides x1."""
+    """`score` is standard normal, and determines x1."""
     n = len(score)
     frame = pd.DataFrame(rng.standard_normal((n, 2)), columns=["x3", "x4"])
     frame = frame.assign(x1=4 * ndtr(score) - 2, x2=x2, group=rng.choice(list("abc"), n))
-    signal = 0.4 * (frame["x1"] + frame["x2"]) + 0.5 * bend(frame["x2"]) * (wrong == "outcome")
+    signal = 0.4 * (frame["x1"] + frame["x2"]) + 0.5 * nonlinearity(frame["x2"]) * (
+        wrong == "outcome"
+    )
     return frame.assign(
         measure=signal + rng.standard_normal(n), flag=1 * (rng.random(n) < expit(signal - 1))
     )
@@ -40,13 +42,13 @@ def people(score, x2, wrong, rng):
 
 def draw(wrong, rng):
     x1, x2 = rng.standard_normal((2, POPULATION))
-    kink = 0.4 * bend(x2) * (wrong == "weighting")
+    kink = 0.4 * nonlinearity(x2) * (wrong == "weighting")
     chosen = rng.random(POPULATION) < expit(-3.5 + 0.3 * (4 * ndtr(x1) - 2) + 0.3 * x2 + kink)
     sample = people(x1[chosen], x2[chosen], wrong, rng)
     x1, x2, x3 = sample[["x1", "x2", "x3"]].to_numpy().T
     t = rng.random(len(x1)) < expit(-0.3 - 0.3 * x2 + 0.3 * x3 + kink[chosen])
     y = x1 + x2 + x3 + 0.5 * (sample["group"] == "a") + t * (curve(x1) + 0.3 * x2)
-    y += 0.6 * bend(x2) * (1 + t) * (wrong == "outcome") + 1.5 * rng.standard_normal(len(t))
+    y += 0.6 * nonlinearity(x2) * (1 + t) * (wrong == "outcome") + 1.5 * rng.standard_normal(len(t))
     psu = np.arange(SURVEY) % 60
     score = 0.2 * rng.standard_normal(60)[psu] + np.sqrt(0.96) * rng.standard_normal(SURVEY)
     survey = people(score, rng.standard_normal(SURVEY), wrong, rng)
@@ -74,19 +76,21 @@ def one_draw(_, wrong, rng):
         "continuous placebo rejects": rejects["measure"],
         "binary placebo rejects": rejects["flag"],
     }
-    # A resumed run knows its own numbers by ci_lower.
+    # A resumed run checks its checkpoint by ci_lower.
     mark = {"ci_lower": line["ci_lower"].iloc[0]}
     return {name: ({"share": float(share), **mark}, 0.0) for name, share in shares.items()}
 
 
 if __name__ == "__main__":
     arguments = replicate.parser(__doc__).parse_args()
-    from benchmarks import questions
+    from benchmarks import postestimation
 
     scenarios = [(wrong,) for wrong in SCENARIOS]
-    frame = replicate.run("questions", questions.one_draw, None, scenarios, arguments)
+    frame = replicate.run("postestimation", postestimation.one_draw, None, scenarios, arguments)
     shares = frame.groupby(["interval", "scenario"], sort=False)["share"].mean().unstack()
     names = frame["interval"].unique()
     rows = [[name, *(f"{share:.1%}" for share in shares.loc[name])] for name in names]
     failed = arguments.draws - frame.groupby("scenario")["draw"].nunique()
-    replicate.print_table(["wrong models", *SCENARIOS], [*rows, ["failed fits", *map(str, failed)]])
+    replicate.print_table(
+        ["misspecified models", *SCENARIOS], [*rows, ["failed fits", *map(str, failed)]]
+    )

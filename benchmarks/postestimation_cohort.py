@@ -1,6 +1,6 @@
 """The coverage of subgroups and projections for a censored risk and for a rate.
 
-    python -m benchmarks.cohort_questions --draws 400
+    python -m benchmarks.postestimation_cohort --draws 400
 
 The data are those of make_cohort(). Prints the manual's table.
 """
@@ -43,10 +43,12 @@ def one_draw(_, outcome, rng):
 
 if __name__ == "__main__":
     arguments = replicate.parser(__doc__).parse_args()
-    from benchmarks import cohort_questions
+    from benchmarks import postestimation_cohort
 
     scenarios, draws = [(outcome,) for outcome in OUTCOMES], arguments.draws
-    frame = replicate.run("cohort_questions", cohort_questions.one_draw, None, scenarios, arguments)
+    frame = replicate.run(
+        "postestimation_cohort", postestimation_cohort.one_draw, None, scenarios, arguments
+    )
     rows = [
         [outcome, *(f"{replicate.measures(frame, k, row, draws).coverage:.1%}" for row in ROWS)]
         for k, outcome in enumerate(OUTCOMES)

@@ -1,4 +1,4 @@
-"""NHANES's real covariates with planted models, of which one set is right.
+"""A plasmode population: NHANES covariates with parametric models, at least one set correct.
 
 The adults of 2017-2018, in proportion to their weights, are the population.
 """
@@ -10,7 +10,13 @@ from scipy.special import expit
 import drsurvey as drs
 from benchmarks.lifelike import MAIN, terms
 
-SETTINGS = ("all right", "outcome wrong", "weighting wrong", "clustered survey", "sample of 500")
+SETTINGS = (
+    "all correct",
+    "outcome misspecified",
+    "weighting misspecified",
+    "clustered survey",
+    "sample of 500",
+)
 # Coefficients per standard deviation. Every one of the 46 terms has a weak one besides.
 STRONG = {
     "selection": {"age": 0.5, "diabetes": 0.3, "cancer": 0.2, "white": 0.2},
@@ -27,8 +33,8 @@ class Population:
         self.weight = self.rows["weight"].to_numpy()
         x = terms(self.rows)
         self.x, self.male = x.to_numpy(), x["sex"].to_numpy() == 1
-        # What no working model can represent.
-        self.bend = (0.3 * (x["age"] ** 2 - 1) + 0.4 * (x["hdl"].abs() - 0.8)).to_numpy()
+        # The nonlinear terms, which the working models omit.
+        self.nonlinearity = (0.3 * (x["age"] ** 2 - 1) + 0.4 * (x["hdl"].abs() - 0.8)).to_numpy()
 
         rng = np.random.default_rng(0)
         # Half of the weak effects' variance is common to all models, so that they confound.
@@ -41,8 +47,8 @@ class Population:
 
     def means(self, outcome, wrong):
         """Everyone's expected outcome under treatment and under control."""
-        control = self.predictor["outcome"] + wrong * self.bend
-        treated = control + 0.4 + self.predictor["effect"] + 0.5 * wrong * self.bend
+        control = self.predictor["outcome"] + wrong * self.nonlinearity
+        treated = control + 0.4 + self.predictor["effect"] + 0.5 * wrong * self.nonlinearity
         means = np.array([treated, control])
         return expit(means - 0.7) if outcome == "binary" else means + 5
 
@@ -67,13 +73,13 @@ class Population:
 
     def draw(self, setting, outcome, rng):
         """The model, everyone's expected outcomes, and the rows of the sample and the survey."""
-        bend = 0.7 * self.bend * (setting == "weighting wrong")
+        nonlinearity = 0.7 * self.nonlinearity * (setting == "weighting misspecified")
         # One in 40,000 is selected, so the logistic model is exponential to five digits.
-        chance = self.weight * np.exp(self.predictor["selection"] + bend)
+        chance = self.weight * np.exp(self.predictor["selection"] + nonlinearity)
         size = rng.poisson(500 if setting == "sample of 500" else 6000)
         rows = rng.choice(len(chance), size, p=chance / chance.sum())
-        treated = rng.random(size) < expit(self.predictor["treatment"] - 1.1 - bend)[rows]
-        means = self.means(outcome, wrong=setting == "outcome wrong")
+        treated = rng.random(size) < expit(self.predictor["treatment"] - 1.1 - nonlinearity)[rows]
+        means = self.means(outcome, wrong=setting == "outcome misspecified")
         expected = np.where(treated, *means[:, rows])
         binary = outcome == "binary"
         y = rng.random(size) < expected if binary else expected + rng.standard_normal(size)

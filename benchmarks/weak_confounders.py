@@ -1,8 +1,8 @@
-"""Many modest confounders, each too weak to be selected for sure, whose biases all add up.
+"""Many confounders, each too weak to be selected reliably, whose biases have the same sign.
 
-    python -m benchmarks.modest
+    python -m benchmarks.weak_confounders
 
-Every model is right and the effect is 0. Prints the manual's table.
+Every model is correct and the effect is 0. Prints the manual's table.
 """
 
 import numpy as np
@@ -44,9 +44,12 @@ def one_draw(_, *scenario):
 
 if __name__ == "__main__":
     arguments = replicate.parser(__doc__, draws=300).parse_args()
-    from benchmarks import modest
+    from benchmarks import weak_confounders
 
-    frame, rows = replicate.run("modest", modest.one_draw, None, SCENARIOS, arguments), []
+    frame, rows = (
+        replicate.run("weak_confounders", weak_confounders.one_draw, None, SCENARIOS, arguments),
+        [],
+    )
     for k, (n, columns, confounders, *_, family) in enumerate(SCENARIOS):
         found = [replicate.measures(frame, k, name, arguments.draws) for name in FITS]
         cells = [f"{m.coverage:.1%}, {np.hypot(m.bias, m.sd):.3f}" for m in found]
