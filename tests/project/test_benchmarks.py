@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import coverage, lifelike, outcomes, planted, replicate, sample_only
+from benchmarks import coverage, lifelike, outcomes, parametric, replicate, sample_only
 
 pytestmark = pytest.mark.filterwarnings("ignore::drsurvey.DRSurveyWarning")
 
@@ -15,10 +15,10 @@ def assert_near_the_truth(intervals):
 
 
 @pytest.mark.parametrize(
-    "scenario", [("all right", "binary"), ("clustered survey", "continuous")], ids=str
+    "scenario", [("all correct", "binary"), ("clustered survey", "continuous")], ids=str
 )
 def test_a_draw_from_nhanes_is_estimated_near_its_truth(nhanes, scenario):
-    population = planted.Population(nhanes[1])
+    population = parametric.Population(nhanes[1])
     assert population.x.shape[1] == 46
     assert_near_the_truth(
         coverage.one_draw({scenario[0]: population}, *scenario, np.random.default_rng(0))

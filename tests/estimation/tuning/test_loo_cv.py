@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import drsurvey as drs
-from benchmarks import modest
+from benchmarks import weak_confounders
 from drsurvey.estimation import fitting
 from drsurvey.estimation.solving.alternation import solve_stages
 from drsurvey.estimation.tuning import loo_cv
@@ -154,9 +154,9 @@ def test_compare_says_how_far_unnormalised_weights_move_an_estimate():
     assert not far[far["penalized"]]["note"].str.contains("Erratic").any()
 
 
-@pytest.mark.parametrize("scenario", modest.SCENARIOS[:2], ids=str)
+@pytest.mark.parametrize("scenario", weak_confounders.SCENARIOS[:2], ids=str)
 def test_modest_confounders_do_not_add_up_to_a_bias(scenario):
-    models = [modest.draw(*scenario, np.random.default_rng(seed)) for seed in range(12)]
+    models = [weak_confounders.draw(*scenario, np.random.default_rng(seed)) for seed in range(12)]
     pairs = [(model.fit(), model.fit(None)) for model in models]
     # The loss alone would leave a gap of over one standard error.
     gaps = [(tuned.params["ATE"] - full.params["ATE"]) / full.bse["ATE"] for tuned, full in pairs]
@@ -167,7 +167,10 @@ def test_modest_confounders_do_not_add_up_to_a_bias(scenario):
 def test_the_test_of_bias_lets_no_flood_of_noise_in(monkeypatch):
     for name in ("_BIAS_OF_MEANS", "_BIAS_OF_EFFECTS", "_SLIGHT"):
         monkeypatch.setattr(loo_cv, name, 1e-6)
-    model, counts = modest.draw(1500, 90, 4, 0.2, 0.5, "gaussian", np.random.default_rng(0)), []
+    model, counts = (
+        weak_confounders.draw(1500, 90, 4, 0.2, 0.5, "gaussian", np.random.default_rng(0)),
+        [],
+    )
     for most in (5, 100):
         monkeypatch.setattr(loo_cv, "_MOST_ADDED", most)
         counts.append(model.fit().selected["outcome_treated"].sum())

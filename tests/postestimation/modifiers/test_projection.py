@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import drsurvey as drs
-from benchmarks import questions
+from benchmarks import postestimation
 from drsurvey.postestimation.intervals import pointwise_level
 from tests.fits import MODES, SAMPLE, SURVEY, design, fitted, loaded, quick, saved
 from tests.toy import FAMILIES, numerical_sandwich, paper_rows, toy
@@ -120,7 +120,7 @@ def test_rows_without_a_value_or_a_counterpart_take_no_part():
 def test_the_true_curve_lies_in_the_band():
     ages = pd.DataFrame({"age": np.arange(25, 80, 5)})
     band = fitted().projection("~ bs(age, df=4) + diabetes").predict_frame(ages.assign(diabetes=0))
-    true = drs.datasets.example._sbp_effect(ages["age"].to_numpy(), 0)
+    true = drs.datasets.synthetic._sbp_effect(ages["age"].to_numpy(), 0)
     assert ((band["band_lower"] < true) & (true < band["band_upper"])).all()
     assert band["band_lower"].iloc[0] > band["band_upper"].iloc[-1]
 
@@ -144,7 +144,7 @@ def test_the_order_of_the_levels_does_not_move_the_test():
     assert_allclose(fitted().subgroup_test(pair), fitted().subgroup_test("race"))
 
 
-@pytest.mark.parametrize("wrong", questions.SCENARIOS)
+@pytest.mark.parametrize("wrong", postestimation.SCENARIOS)
 def test_the_benchmarks_data_have_the_projection_that_it_claims(wrong):
-    found = questions.draw(wrong, np.random.default_rng(0)).fit(None).projection("~ x1 + x2")
-    assert (abs(found.params - pd.Series(questions.COEFFICIENTS)) < 3 * found.bse).all()
+    found = postestimation.draw(wrong, np.random.default_rng(0)).fit(None).projection("~ x1 + x2")
+    assert (abs(found.params - pd.Series(postestimation.COEFFICIENTS)) < 3 * found.bse).all()

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks import hidden_causes
+from benchmarks import unmeasured_confounding
 from tests.drawing import draws, pyplot
 from tests.fits import MODES, SAMPLE, SURVEY, design, fitted, loaded, model, quick, saved
 from tests.toy import FAMILIES, numerical_sandwich, paper_rows, toy
@@ -61,10 +61,10 @@ def test_each_bound_has_the_variance_of_the_stacked_equations(kind):
     assert abs(row["std_err_low"] / row["std_err_high"] - 1) > 0.01
 
 
-@pytest.mark.parametrize("hidden", hidden_causes.SCENARIOS)
+@pytest.mark.parametrize("hidden", unmeasured_confounding.SCENARIOS)
 def test_at_the_true_strengths_the_bound_is_the_bias(hidden):
-    true = hidden_causes.truth(hidden)
-    results = hidden_causes.draw(hidden, np.random.default_rng(0), 600_000).fit(None)
+    true = unmeasured_confounding.truth(hidden)
+    results = unmeasured_confounding.draw(hidden, np.random.default_rng(0), 600_000).fit(None)
     exact = results.sensitivity(true["cf_y"], true["cf_d"], true["rho"])
     assert results.conf_int().loc["ATE", 0] > 1
     assert results.params["ATE"] - exact.bounds.low == pytest.approx(true["bias"], rel=0.04)
