@@ -109,7 +109,7 @@ def _rule(
     if options.steady:
         return SteadyRule(estimator, tick)
     if options.lam is not None:
-        return PaperRule({}, tick)
+        return PaperRule([], tick)
     return PaperRule(
         assign_folds(problem, int(options.cv), np.random.default_rng(options.seed)), tick
     )

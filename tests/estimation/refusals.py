@@ -5,6 +5,7 @@ import statsmodels.api as sm
 
 import drsurvey as drs
 from drsurvey import ConvergenceError, ConvergenceWarning, DataError, DataWarning
+from drsurvey.estimation.equations.standardising import standardise
 from tests.toy import links, toy
 
 DATA = toy()
@@ -93,6 +94,9 @@ CASES = [
     ("cov_kwds", lambda: fit(cov_kwds=500), DataError, "cov_kwds must be a dict"),
     ("cov_kwds key", lambda: fit(cov_kwds={"n_boot": 9}),
      DataError, "'n_boot' is not a setting of cov_type='sandwich'"),
+    ("frequency of zero",
+     lambda: standardise(DATA.y, {"a": ROWS}, DATA.x, DATA.xa, DATA.d, names=[], frequencies=ROWS),
+     DataError, "Frequencies must be whole numbers of at least 1"),
     ("arm too small", lambda: DATA.but(t=1.0 * (ROWS < 7)).model().fit(cv=5),
      DataError, "treated arm has 7 rows, too few for 5 folds"),
     ("tiny arm", lambda: DATA.but(t=1.0 * (ROWS < 4)).model().fit(),

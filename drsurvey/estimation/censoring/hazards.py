@@ -43,15 +43,17 @@ def _cox(problem: Problem, arm: str, line: Timeline, code: int) -> tuple[Problem
     """One hazard as a problem of its own, on the arm's columns without a copy."""
     x, ended, groups = problem.segments[arm].x, line.ending == code, problem.groups_of(arm)
     steps = np.searchsorted(np.unique(line.position[ended]), line.steps(code))
+    f = problem.segments[arm].frequency
     no_rows = Segment(HeldColumns(np.zeros((x.shape[0], 0))))
     own = Problem(
-        {arm: Spells(x, ended.astype(float), steps=steps), SURVEY: no_rows},
+        {arm: Spells(x, ended.astype(float), frequency=f, steps=steps), SURVEY: no_rows},
         {arm: problem.weights[arm], SURVEY: np.zeros(0)},
         {arm: np.arange(len(ended))},
         None if groups is None else np.unique(groups, return_inverse=True)[1],
         problem.scaling,
         problem.names,
         problem.n_shared,
+        frequencies=f,
     )
     model = WorkingModel(hazard_name(problem, arm, code), "log", 1.0)
     block = CoxBlock((model.name,), ((Summand(arm, (model("residual"),)),),), "outcome")
@@ -79,7 +81,13 @@ class Hazards:
         """The sample's pseudo-outcomes at each of some rising horizons."""
         by_arm = {
             arm: pseudo_outcomes(
-                line, self._predictors(problem, arm), weights[arm], horizons, cause, restricted_mean
+                line,
+                self._predictors(problem, arm),
+                weights[arm],
+                horizons,
+                cause,
+                restricted_mean,
+                problem.arm_sizes[arm],
             )
             for arm, line in self.lines.items()
         }
@@ -114,7 +122,7 @@ class Hazards:
                 own, estimator = _cox(problem, arm, self.lines[arm], code)
                 stage = Stage(
                     estimator.blocks[0],
-                    np.full((1, 1), 1 / np.count_nonzero(self.lines[arm].ending == code)),
+                    np.full((1, 1), 1 / (problem.weights[arm] @ (self.lines[arm].ending == code))),
                     model.thresholds[None],
                     lam=1.0,
                     penalty=PENALTIES[self.penalty or "lasso"],
@@ -141,7 +149,7 @@ def fit_hazards(
     for arm, line in lines.items():
         for code in line.endings:
             name = hazard_name(problem, arm, code)
-            if size == 1 or np.count_nonzero(line.ending == code) < FEW_ENDINGS:
+            if size == 1 or problem.segments[arm].count(line.ending == code) < FEW_ENDINGS:
                 models[arm][code] = Hazard(np.zeros(size), np.full(size, np.inf), np.zeros(size))
                 plain += [name] * (size > 1)
                 continue

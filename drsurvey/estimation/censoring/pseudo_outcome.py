@@ -123,10 +123,10 @@ class _Sweep:
         return horizon - seen * (horizon - time) - (horizon * failed - moment)
 
 
-def _step_ends(line: Timeline, baselines: Iterable[Baseline]) -> Ints:
+def _step_ends(line: Timeline, baselines: Iterable[Baseline], n_units: int) -> Ints:
     """Steps of about equal hazard and length. A time that weighs much has a step to itself."""
     size = len(line.times)
-    if size * len(line.position) <= EXACT_UP_TO or size <= _CELLS:
+    if size * n_units <= EXACT_UP_TO or size <= _CELLS:
         return np.arange(1, size + 1)
     hazard, gaps = np.sum([b.crude for b in baselines], axis=0), np.diff(line.times, prepend=0)
     mass = _CELLS * (0.75 * hazard / hazard.sum() + 0.25 * gaps / gaps.sum())
@@ -143,6 +143,7 @@ def pseudo_outcomes(
     horizons: Iterable[float],
     cause: int | None,
     restricted_mean: bool = False,
+    n_units: int | None = None,
 ) -> Iterator[Floats]:
     """An arm's pseudo-outcomes at each of some rising horizons, none past the timeline's.
 
@@ -155,7 +156,8 @@ def pseudo_outcomes(
         code: Baseline(line, code, predictor[order], weights[order])
         for code, predictor in {CENSORED: np.zeros(len(order)), **predictors}.items()
     }
-    ends = _step_ends(line, baselines.values()) if CENSORED in predictors else np.arange(0)
+    n_units = n_units or len(order)
+    ends = _step_ends(line, baselines.values(), n_units) if CENSORED in predictors else np.arange(0)
     sweep = _Sweep(line, baselines, cause, restricted_mean)
     for horizon in horizons:
         stop = int(np.searchsorted(line.times, horizon, "right"))

@@ -9,11 +9,11 @@ definition.
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.matrices import Columns
 
@@ -22,15 +22,51 @@ Coefs = Mapping[str, Floats]
 
 @dataclass(frozen=True)
 class Segment:
-    """Rows that enter the equations alike."""
+    """The rows of one arm of the sample, or of the reference survey.
+
+    Attributes
+    ----------
+    x : Columns
+        The standardised design columns.
+    y : ndarray or None
+        The outcome in standard units. The survey has none.
+    exposure : ndarray or None
+        Each row's relative time under observation; 0 where its outcome is missing.
+    frequency : ndarray or None
+        The number of identical, independent units that each row stands for. None means one each.
+    """
 
     x: Columns
     y: Floats | None = None
-    exposure: Floats | None = None  # how much of its outcome each row shows, if rows differ
+    exposure: Floats | None = None
+    frequency: Floats | None = None
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return self.x.shape[1]
+
+    def count(self, rows: Bools | None = None) -> int:
+        """The number of units in all rows, or in those marked."""
+        if self.frequency is None:
+            return self.size if rows is None else int(np.count_nonzero(rows))
+        return int(self.frequency.sum() if rows is None else self.frequency @ rows)
+
+    def mean(self, values: Floats) -> float:
+        """The mean over units of a value that is given by row."""
+        return float(np.average(values, weights=self.frequency))
+
+    def var(self, values: Floats) -> float:
+        """The variance over units of a value that is given by row."""
+        return self.mean(np.square(values - self.mean(values)))
+
+    def per_unit(self, values: Any) -> Floats:
+        """Divide by the frequencies: one unit's part of each row's total."""
+        return values if self.frequency is None else values / self.frequency
+
+    def per_row(self, values: Floats) -> Floats:
+        """Multiply by the frequencies: each row's total over its units."""
+        return values if self.frequency is None else values * self.frequency
 
 
 class Curve(NamedTuple):

@@ -230,6 +230,7 @@ class WeightedEquations:
         columns = np.arange(theta.shape[1]) if columns is None else columns
         variance = np.zeros((len(theta), len(columns)))
         for name, share in self._equations.by_chance.items():
-            squares = share * np.square(self.mixed_rows(theta, name))
-            variance += self._segments[name].x.squares(squares, columns)
+            segment = self._segments[name]
+            squares = segment.per_unit(share) * np.square(self.mixed_rows(theta, name))
+            variance += segment.x.squares(squares, columns)
         return np.sqrt(variance)

@@ -81,7 +81,8 @@ class _CoxScore(WeightedEquations):
         assert isinstance(spells, Spells) and spells.y is not None
         self._spells, self._w, self.ended = spells, weights[equations.arm], spells.y
         self._events = np.bincount(spells.steps, self._w * spells.y)[1:]
-        self._anchor = spells.x.totals(spells.y) / np.sqrt(spells.y.sum())
+        events = equations.problem.weights[equations.arm] * spells.y
+        self._anchor = spells.x.totals(events) / np.sqrt(events.sum())
         self._theta: Floats | None = None
 
     def expected(self, theta: Floats) -> Floats:

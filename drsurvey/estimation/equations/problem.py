@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -60,6 +61,7 @@ class Problem:
     nested: bool = False  # whether the sample's rows count as drawn from the survey's own
     # The segments that make up the target population: the survey, or arms of the sample itself.
     population: tuple[str, ...] = (SURVEY,)
+    frequencies: Floats | None = None
     # For a sketch of a larger problem: the chance with which each row was taken, by segment,
     # and what to add to a sum of terms times x.
     chances: Mapping[str, Floats] = field(default_factory=dict)
@@ -69,13 +71,30 @@ class Problem:
     def arms(self) -> tuple[str, ...]:
         return tuple(self.positions)
 
+    @cached_property
+    def arm_sizes(self) -> dict[str, int]:
+        """The number of units in each arm. A sketch has those of the full problem."""
+        f = self.frequencies
+        return {a: len(r) if f is None else int(f[r].sum()) for a, r in self.positions.items()}
+
     @property
     def n_sample(self) -> int:
+        """The number of units in the sample: its rows, each counted by its frequency."""
+        return sum(self.arm_sizes.values())
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows in the sample."""
         return sum(len(rows) for rows in self.positions.values())
 
     @property
+    def sample_total(self) -> float:
+        """The sum of the sample's row weights."""
+        return float(sum(self.weights[arm].sum() for arm in self.arms))
+
+    @property
     def smallest_arm(self) -> int:
-        return min(len(rows) for rows in self.positions.values())
+        return min(self.arm_sizes.values())
 
     @property
     def n_groups(self) -> int:
@@ -85,17 +104,30 @@ class Problem:
     def has_exposure(self) -> bool:
         return self.segments[self.arms[0]].exposure is not None
 
-    def observed(self, arm: str) -> float:
-        """An arm's number of rows, each counted by its exposure."""
-        segment = self.segments[arm]
-        return segment.size if segment.exposure is None else float(segment.exposure.sum())
+    def observed(self, arm: str) -> Floats:
+        """An arm's row weights, each multiplied by the row's exposure."""
+        exposure = self.segments[arm].exposure
+        return self.weights[arm] if exposure is None else self.weights[arm] * exposure
+
+    def unit_weights(self) -> Floats:
+        """For each sample row, the weight w / f of one of its units."""
+        return self.join({arm: self.segments[arm].per_unit(self.weights[arm]) for arm in self.arms})
+
+    def units_drawn(self, draws: np.ndarray) -> np.ndarray:
+        """For each sample row, how many of its units were drawn, counting repeats.
+
+        `draws` says how often each group was drawn, or without groups each unit, in the order of
+        `np.repeat`.
+        """
+        f = self.frequencies
+        if self.groups is not None:
+            return draws[self.groups] if f is None else draws[self.groups] * f
+        return draws if f is None else np.add.reduceat(draws * 1, (f.cumsum() - f).astype(int))
 
     def with_outcome(self, endog: Floats, units: tuple[float, float] | None = None) -> Problem:
         """The same columns, not copied, and another outcome, by default in the same units."""
         scaling = (
-            self.scaling
-            if units is None
-            else Scaling(self.scaling.center, self.scaling.scale, *units)
+            Scaling(self.scaling.center, self.scaling.scale, *units) if units else self.scaling
         )
         y = (endog - scaling.outcome_center) / scaling.outcome_scale
         arms = {a: replace(self.segments[a], y=y[rows]) for a, rows in self.positions.items()}
@@ -135,7 +167,7 @@ class Problem:
 
     def join(self, values: Mapping[str, Floats]) -> Floats:
         """Put the arms' values back in the order of the sample."""
-        joined = np.empty((self.n_sample, *values[self.arms[0]].shape[1:]))
+        joined = np.empty((self.n_rows, *values[self.arms[0]].shape[1:]))
         for arm, rows in self.positions.items():
             joined[rows] = values[arm]
         return joined

@@ -1,6 +1,7 @@
 """From the user's scale to a `Problem`, whose columns are held, borrowed or sparse."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial, reduce
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from drsurvey.estimation.equations.algebra import Segment
 from drsurvey.estimation.equations.matrices import BorrowedColumns, Columns, HeldColumns
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Scaling
 from drsurvey.estimation.equations.sparse_matrices import SparseColumns
+from drsurvey.exceptions import DataError
 
 MOST_COPIED = 20_000_000  # cells of a matrix
 # Centring a sum loses digits if the column's mean is this many standard deviations from zero.
@@ -20,30 +22,37 @@ _Standardised = tuple[dict[str, Columns], Floats, Floats]
 
 
 def outcome_units(
-    endog: Floats, family: str, link: str, exposure: Floats | None = None
+    endog: Floats,
+    family: str,
+    link: str,
+    exposure: Floats | None,
+    frequencies: Floats | None = None,
 ) -> tuple[float, float]:
-    """The outcome's centre and scale."""
+    """The outcome's centre and scale, with rows weighted by exposure and by frequency."""
+    factors = [factor for factor in (exposure, frequencies) if factor is not None]
+    average = partial(np.average, weights=reduce(np.multiply, factors) if factors else None)
     if family == "binomial":
         return 0.0, 1.0
     if link == "identity":
         # Only the Gaussian likelihood, which the comparators use, is unchanged by a shift.
-        mean = float(np.average(endog, weights=exposure))
-        spread = float(np.sqrt(np.average(np.square(endog - mean), weights=exposure)))
-        return mean if family == "gaussian" else 0.0, spread
-    return 0.0, float(np.average(np.abs(endog), weights=exposure))
+        mean = float(average(endog))
+        return mean if family == "gaussian" else 0.0, float(average((endog - mean) ** 2) ** 0.5)
+    return 0.0, float(average(np.abs(endog)))
 
 
 def _of_dense(
-    exog: Floats, survey_exog: Floats, positions: Mapping[str, Ints], exact: bool
+    exog: Floats, survey_exog: Floats, positions: Mapping[str, Ints], exact: bool, f: Floats | None
 ) -> _Standardised:
+    counts = None if f is None else np.append(f, np.ones(len(survey_exog)))
     center, scale = np.zeros(exog.shape[1]), np.ones(exog.shape[1])
     # A column at a time, so that no temporary is the size of the matrix.
     for j in range(1, len(center)):
         shared = j < survey_exog.shape[1] and not exact
         column = np.concatenate([exog[:, j], survey_exog[:, j] if shared else []])
-        center[j] = column.sum() / len(column)
+        own = None if counts is None else counts[: len(column)]
+        center[j], n = np.average(column, weights=own, returned=True)
         column -= center[j]
-        scale[j] = np.sqrt(column @ column / len(column)) or 1.0
+        scale[j] = np.sqrt((column if own is None else own * column) @ column / n) or 1.0
     borrowed = {arm: BorrowedColumns(exog, rows, center, scale) for arm, rows in positions.items()}
     borrowed[SURVEY] = BorrowedColumns(survey_exog, None, center, scale)
     is_safe = (np.abs(center) < _FAR_FROM_ZERO * scale).all()
@@ -55,17 +64,18 @@ def _of_dense(
 
 
 def _of_sparse(
-    exog: sparse.csc_array, survey_exog: Floats, positions: Mapping[str, Ints], exact: bool
+    exog: Matrix, survey_exog: Floats, positions: Mapping[str, Ints], exact: bool, f: Floats | None
 ) -> _Standardised:
     n, counts = exog.shape[0], np.diff(exog.indptr)
     is_rare = (counts <= _RARE * n) & (np.arange(len(counts)) >= survey_exog.shape[1])
     center, scale = np.empty((2, len(counts)))
     common, center[~is_rare], scale[~is_rare] = _of_dense(
-        dense(exog[:, np.flatnonzero(~is_rare)]), survey_exog, positions, exact
+        dense(exog[:, np.flatnonzero(~is_rare)]), survey_exog, positions, exact, f
     )
     entries = exog[:, np.flatnonzero(is_rare)].T.tocsr()
-    center[is_rare] = mean = entries @ np.full(n, 1 / n)
-    spread = np.sqrt(entries.multiply(entries) @ np.full(n, 1 / n) - mean**2)
+    shares = np.full(n, 1 / n) if f is None else f / f.sum()
+    center[is_rare] = mean = entries @ shares
+    spread = np.sqrt(entries.multiply(entries) @ shares - mean**2)
     scale[is_rare] = spread = np.where(spread > 0, spread, 1.0)
     entries.data /= np.repeat(spread, np.diff(entries.indptr))
     columns: dict[str, Columns] = {}
@@ -94,6 +104,7 @@ def standardise(
     nested: bool = False,
     population: tuple[str, ...] = (SURVEY,),
     exposure: Floats | None = None,
+    frequencies: Floats | None = None,
 ) -> Problem:
     """Standardise each column but the first, the intercept, on both data sets pooled.
 
@@ -101,18 +112,22 @@ def standardise(
     sample has are zero in the survey's segment. An `exact` population takes no part in the
     standardising, so that a table of its means gives what its rows would.
     """
+    f = None if frequencies is None else np.asarray(frequencies, dtype=float)
+    if f is not None and not (np.isfinite(f) & (f >= 1) & (f == np.rint(f))).all():
+        raise DataError("Frequencies must be whole numbers of at least 1. Drop the rows with 0.")
     of_matrix = _of_dense if isinstance(exog, np.ndarray) else _of_sparse
-    x, center, scale = of_matrix(exog, survey_exog, positions, exact)
-    scaling = Scaling(center, scale, *outcome_units(endog, family, link, exposure))
+    x, center, scale = of_matrix(exog, survey_exog, positions, exact, f)
+    scaling = Scaling(center, scale, *outcome_units(endog, family, link, exposure, f))
     y = (endog - scaling.outcome_center) / scaling.outcome_scale
-    relative = None if exposure is None else exposure / exposure[exposure > 0].mean()
+    if exposure is not None:
+        exposure = exposure / np.average(exposure, weights=(exposure > 0) * (1 if f is None else f))
     segments = {
-        arm: Segment(x[arm], y[rows], None if relative is None else relative[rows])
+        arm: Segment(x[arm], *(v if v is None else v[rows] for v in (y, exposure, f)))
         for arm, rows in positions.items()
     }
-    weights: dict[str, Floats] = {arm: np.ones(len(rows)) for arm, rows in positions.items()}
+    weights = {arm: segment.per_row(np.ones(segment.size)) for arm, segment in segments.items()}
     segments[SURVEY], weights[SURVEY] = Segment(x[SURVEY]), survey_weights
     n_shared = survey_exog.shape[1]
     return Problem(
-        segments, weights, positions, groups, scaling, names, n_shared, exact, nested, population
+        segments, weights, positions, groups, scaling, names, n_shared, exact, nested, population, f
     )

@@ -83,16 +83,16 @@ class Estimator:
 
 def selection_model(problem: Problem, spec: Specification, arm: str | None = None) -> WorkingModel:
     """The probability of being in the sample, or in the sample and in `arm`."""
-    rows = problem.n_sample if arm is None else problem.observed(arm)
+    total = problem.sample_total if arm is None else problem.observed(arm).sum()
     name = "selection" if arm is None else problem.model_name("weight", arm)
-    share = rows / problem.weights[SURVEY].sum()
+    share = total / problem.weights[SURVEY].sum()
     return WorkingModel(name, spec.selection_link, share, shared_only=True)
 
 
 def treatment_model(problem: Problem, spec: Specification, name: str = "treatment") -> WorkingModel:
     """The probability of the first arm, within the sample."""
     arm = problem.arms[0]
-    share = len(problem.positions[arm]) / problem.n_sample
+    share = problem.weights[arm].sum() / problem.sample_total
     return WorkingModel(name, spec.treatment_link, share, of_arm=arm)
 
 
@@ -105,7 +105,8 @@ def arm_treatment_models(problem: Problem, spec: Specification) -> dict[str, Wor
     for arm in problem.arms:
         model = treatment_model(problem, spec, problem.model_name("treatment", arm))
         if len(problem.arms) > 2 or problem.has_exposure:
-            model = replace(model, null_mean=problem.observed(arm) / problem.n_sample, of_arm=arm)
+            share = problem.observed(arm).sum() / problem.sample_total
+            model = replace(model, null_mean=share, of_arm=arm)
         models[arm] = model
     return models
 
@@ -122,7 +123,7 @@ def outcome_models(problem: Problem, link: str, kind: str = "outcome") -> dict[s
     for arm in problem.arms:
         name, y = problem.model_name(kind, arm), problem.segments[arm].y
         assert y is not None
-        mean = float(np.average(y, weights=problem.segments[arm].exposure))
+        mean = float(np.average(y, weights=problem.observed(arm)))
         models[arm] = WorkingModel(name, link, mean, True, kind == "projection")
     return models
 

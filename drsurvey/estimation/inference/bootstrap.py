@@ -31,13 +31,13 @@ class _Job:
 def _replicate(job: _Job, number: int) -> Floats:
     """One replicate's means, NaN if it has no solution. Its number alone decides its draws."""
     problem, rng = job.problem, np.random.default_rng([job.seed, 1, number])
-    units = np.arange(problem.n_sample) if problem.groups is None else problem.groups
-    n_units = int(units.max()) + 1
+    n = problem.n_groups or problem.n_sample
     # Drawing n - 1 of n, as Rao and Wu do for the survey, is unbiased with few groups too.
-    counts = np.bincount(rng.integers(n_units, size=n_units - 1), minlength=n_units)
-    sample = counts[units] * (n_units / (n_units - 1))
+    counts = problem.units_drawn(np.bincount(rng.integers(n, size=n - 1), minlength=n))
+    sample = counts * (n / (n - 1)) * problem.unit_weights()
     if job.estimator.finite:
-        sample = 1 + (sample - 1) * unsampled_root(problem, job.estimator, job.solution.coefs)
+        own = problem.join(problem.weights)
+        sample = own + (sample - own) * unsampled_root(problem, job.estimator, job.solution.coefs)
     weights = problem.split(sample, job.sampling.resample(rng))
     means = job.estimator.means.values()
     with np.errstate(all="ignore"):

@@ -19,10 +19,16 @@ def effect_contrasts(n_arms: int) -> Floats:
     return np.vstack([means[:-1] - means[-1], means])
 
 
-def sum_by_group(groups: Ints | None, values: Floats) -> Floats:
-    if groups is None:
-        return values
-    return np.column_stack([np.bincount(groups, column) for column in values.T])
+def sample_cov(terms: Floats, groups: Ints | None, frequencies: Floats | None) -> Floats:
+    """The sample's part of a covariance: a sum of outer products over units, or over groups.
+
+    `terms` is rows by estimates, and holds the contribution of one of the row's units.
+    """
+    totals = terms if frequencies is None else terms * frequencies[:, None]
+    if groups is not None:
+        terms = totals = np.column_stack([np.bincount(groups, column) for column in totals.T])
+    cov = totals.T @ terms
+    return (cov + cov.T) / 2
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,7 @@ class Influence:
     sample: Floats
     loading: Floats  # in proportion to the weight of the row's outcome
     groups: Ints | None = None
+    frequencies: Floats | None = None
 
     def through(self, jacobian: Floats) -> Influence:
         moved = {n: getattr(self, n) @ jacobian.T for n in ("survey", "sample", "loading")}
@@ -53,8 +60,8 @@ class Influence:
 
     @cached_property
     def _parts(self) -> tuple[Floats, Floats]:
-        terms = sum_by_group(self.groups, self.sample)
-        return self.sampling.cov(self.survey), terms.T @ terms
+        sample = sample_cov(self.sample, self.groups, self.frequencies)
+        return self.sampling.cov(self.survey), sample
 
     @property
     def cov(self) -> Floats:
@@ -67,8 +74,9 @@ class Influence:
         The sample's has the degrees of freedom that it would if residuals were normal with one
         variance: a few heavy weights make a sum of squares noisy however many rows there are.
         """
-        shares = sum_by_group(self.groups, np.square(self.loading[:, :1]))[:, 0]
-        sample = shares.sum() ** 2 / (shares @ shares) - 1 if shares.any() else 1.0
+        shares, f = np.square(self.loading[:, :1]), self.frequencies
+        total = shares.sum() if f is None else f @ shares[:, 0]
+        sample = total**2 / sample_cov(shares, self.groups, f)[0, 0] - 1 if total else 1.0
         each = np.maximum([self.sampling.df(self.domain[:, 0]), sample], 1.0)
         variances = np.array([part[0, 0] for part in self._parts])
         return float(1 / (np.square(variances / variances.sum()) / each).sum())

@@ -8,7 +8,7 @@ import numpy as np
 from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations.algebra import Coefs, RowValues, Total, derivative
 from drsurvey.estimation.equations.blocks import Block, Equations
-from drsurvey.estimation.equations.leverage import traces
+from drsurvey.estimation.equations.leverage import leverages
 from drsurvey.estimation.equations.problem import Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator, Mean
 from drsurvey.estimation.solution import Solution
@@ -126,13 +126,14 @@ class Linearisation:
         It counts the columns that any model selected. Balancing a column takes its part out of the
         residuals just as regressing on it does, and the arms' equations are solved together.
         """
-        problem, columns = self.problem, self._columns
+        problem = self.problem
         leverage = {arm: np.zeros(problem.segments[arm].size) for arm in problem.arms}
         stop = 0
         for stage in self.solution.stages:
             start, stop = stop, stop + len(stage.block.models)
             if stage.block.role != "outcome":
                 continue
+            columns = self._columns
             own = slice(start * len(columns), stop * len(columns))
             counted = np.isfinite(stage.factor)[:, columns]
             forms = _hat_forms(self._jacobian[own, own], counted, stage.mixer)
@@ -143,8 +144,7 @@ class Linearisation:
                     if start <= k < stop and start <= m < stop
                 }
                 self._equations.forget()
-                groups = problem.groups_of(arm)
-                leverage[arm] += traces(problem.segments[arm].x, columns, slopes, forms, groups)
+                leverage[arm] += leverages(problem, arm, columns, slopes, forms)
         return problem.join(leverage)
 
 

@@ -14,7 +14,7 @@ from drsurvey.estimation.inference.estimates import (
     Estimates,
     Influence,
     effect_contrasts,
-    sum_by_group,
+    sample_cov,
 )
 from drsurvey.estimation.inference.influence import (
     Linearisation,
@@ -40,18 +40,18 @@ class Sandwich:
     ) -> None:
         self._problem, self._sampling, self._estimator = problem, sampling, estimator
         self._linearisation = Linearisation(problem, solution)
-        self._weights = problem.join(row_sums(problem, solution.coefs, estimator.weights))
-        if not estimator.weights:
-            self._weights += 1
-        self._unsampled = unsampled_root(problem, estimator, solution.coefs)
-        self._inflation = np.ones(1)
-        if leverage:
-            self._inflation = 1 / (1 - np.clip(self._linearisation.leverage(), 0, MAX_LEVERAGE))
+        h = np.clip(self._linearisation.leverage(), 0, MAX_LEVERAGE) if leverage else 0.0
+        self._factor = problem.unit_weights() / (1 - h)
+        self._factor *= unsampled_root(problem, estimator, solution.coefs)
+        # Leverage shrinks a residual's variance by 1 - h, which undoes one power of its inflation.
+        self._loading = self._factor * np.sqrt(1 - h)
+        if estimator.weights:
+            self._loading *= problem.join(row_sums(problem, solution.coefs, estimator.weights))
 
     def means(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
         """The arms' means in the population, or in the subgroup whose rows `inside` marks."""
         problem, means = self._problem, list(self._estimator.means.values())
-        share, multipliers = np.ones(problem.n_sample), None
+        share, multipliers = np.ones(problem.n_rows), None
         domain = np.ones((problem.segments[SURVEY].size, len(means)), dtype=bool)
         if inside is not None:
             means = [replace(mean, known_size=None) for mean in means]
@@ -68,11 +68,12 @@ class Sandwich:
         self, values: Floats, rows: Mapping[str, Floats], shares: Floats, domain: Bools
     ) -> Estimates:
         """`shares` say how much each sample row's outcome counts in each estimate."""
-        problem = self._problem
-        sample = problem.join(rows) * (self._inflation * self._unsampled)[:, None]
-        # Leverage shrinks a residual's variance by 1 - h, which undoes one power of its inflation.
-        loading = shares * (self._weights * np.sqrt(self._inflation) * self._unsampled)[:, None]
-        influence = Influence(self._sampling, rows[SURVEY], domain, sample, loading, problem.groups)
+        problem, loading = self._problem, shares * self._loading[:, None]
+        sample, units = (
+            problem.join(rows) * self._factor[:, None],
+            (problem.groups, problem.frequencies),
+        )
+        influence = Influence(self._sampling, rows[SURVEY], domain, sample, loading, *units)
         return Estimates(values, influence)
 
     def estimates(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
@@ -112,12 +113,13 @@ def design_variance(
     contrasts = effect_contrasts(len(problem.arms))
     v, u, u_sample = ((contrasts @ np.array(p)).T for p in (residual, survey, sample))
     v *= unsampled_root(problem, estimator, coefs)[:, None]
-    terms = sum_by_group(problem.groups, v)
-    cov = sampling.cov(u) + terms.T @ terms
+    terms = v * problem.unit_weights()[:, None]
+    cov = sampling.cov(u) + sample_cov(terms, problem.groups, problem.frequencies)
     if counted:
         known_size = next(iter(estimator.means.values())).known_size
         centre = plain.values / (known_size or d.sum())
-        centred, cross = u - centre if known_size else u, v.T @ (u_sample - centre)
+        centred = u - centre if known_size else u
+        cross = (v.T * problem.join(problem.weights)) @ (u_sample - centre)
         cov += (centred.T * d) @ centred + cross + cross.T
         cov -= (u.T * d) @ u if sampling.is_poisson else 0
     if len(problem.arms) <= 2:

@@ -19,22 +19,18 @@ _NO_CHANCE = 20
 def _beyond_arms(problem: Problem) -> Floats:
     """For columns whose population mean is outside an arm's range, the share that is outside."""
     shares, d = np.zeros(len(problem.names)), problem.weights[SURVEY]
-    arms = [problem.segments[arm].x for arm in problem.arms]
-    survey = problem.segments[SURVEY].x
-    means = survey.totals(d) / d.sum()
-    for arm, x in zip(problem.arms, arms, strict=True):
-        exposure = problem.segments[arm].exposure
-        seen = None if exposure is None or exposure.all() else exposure > 0
-        low, high = x.extremes(seen)
-        low, high, n = low - 1e-9, high + 1e-9, x.shape[1] if seen is None else seen.sum()
+    means = problem.segments[SURVEY].x.totals(d) / d.sum()
+    for arm in map(problem.segments.__getitem__, problem.arms):
+        seen = None if arm.exposure is None or arm.exposure.all() else arm.exposure > 0
+        low, high = arm.x.extremes(seen)
+        low, high = low - 1e-9, high + 1e-9
         for j in np.flatnonzero((means < low) | (means > high)):
             # The sample stands for the population in the columns that the survey lacks.
-            shared = j < problem.n_shared
-            values = np.hstack([part.column(j) for part in ([survey] if shared else arms)])
-            share = np.average(
-                (values < low[j]) | (values > high[j]), weights=d if shared else None
-            )
-            if share > max(_LARGE_SHARE, _EXPECTED_ROWS / n):
+            parts = [SURVEY] if j < problem.n_shared else problem.arms
+            values = np.hstack([problem.segments[part].x.column(j) for part in parts])
+            weights = np.hstack([problem.weights[part] for part in parts])
+            share = np.average((values < low[j]) | (values > high[j]), weights=weights)
+            if share > max(_LARGE_SHARE, _EXPECTED_ROWS / arm.count(seen)):
                 shares[j] = max(shares[j], share)
     return shares
 
@@ -47,11 +43,10 @@ def _apart(first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> Bools
 def _splitting(problem: Problem) -> Floats:
     """1 for each column in which some arm's events all lie to one side of its other rows."""
     found = np.zeros(len(problem.names))
-    for arm in problem.arms:
-        x, y = problem.segments[arm].x, problem.segments[arm].y
-        assert y is not None
-        event, n = y == 1, len(y)
-        k = np.count_nonzero(event)
+    for arm in map(problem.segments.__getitem__, problem.arms):
+        assert arm.y is not None
+        x, y, event = arm.x, arm.y, arm.y == 1
+        n, k = arm.count(), arm.count(event)
         orders = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
         if orders > _NO_CHANCE and not y[~event].any():
             # A few rows of each kind nearly always clear every column.
@@ -62,10 +57,10 @@ def _splitting(problem: Problem) -> Floats:
 
 
 def check_answerable(stages: list[Stage], problem: Problem) -> None:
-    for arm, rows in problem.positions.items():
-        if len(rows) < _LEAST_ROWS:
+    for arm, size in problem.arm_sizes.items():
+        if size < _LEAST_ROWS:
             raise DataError(
-                f"With {len(rows)} rows, {problem.describe(arm)} is too small to choose terms "
+                f"With {size} rows, {problem.describe(arm)} is too small to choose terms "
                 f"on: that takes {_LEAST_ROWS}. Use penalty=None with few terms or none."
             )
     for stage in stages:

@@ -56,9 +56,9 @@ class Stage:
 
     def saturates(self, theta: Floats, problem: Problem) -> bool:
         """Whether the coefficients are as large as separation makes them."""
-        columns = [problem.segments[arm].x for arm in problem.arms]
-        spreads = (x.predictor(coef).std() for x in columns for coef in theta)
-        return not self.block.is_linear and max(spreads) > _SATURATING
+        arms = [problem.segments[arm] for arm in problem.arms]
+        variances = (arm.var(arm.x.predictor(coef)) for arm in arms for coef in theta)
+        return not self.block.is_linear and max(variances) > _SATURATING**2
 
     def unpenalised_on(self, columns: Bools) -> Stage:
         factor = np.where(columns & np.isfinite(self.factor), 0.0, np.inf)

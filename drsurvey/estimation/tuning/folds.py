@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from drsurvey._typing import Bools, Floats, Ints
+from drsurvey._typing import Floats, Ints
 from drsurvey.estimation.equations.blocks import (
     Equations,
     LinearSystem,
@@ -23,6 +23,9 @@ _TOO_FEW = "Lower cv, use penalty=None with few terms, or give lam a number (not
 _PATIENCE = 3
 _MOST_SCORED = 60
 
+Fold = dict[str, np.ndarray]
+"""By segment, how many of each row's units the fold holds."""
+
 
 def _deal(kinds: Ints, n_folds: int, rng: np.random.Generator) -> Ints:
     """Deal units into folds, evenly within each kind, whatever the kinds are called."""
@@ -35,15 +38,18 @@ def _deal(kinds: Ints, n_folds: int, rng: np.random.Generator) -> Ints:
     return folds
 
 
-def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> dict[str, Ints]:
-    """A fold for every row, balanced within each arm; a group's rows stay together."""
-    groups = np.arange(problem.n_sample) if problem.groups is None else problem.groups
-    kinds = np.zeros(groups.max() + 1, dtype=np.intp)
+def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> list[Fold]:
+    """Random folds of units, stratified by arm. With `groups`, whole groups are assigned.
+
+    The units of one row can fall into different folds, so this takes time in proportion to units.
+    """
+    groups = np.arange(problem.n_rows) if problem.groups is None else problem.groups
+    kinds, ungrouped = np.zeros(groups.max() + 1, dtype=np.intp), problem.groups is None
     for bit, (arm, rows) in enumerate(problem.positions.items()):
         kinds[groups[rows]] |= 1 << bit
-        count = np.count_nonzero(kinds & (1 << bit))
+        count = problem.arm_sizes[arm] if ungrouped else np.count_nonzero(kinds & (1 << bit))
         if count < 2 * n_folds:
-            unit = "rows" if problem.groups is None else "groups"
+            unit = "rows" if ungrouped else "groups"
             raise DataError(
                 f"Each fold needs two {unit}, and {problem.describe(arm)} has {count} {unit}, too "
                 f"few for {n_folds} folds. {_TOO_FEW}"
@@ -51,33 +57,36 @@ def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> di
     n_survey = problem.segments[SURVEY].size
     if n_survey < n_folds and not problem.exact:
         raise DataError(f"The survey has {n_survey} rows, too few for {n_folds} folds. {_TOO_FEW}")
-    sample = _deal(kinds, n_folds, rng)[groups]
-    return problem.split(sample, _deal(np.zeros(n_survey, dtype=np.intp), n_folds, rng))
+    if ungrouped and problem.frequencies is not None:
+        kinds = np.repeat(kinds, problem.frequencies.astype(np.intp))
+    sample, survey = _deal(kinds, n_folds, rng), _deal(np.zeros(n_survey, np.intp), n_folds, rng)
+    return [
+        problem.split(problem.units_drawn(sample == k), survey == k)
+        for k in range(max(sample.max(), survey.max()) + 1)
+    ]
 
 
-def _share(problem: Problem, inside: dict[str, Bools]) -> float:
-    return sum(np.count_nonzero(inside[arm]) for arm in problem.arms) / problem.n_sample
+def _rescaled(problem: Problem, part: Weights) -> tuple[Weights, float]:
+    """Scale part of the weights up to each data set's total. Also gives its share of the sample."""
+    share, d = (
+        sum(part[arm].sum() for arm in problem.arms) / problem.sample_total,
+        problem.weights[SURVEY],
+    )
+    survey = d if problem.exact else part[SURVEY] * (d.sum() / part[SURVEY].sum())
+    return {arm: part[arm] / share for arm in problem.arms} | {SURVEY: survey}, share
 
 
-def _part(problem: Problem, inside: dict[str, Bools]) -> Weights:
-    """Weights that let some rows stand for all: each data set keeps its total."""
-    share, survey = _share(problem, inside), problem.weights[SURVEY] * inside[SURVEY]
-    weights = {arm: inside[arm] / share for arm in problem.arms}
-    if problem.exact:
-        return {**weights, SURVEY: problem.weights[SURVEY]}
-    return {**weights, SURVEY: survey * (problem.weights[SURVEY].sum() / survey.sum())}
-
-
-def _fold_systems(equations: Equations, folds: dict[str, Ints]) -> list[tuple[System, System]]:
+def _fold_systems(equations: Equations, folds: list[Fold]) -> list[tuple[System, System]]:
     """For each fold, the equations on the other rows and on its own."""
     problem = equations.problem
     pairs: list[tuple[System, System]] = []
     shares = []
-    for k in range(max(fold.max() for fold in folds.values()) + 1):
-        own = {name: fold == k for name, fold in folds.items()}
-        rest = {name: ~inside for name, inside in own.items()}
-        pairs.append((equations.under(_part(problem, rest)), equations.under(_part(problem, own))))
-        shares.append(_share(problem, own))
+    for fold in folds:
+        own = {n: fold[n] * problem.segments[n].per_unit(w) for n, w in problem.weights.items()}
+        training, _ = _rescaled(problem, {n: w - own[n] for n, w in problem.weights.items()})
+        held_out, share = _rescaled(problem, own)
+        pairs.append((equations.under(training), equations.under(held_out)))
+        shares.append(share)
     n_columns = len(problem.names)
     if not equations.block.is_linear or n_columns > FEW_COLUMNS or SURVEY in equations.varying:
         return pairs
@@ -106,7 +115,12 @@ def _row_norms(equations: Equations) -> Callable[[tuple[int, ...]], dict[str, Fl
 
 
 def _loss(
-    held_out: System, null_value: Floats, factor: Floats, n_folds: int, norms: Callable | None
+    held_out: System,
+    null_value: Floats,
+    factor: Floats,
+    fold: Fold,
+    n_folds: int,
+    norms: Callable | None,
 ) -> Callable[[Floats], float]:
     """A fold's loss: the squared norm of its held-out equations.
 
@@ -122,6 +136,8 @@ def _loss(
     others = np.argsort(-imbalance, kind="stable")[_MOST_SCORED:]
     scored[:, others] = factor[:, others] == 0
     own = norms(tuple(np.flatnonzero(scored.any(axis=0))))
+    # The c units that a row has in the fold add c (w u / c)^2 to the sum of squares.
+    own = {n: v / np.maximum(fold[n], 1) if fold[n].max() > 1 else v for n, v in own.items()}
     return lambda theta: float(
         np.square(held_out.value(theta)[scored]).sum()
         - (1 - 1 / n_folds) * held_out.own_squares(theta, own)
@@ -133,7 +149,7 @@ def cross_validate(
     start_solver: Callable[[System], Newton],
     factor: Floats,
     lams: Floats,
-    folds: dict[str, Ints],
+    folds: list[Fold],
     tick: Callable[[], object],
 ) -> LamPath:
     """Follow the path in every fold, scoring each lam by the held-out equations' squared norm."""
@@ -142,7 +158,10 @@ def cross_validate(
         for solver, _ in parts[1:]:
             solver.share_jacobians_with(parts[0][0])
     norms = _row_norms(equations) if equations.block.role == "weighting" else None
-    scores = [_loss(own, solver.value, factor, len(parts), norms) for solver, own in parts]
+    scores = [
+        _loss(own, solver.value, factor, fold, len(folds), norms)
+        for (solver, own), fold in zip(parts, folds, strict=True)
+    ]
     penalised = factor > 0
     most = 0.5 * equations.problem.smallest_arm * (1 - 1 / len(parts))
     losses = np.full(len(parts), np.nan)

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drsurvey._typing import Floats, Ints
+from drsurvey._typing import Floats
 from drsurvey.estimation.equations.algebra import Coefs
 from drsurvey.estimation.equations.problem import Problem
 from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.estimation.solving.stages import Stage
-from drsurvey.estimation.tuning.folds import cross_validate
+from drsurvey.estimation.tuning.folds import Fold, cross_validate
 from drsurvey.estimation.tuning.penalty_path import Descent
 from drsurvey.estimation.tuning.search import Choice
 
 
 @dataclass
 class PaperRule:
-    folds: dict[str, Ints]
+    folds: list[Fold]
     tick: Callable[[], object]
 
     def begin(self, stage: Stage, problem: Problem, null: Coefs, coefs: Coefs) -> Descent:

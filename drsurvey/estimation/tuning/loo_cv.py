@@ -76,10 +76,11 @@ class _SteadyDescent(Descent):
         sums = np.zeros((len(penalised), problem.n_groups, len(columns)))
         apart, outside = np.zeros((2, len(columns)))
         for name in self.equations.by_chance:
-            x, groups = problem.segments[name].x, problem.groups_of(name)
-            mean = x.totals(np.full(x.shape[1], 1 / x.shape[1]))[columns]
+            segment, groups = problem.segments[name], problem.groups_of(name)
+            x = segment.x
+            mean = x.totals(segment.per_row(np.full(segment.size, 1 / segment.count())))[columns]
             mixed = self.system.mixed_rows(self.null, name)
-            mass = np.square(mixed).sum(axis=0)
+            mass = segment.per_unit(np.square(mixed).sum(axis=0))
             squares = x.squares(mass, columns) - mean * (
                 2 * x.totals(mass)[columns] - mean * mass.sum()
             )
@@ -165,7 +166,7 @@ class SteadyRule:
         """The share of its penalty that each coefficient of an outcome model keeps."""
         share = np.ones(len(problem.names))
         for arm, gap in gaps_left(self.estimator, model, problem, coefs).items():
-            gross = max(_GROSS, 3 / np.sqrt(len(problem.positions[arm])))
+            gross = max(_GROSS, 3 / np.sqrt(problem.arm_sizes[arm]))
             share = np.minimum(share, np.clip(2 - np.abs(gap) / gross, 0, 1))
         return share
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.estimation.equations.leverage import MAX_LEVERAGE, traces
+from drsurvey.estimation.equations.leverage import MAX_LEVERAGE, leverages
 from drsurvey.estimation.equations.matrices import Columns
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.estimation.solving.penalties import per_coefficient
@@ -71,8 +71,10 @@ class LeaveOneOut:
             if varies:
                 slopes = equations.slopes(theta, name).items()
                 own = {(m, k): slope * weights for (k, m), slope in slopes}
-                leverage = np.clip(traces(x, columns, own, forms, groups), 0, MAX_LEVERAGE)
+                leverage = np.clip(leverages(problem, name, columns, own, forms), 0, MAX_LEVERAGE)
                 weights = weights / np.sqrt(1 - leverage)
+            # A row's units are independent, unless they belong to a group.
+            share = problem.segments[name].per_unit(share) if groups is None else share
             weights = weights * np.sqrt(share)
             rows = {k: values * weights for k, values in equations.rows(theta, name).items()}
             if groups is not None:

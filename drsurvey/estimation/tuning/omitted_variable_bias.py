@@ -55,8 +55,9 @@ def bias_left(estimator: Estimator, descent: Descent) -> tuple[Floats, Floats]:
             curvature = along @ (system.value(theta + _STEP * step) - value)[k] / _STEP
             variance = 0.0
             for name, share in descent.equations.by_chance.items():
-                rows = system.mixed_rows(theta, name)[k] * problem.segments[name].x.predictor(along)
-                variance += np.sum(share * rows**2)
+                segment = problem.segments[name]
+                rows = system.mixed_rows(theta, name)[k] * segment.x.predictor(along)
+                variance += np.sum(segment.per_unit(share) * rows**2)
             if curvature > 0:
                 scale = size / curvature
                 found[:, k] = scale * along @ unpenalised[k], scale**2 * variance

@@ -24,18 +24,19 @@ _MOST_CORRECTIONS = 8
 
 def _own_order(segment: Segment, weights: Floats) -> Ints:
     """The rows, sorted by a number that depends on their values and not on the columns' order."""
-    own = [v for v in (segment.y, segment.exposure, weights / weights.mean()) if v is not None]
-    key = sum(np.pi**k * values for k, values in enumerate(own))
-    direction = np.cos(100 * segment.x.totals(np.cos(key)) / segment.size)
+    weights = segment.per_unit(weights)
+    own = (segment.y, segment.exposure, weights / segment.mean(weights))
+    key = sum(np.pi**k * values for k, values in enumerate(v for v in own if v is not None))
+    direction = np.cos(100 * segment.x.totals(segment.per_row(np.cos(key))) / segment.count())
     return np.argsort(key + segment.x.predictor(direction))
 
 
 def _unusual(segment: Segment) -> Floats:
     """How much each row tells, about 1 on average: most in a rare level or with a rare outcome."""
     lengths = segment.x.lengths(segment.x.every)
-    lengths /= lengths.mean()
-    if segment.y is not None and (variance := segment.y.var()):
-        lengths += np.square(segment.y - segment.y.mean()) / (3 * variance)
+    lengths /= segment.mean(lengths)
+    if segment.y is not None and (variance := segment.var(segment.y)):
+        lengths += np.square(segment.y - segment.mean(segment.y)) / (3 * variance)
     return lengths
 
 
@@ -47,7 +48,7 @@ class _Sampler:
         self._ranked = {
             name: (_own_order(segment, problem.weights[name]), _unusual(segment))
             for name, segment in problem.segments.items()
-            if segment.size > size
+            if segment.count() > size
         }
 
     def sketch(self, weights: Total = (), coefs: Coefs | None = None) -> Problem:
@@ -55,17 +56,24 @@ class _Sampler:
         problem, chances = self._problem, {}
         segments, own_weights = dict(problem.segments), dict(problem.weights)
         for name, (order, unusual) in self._ranked.items():
-            segment, mass = segments[name], problem.weights[name]
+            segment = segments[name]
+            mass = segment.per_unit(problem.weights[name])
             fitted = RowValues(segment, coefs or {}).sum(weights, name)
-            importance = unusual * (1 + (fitted / fitted.mean() if fitted.any() else 1)) * mass
+            importance = (
+                unusual * (1 + (fitted / segment.mean(fitted) if fitted.any() else 1)) * mass
+            )
             # Powers of two add up without rounding, which could otherwise decide on a row.
-            importance = np.ldexp(1.0, np.frexp(importance / importance.mean() * np.e)[1])[order]
-            step = importance.sum() / self._size
-            taken = np.diff(importance.cumsum() // step, prepend=0) > 0
-            rows, chances[name] = order[taken], np.minimum(importance[taken] / step, 1)
+            importance = np.ldexp(1.0, np.frexp(importance / segment.mean(importance) * np.e)[1])
+            cumulative = segment.per_row(importance)[order].cumsum()
+            step = cumulative[-1] / self._size
+            hits = np.diff(cumulative // step, prepend=0)
+            rows, f = order[hits > 0], segment.frequency
+            drawn = None if f is None else np.minimum(hits[hits > 0], f[rows])
+            chances[name] = np.minimum(importance[rows] / step, 1)
             y, exposure = (v if v is None else v[rows] for v in (segment.y, segment.exposure))
             x = HeldColumns(segment.x.take(segment.x.every, rows))
-            segments[name], own_weights[name] = Segment(x, y, exposure), mass[rows] / chances[name]
+            segments[name] = Segment(x, y, exposure, drawn)
+            own_weights[name] = segments[name].per_row(mass[rows] / chances[name])
         return replace(problem, segments=segments, weights=own_weights, chances=chances).held()
 
 
@@ -104,7 +112,10 @@ def corrected_sketch(
 ) -> Problem | None:
     """None if the problem is small, or has groups, or the corrections do not settle."""
     size = max(LEAST_ROWS, _ROWS_PER_COLUMN * len(problem.names))
-    large = max(segment.size for segment in problem.segments.values()) > _WORTH_IT * size
+    counts = {name: segment.count() for name, segment in problem.segments.items()}
+    large = (
+        max(*counts.values(), sum(map(counts.__getitem__, problem.population))) > _WORTH_IT * size
+    )
     if not large or problem.groups is not None or not all(s.block.is_additive for s in stages):
         return None
     sampler, coefs, rough = _Sampler(problem, size), dict(null), []

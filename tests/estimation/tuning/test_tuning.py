@@ -67,13 +67,15 @@ def folds_of(data, groups=None):
 
 
 def test_folds_are_even_within_each_arm_and_the_survey():
-    for folds in folds_of(toy())[1].values():
-        assert np.ptp(np.bincount(folds, minlength=5)) <= 1
+    problem, folds = folds_of(toy())
+    for name in problem.segments:
+        assert (sum(fold[name] for fold in folds) == 1).all()
+        assert np.ptp([fold[name].sum() for fold in folds]) <= 1
 
 
 def test_a_groups_rows_share_a_fold():
     groups = np.arange(900) // 3
     problem, folds = folds_of(toy(), groups)
-    by_group = problem.join(folds).reshape(300, 3)
+    by_group = np.argmax([problem.join(fold) for fold in folds], axis=0).reshape(300, 3)
     assert (np.ptp(by_group, axis=1) == 0).all()
     assert len(np.unique(by_group)) == 5
