@@ -209,7 +209,7 @@ def test_the_sketch_draws_the_same_units(name, monkeypatch):
         made.append(sketch.corrected_sketch(*arguments))
         return made[-1]
 
-    monkeypatch.setattr(sketch, "LEAST_ROWS", 1500)
+    monkeypatch.setattr(sketch, "TUNING", replace(sketch.TUNING, sketch_units=1500))
     monkeypatch.setattr(fitting, "corrected_sketch", spy)
     # Without a survey, the whole sample is large enough though neither arm is.
     data = replace(CASES[name], f=F * (10 if name == "no survey" else 20))

@@ -16,7 +16,7 @@ from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.solution import LamPath
 from drsurvey.estimation.solving.newton import FEW_COLUMNS, Newton
 from drsurvey.estimation.solving.penalties import per_coefficient
-from drsurvey.estimation.tuning.penalty_path import PATH_TOLERANCE
+from drsurvey.estimation.tuning.constants import TUNING
 from drsurvey.exceptions import DataError
 
 _TOO_FEW = "Lower cv, use penalty=None with few terms, or give lam a number (not for alasso)."
@@ -170,7 +170,7 @@ def cross_validate(
         thresholds, solved = per_coefficient(lam, factor), True
         for k, (solver, _) in enumerate(parts):
             before = solver.theta
-            if not (solved := solver.solve(thresholds, PATH_TOLERANCE * lam)):
+            if not (solved := solver.solve(thresholds, TUNING.path_tolerance * lam)):
                 break
             if solver.theta is not before or np.isnan(losses[k]):
                 losses[k] = scores[k](solver.theta)

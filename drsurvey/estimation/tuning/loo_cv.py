@@ -13,6 +13,7 @@ from drsurvey.estimation.solution import LamPath
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.estimation.solving.stages import Stage
+from drsurvey.estimation.tuning.constants import TUNING
 from drsurvey.estimation.tuning.loo_loss import LeaveOneOut
 from drsurvey.estimation.tuning.omitted_variable_bias import bias_left, gaps_left
 from drsurvey.estimation.tuning.penalty_path import Descent
@@ -21,27 +22,6 @@ from drsurvey.estimation.tuning.search import Choice
 
 class SteadyLam(float):
     """A penalty that this rule chose. Passed back, it brings the rule's additions with it."""
-
-
-# In units of the equations' variance.
-_RIDGES = {"weighting": 15.0, "outcome": 3.0}
-# The least lam, in the equations' standard errors. With few rows the loss is too noisy to see the
-# harm of going lower. It shrinks once every arm has this many rows, or so many for each column.
-_FLOOR, _FEW_ROWS, _ROWS_PER_COLUMN = 2.0, 400, 9
-_STEPS = 0.78 ** np.arange(50)
-# Leave-one-out alone admits a term at 1.4 standard errors, and so one noise term in six.
-# Three times its optimism asks for 2.4.
-_OPTIMISM = 3.0
-# A loss higher by this many variances counts 1 / e as much in the mean of log lam.
-_TEMPERATURE = 3.0
-_HOPELESS = 5 * _TEMPERATURE
-# A difference of this many standard deviations begins to free a column; twice it frees it whole.
-_GROSS = 0.25
-# The bias left passes if it is within so many of its own standard errors, or this share of the
-# estimate's. Past that, the outcome models' lam falls, by at most this factor.
-_BIAS_OF_MEANS, _BIAS_OF_EFFECTS, _SLIGHT, _MOST_LOWERED = 2.0, 1.3, 0.25, 5.0
-_MOST_ADDED = 100  # columns to a model by that fall: among thousands, noise floods in
-_MOST_SUMS = 10_000_000
 
 
 class _SteadyDescent(Descent):
@@ -58,9 +38,11 @@ class _SteadyDescent(Descent):
         self._unit = stage.factor[penalised].max(initial=0) or 1.0
         if len(self.grid):
             factor = stage.factor * np.where(penalised, relief, 1)
-            ridge = _RIDGES[stage.block.role] * self.variances()[:, None] * penalised
+            size = TUNING.outcome_ridge if stage.block.role == "outcome" else TUNING.weighting_ridge
+            ridge = size * self.variances()[:, None] * penalised
+            steps = TUNING.path_ratio ** np.arange(TUNING.path_length)
             top = max(self.grid[0], self.noise_level())
-            self.amend(replace(stage, factor=factor, ridge=ridge), top * _STEPS)
+            self.amend(replace(stage, factor=factor, ridge=ridge), top * steps)
 
     def _clustering(self, penalised: Bools) -> float:
         """How much `groups` raise the variance of a typical column's equation."""
@@ -68,7 +50,7 @@ class _SteadyDescent(Descent):
         if problem.groups is None or not len(columns):
             return 1.0
         # Each group has a sum for each column, so the median is taken over a spread of them.
-        most = max(FEW_COLUMNS, _MOST_SUMS // problem.n_groups)
+        most = max(FEW_COLUMNS, TUNING.max_group_sums // problem.n_groups)
         if len(columns) > most:
             size = problem.segments[problem.arms[0]].x.totals(problem.weights[problem.arms[0]])
             order = columns[np.argsort(size[columns], kind="stable")]
@@ -104,11 +86,11 @@ class _SteadyDescent(Descent):
 
     def noise_level(self) -> float:
         """The lam that keeps out most terms that are noise."""
-        return float(_FLOOR * np.sqrt(self.variances().mean()) / self._unit)
+        return float(TUNING.noise_threshold * np.sqrt(self.variances().mean()) / self._unit)
 
     def floor(self) -> float:
         rows = self.problem.smallest_arm / self.design_effect
-        few = min(_FEW_ROWS, _ROWS_PER_COLUMN * (len(self.problem.names) - 1))
+        few = min(TUNING.floor_units, TUNING.floor_units_per_column * (len(self.problem.names) - 1))
         return self.noise_level() * min(1.0, (few / rows) ** 0.5)
 
 
@@ -136,7 +118,7 @@ class _Scores:
 
     def _score(self, lam: float) -> tuple[float, float, float, float]:
         descent = self._descent
-        loss = self._scorer.apparent_loss() + _OPTIMISM * self._scorer.optimism(lam)
+        loss = self._scorer.apparent_loss() + TUNING.optimism_factor * self._scorer.optimism(lam)
         if not np.isfinite(loss):
             return lam, np.inf, np.nan, np.nan
         variance = descent.variances().mean()
@@ -145,7 +127,9 @@ class _Scores:
         self._before = loss, variance
         counts = ((descent.solver.theta != 0) & (descent.stage.factor > 0)).sum(axis=1)
         self.heights.append(np.log(lam / descent.floor()))
-        self.is_crowded = bool(counts.max() > descent.problem.smallest_arm / 2)
+        self.is_crowded = bool(
+            counts.max() > TUNING.max_selected_share * descent.problem.smallest_arm
+        )
         return lam, self.last, np.nan, counts.sum()
 
 
@@ -166,7 +150,7 @@ class SteadyRule:
         """The share of its penalty that each coefficient of an outcome model keeps."""
         share = np.ones(len(problem.names))
         for arm, gap in gaps_left(self.estimator, model, problem, coefs).items():
-            gross = max(_GROSS, 3 / np.sqrt(problem.arm_sizes[arm]))
+            gross = max(TUNING.imbalance, TUNING.imbalance_z / np.sqrt(problem.arm_sizes[arm]))
             share = np.minimum(share, np.clip(2 - np.abs(gap) / gross, 0, 1))
         return share
 
@@ -182,7 +166,7 @@ class SteadyRule:
         assert isinstance(descent, _SteadyDescent)
         scores = _Scores(descent, self.tick)
         for _ in scores.walk():
-            hopeless = scores.last > scores.path().loss.min() + _HOPELESS
+            hopeless = scores.last > scores.path().loss.min() + TUNING.loss_cutoff
             if scores.heights[-1] <= 1e-9 or scores.is_crowded or hopeless:
                 break
         lam = _weighted_mean(scores.path(), np.array(scores.heights))
@@ -204,14 +188,16 @@ class SteadyRule:
         of_effects = of_means[:, :-1] + [[-1], [1], [1]] * of_means[:, -1:]
         excess = 1.0
         for (bias, variance, unit), limit in (
-            (of_means, _BIAS_OF_MEANS),
-            (of_effects if of_effects.size else of_means, _BIAS_OF_EFFECTS),
+            (of_means, TUNING.bias_z_means),
+            (of_effects if of_effects.size else of_means, TUNING.bias_z_effects),
         ):
-            excess *= np.mean(bias**2 / np.maximum(limit**2 * variance, _SLIGHT**2 * unit))
+            excess *= np.mean(
+                bias**2 / np.maximum(limit**2 * variance, TUNING.negligible_bias**2 * unit)
+            )
         if not excess > 1:
             return lam
-        wanted = lam / min(excess, _MOST_LOWERED)
-        most = np.count_nonzero(descent.solver.theta, axis=1) + _MOST_ADDED
+        wanted = lam / min(excess, TUNING.max_lam_reduction)
+        most = np.count_nonzero(descent.solver.theta, axis=1) + TUNING.max_added_columns
         for reached in scores.walk():
             if (np.count_nonzero(descent.solver.theta, axis=1) > most).any():
                 wanted = max(wanted, reached)
@@ -224,7 +210,7 @@ class SteadyRule:
         path = choice.path
         assert path is not None
         loss = path.loss[np.count_nonzero(path.lam > choice.lam) - (choice.failure is None)]
-        return bool(not path.cut_short and loss <= path.loss.min() + _TEMPERATURE)
+        return bool(not path.cut_short and loss <= path.loss.min() + TUNING.temperature)
 
 
 def _weighted_mean(path: LamPath, heights: Floats) -> float:
@@ -237,8 +223,8 @@ def _weighted_mean(path: LamPath, heights: Floats) -> float:
         return float(path.lam[solved.argmax()])
     logs, loss = np.log(path.lam[solved]), path.loss[solved]
     end = np.interp(0, heights[:-3:-1], logs[:-3:-1]) if heights[-1] < 0 else logs[-1]
-    fine = np.linspace(end, logs[0], 200)
+    fine = np.linspace(end, logs[0], TUNING.mean_points)
     excess = np.interp(fine, logs[::-1], loss[::-1])
-    excess -= excess.min()
-    weights = np.maximum(np.exp(-excess / _TEMPERATURE) - np.exp(-_HOPELESS / _TEMPERATURE), 0)
+    weights = np.exp((excess.min() - excess) / TUNING.temperature)
+    weights = np.maximum(weights - np.exp(-TUNING.loss_cutoff / TUNING.temperature), 0)
     return float(np.exp(weights @ fine / weights.sum()))

@@ -7,11 +7,8 @@ from drsurvey.estimation.equations.leverage import MAX_LEVERAGE, leverages
 from drsurvey.estimation.equations.matrices import Columns
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.estimation.solving.penalties import per_coefficient
+from drsurvey.estimation.tuning.constants import TUNING
 from drsurvey.estimation.tuning.penalty_path import Descent
-
-# A coefficient counts as half fitted when it is this share of the penalty's pull on it.
-# Counting it whole from the moment that it enters would make the loss jump.
-_HALF_FITTED = 0.2
 
 
 class LeaveOneOut:
@@ -50,7 +47,7 @@ class LeaveOneOut:
         whole = self._descent.system.jacobian(theta, columns)
         size = np.abs(theta[active])
         pull = stage.penalty.derivative(size, thresholds[active])
-        softened = whole[inside] + np.diag(_HALF_FITTED * pull / np.where(pull > 0, size, 1))
+        softened = whole[inside] + np.diag(TUNING.half_active * pull / np.where(pull > 0, size, 1))
         inverse = np.zeros(whole.shape)
         try:
             inverse[inside] = np.linalg.inv(softened)

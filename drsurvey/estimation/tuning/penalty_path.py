@@ -13,11 +13,10 @@ from drsurvey.estimation.solving.newton import Newton
 from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.estimation.solving.penalties import per_coefficient
 from drsurvey.estimation.solving.stages import Stage
+from drsurvey.estimation.tuning.constants import TUNING
 
 # A path's usual number of values, and its last as a share of its first.
 _GRIDS = {"weighting": (15, 0.03), "outcome": (20, 0.01)}
-# Along the path a solution only has to rank the penalties, or to start the next one.
-PATH_TOLERANCE = 0.02
 # Equations this near zero need no penalised coefficient, and so no path.
 NEGLIGIBLE = 1e-7
 
@@ -60,7 +59,7 @@ class Descent:
         return NoSolution(replace(self.stage, lam=lam), self.system, self.solver.last_tried)
 
     def reach(self, lam: float) -> bool:
-        tol = max(PATH_TOLERANCE * lam, 1e-4 * (lam == 0), TOLERANCE)
+        tol = max(TUNING.path_tolerance * lam, 1e-4 * (lam == 0), TOLERANCE)
         return self.solver.solve(per_coefficient(lam, self.stage.factor), tol)
 
     def walk(self, above: float = 0.0) -> Iterator[tuple[float, bool]]:

@@ -15,11 +15,8 @@ from drsurvey.estimation.equations.matrices import HeldColumns
 from drsurvey.estimation.equations.problem import Problem
 from drsurvey.estimation.solving.alternation import solve_stages
 from drsurvey.estimation.solving.stages import Stage
+from drsurvey.estimation.tuning.constants import TUNING
 from drsurvey.estimation.tuning.loo_cv import SteadyRule
-
-LEAST_ROWS, _ROWS_PER_COLUMN = 15_000, 250  # of a segment's sketch
-_WORTH_IT = 4  # times as many rows in some segment
-_MOST_CORRECTIONS = 8
 
 
 def _own_order(segment: Segment, weights: Floats) -> Ints:
@@ -111,12 +108,11 @@ def corrected_sketch(
     stages: Sequence[Stage], problem: Problem, null: Coefs, rule: SteadyRule
 ) -> Problem | None:
     """None if the problem is small, or has groups, or the corrections do not settle."""
-    size = max(LEAST_ROWS, _ROWS_PER_COLUMN * len(problem.names))
+    size = max(TUNING.sketch_units, TUNING.sketch_units_per_column * len(problem.names))
     counts = {name: segment.count() for name, segment in problem.segments.items()}
-    large = (
-        max(*counts.values(), sum(map(counts.__getitem__, problem.population))) > _WORTH_IT * size
-    )
-    if not large or problem.groups is not None or not all(s.block.is_additive for s in stages):
+    largest = max(*counts.values(), sum(counts[name] for name in problem.population))
+    is_additive = problem.groups is None and all(s.block.is_additive for s in stages)
+    if largest <= TUNING.sketch_ratio * size or not is_additive:
         return None
     sampler, coefs, rough = _Sampler(problem, size), dict(null), []
     sketch = sampler.sketch()
@@ -129,7 +125,7 @@ def corrected_sketch(
     del sampler
     tol = 1e-3 * min(stage.lam for stage in rough)
     coefs, _ = solve_stages(rough, sketch, sketch.weights, coefs, tol)
-    for _ in range(_MOST_CORRECTIONS):
+    for _ in range(TUNING.sketch_corrections):
         corrected, anchor = replace(sketch, gaps=_Gaps(problem, sketch, coefs)), coefs
         coefs, _ = solve_stages(rough, corrected, sketch.weights, anchor, tol)
         rule.tick()

@@ -1,6 +1,7 @@
 """The default tuning depends on no chance, and answers under poor overlap."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -165,10 +166,9 @@ def test_modest_confounders_do_not_add_up_to_a_bias(scenario):
 
 
 def test_the_test_of_bias_lets_no_flood_of_noise_in(monkeypatch):
-    for name in ("_BIAS_OF_MEANS", "_BIAS_OF_EFFECTS", "_SLIGHT"):
-        monkeypatch.setattr(loo_cv, name, 1e-6)
+    strict = replace(loo_cv.TUNING, bias_z_means=1e-6, bias_z_effects=1e-6, negligible_bias=1e-6)
     model, counts = modest.draw(1500, 90, 4, 0.2, 0.5, "gaussian", np.random.default_rng(0)), []
     for most in (5, 100):
-        monkeypatch.setattr(loo_cv, "_MOST_ADDED", most)
+        monkeypatch.setattr(loo_cv, "TUNING", replace(strict, max_added_columns=most))
         counts.append(model.fit().selected["outcome_treated"].sum())
     assert counts[0] < 25 < counts[1]

@@ -1,5 +1,7 @@
 """Penalties chosen on a sketch of the rows give the fit that all rows give."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -39,7 +41,7 @@ def sketches(monkeypatch):
         made.append(sketch.corrected_sketch(*arguments))
         return made[-1]
 
-    monkeypatch.setattr(sketch, "LEAST_ROWS", 1500)
+    monkeypatch.setattr(sketch, "TUNING", replace(sketch.TUNING, sketch_units=1500))
     monkeypatch.setattr(standardising, "MOST_COPIED", 0)
     monkeypatch.setattr(blocks, "_MANY_ROWS", 5000)
     monkeypatch.setattr(fitting, "corrected_sketch", spy)
