@@ -11,6 +11,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from dataclasses import replace
 from functools import partial
 from unittest import mock
 
@@ -128,7 +129,7 @@ def against_all_rows():
     shifts = []
     for case in large_cases(200_000, 1) + large_cases(200_000, 2) + large_cases(1_000_000):
         found = fit(*case)
-        with mock.patch.object(sketch, "LEAST_ROWS", len(case[1])):
+        with mock.patch.object(sketch, "TUNING", replace(sketch.TUNING, sketch_units=len(case[1]))):
             expected = fit(*case)
         shifts.append(abs(found.params["ATE"] - expected.params["ATE"]) / expected.bse["ATE"])
     found = f"the effect moves by at most {max(shifts):.3f} standard errors"
