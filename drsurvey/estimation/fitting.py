@@ -22,7 +22,7 @@ from drsurvey.estimation.solving.stages import Stage
 from drsurvey.estimation.tuning import search
 from drsurvey.estimation.tuning.folds import assign_folds
 from drsurvey.estimation.tuning.kfold_cv import PaperRule
-from drsurvey.estimation.tuning.loo_cv import SteadyLam, SteadyRule
+from drsurvey.estimation.tuning.loo_cv import SteadyRule
 from drsurvey.estimation.tuning.sketch import corrected_sketch
 from drsurvey.exceptions import ConvergenceError
 from drsurvey.parallel import ONE_BLAS_THREAD
@@ -33,25 +33,45 @@ SOLVERS = {"newton": Newton, "lqa": LocalQuadratic}
 
 @dataclass(frozen=True)
 class FitOptions:
+    """The arguments of a fit, checked.
+
+    Attributes
+    ----------
+    penalty : str or None
+        A key of `PENALTIES`, or None for the unpenalised equations.
+    lam : tuple of float or None
+        One penalty for each block. None chooses them by cross-validation.
+    cv : int or str
+        The number of folds, or `LOO` for leave-one-out.
+    keep : tuple of int
+        The columns that are never penalised.
+    refit : bool
+        Whether to solve again, without a penalty, on the selected columns.
+    solver : str
+        A key of `SOLVERS`.
+    seed : int
+        Seeds the folds and the bootstrap.
+    support : mapping
+        For some working models, the only columns that they may use.
+    ridge : bool
+        Whether the equations have the default tuning's ridge, and its lighter penalty on unbalanced
+        columns. If `lam` is None this follows from `cv`, also after `dataclasses.replace`:
+        leave-one-out has the ridge, and K-fold cross-validation does not.
+    """
+
     penalty: str | None = "scad"
-    lam: tuple[float, ...] | None = None  # one for each block; None cross-validates
-    cv: int | str = 5  # the number of folds, or LOO
-    keep: tuple[int, ...] = ()  # columns that are never penalised
+    lam: tuple[float, ...] | None = None
+    cv: int | str = 5
+    keep: tuple[int, ...] = ()
     refit: bool = False
     solver: str = "newton"
     seed: int = 0
-    support: Mapping[str, Bools] = field(default_factory=dict)  # columns that a model may use
+    support: Mapping[str, Bools] = field(default_factory=dict)
+    ridge: bool = False
 
-    @property
-    def steady(self) -> bool:
-        """Whether the equations have what the default rule adds to them."""
+    def __post_init__(self) -> None:
         if self.lam is None:
-            return self.penalty is not None and self.cv == LOO
-        return any(isinstance(value, SteadyLam) for value in self.lam)
-
-    def marked(self, lam: float) -> float:
-        """A penalty of this fit, in the form that repeats the fit when it is passed back."""
-        return SteadyLam(lam) if self.steady else lam
+            object.__setattr__(self, "ridge", self.penalty is not None and self.cv == LOO)
 
 
 def _null_coefs(problem: Problem, estimator: Estimator) -> dict[str, Floats]:
@@ -68,7 +88,7 @@ def _mixer(block: Block, problem: Problem, null: Coefs, options: FitOptions) -> 
     """
     system = block.bind(problem, null, np.eye(len(block.models))).under(problem.weights)
     jacobian = system.jacobian(np.array([null[model] for model in block.models]), np.arange(1))
-    if options.solver == "lqa" and not options.steady:
+    if options.solver == "lqa" and not options.ridge:
         return np.diag(np.sign(jacobian.diagonal())) / problem.weights[SURVEY].sum()
     return np.linalg.inv(jacobian)
 
@@ -106,7 +126,7 @@ def _refit(solution: Solution, problem: Problem, weights: Weights, tol: float) -
 def _rule(
     problem: Problem, estimator: Estimator, options: FitOptions, tick: Callable[[], object]
 ) -> search.Rule:
-    if options.steady:
+    if options.ridge:
         return SteadyRule(estimator, tick)
     if options.lam is not None:
         return PaperRule([], tick)
@@ -164,7 +184,7 @@ def fit(
                 _check_enough_rows(problem, stages)
                 solved = solve_stages(stages, problem, problem.weights, null)
                 return Solution(tuple(stages), *solved)
-            if options.steady:
+            if options.ridge:
                 check_answerable(stages, problem)
             if options.lam is not None:
                 remedy = "A larger lam, or lam='cv', may also find one."

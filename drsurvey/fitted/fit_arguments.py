@@ -1,4 +1,4 @@
-"""Checks that turn the user's choices of fit and variance into plain records."""
+"""Checks that turn the arguments of `fit()` into `FitOptions` and the variance's settings."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -10,7 +10,6 @@ from drsurvey.checks import check_count, check_flag, check_option, read_seed
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.fitting import LOO, SOLVERS, FitOptions
 from drsurvey.estimation.solving.penalties import PENALTIES
-from drsurvey.estimation.tuning.loo_cv import SteadyLam
 from drsurvey.exceptions import DataError
 
 _COV_DEFAULTS: dict[str, dict[str, Any]] = {
@@ -20,7 +19,17 @@ _COV_DEFAULTS: dict[str, dict[str, Any]] = {
 }
 
 
-def _read_lam(lam: Any, estimator: Estimator) -> tuple[float, ...] | None:
+class _RidgeLam(float):
+    """An element of `results.lam` from a fit with the ridge. Only `_read_ridge` looks for it."""
+
+
+def reported_lam(lam: float, options: FitOptions) -> float:
+    """A penalty for `results.lam`, which must repeat its fit even if `ridge` is not given."""
+    return _RidgeLam(lam) if options.ridge else lam
+
+
+def _read_lam(lam: Any, estimator: Estimator) -> list[Any] | None:
+    """One of the given numbers for each block, or None for cross-validation."""
     if isinstance(lam, str) and lam == "cv":
         return None
     roles = [block.role for block in estimator.blocks]
@@ -32,9 +41,23 @@ def _read_lam(lam: Any, estimator: Estimator) -> tuple[float, ...] | None:
             "lam must be 'cv', a finite number of at least 0, or a pair of them (weighting "
             f"models, outcome models), not {lam!r}."
         )
-    if len(values) != len(roles):
-        values = [values[role == "outcome"] for role in roles]
-    return tuple(value if isinstance(value, SteadyLam) else float(value) for value in values)
+    return values if len(values) == len(roles) else [values[role == "outcome"] for role in roles]
+
+
+def _read_ridge(ridge: Any, penalty: str | None, lams: list[Any] | None, cv: int | str) -> bool:
+    """Whether the equations have the ridge. Only with a given `lam` is that a free choice."""
+    if ridge is None:
+        return any(isinstance(value, _RidgeLam) for value in lams or ())
+    ridge = check_flag("ridge", ridge)
+    if ridge and penalty is None:
+        raise DataError("ridge=True does not apply with penalty=None. Leave one of them out.")
+    if penalty is not None and lams is None and ridge != (cv == LOO):
+        raise DataError(
+            f"ridge={ridge} does not apply with lam='cv' and cv={cv!r}: leave-one-out always has "
+            "the ridge, and K-fold cross-validation never does. Leave ridge out, or give lam as "
+            "numbers."
+        )
+    return ridge
 
 
 def _read_cv(cv: Any) -> int | str:
@@ -54,20 +77,24 @@ def read_options(
     refit: Any,
     solver: Any,
     rng: Any,
+    ridge: Any = None,
 ) -> FitOptions:
+    """Check the arguments of `fit()` that decide the coefficients."""
     check_option("penalty", penalty, (*PENALTIES, None))
     check_option("solver", solver, SOLVERS)
     lams = None if penalty is None and lam is None else _read_lam(lam, estimator)
     if penalty is None and lams is not None and any(lams):
         raise DataError(f"lam={lam!r} has no effect with penalty=None. Leave one of them out.")
+    cv = _read_cv(cv)
     return FitOptions(
         penalty,
-        lams if penalty else None,
-        _read_cv(cv),
+        tuple(map(float, lams)) if penalty and lams else None,
+        cv,
         keep,
         check_flag("refit", refit) and penalty is not None,
         solver,
         read_seed(rng),
+        ridge=_read_ridge(ridge, penalty, lams, cv),
     )
 
 

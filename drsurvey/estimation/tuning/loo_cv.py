@@ -20,10 +20,6 @@ from drsurvey.estimation.tuning.penalty_path import Descent
 from drsurvey.estimation.tuning.search import Choice
 
 
-class SteadyLam(float):
-    """A penalty that this rule chose. Passed back, it brings the rule's additions with it."""
-
-
 class _SteadyDescent(Descent):
     """A descent with a ridge, and with a lighter penalty on unbalanced columns."""
 
