@@ -37,12 +37,13 @@ def typed_in(results):
         "lam": [float(number) for number in re.findall(r"(\S+) \(\w+\)", facts["lam"])],
         "ridge": "ridge=True" in facts["lam"],
         "refit": "refitted" in facts["Penalty"],
-        "keep": facts["Never penalised"].split(", ") if "Never penalised" in facts else (),
+        "keep": re.findall(r"(?:\(.*?\)|[^, ])+", facts.get("Never penalised", "")),
         "solver": facts["Solver"].partition(",")[0],
         "cov_type": re.match(r"\w+", variance)[0],
     }
     for name, pattern in {"cv": r"(\d+)-fold", "rng": r"rng=(\d+)"}.items():
-        arguments |= {name: int(number) for number in re.findall(pattern, everything)}
+        if found := re.search(pattern, everything):
+            arguments[name] = int(found[1])
     if replicates := re.search(r"(\d+) replicates", variance):
         arguments["cov_kwds"] = {"n_boot": int(replicates[1])}
     return arguments
