@@ -271,6 +271,7 @@ class DRSurveyModel(Printed, Model):
         lam: str | float | Sequence[float] = "cv",
         *,
         cv: int | str = "loo",
+        ridge: bool | None = None,
         keep: str | Sequence[str] = (),
         refit: bool = False,
         cov_type: str = "sandwich",
@@ -289,10 +290,15 @@ class DRSurveyModel(Printed, Model):
         lam : "cv", float or pair of float
             The penalty's size, in units of standardised coefficients. A pair gives one to the
             weighting models and one to the outcome models. An earlier fit's ``results.lam``
-            repeats that fit.
+            repeats that fit, and so do the values in its summary together with `ridge`.
         cv : "loo" or int
             How lam is chosen. "loo" is leave-one-out, with a little ridge, and uses no random
             numbers. A number gives the paper's cross-validation on that many random folds.
+        ridge : bool, optional
+            With numbers as `lam`: True adds the default tuning's ridge, and its lighter penalty
+            on unbalanced columns; False gives the paper's equations. By default the ridge is
+            added if `lam` is the ``results.lam`` of a fit that had it. Tuning decides for itself:
+            leave-one-out has the ridge and folds do not, and the opposite is refused.
         keep : str or list of str
             Terms that are never penalised, such as known confounders.
         refit : bool
@@ -324,7 +330,9 @@ class DRSurveyModel(Printed, Model):
         check_workers(n_jobs, progress)
         kept = tuple(np.flatnonzero(keep_mask(self._labels, keep)).tolist())
         with progress_bar(progress, "Standardising"):
-            options = read_options(analysis.estimator, penalty, lam, cv, kept, refit, solver, rng)
+            options = read_options(
+                analysis.estimator, penalty, lam, cv, kept, refit, solver, rng, ridge
+            )
             return self._fit(options, cov_type, settings, n_jobs, progress)
 
     def _fit(

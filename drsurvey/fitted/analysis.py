@@ -35,6 +35,7 @@ class Inference:
     settings: Mapping[str, Any]
     n_failed: int | None = None  # bootstrap replicates without a solution
     notes: tuple[Note, ...] = ()
+    seed: int | None = None  # of the bootstrap
 
 
 def _few_df(estimates: Estimates) -> tuple[Note, ...]:
@@ -156,4 +157,4 @@ class Analysis:
             ConvergenceWarning,
         )
         notes = _few_df(estimates) + ((note,) if failed else ())
-        return Inference(estimates.without_rows(cov), cov_type, settings, failed, notes)
+        return Inference(estimates.without_rows(cov), cov_type, settings, failed, notes, seed)

@@ -15,6 +15,7 @@ from drsurvey.estimation.solution import LamPath, Solution
 from drsurvey.exceptions import Note
 from drsurvey.fitted.analysis import Analysis, Inference
 from drsurvey.fitted.diagnostics import Diagnostics, diagnose
+from drsurvey.fitted.fit_arguments import reported_lam
 from drsurvey.fitted.survival import count_outcomes, doubt_censoring, hazard_ratios
 from drsurvey.study.study import Labels
 
@@ -118,7 +119,7 @@ def make_record(
         coefs=analysis.coefs(solution),
         selected=analysis.by_model(solution.selected),
         blocks=tuple(
-            BlockRecord(stage.block.models, stage.block.role, options.marked(lam), path)
+            BlockRecord(stage.block.models, stage.block.role, reported_lam(lam, options), path)
             for stage, lam, path in zip(solution.stages, solution.lam, paths, strict=True)
         ),
         residual=solution.residual,

@@ -1,6 +1,7 @@
 """What a summary says about a model and its fit."""
 
 from collections.abc import Iterable
+from decimal import ROUND_CEILING, Context
 
 import numpy as np
 import pandas as pd
@@ -131,28 +132,42 @@ def _joint_test(record: Record) -> list[TextTable]:
     ]
 
 
+def _lam_text(lam: float) -> str:
+    """Six digits, rounded up: a lam on the brink of admitting a term must still leave it out."""
+    return f"{float(Context(6, ROUND_CEILING).create_decimal(str(float(lam)))):.6g}"
+
+
+def _kept_names(labels: Labels, keep: tuple[int, ...]) -> list[str]:
+    """The names that give this `keep`: whole terms, or the columns of one that is kept in part."""
+    partial = {labels.terms[j] for j in set(range(len(labels.terms))).difference(keep)}
+    return [labels.columns[j] if labels.terms[j] in partial else labels.terms[j] for j in keep if j]
+
+
 def _fit_facts(record: Record) -> list[tuple[str, str]]:
     options, penalty, facts = record.options, penalty_name(record), []
     if options.penalty is not None:
-        penalty += " with a ridge" * options.steady
-        if options.lam is None and options.steady:
-            penalty += ", by leave-one-out"
-        elif options.lam is None:
-            penalty += f", by {options.cv}-fold cross-validation (rng={options.seed})"
+        penalty += " with a ridge" * options.ridge
+        tuning = f"{options.cv}-fold cross-validation (rng={options.seed})"
+        tuning = "leave-one-out" if isinstance(options.cv, str) else tuning
+        if options.lam is None:
+            penalty += f", by {tuning}"
+        elif options.penalty == "alasso":
+            penalty += f", its initial lasso by {tuning}"
         penalty += "; refitted without it" * options.refit
-        lams = (f"{block.lam:.3g} ({block.title})" for block in record.blocks)
+        lams = (f"{_lam_text(block.lam)} ({block.title})" for block in record.blocks)
         counts = record.selected.iloc[1:].sum()
-        facts.append(("lam", ", ".join(lams)))
-        if kept := [record.labels.terms[j] for j in options.keep if j]:
+        facts.append(("lam", ", ".join(lams) + ", with ridge=True" * options.ridge))
+        if kept := _kept_names(record.labels, options.keep):
             facts.append(("Never penalised", ", ".join(dict.fromkeys(kept))))
         facts.append(("Columns selected", ", ".join(f"{m} {n:,}" for m, n in counts.items())))
-    df = record.inference.estimates.df
+    df, seed = record.inference.estimates.df, record.inference.seed
+    variance = variance_name(record) + ("" if seed is None else f", rng={seed}")
     reference = f"t with {df:,.1f} df" if record.use_t else "normal intervals (use_t=False)"
     return [
         ("Penalty", penalty),
         *facts,
         ("Solver", f"{options.solver}, converged (largest residual {record.residual:.0e})"),
-        ("Variance", f"{variance_name(record)}; {reference}"),
+        ("Variance", f"{variance}; {reference}"),
     ]
 
 

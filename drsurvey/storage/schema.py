@@ -13,10 +13,10 @@ from drsurvey.estimation.fitting import LOO, SOLVERS, FitOptions
 from drsurvey.estimation.inference.estimates import Estimates, Spread
 from drsurvey.estimation.solution import LamPath
 from drsurvey.estimation.solving.penalties import PENALTIES
-from drsurvey.estimation.tuning.loo_cv import SteadyLam
 from drsurvey.exceptions import Note
 from drsurvey.fitted.analysis import Inference
 from drsurvey.fitted.diagnostics import Diagnostics
+from drsurvey.fitted.fit_arguments import reported_lam
 from drsurvey.fitted.record import BlockRecord, Record
 from drsurvey.storage.outcome_parts import read_measure, read_outcome_tables, write_outcome
 from drsurvey.storage.recipes import read_recipe, write_recipe
@@ -100,7 +100,7 @@ def write_record(record: Record) -> Plain:
         },
         "fit": {
             **put_fields(record.options, _FIT | {"lam": [float], "keep": [int]}),
-            "steady": record.options.steady,
+            "steady": record.options.ridge,
             "residual": record.residual,
             "blocks": [_write_block(block) for block in record.blocks],
             "notes": _write_notes(record.notes),
@@ -119,6 +119,7 @@ def write_record(record: Record) -> Plain:
             **{key: plain(getattr(inference.estimates, key)) for key in ("values", "cov", "df")},
             **put_fields(inference, _VARIANCE),
             "cov_kwds": dict(inference.settings),
+            **put_fields(inference, _departures(inference, {"seed": int})),
             **({} if record.use_t else {"use_t": False}),
             "notes": _write_notes(inference.notes),
         },
@@ -206,11 +207,12 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
 
 
 def _read_options(d: Plain, n_columns: int) -> FitOptions:
-    kind = SteadyLam if take({"steady": False} | d, "steady", bool) else float
-    lam = None if d["lam"] is None else tuple(map(kind, take(d, "lam", [float])))
+    ridge = take({"steady": False} | d, "steady", bool)
+    lam = None if d["lam"] is None else take(d, "lam", [float])
     if isinstance(d["cv"], str):
         take(d, "cv", {LOO})
-    return FitOptions(lam=lam, keep=take(d, "keep", [range(n_columns)]), **take_fields(d, _FIT))
+    keep = take(d, "keep", [range(n_columns)])
+    return FitOptions(lam=lam, keep=keep, ridge=ridge, **take_fields(d, _FIT))
 
 
 def _read_notes(d: Plain) -> tuple[Note, ...]:
@@ -225,7 +227,7 @@ def _read_block(d: Plain, options: FitOptions) -> BlockRecord:
     if (tried := d["path"]) is not None:
         n = len(tried["lam"])
         path = LamPath(*(take_numbers(tried, key, n, finite=key == "lam") for key in _PATH))
-    lam = options.marked(float(take_numbers(d, "lam", finite=False)))
+    lam = reported_lam(float(take_numbers(d, "lam", finite=False)), options)
     return BlockRecord(take(d, "models", [str]), take(d, "role", str), lam, path)
 
 
@@ -242,6 +244,7 @@ def _read_inference(d: Plain, names: list[str]) -> Inference:
         settings=take(d, "cov_kwds", dict),
         notes=_read_notes(d),
         **take_fields(d, _VARIANCE),
+        **_take_present(d, {"seed": int}),
     )
 
 

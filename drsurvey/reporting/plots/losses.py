@@ -22,7 +22,7 @@ def plot_path(record: Record) -> Figure:
         )
     figure, axes = figures.panels(len(tuned), 2, 3.45, 2.9)
     for ax, (block, path) in zip(axes, tuned, strict=True):
-        _draw_path(ax, path, block.lam, record.options.steady)
+        _draw_path(ax, path, block.lam, record.options.ridge)
         ax.set_title(f"{block.title.capitalize()} model{'s' * (len(block.models) > 1)}", fontsize=9)
     figures.shared_legend(figure, axes)
     return figure
