@@ -11,7 +11,7 @@ from drsurvey.estimation.equations.algebra import Coefs
 from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator
-from drsurvey.estimation.solution import Solution
+from drsurvey.estimation.solution import Lams, Solution
 from drsurvey.estimation.solving.alternation import TOLERANCE, solve_stages
 from drsurvey.estimation.solving.lqa import LocalQuadratic
 from drsurvey.estimation.solving.newton import Newton
@@ -20,8 +20,7 @@ from drsurvey.estimation.solving.penalties import PENALTIES
 from drsurvey.estimation.solving.separation import check_answerable
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.estimation.tuning import search
-from drsurvey.estimation.tuning.folds import assign_folds
-from drsurvey.estimation.tuning.kfold_cv import PaperRule
+from drsurvey.estimation.tuning.kfold_cv import PaperRule, assign_folds
 from drsurvey.estimation.tuning.loo_cv import SteadyRule
 from drsurvey.estimation.tuning.sketch import corrected_sketch
 from drsurvey.exceptions import ConvergenceError
@@ -60,7 +59,7 @@ class FitOptions:
     """
 
     penalty: str | None = "scad"
-    lam: tuple[float, ...] | None = None
+    lam: Lams | None = None
     cv: int | str = 5
     keep: tuple[int, ...] = ()
     refit: bool = False
@@ -123,41 +122,18 @@ def _refit(solution: Solution, problem: Problem, weights: Weights, tol: float) -
     return replace(solution, stages=stages, coefs=coefs, residual=residual, penalised=solution)
 
 
-def _rule(
-    problem: Problem, estimator: Estimator, options: FitOptions, tick: Callable[[], object]
-) -> search.Rule:
-    if options.ridge:
-        return SteadyRule(estimator, tick)
-    if options.lam is not None:
-        return PaperRule([], tick)
-    return PaperRule(
-        assign_folds(problem, int(options.cv), np.random.default_rng(options.seed)), tick
-    )
-
-
 def _penalised(
-    stages: Sequence[Stage],
-    problem: Problem,
-    null: Coefs,
-    rule: search.Rule,
-    lam: Sequence[float] | None,
-    tick: Callable[[], object],
+    stages: Sequence[Stage], problem: Problem, null: Coefs, rule: search.Rule, lam: Lams | None
 ) -> Solution:
-    """A large problem's paths are walked on a sketch, unless that meets any trouble."""
-
-    def on(rows: Problem) -> Solution:
-        if lam is None:
-            return search.tuned(stages, rows, null, rule)
-        return search.at_given(stages, rows, null, rule, lam)
-
+    """Tune and solve. A large problem is tuned on a sketch, unless that fails or needs a note."""
     with suppress(NoSolution):
         if isinstance(rule, SteadyRule) and (few := corrected_sketch(stages, problem, null, rule)):
-            near = on(few)
+            near = search.follow_paths(stages, few, null, rule, lam)
             if not near.notes:
-                tick()
+                rule.tick()
                 coefs, residual = solve_stages(near.stages, problem, problem.weights, near.coefs)
                 return replace(near, coefs=coefs, residual=residual)
-    return on(problem.held())
+    return search.follow_paths(stages, problem.held(), null, rule, lam)
 
 
 def fit(
@@ -184,12 +160,16 @@ def fit(
                 _check_enough_rows(problem, stages)
                 solved = solve_stages(stages, problem, problem.weights, null)
                 return Solution(tuple(stages), *solved)
+            rule: search.Rule = PaperRule([], tick)
             if options.ridge:
                 check_answerable(stages, problem)
+                rule = SteadyRule(estimator, tick)
+            elif options.lam is None:
+                rng = np.random.default_rng(options.seed)
+                rule = PaperRule(assign_folds(problem, int(options.cv), rng), tick)
             if options.lam is not None:
                 remedy = "A larger lam, or lam='cv', may also find one."
-            rule = _rule(problem, estimator, options, tick)
-            solution = _penalised(stages, problem, null, rule, options.lam, tick)
+            solution = _penalised(stages, problem, null, rule, options.lam)
             if not options.refit:
                 return solution
             remedy = "The penalised equations have one: refit=False reports it."
@@ -210,8 +190,7 @@ def _check_enough_rows(problem: Problem, stages: Sequence[Stage]) -> None:
 
 def solve_again(solution: Solution, problem: Problem, weights: Weights) -> Coefs:
     """The same equations at the same penalties under other row weights; raises `NoSolution`."""
-    tol = 1e-7
-    first = solution.penalised or solution
+    first, tol = solution.penalised or solution, 1e-7
     coefs, _ = solve_stages(first.stages, problem, weights, first.coefs, tol)
     if solution.penalised is None:
         return coefs

@@ -11,6 +11,8 @@ from drsurvey.estimation.equations.algebra import Coefs
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.exceptions import Note
 
+Lams = tuple[float, ...]
+
 
 @dataclass(frozen=True)
 class LamPath:
@@ -76,5 +78,5 @@ class Solution:
         }
 
     @property
-    def lam(self) -> tuple[float, ...]:
+    def lam(self) -> Lams:
         return tuple(stage.lam for stage in (self.penalised or self).stages)

@@ -108,7 +108,7 @@ CASES = {
     "known size": case(spec=Specification(population_size=DATA.d.sum() * 0.021), scale=0.02),
     "poor overlap": case(x=DATA.x + 0.9 * np.eye(7)[4]),
     "censored": case(y=TIME, status=STATUS),
-    "censored in groups": case(y=TIME, status=STATUS, groups=GROUPS),
+    "censored in groups": case(y=TIME, status=STATUS, groups=GROUPS, target="sample"),
 }
 OPTIONS = {
     "mcp": replace(LOO, penalty="mcp"),

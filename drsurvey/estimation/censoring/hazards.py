@@ -41,18 +41,16 @@ def hazard_name(problem: Problem, arm: str, code: int) -> str:
 
 def _cox(problem: Problem, arm: str, line: Timeline, code: int) -> tuple[Problem, Estimator]:
     """One hazard as a problem of its own, on the arm's columns without a copy."""
-    x, ended, groups = problem.segments[arm].x, line.ending == code, problem.groups_of(arm)
+    x, f, groups = problem.segments[arm].x, problem.segments[arm].frequency, problem.groups_of(arm)
+    ended, no_rows = line.ending == code, Segment(HeldColumns(np.zeros((x.shape[0], 0))))
     steps = np.searchsorted(np.unique(line.position[ended]), line.steps(code))
-    f = problem.segments[arm].frequency
-    no_rows = Segment(HeldColumns(np.zeros((x.shape[0], 0))))
-    own = Problem(
-        {arm: Spells(x, ended.astype(float), frequency=f, steps=steps), SURVEY: no_rows},
-        {arm: problem.weights[arm], SURVEY: np.zeros(0)},
-        {arm: np.arange(len(ended))},
-        None if groups is None else np.unique(groups, return_inverse=True)[1],
-        problem.scaling,
-        problem.names,
-        problem.n_shared,
+    own = replace(
+        problem,
+        segments={arm: Spells(x, ended.astype(float), frequency=f, steps=steps), SURVEY: no_rows},
+        weights={arm: problem.weights[arm], SURVEY: np.zeros(0)},
+        positions={arm: np.arange(len(ended))},
+        groups=None if groups is None else np.unique(groups, return_inverse=True)[1],
+        population=(arm,),
         frequencies=f,
     )
     model = WorkingModel(hazard_name(problem, arm, code), "log", 1.0)
@@ -79,18 +77,10 @@ class Hazards:
         restricted_mean: bool,
     ) -> Iterator[Floats]:
         """The sample's pseudo-outcomes at each of some rising horizons."""
-        by_arm = {
-            arm: pseudo_outcomes(
-                line,
-                self._predictors(problem, arm),
-                weights[arm],
-                horizons,
-                cause,
-                restricted_mean,
-                problem.arm_sizes[arm],
-            )
-            for arm, line in self.lines.items()
-        }
+        by_arm, measure = {}, (horizons, cause, restricted_mean)
+        for arm, line in self.lines.items():
+            predictors, size = self._predictors(problem, arm), problem.arm_sizes[arm]
+            by_arm[arm] = pseudo_outcomes(line, predictors, weights[arm], *measure, size)
         for _ in horizons:
             yield problem.join({arm: next(values) for arm, values in by_arm.items()})
 
@@ -114,20 +104,16 @@ class Hazards:
 
     def _under(self, problem: Problem, weights: Weights) -> Hazards:
         """The same equations at the same penalties under other row weights."""
+        penalty = PENALTIES[self.penalty or "lasso"]
         models = {arm: dict(hazards) for arm, hazards in self.models.items()}
         for arm, hazards in models.items():
             for code, model in hazards.items():
                 if np.isinf(model.thresholds[1:]).all():
                     continue
                 own, estimator = _cox(problem, arm, self.lines[arm], code)
-                stage = Stage(
-                    estimator.blocks[0],
-                    np.full((1, 1), 1 / (problem.weights[arm] @ (self.lines[arm].ending == code))),
-                    model.thresholds[None],
-                    lam=1.0,
-                    penalty=PENALTIES[self.penalty or "lasso"],
-                    ridge=model.ridge[None],
-                )
+                mixer = np.eye(1) / problem.weights[arm][self.lines[arm].ending == code].sum()
+                stage = Stage(estimator.blocks[0], mixer, model.thresholds[None], lam=1.0)
+                stage = replace(stage, penalty=penalty, ridge=model.ridge[None])
                 coefs, _ = solve_stages([stage], own, weights, stage.named(model.coef[None]), 1e-7)
                 hazards[code] = replace(model, coef=stage.theta(coefs)[0])
         return replace(self, models=models)

@@ -75,6 +75,7 @@ class LinearSystem:
         return self.matrix.take(chosen, 0).take(chosen, 1)
 
 
+@dataclass(eq=False, repr=False)
 class Equations:
     """A block's equations as a function of its own coefficients, before rows are weighted.
 
@@ -82,18 +83,17 @@ class Equations:
     other models are evaluated once, at `coefs`, and shared by all weightings of the rows.
     """
 
-    def __init__(
-        self,
-        block: Block,
-        problem: Problem,
-        coefs: Coefs,
-        mixer: Floats,
-        ridge: Floats | None = None,
-    ) -> None:
-        self.block, self.problem, self.mixer, self.ridge = block, problem, mixer, ridge
+    block: Block
+    problem: Problem
+    coefs: Coefs
+    mixer: Floats
+    ridge: Floats | None = None
+
+    def __post_init__(self) -> None:
+        block, problem = self.block, self.problem
         self.products: dict[str, dict[int, list[_Product]]] = {}
         for name, segment in problem.segments.items():
-            held = RowValues(segment, coefs)
+            held = RowValues(segment, self.coefs)
             for k, equation in enumerate(block.equations):
                 for term in equation:
                     if term.segment == name:

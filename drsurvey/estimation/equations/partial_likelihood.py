@@ -51,12 +51,10 @@ class CoxBlock(Block):
 class _CoxEquations(Equations):
     """Row by row, these are a Poisson regression whose offset is the log baseline hazard."""
 
-    def __init__(
-        self, block: Block, problem: Problem, coefs: Coefs, mixer: Floats, ridge: Floats | None
-    ) -> None:
-        super().__init__(block, problem, coefs, mixer, ridge)
-        [self.arm] = problem.arms
-        self._own = _CoxScore(self, problem.weights)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        [self.arm] = self.problem.arms
+        self._own = _CoxScore(self, self.problem.weights)
 
     def rows(self, theta: Floats, name: str) -> dict[int, Floats | float]:
         return {0: self._own.expected(theta) - self._own.ended}

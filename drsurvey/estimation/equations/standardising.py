@@ -1,6 +1,7 @@
 """From the user's scale to a `Problem`, whose columns are held, borrowed or sparse."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
@@ -127,7 +128,5 @@ def standardise(
     }
     weights = {arm: segment.per_row(np.ones(segment.size)) for arm, segment in segments.items()}
     segments[SURVEY], weights[SURVEY] = Segment(x[SURVEY]), survey_weights
-    n_shared = survey_exog.shape[1]
-    return Problem(
-        segments, weights, positions, groups, scaling, names, n_shared, exact, nested, population, f
-    )
+    problem = Problem(segments, weights, positions, groups, scaling, names, survey_exog.shape[1])
+    return replace(problem, exact=exact, nested=nested, population=population, frequencies=f)

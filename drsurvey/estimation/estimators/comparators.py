@@ -7,13 +7,16 @@ from drsurvey.estimation.equations.algebra import OUTCOME, Curve, Summand, Total
 from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.estimators.definitions import (
+    ArmWeights,
     Estimator,
     Mean,
     Specification,
     WorkingModel,
     outcome_models,
+    over_population,
     population_means,
     treatment_models,
+    weight_terms,
     weighting_models,
 )
 
@@ -26,7 +29,7 @@ _PRECISION = {
     "gamma": ("over", "over"),
 }
 
-_ArmWeights = Mapping[str, tuple[Curve, ...]]
+_Weighting = tuple[tuple[WorkingModel, ...], tuple[Block, ...], ArmWeights]
 
 
 def _outcome_likelihood(models: Mapping[str, WorkingModel], spec: Specification) -> Block:
@@ -51,7 +54,7 @@ def _treatment_likelihood(models: Mapping[str, WorkingModel]) -> Block:
     return Block(tuple(scores), tuple(scores.values()), "weighting")
 
 
-def _calibration(models: tuple[WorkingModel, ...], *targets: _ArmWeights) -> Block:
+def _calibration(models: tuple[WorkingModel, ...], *targets: ArmWeights) -> Block:
     """One equation for each target: its arms, weighted, have the survey's totals."""
     equations = tuple(
         (Summand(SURVEY), *(Summand(arm, factors, -1.0) for arm, factors in target.items()))
@@ -64,8 +67,26 @@ def _weighted_outcome(problem: Problem, arm: str, weight: tuple[Curve, ...]) -> 
     return Summand(arm, (*weight, OUTCOME)), Summand(arm, weight, problem.scaling.outcome_shift)
 
 
-def _weight_terms(weights: _ArmWeights) -> Total:
-    return tuple(Summand(arm, factors) for arm, factors in weights.items())
+def _conventional(
+    problem: Problem, spec: Specification, kind: str, weighting: _Weighting
+) -> Estimator:
+    """Outcome regression ("or"), inverse probability weighting ("ipw") or AIPW ("dr").
+
+    `weighting` has the weighting models, their blocks of equations, and each arm's weight.
+    """
+    models, blocks, weights = weighting
+    if kind == "ipw":
+        size, known = over_population(problem), spec.population_size
+        means = {a: Mean(_weighted_outcome(problem, a, w), size, known) for a, w in weights.items()}
+        return Estimator(models, blocks, means, weight_terms(weights))
+    g = outcome_models(problem, spec.outcome_link)
+    totals = {arm: over_population(problem, model("mean")) for arm, model in g.items()}
+    if kind == "or":
+        models, blocks, weights = (), (), {}
+    for arm, weight in weights.items():
+        totals[arm] += (Summand(arm, (*weight, g[arm]("residual"))),)
+    blocks, means = (*blocks, _outcome_likelihood(g, spec)), population_means(totals, problem, spec)
+    return Estimator((*models, *g.values()), blocks, means, weight_terms(weights))
 
 
 def within_sample(problem: Problem, spec: Specification, kind: str) -> Estimator:
@@ -74,40 +95,22 @@ def within_sample(problem: Problem, spec: Specification, kind: str) -> Estimator
     if kind == "difference":
         means = {arm: Mean(_weighted_outcome(problem, arm, ()), (Summand(arm),)) for arm in arms}
         return Estimator((), (), means)
-    e, g = treatment_models(problem, spec), outcome_models(problem, spec.outcome_link)
-    models = tuple(dict.fromkeys(e.values()))
+    problem, spec = replace(problem, population=arms), replace(spec, population_size=None)
+    e = treatment_models(problem, spec)
     weights = {arm: (e[arm].over_propensity(arm),) for arm in arms}
-    everyone = tuple(Summand(arm) for arm in arms)
-    if kind == "ipw":
-        means = {a: Mean(_weighted_outcome(problem, a, weights[a]), everyone) for a in arms}
-        return Estimator(models, (_treatment_likelihood(e),), means, _weight_terms(weights))
-    centre = tuple(Summand(arm, coef=problem.scaling.outcome_shift) for arm in arms)
-    totals = {a: (*centre, *(Summand(rows, (g[a]("mean"),)) for rows in arms)) for a in arms}
-    outcomes = _outcome_likelihood(g, spec)
-    if kind == "or":
-        return Estimator((*g.values(),), (outcomes,), {a: Mean(totals[a], everyone) for a in arms})
-    means = {
-        a: Mean((*totals[a], Summand(a, (*weights[a], g[a]("residual")))), everyone) for a in arms
-    }
-    blocks = (_treatment_likelihood(e), outcomes)
-    return Estimator((*models, *g.values()), blocks, means, _weight_terms(weights))
+    weighting = tuple(dict.fromkeys(e.values())), (_treatment_likelihood(e),), weights
+    return _conventional(problem, spec, kind, weighting)
 
 
 def combined(
     problem: Problem, spec: Specification, kind: str, calibrate_arms: bool = False
 ) -> Estimator:
-    """The "or", "ipw" or "dr" estimator of the population's effect.
+    """The "or", "ipw" or "dr" estimator of the effect in the target population.
 
-    Selection is fitted by calibrating the whole sample and treatment by likelihood, unless
-    `calibrate_arms` or joint weighting has each arm calibrated by itself.
+    The selection model is fitted by calibrating the whole sample, and the propensity score by
+    maximum likelihood, unless `calibrate_arms` or joint weighting calibrates each arm by itself.
     """
     arms = problem.arms
-    g = outcome_models(problem, spec.outcome_link)
-    totals: dict[str, Total] = {arm: (Summand(SURVEY, (g[arm]("mean"),)),) for arm in arms}
-    outcomes = _outcome_likelihood(g, spec)
-    if kind == "or":
-        return Estimator((*g.values(),), (outcomes,), population_means(totals, problem, spec))
-
     if calibrate_arms and len(arms) > 2:
         spec = replace(spec, weighting="joint")
     models, weights = weighting_models(problem, spec)
@@ -115,13 +118,6 @@ def combined(
     if calibrate_arms or spec.weighting == "joint":
         blocks = (_calibration(models, *({arm: weights[arm]} for arm in arms)),)
     else:
-        p = models[0]
-        whole = _calibration((p,), dict.fromkeys(arms, (p("over"),)))
+        whole = _calibration(models[:1], dict.fromkeys(arms, (models[0]("over"),)))
         blocks = (whole, _treatment_likelihood(treatment_models(problem, spec)))
-    if kind == "ipw":
-        size, known = (Summand(SURVEY),), spec.population_size
-        means = {a: Mean(_weighted_outcome(problem, a, weights[a]), size, known) for a in arms}
-        return Estimator(models, blocks, means, _weight_terms(weights))
-    totals = {a: (*totals[a], Summand(a, (*weights[a], g[a]("residual")))) for a in arms}
-    means = population_means(totals, problem, spec)
-    return Estimator((*models, *g.values()), (*blocks, outcomes), means, _weight_terms(weights))
+    return _conventional(problem, spec, kind, (models, blocks, weights))

@@ -10,6 +10,9 @@ from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 
+ArmWeights = dict[str, tuple[Curve, ...]]
+"""For each arm, the factors whose product is a row's weight."""
+
 
 @dataclass(frozen=True)
 class Specification:
@@ -130,7 +133,7 @@ def outcome_models(problem: Problem, link: str, kind: str = "outcome") -> dict[s
 
 def weighting_models(
     problem: Problem, spec: Specification
-) -> tuple[tuple[WorkingModel, ...], dict[str, tuple[Curve, ...]]]:
+) -> tuple[tuple[WorkingModel, ...], ArmWeights]:
     """The weighting models, and the factors that make up the weight of a row in each arm."""
     if SURVEY not in problem.population:
         own = arm_treatment_models(problem, spec)
@@ -145,6 +148,11 @@ def weighting_models(
     return (selection, *dict.fromkeys(treatment.values())), {
         arm: (selection("over"), e.over_propensity(arm)) for arm, e in treatment.items()
     }
+
+
+def weight_terms(weights: ArmWeights) -> Total:
+    """The sum of the weights over the sample."""
+    return tuple(Summand(arm, factors) for arm, factors in weights.items())
 
 
 def over_population(problem: Problem, *factors: Curve) -> Total:

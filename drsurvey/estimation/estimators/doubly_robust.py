@@ -1,16 +1,10 @@
 """The bias-reduced estimators, whose working models set their own gradient to zero."""
 
-from drsurvey.estimation.equations.algebra import (
-    EXPOSURE,
-    Curve,
-    Summand,
-    Total,
-    derivative,
-    scaled,
-)
+from drsurvey.estimation.equations.algebra import EXPOSURE, Summand, Total, derivative, scaled
 from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.estimators.definitions import (
+    ArmWeights,
     Estimator,
     Specification,
     WorkingModel,
@@ -19,6 +13,7 @@ from drsurvey.estimation.estimators.definitions import (
     over_population,
     population_means,
     selection_model,
+    weight_terms,
     weighting_models,
 )
 
@@ -31,9 +26,7 @@ def _gradient_block(
     return Block(tuple(model.name for model in models), equations, role)
 
 
-def _exposed(
-    problem: Problem, weights: dict[str, tuple[Curve, ...]]
-) -> dict[str, tuple[Curve, ...]]:
+def _exposed(problem: Problem, weights: ArmWeights) -> ArmWeights:
     """A row's exposure multiplies its weight, so that the weighting models balance exposure."""
     return {arm: factors + (EXPOSURE,) * problem.has_exposure for arm, factors in weights.items()}
 
@@ -46,10 +39,7 @@ def bias_reduced(problem: Problem, spec: Specification) -> Estimator:
     weights = _exposed(problem, weights)
     outcomes = outcome_models(problem, spec.outcome_link)
     totals = {
-        arm: (
-            *over_population(problem, g("mean")),
-            Summand(arm, (*weights[arm], g("residual"))),
-        )
+        arm: (*over_population(problem, g("mean")), Summand(arm, (*weights[arm], g("residual"))))
         for arm, g in outcomes.items()
     }
     *others, reference = totals.values()
@@ -58,13 +48,8 @@ def bias_reduced(problem: Problem, spec: Specification) -> Estimator:
         _gradient_block("weighting", weighting, [(effect, g) for g in outcomes.values()]),
         _gradient_block("outcome", tuple(outcomes.values()), [(effect, w) for w in weighting]),
     )
-    return Estimator(
-        (*weighting, *outcomes.values()),
-        blocks,
-        population_means(totals, problem, spec),
-        tuple(Summand(arm, factors) for arm, factors in weights.items()),
-        finite=spec.contained and not others,
-    )
+    models, means = (*weighting, *outcomes.values()), population_means(totals, problem, spec)
+    return Estimator(models, blocks, means, weight_terms(weights), spec.contained and not others)
 
 
 def _two_stage(problem: Problem, spec: Specification) -> Estimator:
@@ -94,9 +79,5 @@ def _two_stage(problem: Problem, spec: Specification) -> Estimator:
         _gradient_block("outcome", tuple(g.values()), [(totals[a], e[a]) for a in arms]),
         _gradient_block("outcome", tuple(m.values()), [(totals[a], p) for a in arms]),
     )
-    return Estimator(
-        (p, *e.values(), *g.values(), *m.values()),
-        blocks,
-        population_means(totals, problem, spec),
-        tuple(Summand(arm, factors) for arm, factors in weights.items()),
-    )
+    models = (p, *e.values(), *g.values(), *m.values())
+    return Estimator(models, blocks, population_means(totals, problem, spec), weight_terms(weights))

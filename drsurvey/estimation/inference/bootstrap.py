@@ -1,7 +1,6 @@
 """The bootstrap: reweight both data sets, and solve again at the chosen penalties."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,34 +16,27 @@ from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.exceptions import ConvergenceError
 from drsurvey.survey.sampling import Sampling
 
-
-@dataclass(frozen=True)
-class _Job:
-    problem: Problem
-    sampling: Sampling
-    estimator: Estimator
-    solution: Solution
-    seed: int
-    outcome: Callable[[Weights], Floats] | None  # for an outcome that is itself estimated
+_Outcome = Callable[[Weights], Floats] | None
+_Job = tuple[Problem, Sampling, Estimator, Solution, int, _Outcome]
 
 
 def _replicate(job: _Job, number: int) -> Floats:
-    """One replicate's means, NaN if it has no solution. Its number alone decides its draws."""
-    problem, rng = job.problem, np.random.default_rng([job.seed, 1, number])
+    problem, sampling, estimator, solution, seed, outcome = job
+    rng = np.random.default_rng([seed, 1, number])
     n = problem.n_groups or problem.n_sample
     # Drawing n - 1 of n, as Rao and Wu do for the survey, is unbiased with few groups too.
     counts = problem.units_drawn(np.bincount(rng.integers(n, size=n - 1), minlength=n))
     sample = counts * (n / (n - 1)) * problem.unit_weights()
-    if job.estimator.finite:
+    if estimator.finite:
         own = problem.join(problem.weights)
-        sample = own + (sample - own) * unsampled_root(problem, job.estimator, job.solution.coefs)
-    weights = problem.split(sample, job.sampling.resample(rng))
-    means = job.estimator.means.values()
+        sample = own + (sample - own) * unsampled_root(problem, estimator, solution.coefs)
+    weights = problem.split(sample, sampling.resample(rng))
+    means = estimator.means.values()
     with np.errstate(all="ignore"):
         try:
-            if job.outcome is not None:
-                problem = problem.with_outcome(job.outcome(weights))
-            coefs = solve_again(job.solution, problem, weights)
+            if outcome is not None:
+                problem = problem.with_outcome(outcome(weights))
+            coefs = solve_again(solution, problem, weights)
         except NoSolution:
             return np.full(len(means), np.nan)
         return np.array([plug_in(problem, coefs, mean, weights).estimate for mean in means])
@@ -60,16 +52,14 @@ def bootstrap_cov(
     seed: int,
     n_jobs: int | None,
     progress: bool | None,
-    outcome: Callable[[Weights], Floats] | None = None,
+    outcome: _Outcome = None,
 ) -> tuple[Floats, int]:
     """The covariance over the replicates that have a solution, and the number that have none."""
-    job = _Job(problem, sampling, estimator, solution, seed, outcome)
-    done = dict(
-        parallel.run_tasks(
-            _replicate, job, range(n_boot), n_jobs=n_jobs, progress=progress, label="Bootstrap"
-        )
+    job = problem, sampling, estimator, solution, seed, outcome
+    tasks = parallel.run_tasks(
+        _replicate, job, range(n_boot), n_jobs=n_jobs, progress=progress, label="Bootstrap"
     )
-    means = np.array([done[number] for number in range(n_boot)])
+    means = np.array([values for _, values in sorted(tasks, key=lambda task: task[0])])
     solved = means[np.isfinite(means).all(axis=1)]
     if len(solved) < max(2, n_boot / 2):
         raise ConvergenceError(

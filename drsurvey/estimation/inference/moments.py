@@ -28,12 +28,12 @@ def effects_of_means(n_arms: int) -> Floats:
 def with_survey_mean(estimates: Estimates, values: Floats, sampling: Sampling) -> Estimates:
     """One estimate and the weighted mean of the survey's own values, its rows drawn as given."""
     assert isinstance(estimates.spread, Influence)
-    estimates = replace(estimates, spread=replace(estimates.spread, sampling=sampling))
-    weights = sampling.weights
-    mean, spread = weights @ values / weights.sum(), estimates.spread.through(np.zeros((1, 1)))
-    assert isinstance(spread, Influence)
-    own = replace(spread, survey=((values - mean) / weights.sum())[:, None])
-    return side_by_side([estimates, Estimates(np.array([mean]), own)])
+    influence, weights = replace(estimates.spread, sampling=sampling), sampling.weights
+    mean, zero = weights @ values / weights.sum(), influence.through(np.zeros((1, 1)))
+    own = Estimates(
+        np.array([mean]), replace(zero, survey=(values - mean)[:, None] / weights.sum())
+    )
+    return side_by_side([Estimates(estimates.values, influence), own])
 
 
 class MomentSandwich(Sandwich):
@@ -73,16 +73,11 @@ class MomentSandwich(Sandwich):
         for name in z:
             totals = np.stack([influence[name] @ effects.T for _, influence in found], axis=2)
             fitted = units[name][:, None] * (z[name] @ coefs.T) / size
-            rows[name] = (totals - fitted[:, :, None] * dual[name].T[:, None]).reshape(
-                len(fitted), -1
-            )
-            shares[name] = np.kron(self._signs(name, effects), dual[name].T)
+            totals -= fitted[:, :, None] * dual[name].T[:, None]
+            rows[name] = totals.reshape(len(fitted), -1)
+            signs = dict(zip(problem.arms, effects.T, strict=True)).get(name, np.ones(len(effects)))
+            shares[name] = np.kron(signs, dual[name].T)
         return self._estimates(coefs.ravel(), rows, shares)
-
-    def _signs(self, segment: str, effects: Floats) -> Floats:
-        """How a segment's rows enter each effect."""
-        arms = self._problem.arms
-        return effects[:, arms.index(segment)] if segment in arms else np.ones(len(effects))
 
     def squares(self) -> Estimates:
         """For each effect its arms' sum of squared residuals, then for each that of the weights.

@@ -16,12 +16,7 @@ from drsurvey.estimation.inference.estimates import (
     effect_contrasts,
     sample_cov,
 )
-from drsurvey.estimation.inference.influence import (
-    Linearisation,
-    plug_in,
-    row_sums,
-    unsampled_root,
-)
+from drsurvey.estimation.inference.influence import Linearisation, plug_in, row_sums, unsampled_root
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.survey.sampling import Sampling
@@ -68,10 +63,10 @@ class Sandwich:
         self, values: Floats, rows: Mapping[str, Floats], shares: Floats, domain: Bools
     ) -> Estimates:
         """`shares` say how much each sample row's outcome counts in each estimate."""
-        problem, loading = self._problem, shares * self._loading[:, None]
-        sample, units = (
+        problem, units = self._problem, (self._problem.groups, self._problem.frequencies)
+        sample, loading = (
             problem.join(rows) * self._factor[:, None],
-            (problem.groups, problem.frequencies),
+            shares * self._loading[:, None],
         )
         influence = Influence(self._sampling, rows[SURVEY], domain, sample, loading, *units)
         return Estimates(values, influence)

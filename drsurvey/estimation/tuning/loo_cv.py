@@ -37,8 +37,8 @@ class _SteadyDescent(Descent):
             size = TUNING.outcome_ridge if stage.block.role == "outcome" else TUNING.weighting_ridge
             ridge = size * self.variances()[:, None] * penalised
             steps = TUNING.path_ratio ** np.arange(TUNING.path_length)
-            top = max(self.grid[0], self.noise_level())
-            self.amend(replace(stage, factor=factor, ridge=ridge), top * steps)
+            self.grid = max(self.grid[0], self.noise_level()) * steps
+            self._begin(replace(stage, factor=factor, ridge=ridge), self.null)
 
     def _clustering(self, penalised: Bools) -> float:
         """How much `groups` raise the variance of a typical column's equation."""

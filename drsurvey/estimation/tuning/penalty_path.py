@@ -21,12 +21,6 @@ _GRIDS = {"weighting": (15, 0.03), "outcome": (20, 0.01)}
 NEGLIGIBLE = 1e-7
 
 
-def _grid(role: str, largest: float) -> Floats:
-    """Geometric penalties, twice the usual number: large samples can use the smaller ones."""
-    count, share = _GRIDS[role]
-    return largest * share ** (np.arange(2 * count) / (count - 1))
-
-
 class Descent:
     """It starts from the block's intercepts in `null`, with the other blocks held at `coefs`.
 
@@ -41,7 +35,9 @@ class Descent:
         self.null = self.solver.theta
         penalised = stage.factor > 0
         largest = (np.abs(self.solver.value[penalised]) / stage.factor[penalised]).max(initial=0)
-        self.grid = _grid(stage.block.role, largest) if largest > NEGLIGIBLE else np.zeros(0)
+        count, share = _GRIDS[stage.block.role]
+        steps = np.arange(2 * count if largest > NEGLIGIBLE else 0)
+        self.grid = largest * share ** (steps / (count - 1))
 
     def _begin(self, stage: Stage, theta: Floats) -> None:
         self.stage, self.equations = stage, stage.equations(self.problem, self.held)
@@ -49,11 +45,6 @@ class Descent:
         self.solver = stage.start(self.system, theta)
         # The solver as it stood after each step of the grid, and whether the step had a root.
         self._trail: list[tuple[Newton, bool]] = []
-
-    def amend(self, stage: Stage, lams: Floats) -> None:
-        """Start again from the null model, with other penalties and another grid."""
-        self._begin(stage, self.null)
-        self.grid = lams
 
     def failure(self, lam: float) -> NoSolution:
         return NoSolution(replace(self.stage, lam=lam), self.system, self.solver.last_tried)

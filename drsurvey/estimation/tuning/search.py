@@ -1,7 +1,7 @@
 """Penalised fits: down each block's path to its lam, then all blocks together."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from drsurvey._typing import Floats
 from drsurvey.estimation.equations.algebra import Coefs
 from drsurvey.estimation.equations.problem import Problem
-from drsurvey.estimation.solution import LamPath, Solution
+from drsurvey.estimation.solution import LamPath, Lams, Solution
 from drsurvey.estimation.solving.alternation import solve_stages
 from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.estimation.solving.stages import Stage
@@ -17,12 +17,11 @@ from drsurvey.estimation.tuning.penalty_path import NEGLIGIBLE, Descent
 from drsurvey.exceptions import ConvergenceWarning, Note
 
 
+@dataclass
 class Choice:
-    """A block's lam. It moves up the path when the fit has no root there."""
-
-    def __init__(self, path: LamPath | None, lam: float) -> None:
-        self.path, self.lam = path, lam
-        self.failure: NoSolution | None = None  # what first made it move
+    path: LamPath | None
+    lam: float
+    failure: NoSolution | None = None  # the first that raised lam
 
     def move_up(self, failure: NoSolution) -> None:
         self.failure = self.failure or failure
@@ -62,17 +61,6 @@ def _pilot(stages: Sequence[Stage], problem: Problem, null: Coefs, rule: Rule) -
     return coefs
 
 
-def at_given(
-    stages: Sequence[Stage], problem: Problem, null: Coefs, rule: Rule, lams: Sequence[float]
-) -> Solution:
-    coefs, ready = _pilot(stages, problem, null, rule), []
-    for stage, lam in zip(stages, lams, strict=True):
-        descent = rule.begin(stage, problem, null, coefs)
-        coefs.update(stage.named(descent.down_to(lam)))
-        ready.append(replace(descent.stage, lam=float(lam)))
-    return Solution(tuple(ready), *solve_stages(ready, problem, problem.weights, coefs))
-
-
 def _choose(rule: Rule, descent: Descent) -> Choice:
     if len(descent.grid):
         return rule.choose(descent)
@@ -91,13 +79,15 @@ def _forced(rule: Rule, choice: Choice, descent: Descent) -> Note:
     return Note(text, None if rule.is_harmless(choice, descent) else ConvergenceWarning)
 
 
-def tuned(stages: Sequence[Stage], problem: Problem, null: Coefs, rule: Rule) -> Solution:
+def follow_paths(
+    stages: Sequence[Stage], problem: Problem, null: Coefs, rule: Rule, lams: Lams | None
+) -> Solution:
     """Tune each block in turn, the earlier ones held at their solutions.
 
     Passing the chosen penalties to `at_given` gives the same solution.
     """
     pilot, blocks = _pilot(stages, problem, null, rule), [stage.block for stage in stages]
-    choices: list[Choice] = []
+    choices = [Choice(None, float(lam)) for lam in lams or ()]
     while True:
         coefs, ready, doubtful = dict(pilot), [], []
         try:

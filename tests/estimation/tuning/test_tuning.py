@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from drsurvey.estimation.equations.standardising import standardise
-from drsurvey.estimation.tuning.folds import assign_folds
+from drsurvey.estimation.tuning.kfold_cv import assign_folds
 from drsurvey.study.study import label_arms
 from tests.toy import FAMILIES, toy
 
