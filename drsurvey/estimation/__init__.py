@@ -1,1 +1,1 @@
-"""Estimating equations, their solver and their variances. Everything here sees arrays only."""
+"""The numerics: estimating equations, their solver, tuning and variances, on arrays alone."""

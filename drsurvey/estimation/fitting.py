@@ -1,4 +1,4 @@
-"""From an estimator and options to its coefficients: tune, descend the path, solve, refit."""
+"""A whole fit of an estimator's working models: tune the penalties, solve, and refit."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -17,11 +17,11 @@ from drsurvey.estimation.solving.lqa import LocalQuadratic
 from drsurvey.estimation.solving.newton import Newton
 from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.estimation.solving.penalties import PENALTIES
-from drsurvey.estimation.solving.separation import check_answerable
+from drsurvey.estimation.solving.separation import check_estimable
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.estimation.tuning import search
-from drsurvey.estimation.tuning.kfold_cv import PaperRule, assign_folds
-from drsurvey.estimation.tuning.loo_cv import SteadyRule
+from drsurvey.estimation.tuning.kfold_cv import KFoldCV, assign_folds
+from drsurvey.estimation.tuning.loo_cv import LeaveOneOutCV
 from drsurvey.estimation.tuning.sketch import corrected_sketch
 from drsurvey.exceptions import ConvergenceError
 from drsurvey.parallel import ONE_BLAS_THREAD
@@ -74,18 +74,19 @@ class FitOptions:
 
 
 def _null_coefs(problem: Problem, estimator: Estimator) -> dict[str, Floats]:
+    """The coefficients of the intercept-only (null) models."""
     intercept = np.eye(1, len(problem.names))[0]
     return {model.name: model.null_intercept * intercept for model in estimator.models}
 
 
-def _mixer(block: Block, problem: Problem, null: Coefs, options: FitOptions) -> Floats:
+def _preconditioner(block: Block, problem: Problem, null: Coefs, options: FitOptions) -> Floats:
     """The inverse of the block's Jacobian at the intercept-only fit.
 
-    It leaves the unpenalised roots alone, pairs each equation with its own model, and puts lam in
-    the units of the coefficients. The paper's solver takes the equations as they are, unless
-    the default rule needs those units.
+    Premultiplying by it leaves the unpenalised roots unchanged, pairs each equation with its own
+    model, and puts lam in the units of the coefficients. The paper's solver ("lqa") only rescales
+    the equations, unless the ridge needs those units.
     """
-    system = block.bind(problem, null, np.eye(len(block.models))).under(problem.weights)
+    system = block.bind(problem, null, np.eye(len(block.models))).weighted_by(problem.weights)
     jacobian = system.jacobian(np.array([null[model] for model in block.models]), np.arange(1))
     if options.solver == "lqa" and not options.ridge:
         return np.diag(np.sign(jacobian.diagonal())) / problem.weights[SURVEY].sum()
@@ -93,7 +94,7 @@ def _mixer(block: Block, problem: Problem, null: Coefs, options: FitOptions) -> 
 
 
 def make_stages(problem: Problem, estimator: Estimator, options: FitOptions) -> list[Stage]:
-    """The blocks, ready to be given a lam."""
+    """One `Stage` for each of the estimator's blocks, complete but for its lam and its ridge."""
     null, factors = _null_coefs(problem, estimator), {}
     for model in estimator.models:
         factor = np.full(len(problem.names), 0.0 if options.penalty is None else 1.0)
@@ -106,7 +107,7 @@ def make_stages(problem: Problem, estimator: Estimator, options: FitOptions) -> 
     return [
         Stage(
             block,
-            _mixer(block, problem, null, options),
+            _preconditioner(block, problem, null, options),
             np.array([factors[model] for model in block.models]),
             penalty=PENALTIES[options.penalty or "lasso"],
             solver=SOLVERS[options.solver],
@@ -116,6 +117,7 @@ def make_stages(problem: Problem, estimator: Estimator, options: FitOptions) -> 
 
 
 def _refit(solution: Solution, problem: Problem, weights: Weights, tol: float) -> Solution:
+    """Solve again without a penalty, on the columns that any working model selected."""
     union = np.any(list(solution.selected.values()), axis=0)
     stages = tuple(stage.unpenalised_on(union) for stage in solution.stages)
     coefs, residual = solve_stages(stages, problem, weights, solution.coefs, tol)
@@ -123,17 +125,17 @@ def _refit(solution: Solution, problem: Problem, weights: Weights, tol: float) -
 
 
 def _penalised(
-    stages: Sequence[Stage], problem: Problem, null: Coefs, rule: search.Rule, lam: Lams | None
+    stages: Sequence[Stage], problem: Problem, null: Coefs, tuner: search.Tuner, lam: Lams | None
 ) -> Solution:
     """Tune and solve. A large problem is tuned on a sketch, unless that fails or needs a note."""
     with suppress(NoSolution):
-        if isinstance(rule, SteadyRule) and (few := corrected_sketch(stages, problem, null, rule)):
-            near = search.follow_paths(stages, few, null, rule, lam)
+        if sketch := corrected_sketch(stages, problem, null, tuner):
+            near = search.follow_paths(stages, sketch, null, tuner, lam)
             if not near.notes:
-                rule.tick()
+                tuner.tick()
                 coefs, residual = solve_stages(near.stages, problem, problem.weights, near.coefs)
                 return replace(near, coefs=coefs, residual=residual)
-    return search.follow_paths(stages, problem.held(), null, rule, lam)
+    return search.follow_paths(stages, problem.materialised(), null, tuner, lam)
 
 
 def fit(
@@ -142,7 +144,30 @@ def fit(
     options: FitOptions,
     tick: Callable[[], object] = lambda: None,
 ) -> Solution:
-    """Solve an estimator's equations, or raise `ConvergenceError`. `tick` reports progress."""
+    """Solve an estimator's penalised estimating equations.
+
+    Parameters
+    ----------
+    problem : Problem
+        The standardised data.
+    estimator : Estimator
+        The working models and their equations.
+    options : FitOptions
+        The penalty, and how to tune and solve it.
+    tick : callable, optional
+        Called after each step, to advance a progress bar.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    ConvergenceError
+        If the equations have no solution. The message names the columns responsible.
+    DataError
+        If an arm or the survey is too small to tune on.
+    """
     # Trial steps may overflow or leave a link's range; the solver then shortens them.
     # The products are many and short, so BLAS threads gain little, and on a busy machine lose much.
     with np.errstate(all="ignore"), ONE_BLAS_THREAD:
@@ -160,16 +185,16 @@ def fit(
                 _check_enough_rows(problem, stages)
                 solved = solve_stages(stages, problem, problem.weights, null)
                 return Solution(tuple(stages), *solved)
-            rule: search.Rule = PaperRule([], tick)
+            tuner: search.Tuner = KFoldCV([], tick)
             if options.ridge:
-                check_answerable(stages, problem)
-                rule = SteadyRule(estimator, tick)
+                check_estimable(stages, problem)
+                tuner = LeaveOneOutCV(estimator, tick)
             elif options.lam is None:
                 rng = np.random.default_rng(options.seed)
-                rule = PaperRule(assign_folds(problem, int(options.cv), rng), tick)
+                tuner = KFoldCV(assign_folds(problem, int(options.cv), rng), tick)
             if options.lam is not None:
                 remedy = "A larger lam, or lam='cv', may also find one."
-            solution = _penalised(stages, problem, null, rule, options.lam)
+            solution = _penalised(stages, problem, null, tuner, options.lam)
             if not options.refit:
                 return solution
             remedy = "The penalised equations have one: refit=False reports it."
@@ -189,7 +214,10 @@ def _check_enough_rows(problem: Problem, stages: Sequence[Stage]) -> None:
 
 
 def solve_again(solution: Solution, problem: Problem, weights: Weights) -> Coefs:
-    """The same equations at the same penalties under other row weights; raises `NoSolution`."""
+    """Solve the same equations, at the same penalties, under other row weights.
+
+    Raises `NoSolution` if they have no root near `solution`.
+    """
     first, tol = solution.penalised or solution, 1e-7
     coefs, _ = solve_stages(first.stages, problem, weights, first.coefs, tol)
     if solution.penalised is None:

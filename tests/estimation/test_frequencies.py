@@ -192,7 +192,7 @@ def test_the_comparators_give_the_numbers_of_the_repeated_rows(kind):
 
 
 def test_columns_that_are_not_copied_give_the_same_numbers(monkeypatch):
-    monkeypatch.setattr(standardising, "MOST_COPIED", 0)
+    monkeypatch.setattr(standardising, "MAX_COPIED", 0)
     assert_equals_repeated(CASES["sample_only"], LOO)
 
 

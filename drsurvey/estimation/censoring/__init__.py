@@ -1,1 +1,1 @@
-"""Censored times: models of their hazards, and the outcome that stands in for them."""
+"""Right-censored times: Cox models of their hazards, and the augmented IPCW pseudo-outcome."""

@@ -1,4 +1,4 @@
-"""A Cox model for each arm and each way in which follow-up ends, on the one solver and tuning."""
+"""Penalised Cox models for each arm: one for censoring, and one for each cause-specific hazard."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import numpy as np
 
 from drsurvey._typing import Floats
 from drsurvey.estimation import fitting
-from drsurvey.estimation.censoring.pseudo_outcome import Baseline, pseudo_outcomes
+from drsurvey.estimation.censoring.pseudo_outcome import BaselineHazard, pseudo_outcomes
 from drsurvey.estimation.censoring.timeline import CENSORED, Timeline
 from drsurvey.estimation.equations.algebra import Segment, Summand
-from drsurvey.estimation.equations.matrices import HeldColumns
-from drsurvey.estimation.equations.partial_likelihood import CoxBlock, Spells
+from drsurvey.estimation.equations.matrices import DenseColumns
+from drsurvey.estimation.equations.partial_likelihood import CoxBlock, SurvivalSegment
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator, WorkingModel
 from drsurvey.estimation.solving.alternation import solve_stages
@@ -21,13 +21,13 @@ from drsurvey.estimation.solving.penalties import PENALTIES
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.exceptions import ConvergenceError, Note
 
-# A hazard with fewer endings than this in an arm has no covariates.
+# A hazard with fewer events than this in an arm has no covariates.
 FEW_ENDINGS = 10
 
 
 @dataclass(frozen=True)
 class Hazard:
-    """Standardised log hazard ratios, and the penalty of each, under which they solve the score."""
+    """A fitted Cox model: its standardised log hazard ratios, and the lam and ridge of each."""
 
     coef: Floats
     thresholds: Floats
@@ -35,18 +35,24 @@ class Hazard:
 
 
 def hazard_name(problem: Problem, arm: str, code: int) -> str:
+    """The name of an arm's Cox model for censoring or for one cause."""
     kind = "censoring" if code == CENSORED else f"event{code}"
     return problem.model_name(kind, arm)
 
 
-def _cox(problem: Problem, arm: str, line: Timeline, code: int) -> tuple[Problem, Estimator]:
-    """One hazard as a problem of its own, on the arm's columns without a copy."""
+def _cox_problem(
+    problem: Problem, arm: str, line: Timeline, code: int
+) -> tuple[Problem, Estimator]:
+    """One Cox model as a problem of its own, on the arm's columns without a copy."""
     x, f, groups = problem.segments[arm].x, problem.segments[arm].frequency, problem.groups_of(arm)
-    ended, no_rows = line.ending == code, Segment(HeldColumns(np.zeros((x.shape[0], 0))))
+    ended, no_rows = line.ending == code, Segment(DenseColumns(np.zeros((x.shape[0], 0))))
     steps = np.searchsorted(np.unique(line.position[ended]), line.steps(code))
     own = replace(
         problem,
-        segments={arm: Spells(x, ended.astype(float), frequency=f, steps=steps), SURVEY: no_rows},
+        segments={
+            arm: SurvivalSegment(x, ended.astype(float), frequency=f, steps=steps),
+            SURVEY: no_rows,
+        },
         weights={arm: problem.weights[arm], SURVEY: np.zeros(0)},
         positions={arm: np.arange(len(ended))},
         groups=None if groups is None else np.unique(groups, return_inverse=True)[1],
@@ -60,8 +66,10 @@ def _cox(problem: Problem, arm: str, line: Timeline, code: int) -> tuple[Problem
 
 @dataclass(frozen=True)
 class Hazards:
+    """Each arm's follow-up, its Cox models by status code, and the name of their penalty."""
+
     lines: Mapping[str, Timeline]
-    models: Mapping[str, Mapping[int, Hazard]]  # by arm and ending
+    models: Mapping[str, Mapping[int, Hazard]]
     penalty: str | None
 
     def _predictors(self, problem: Problem, arm: str) -> dict[int, Floats]:
@@ -76,7 +84,7 @@ class Hazards:
         cause: int | None,
         restricted_mean: bool,
     ) -> Iterator[Floats]:
-        """The sample's pseudo-outcomes at each of some rising horizons."""
+        """The sample's pseudo-outcomes at each of some increasing horizons."""
         by_arm, measure = {}, (horizons, cause, restricted_mean)
         for arm, line in self.lines.items():
             predictors, size = self._predictors(problem, arm), problem.arm_sizes[arm]
@@ -87,32 +95,35 @@ class Hazards:
     def outcome_under(
         self, problem: Problem, horizon: float, cause: int | None, weights: Weights
     ) -> Floats:
-        """The pseudo-outcome for the risk of `cause`, or without one for the restricted mean.
+        """The pseudo-outcome for the cumulative incidence of `cause`, or if None for the RMST.
 
-        Other weights than the problem's own get hazards of their own, or raise `NoSolution`.
+        Under other weights than the problem's own, the Cox models are solved again, which may raise
+        `NoSolution`.
         """
-        hazards = self if weights is problem.weights else self._under(problem, weights)
+        hazards = self if weights is problem.weights else self._reweighted(problem, weights)
         return next(hazards.outcomes(problem, weights, [horizon], cause, cause is None))
 
     def uncensored(self, problem: Problem, arm: str) -> Floats:
-        """Each row's chance of being followed up to the horizon, were it to have no event."""
+        """Each row's probability of remaining uncensored up to the horizon."""
         predictor = self._predictors(problem, arm).get(CENSORED)
         if predictor is None:
             return np.ones(problem.segments[arm].size)
-        baseline = Baseline(self.lines[arm], CENSORED, predictor, problem.weights[arm])
+        baseline = BaselineHazard(self.lines[arm], CENSORED, predictor, problem.weights[arm])
         return np.exp(-baseline.risk * baseline.cumulative[-1])
 
-    def _under(self, problem: Problem, weights: Weights) -> Hazards:
-        """The same equations at the same penalties under other row weights."""
+    def _reweighted(self, problem: Problem, weights: Weights) -> Hazards:
+        """The Cox models solved again, at the same penalties, under other row weights."""
         penalty = PENALTIES[self.penalty or "lasso"]
         models = {arm: dict(hazards) for arm, hazards in self.models.items()}
         for arm, hazards in models.items():
             for code, model in hazards.items():
                 if np.isinf(model.thresholds[1:]).all():
                     continue
-                own, estimator = _cox(problem, arm, self.lines[arm], code)
-                mixer = np.eye(1) / problem.weights[arm][self.lines[arm].ending == code].sum()
-                stage = Stage(estimator.blocks[0], mixer, model.thresholds[None], lam=1.0)
+                own, estimator = _cox_problem(problem, arm, self.lines[arm], code)
+                n_events = problem.weights[arm] @ (self.lines[arm].ending == code)
+                stage = Stage(
+                    estimator.blocks[0], np.eye(1) / n_events, model.thresholds[None], lam=1.0
+                )
                 stage = replace(stage, penalty=penalty, ridge=model.ridge[None])
                 coefs, _ = solve_stages([stage], own, weights, stage.named(model.coef[None]), 1e-7)
                 hazards[code] = replace(model, coef=stage.theta(coefs)[0])
@@ -125,13 +136,14 @@ def fit_hazards(
     options: fitting.FitOptions,
     tick: Callable[[], object] = lambda: None,
 ) -> tuple[Hazards, list[Note]]:
-    """Of the options only the penalty and `keep` apply. Leave-one-out chooses each model's lam.
+    """Fit every arm's Cox models, and note those that had to be simplified.
 
-    So the hazards are the same whether the other models' penalties are tuned or given.
+    Of the options only the penalty and `keep` apply, and leave-one-out chooses each model's lam. So
+    the hazards are the same whether the other models' penalties are tuned or given.
     """
     options = fitting.FitOptions(options.penalty, cv=fitting.LOO, keep=options.keep)
     models: dict[str, dict[int, Hazard]] = {arm: {} for arm in lines}
-    plain, freed, size = [], [], len(problem.names)
+    plain, unkept, size = [], [], len(problem.names)
     for arm, line in lines.items():
         for code in line.endings:
             name = hazard_name(problem, arm, code)
@@ -139,23 +151,23 @@ def fit_hazards(
                 models[arm][code] = Hazard(np.zeros(size), np.full(size, np.inf), np.zeros(size))
                 plain += [name] * (size > 1)
                 continue
-            cox = _cox(problem, arm, line, code)
+            cox = _cox_problem(problem, arm, line, code)
             try:
-                models[arm][code] = _solved(*cox, options, tick)
+                models[arm][code] = _fit_cox(*cox, options, tick)
             except ConvergenceError:
                 if not (options.keep and options.penalty):
                     raise
-                models[arm][code] = _solved(*cox, replace(options, keep=()), tick)
-                freed.append(name)
+                models[arm][code] = _fit_cox(*cox, replace(options, keep=()), tick)
+                unkept.append(name)
     texts = {
-        f"These hazards end under {FEW_ENDINGS} rows each, and so have no covariates": plain,
-        "These hazards penalise the terms in keep= too, since they have no finite ratio": freed,
+        f"These hazards have under {FEW_ENDINGS} events each, and so no covariates": plain,
+        "These hazards penalise the terms in keep= too, since they have no finite ratio": unkept,
     }
     notes = [Note(f"{text}: {', '.join(names)}.") for text, names in texts.items() if names]
     return Hazards(lines, models, options.penalty), notes
 
 
-def _solved(
+def _fit_cox(
     problem: Problem, estimator: Estimator, options: fitting.FitOptions, tick: Callable[[], object]
 ) -> Hazard:
     name = estimator.models[0].name

@@ -1,9 +1,15 @@
-"""The pseudo-outcome, whose mean is right if the hazard of censoring or those of the events are.
+"""The augmented inverse probability of censoring weighted (IPCW) pseudo-outcome.
 
-A row starts with a mass of 1. While it is followed it carries 1 / G, the inverse of its chance of
-being still uncensored. The rest, which is negative until the row is censored, is handed to the
-event models and meets their hazards. The pseudo-outcome is the mass that has had the event.
-One pass forward in time so gives every horizon, and holds only a few numbers for each row.
+For the cumulative incidence at a horizon, with Y the indicator of the event by then, it is
+
+    Y / G(T-) [if uncensored]  +  integral of Q(t) / G(t) dM(t)
+
+where G is the row's probability of remaining uncensored, M its censoring martingale, and Q(t) the
+event models' expectation of Y given no event by t. Its mean is right if either the censoring model
+or the event models are. The restricted mean survival time (RMST) has the same form.
+
+Q is usually found by a backward recursion for each horizon. Here the sums are reordered into one
+pass forward in time, which gives every horizon and holds four numbers for each row.
 """
 
 from __future__ import annotations
@@ -15,116 +21,135 @@ import numpy as np
 
 from drsurvey._typing import Floats, Ints
 from drsurvey.estimation.censoring.timeline import CENSORED, Timeline
-from drsurvey.estimation.equations.partial_likelihood import at_risk, relative_hazards, share_of
+from drsurvey.estimation.equations.partial_likelihood import at_risk, relative_hazards, safe_ratio
 
-# Up to this many rows times distinct times, each time is a step. Beyond, steps take several.
+# Up to this many units times distinct times, each time is a step. Beyond, steps span several.
 EXACT_UP_TO = 4_000_000
 _CELLS = 160
-# A hazard that is proportional can pass 1. A row keeps this share of the mean chance to stay.
-_LEAST_STAY = 0.1
-_LOG_HEAVIEST = 50.0
+# A discrete proportional hazard can exceed 1, so a row keeps this share of the crude survival.
+_MIN_SURVIVAL = 0.1
+_MAX_LOG_WEIGHT = 50.0
 
 
-class Baseline:
-    """One hazard of an arm. Without covariates its product-limit is Kaplan and Meier's."""
+class BaselineHazard:
+    """Breslow's baseline hazard for one status. Without covariates it gives Kaplan-Meier.
+
+    `jumps` are its increments, `crude` those without covariates, and `risk` the relative hazards.
+    `cumulative` is its continuous-time counterpart, for steps that span several times.
+    """
 
     def __init__(self, line: Timeline, code: int, predictor: Floats, weights: Floats) -> None:
         steps, size = line.steps(code), len(line.times)
         self.risk = relative_hazards(predictor)
         ended = np.bincount(line.position, weights * (line.ending == code), size + 1)[:size]
         count, total = (at_risk(steps, w, size) for w in (weights, weights * self.risk))
-        self.crude = np.minimum(share_of(ended, count), 1 - 1e-12)
-        self.jumps = share_of(ended, total)
-        rates = -np.log1p(-self.crude) * share_of(count, total)
+        self.crude = np.minimum(safe_ratio(ended, count), 1 - 1e-12)
+        self.jumps = safe_ratio(ended, total)
+        rates = -np.log1p(-self.crude) * safe_ratio(count, total)
         self.cumulative = np.append(0, rates.cumsum())
         self._moment = np.append(0, (rates * line.times).cumsum())
 
-    def over(self, start: int, stop: int) -> float:
-        """The hazard at one time, or its integral over several."""
+    def increment(self, start: int, stop: int) -> float:
+        """The hazard's jump at one time, or its integral over several."""
         if stop == start + 1:
             return self.jumps[start]
         return self.cumulative[stop] - self.cumulative[start]
 
     def mean_time(self, start: int, stop: int) -> float:
+        """The hazard-weighted mean of the times in a step."""
         moment = self._moment[stop] - self._moment[start]
         return moment / (self.cumulative[stop] - self.cumulative[start])
 
 
-class _Sweep:
-    """An arm's masses after the first `done` of its times. Rows are in order of time."""
+class _Recursion:
+    """Running sums of the augmented IPCW transformation, after the first `done` of an arm's times.
+
+    Rows are sorted by time. With t the current time and S the event-free survival, each row has:
+
+    - `ipcw`: 1 / G up to its own time or t, and 0 once it is censored;
+    - `augmentation`: the integral over s <= t of S(t) / S(s) dM(s) / G(s);
+    - `failed`: the integral of `augmentation` against the hazard of the causes of interest;
+    - `moment`: the same integral with each time as a factor, for the RMST.
+    """
 
     def __init__(
-        self, line: Timeline, baselines: dict[int, Baseline], cause: int | None, timed: bool
+        self, line: Timeline, baselines: dict[int, BaselineHazard], cause: int | None, is_rmst: bool
     ) -> None:
         self._line, self._censoring = line, baselines.pop(CENSORED)
-        self._events, self._cause, self._timed = baselines, cause, timed
+        self._events, self._cause, self._is_rmst = baselines, cause, is_rmst
         self._first = np.searchsorted(line.position, np.arange(len(line.times) + 1))
         self._counts = line.ending > CENSORED if cause is None else line.ending == cause
         self.done = 0
-        # Carried by the row; handed to the models; failed there; and that times its time.
         self._state = np.zeros((4, len(line.position)))
         self._state[0] = 1
 
-    def branch(self) -> _Sweep:
-        twin = copy.copy(self)
-        twin._state = self._state.copy()
-        return twin
+    def branch(self) -> _Recursion:
+        """An independent copy."""
+        clone = copy.copy(self)
+        clone._state = self._state.copy()
+        return clone
 
     def advance(self, stop: int) -> None:
-        """Within a step of several times, mass is handed over in the middle."""
+        """Take one step. If it spans several times, their censoring is applied at its midpoint."""
         start, middle = self.done, (self.done + stop + 1) // 2
-        self._fail(start, middle)
-        self._hand_over(start, stop)
-        self._fail(middle, stop)
+        self._apply_events(start, middle)
+        self._apply_censoring(start, stop)
+        self._apply_events(middle, stop)
         self.done = stop
 
-    def _fail(self, start: int, stop: int) -> None:
-        _, handed, failed, moment = self._state
-        found = ((code, b, b.over(start, stop)) for code, b in self._events.items())
+    def _apply_events(self, start: int, stop: int) -> None:
+        """Move the share of `augmentation` that the event hazards predict into `failed`."""
+        _, augmentation, failed, moment = self._state
+        found = ((code, b, b.increment(start, stop)) for code, b in self._events.items())
         hazards = [(code, b, size * b.risk) for code, b, size in found if size > 0]
         if not hazards:
             return
         total = sum((h for *_, h in hazards[1:]), hazards[0][2])
-        lost = handed * (np.minimum(total, 1) if stop == start + 1 else -np.expm1(-total))
-        handed -= lost
+        lost = augmentation * (np.minimum(total, 1) if stop == start + 1 else -np.expm1(-total))
+        augmentation -= lost
         for code, baseline, hazard in hazards:
             if self._cause in (None, code):
                 part = lost if len(hazards) == 1 else lost * (hazard / total)
                 failed += part
-                if self._timed:
+                if self._is_rmst:
                     moment += baseline.mean_time(start, stop) * part
 
-    def _hand_over(self, start: int, stop: int) -> None:
+    def _apply_censoring(self, start: int, stop: int) -> None:
+        """Update the IPCW weights. Their decrease, dM / G, is added to `augmentation`."""
         censoring, line = self._censoring, self._line
-        if not (size := censoring.over(start, stop)) > 0:
+        if not (size := censoring.increment(start, stop)) > 0:
             return
         ending = slice(self._first[start], self._first[stop])
-        carried, handed = self._state[:2, ending.start :]
+        ipcw, augmentation = self._state[:2, ending.start :]
         risk, n_ending = censoring.risk[ending.start :], ending.stop - ending.start
         if stop == start + 1:
-            stay = np.maximum(1 - size * risk, _LEAST_STAY * (1 - censoring.crude[start]))
-            stay[:n_ending] = 1
+            survival = np.maximum(1 - size * risk, _MIN_SURVIVAL * (1 - censoring.crude[start]))
+            survival[:n_ending] = 1
         else:
-            log_stay = -size * risk
+            log_survival = -size * risk
             own = censoring.cumulative[line.position[ending]] - censoring.cumulative[start]
-            log_stay[:n_ending] = -own * risk[:n_ending]
-            stay = np.exp(np.maximum(log_stay, -_LOG_HEAVIEST))
-        after = np.minimum(carried / stay, np.exp(_LOG_HEAVIEST))
+            log_survival[:n_ending] = -own * risk[:n_ending]
+            survival = np.exp(np.maximum(log_survival, -_MAX_LOG_WEIGHT))
+        after = np.minimum(ipcw / survival, np.exp(_MAX_LOG_WEIGHT))
         after[:n_ending] *= line.ending[ending] != CENSORED
-        handed += carried - after
-        carried[:] = after
+        augmentation += ipcw - after
+        ipcw[:] = after
 
     def value(self, horizon: float) -> Floats:
-        carried, _, failed, moment = self._state
-        seen = carried * (self._counts & (self._line.position < self.done))
-        if not self._timed:
+        """The pseudo-outcomes, if the times up to `horizon` are done."""
+        ipcw, _, failed, moment = self._state
+        seen = ipcw * (self._counts & (self._line.position < self.done))
+        if not self._is_rmst:
             return seen + failed
         time = np.append(self._line.times, 0)[self._line.position]
         return horizon - seen * (horizon - time) - (horizon * failed - moment)
 
 
-def _step_ends(line: Timeline, baselines: Iterable[Baseline], n_units: int) -> Ints:
-    """Steps of about equal hazard and length. A time that weighs much has a step to itself."""
+def _step_ends(line: Timeline, baselines: Iterable[BaselineHazard], n_units: int) -> Ints:
+    """The time grid: every time, or in a large arm steps of about equal hazard and length.
+
+    A time with a large hazard, such as a heavy tie, keeps a step to itself.
+    """
     size = len(line.times)
     if size * n_units <= EXACT_UP_TO or size <= _CELLS:
         return np.arange(1, size + 1)
@@ -145,28 +170,29 @@ def pseudo_outcomes(
     restricted_mean: bool = False,
     n_units: int | None = None,
 ) -> Iterator[Floats]:
-    """An arm's pseudo-outcomes at each of some rising horizons, none past the timeline's.
+    """An arm's pseudo-outcomes at each of some increasing horizons, none past the timeline's.
 
-    They stand for having had `cause`, or any event if it is None; or for the event-free time.
-    `predictors` has the log relative hazard of each of the timeline's endings.
+    They are for the cumulative incidence of `cause`, or of any event if it is None; or for the
+    RMST. `predictors` has the log relative hazard of each status that occurs. `n_units`, by default
+    the number of rows, decides whether the time grid is coarsened.
     """
     order = np.argsort(line.position, kind="stable")
     line = Timeline(line.times, line.position[order], line.ending[order])
     baselines = {
-        code: Baseline(line, code, predictor[order], weights[order])
+        code: BaselineHazard(line, code, predictor[order], weights[order])
         for code, predictor in {CENSORED: np.zeros(len(order)), **predictors}.items()
     }
     n_units = n_units or len(order)
     ends = _step_ends(line, baselines.values(), n_units) if CENSORED in predictors else np.arange(0)
-    sweep = _Sweep(line, baselines, cause, restricted_mean)
+    recursion = _Recursion(line, baselines, cause, restricted_mean)
     for horizon in horizons:
         stop = int(np.searchsorted(line.times, horizon, "right"))
-        for end in ends[(ends > sweep.done) & (ends <= stop)].tolist():
-            sweep.advance(end)
-        # The steps stay as they are, so that no horizon's value depends on the others.
-        last = sweep
-        if stop > sweep.done:
-            last = sweep.branch()
+        for end in ends[(ends > recursion.done) & (ends <= stop)].tolist():
+            recursion.advance(end)
+        # A horizon inside a step works on a copy, so that no horizon depends on the others.
+        last = recursion
+        if stop > recursion.done:
+            last = recursion.branch()
             last.advance(stop)
         values = np.empty(len(order))
         values[order] = last.value(horizon)

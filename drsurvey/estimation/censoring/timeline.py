@@ -13,9 +13,22 @@ CENSORED, COMPLETE = 0, -1
 
 @dataclass(frozen=True)
 class Timeline:
-    times: Floats  # at which a row has an event by the horizon, or is censored before it
-    position: Ints  # of each row's time among them; one past the last for a COMPLETE row
-    ending: Ints  # the event's cause, CENSORED, or COMPLETE if event-free up to the horizon
+    """Follow-up, truncated at a horizon.
+
+    Attributes
+    ----------
+    times : ndarray
+        The distinct times of events up to the horizon, and of censoring before it.
+    position : ndarray
+        The position of each row's time among them; one past the last for a `COMPLETE` row.
+    ending : ndarray
+        Each row's status: its event's cause, `CENSORED`, or `COMPLETE` if it is event-free and
+        under follow-up at the horizon.
+    """
+
+    times: Floats
+    position: Ints
+    ending: Ints
 
     @classmethod
     def until(cls, horizon: float, time: Floats, status: Ints) -> Timeline:
@@ -26,10 +39,10 @@ class Timeline:
 
     @property
     def endings(self) -> list[int]:
-        """The ways in which follow-up ends before the horizon. Each has a hazard."""
+        """The statuses that occur before the horizon. Each has a hazard."""
         return [code for code in np.unique(self.ending).tolist() if code != COMPLETE]
 
     def steps(self, code: int) -> Ints:
-        """At how many of the times each row is at risk of one ending. Events win a tie."""
+        """At how many times each row is at risk of a status. Events precede tied censoring."""
         own = self.ending == CENSORED if code == CENSORED else self.ending != COMPLETE
         return self.position + own

@@ -1,1 +1,1 @@
-"""The algebra of estimating equations, and the rows that they sum over."""
+"""Estimating equations: their algebra, their values and Jacobians, and the data they sum over."""

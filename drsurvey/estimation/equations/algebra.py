@@ -70,10 +70,11 @@ class Segment:
 
 
 class Curve(NamedTuple):
-    """The `order`th derivative of a curve of one model's linear predictor.
+    """The `order`th derivative of a function of one working model's linear predictor.
 
-    The curves are "mean", "over" (1 / mean), "over_complement" (1 / (1 - mean)) and "residual"
-    (outcome - mean). `OUTCOME` and `EXPOSURE` are the factors that belong to no model.
+    The functions are "mean" (the inverse link), "reciprocal" (1 / mean), "reciprocal_complement" (1
+    / (1 - mean)) and "residual" (outcome - mean). `OUTCOME` and `EXPOSURE` are the factors that
+    belong to no model.
     """
 
     model: str
@@ -91,6 +92,8 @@ EXPOSURE = Curve("", "", "exposure")
 
 
 class Summand(NamedTuple):
+    """`coef` times the weighted sum, over the rows of `segment`, of the product of `factors`."""
+
     segment: str
     factors: tuple[Curve, ...] = ()
     coef: float = 1.0
@@ -100,6 +103,7 @@ Total = tuple[Summand, ...]
 
 
 def scaled(terms: Iterable[Summand], coef: float) -> Total:
+    """The terms, multiplied by a constant."""
     return tuple(term._replace(coef=coef * term.coef) for term in terms)
 
 
@@ -130,6 +134,7 @@ class RowValues:
         self._curves: dict[tuple[str, str], list[Floats]] = {}
 
     def factor(self, factor: Curve) -> Floats:
+        """One factor's value in each row."""
         model, link, curve, order = factor
         if curve == "exposure":
             assert self._segment.exposure is not None
@@ -147,13 +152,14 @@ class RowValues:
         return values[order]
 
     def product(self, factors: Iterable[Curve], start: Floats | float = 1.0) -> Floats | float:
+        """`start` times the product of the factors, in each row."""
         for factor in factors:
             value = self.factor(factor)
             start = value if isinstance(start, float) and start == 1.0 else start * value
         return start
 
     def sum(self, terms: Iterable[Summand], segment: str) -> Floats:
-        """Each row's share of those terms that are sums over `segment`."""
+        """Each row's unweighted contribution to those terms that are sums over `segment`."""
         total = np.zeros(self._segment.size)
         for term in terms:
             if term.segment == segment:

@@ -1,4 +1,4 @@
-"""Values and Jacobians of a block of estimating equations, with the other coefficients held."""
+"""Values and Jacobians of a block of estimating equations, with the other coefficients fixed."""
 
 from __future__ import annotations
 
@@ -21,23 +21,35 @@ from drsurvey.estimation.equations.problem import Problem, Weights
 
 _MANY_ROWS = 100_000
 
-# Free factors, and the row multipliers that the held factors come to.
+# A term's factors that depend on the block's own models, and the product of all its others.
 _Product = tuple[tuple[Curve, ...], Floats | float]
 
 
 @dataclass(frozen=True)
 class Block:
-    """Models that are solved for together. Equation k is the sum of `equations[k]` times x."""
+    """Working models whose estimating equations are solved together.
+
+    Attributes
+    ----------
+    models : tuple of str
+        The names of the models.
+    equations : tuple of Total
+        Equation k is the sum of the terms `equations[k]` times the design columns x.
+    role : str
+        "weighting" or "outcome": which of the two penalties applies.
+    is_additive : bool
+        Whether each row's term is independent of the other rows. A Cox score's is not.
+    """
 
     models: tuple[str, ...]
     equations: tuple[Total, ...]
-    role: str = ""  # "weighting" or "outcome": which of the two penalties applies
+    role: str = ""
 
-    # Whether each row adds a term of its own, whatever the other rows are.
     is_additive: ClassVar[bool] = True
 
     @property
     def is_linear(self) -> bool:
+        """Whether the equations are linear in the block's own coefficients."""
         free = (
             [factor for factor in term.factors if factor.model in self.models]
             for equation in self.equations
@@ -46,13 +58,14 @@ class Block:
         return all(len(factors) <= 1 and all(f.is_linear for f in factors) for factors in free)
 
     def bind(
-        self, problem: Problem, coefs: Coefs, mixer: Floats, ridge: Floats | None = None
+        self, problem: Problem, coefs: Coefs, preconditioner: Floats, ridge: Floats | None = None
     ) -> Equations:
-        return Equations(self, problem, coefs, mixer, ridge)
+        """The block's equations on these data, with the other models fixed at `coefs`."""
+        return Equations(self, problem, coefs, preconditioner, ridge)
 
 
 class System(Protocol):
-    """What a solver needs. Coefficients and values are models by columns."""
+    """A system of equations as a solver sees it. Coefficients and values are models by columns."""
 
     def value(self, theta: Floats) -> Floats: ...
 
@@ -62,7 +75,7 @@ class System(Protocol):
 
 @dataclass(frozen=True)
 class LinearSystem:
-    """Linear equations whose whole Jacobian is known, so that they need no rows."""
+    """Linear equations given by their Jacobian and their value at zero, without any rows."""
 
     matrix: Floats
     at_zero: Floats
@@ -79,47 +92,48 @@ class LinearSystem:
 class Equations:
     """A block's equations as a function of its own coefficients, before rows are weighted.
 
-    `mixer` premultiplies them, and `ridge` times the coefficients is then added. The factors of
-    other models are evaluated once, at `coefs`, and shared by all weightings of the rows.
+    `preconditioner` premultiplies them, and `ridge` times the coefficients is then added. The
+    factors of other models are evaluated once, at `coefs`, and shared by all weightings of the
+    rows. `varying` lists the segments whose terms depend on the block's coefficients.
     """
 
     block: Block
     problem: Problem
     coefs: Coefs
-    mixer: Floats
+    preconditioner: Floats
     ridge: Floats | None = None
 
     def __post_init__(self) -> None:
         block, problem = self.block, self.problem
         self.products: dict[str, dict[int, list[_Product]]] = {}
         for name, segment in problem.segments.items():
-            held = RowValues(segment, self.coefs)
+            fixed = RowValues(segment, self.coefs)
             for k, equation in enumerate(block.equations):
                 for term in equation:
                     if term.segment == name:
                         free = tuple(f for f in term.factors if f.model in block.models)
                         others = (f for f in term.factors if f.model not in block.models)
                         products = self.products.setdefault(name, {}).setdefault(k, [])
-                        products.append((free, held.product(others, term.coef)))
+                        products.append((free, fixed.product(others, term.coef)))
         self.varying = [
             name
             for name, equations in self.products.items()
             if any(free for products in equations.values() for free, _ in products)
         ]
-        shares = problem.chance_shares(block.role)
-        self.by_chance = {name: shares[name] for name in self.products if name in shares}
+        shares = problem.variance_factors(block.role)
+        self.variance_factors = {name: shares[name] for name in self.products if name in shares}
         self._is_large = any(problem.segments[name].size > _MANY_ROWS for name in self.products)
         self._theta: Floats | None = None
         self._curves: dict[str, RowValues] = {}
         self._rows: dict[str, dict[int, Floats | float]] = {}
 
-    def forget(self) -> None:
-        """Let go of the rows' values at the last point, if they take much memory."""
+    def release(self) -> None:
+        """Drop the cached row values, if they take much memory."""
         if self._is_large:
             self._theta, self._curves, self._rows = None, {}, {}
 
     def _at(self, theta: Floats, name: str) -> RowValues:
-        # Coefficient arrays are never changed in place, so identity tells the last point.
+        # Coefficient arrays are never changed in place, so identity can key the cache.
         if theta is not self._theta:
             self._theta, self._curves, self._rows = theta, {}, {}
         if name not in self._curves:
@@ -128,11 +142,11 @@ class Equations:
         return self._curves[name]
 
     def rows(self, theta: Floats, name: str) -> dict[int, Floats | float]:
-        """For each equation, what multiplies x in each row of a segment."""
+        """For each equation, the scalar that multiplies x in each row of a segment."""
         values = self._at(theta, name)
         if name not in self._rows:
             self._rows[name] = {
-                k: _add([values.product(free, held) for free, held in products])
+                k: _add([values.product(free, fixed) for free, fixed in products])
                 for k, products in self.products[name].items()
             }
         return self._rows[name]
@@ -143,15 +157,16 @@ class Equations:
         for k, products in self.products[name].items():
             for m, model in enumerate(self.block.models):
                 parts = [
-                    values.product(term.factors, held if term.coef == 1 else term.coef * held)
-                    for free, held in products
+                    values.product(term.factors, fixed if term.coef == 1 else term.coef * fixed)
+                    for free, fixed in products
                     for term in derivative((Summand(name, free),), model)
                 ]
                 if parts:
                     slopes[k, m] = _add(parts)
         return slopes
 
-    def under(self, weights: Weights) -> WeightedEquations:
+    def weighted_by(self, weights: Weights) -> WeightedEquations:
+        """The equations summed over rows with these weights."""
         return WeightedEquations(self, weights)
 
 
@@ -160,7 +175,7 @@ def _add(parts: list[Floats | float]) -> Floats | float:
 
 
 class WeightedEquations:
-    """Premultiplied equations, summed over rows with given weights."""
+    """Preconditioned equations, summed over rows with given weights."""
 
     def __init__(self, equations: Equations, weights: Weights) -> None:
         self._equations, self._weights = equations, weights
@@ -172,47 +187,47 @@ class WeightedEquations:
             x, weights = self._segments[name].x, self._weights[name]
             for k, rows in self._equations.rows(theta, name).items():
                 total[k] += x.totals(rows * weights)
-            self._equations.forget()
+            self._equations.release()
         return total
 
     def _sums(self, theta: Floats) -> Floats:
-        """The equations before they are mixed."""
+        """The equations' values before preconditioning."""
         equations = self._equations
         if self._constant is None:
             fixed = [name for name in equations.products if name not in equations.varying]
             self._constant = self._total(theta, fixed, np.zeros(theta.shape))
-            if equations.problem.gaps is not None:
-                self._constant += list(map(equations.problem.gaps, equations.block.equations))
+            if equations.problem.correction is not None:
+                self._constant += list(map(equations.problem.correction, equations.block.equations))
         return self._total(theta, equations.varying, self._constant.copy())
 
     def _derivatives(self, theta: Floats, columns: Ints) -> Floats:
-        """Of `_sums`: by equation and column, then by model and column."""
+        """The Jacobian of `_sums`, indexed by equation and column, then by model and column."""
         raw = np.zeros((len(theta), len(columns)) * 2)
         for name in self._equations.varying:
             slopes = self._equations.slopes(theta, name)
-            self._equations.forget()
+            self._equations.release()
             weighted = {pair: slopes.pop(pair) * self._weights[name] for pair in list(slopes)}
             self._segments[name].x.add_grams(raw, columns, weighted, self._weights[name] != 0)
             del weighted
         return raw
 
     def value(self, theta: Floats) -> Floats:
-        value, ridge = self._equations.mixer @ self._sums(theta), self._equations.ridge
+        value, ridge = self._equations.preconditioner @ self._sums(theta), self._equations.ridge
         return value if ridge is None else value + ridge * theta
 
     def jacobian(self, theta: Floats, columns: Ints) -> Floats:
         raw, size = self._derivatives(theta, columns), len(theta) * len(columns)
-        jacobian = (self._equations.mixer @ raw.reshape(len(theta), -1)).reshape(size, size)
+        jacobian = np.tensordot(self._equations.preconditioner, raw, 1).reshape(size, size)
         if self._equations.ridge is not None:
             jacobian.flat[:: size + 1] += self._equations.ridge[:, columns].ravel()
         return jacobian
 
-    def own_squares(self, theta: Floats, norms: Mapping[str, Floats]) -> float:
-        """The part of the value's squared norm in which a row meets itself.
+    def diagonal_squares(self, theta: Floats, norms: Mapping[str, Floats]) -> float:
+        """The diagonal terms of the value's squared norm: each row's product with itself.
 
         `norms` holds each row's squared length, for the segments that are to count.
         """
-        gram, total = self._equations.mixer.T @ self._equations.mixer, 0.0
+        gram, total = self._equations.preconditioner.T @ self._equations.preconditioner, 0.0
         for name, norm in norms.items():
             rows, weights = self._equations.rows(theta, name), self._weights[name]
             weighted = {k: values * weights for k, values in rows.items()}
@@ -220,17 +235,21 @@ class WeightedEquations:
                 total += sum(gram[k, m] * (values * norm) @ other for m, other in weighted.items())
         return float(total)
 
-    def mixed_rows(self, theta: Floats, name: str) -> Floats:
-        """What multiplies x in each premultiplied equation and weighted row of a segment."""
-        rows, mixer = self._equations.rows(theta, name), self._equations.mixer
-        return np.sum([np.outer(mixer[:, k], f * self._weights[name]) for k, f in rows.items()], 0)
+    def row_scores(self, theta: Floats, name: str) -> Floats:
+        """The scalar that multiplies x in each preconditioned equation and weighted row."""
+        rows, preconditioner = self._equations.rows(theta, name), self._equations.preconditioner
+        terms = [np.outer(preconditioner[:, k], f * self._weights[name]) for k, f in rows.items()]
+        return np.sum(terms, axis=0)
 
-    def noise(self, theta: Floats, columns: Ints | None = None) -> Floats:
-        """The standard error of each equation, were the rows independent."""
+    def std_errors(self, theta: Floats, columns: Ints | None = None) -> Floats:
+        """The standard error of each equation, treating all units as independent.
+
+        A row of weight w and frequency f adds f (w u / f)^2 to the variance.
+        """
         columns = np.arange(theta.shape[1]) if columns is None else columns
         variance = np.zeros((len(theta), len(columns)))
-        for name, share in self._equations.by_chance.items():
+        for name, share in self._equations.variance_factors.items():
             segment = self._segments[name]
-            squares = segment.per_unit(share) * np.square(self.mixed_rows(theta, name))
+            squares = segment.per_unit(share) * np.square(self.row_scores(theta, name))
             variance += segment.x.squares(squares, columns)
         return np.sqrt(variance)

@@ -1,6 +1,7 @@
 """Inverse links and their reciprocals, with two derivatives that are stable in the tails.
 
-Each function returns its value and its derivatives in the linear predictor, up to `order`.
+Each function returns its value and its derivatives in the linear predictor, up to `order`. Those
+named `_not_*` give 1 / (1 - mean).
 """
 
 from collections.abc import Callable
@@ -29,7 +30,7 @@ def _log(eta: Floats, order: int) -> list[Floats]:
     return [_exp(eta)] * (order + 1)
 
 
-def _over_log(eta: Floats, order: int) -> list[Floats]:
+def _reciprocal_log(eta: Floats, order: int) -> list[Floats]:
     value = _exp(-eta)
     return [value] if order == 0 else [value, -value, value]
 
@@ -68,62 +69,67 @@ def _cloglog(eta: Floats, order: int) -> list[Floats]:
     return [-np.expm1(-hazard), slope, slope * (1 - hazard)]
 
 
-def _over_cloglog_complement(eta: Floats, order: int) -> list[Floats]:
+def _not_cloglog(eta: Floats, order: int) -> list[Floats]:
     hazard = _hazard(eta)
     value = np.exp(hazard)
     return [value] if order == 0 else [value, value * hazard, value * hazard * (1 + hazard)]
 
 
-def _over_logit(eta: Floats, order: int) -> list[Floats]:
+def _reciprocal_logit(eta: Floats, order: int) -> list[Floats]:
     odds = _exp(-eta)
     return [1 + odds] if order == 0 else [1 + odds, -odds, odds]
 
 
-def _over_logit_complement(eta: Floats, order: int) -> list[Floats]:
+def _not_logit(eta: Floats, order: int) -> list[Floats]:
     odds = _exp(eta)
     return [1 + odds, odds, odds]
 
 
-def _reciprocal(values: list[Floats]) -> list[Floats]:
-    over = 1 / values[0]
+def _one_over(values: list[Floats]) -> list[Floats]:
+    """The reciprocal of a function and its derivatives, from the function's own."""
+    reciprocal = 1 / values[0]
     if len(values) == 1:
-        return [over]
-    ratio = values[1] * over
+        return [reciprocal]
+    ratio = values[1] * reciprocal
     if len(values) == 2:
-        return [over, -ratio * over]
-    return [over, -ratio * over, (2 * ratio**2 - values[2] * over) * over]
+        return [reciprocal, -ratio * reciprocal]
+    return [reciprocal, -ratio * reciprocal, (2 * ratio**2 - values[2] * reciprocal) * reciprocal]
 
 
-def _over_probit_complement(eta: Floats, order: int) -> list[Floats]:
-    return [(-1) ** k * value for k, value in enumerate(_reciprocal(_probit(-eta, order)))]
+def _not_probit(eta: Floats, order: int) -> list[Floats]:
+    return [(-1) ** k * value for k, value in enumerate(_one_over(_probit(-eta, order)))]
 
 
 @dataclass(frozen=True)
 class Link:
-    """A link function, and the curves of its inverse that estimating equations are made of."""
+    """A link function, and the functions of its inverse that estimating equations are made of.
+
+    The reciprocals are derived from `mean`, unless a faster or more stable form is given.
+    """
 
     forward: Callable[[float], float]
     mean: CurveFunction
-    _over: CurveFunction | None = None
-    _over_complement: CurveFunction | None = None
+    _reciprocal: CurveFunction | None = None
+    _reciprocal_complement: CurveFunction | None = None
 
-    def over(self, eta: Floats, order: int) -> list[Floats]:
+    def reciprocal(self, eta: Floats, order: int) -> list[Floats]:
         """1 / mean."""
-        return self._over(eta, order) if self._over else _reciprocal(self.mean(eta, order))
+        own = self._reciprocal
+        return own(eta, order) if own else _one_over(self.mean(eta, order))
 
-    def over_complement(self, eta: Floats, order: int) -> list[Floats]:
+    def reciprocal_complement(self, eta: Floats, order: int) -> list[Floats]:
         """1 / (1 - mean)."""
-        if self._over_complement:
-            return self._over_complement(eta, order)
+        if self._reciprocal_complement:
+            return self._reciprocal_complement(eta, order)
         mean, *slopes = self.mean(eta, order)
-        return _reciprocal([1 - mean, *(-slope for slope in slopes)])
+        return _one_over([1 - mean, *(-slope for slope in slopes)])
 
 
 LINKS = {
     "identity": Link(float, _identity),
-    "log": Link(np.log, _log, _over_log),
+    "log": Link(np.log, _log, _reciprocal_log),
     "inverse": Link(np.reciprocal, _inverse),
-    "logit": Link(special.logit, _logit, _over_logit, _over_logit_complement),
-    "probit": Link(special.ndtri, _probit, None, _over_probit_complement),
-    "cloglog": Link(lambda p: np.log(-np.log1p(-p)), _cloglog, None, _over_cloglog_complement),
+    "logit": Link(special.logit, _logit, _reciprocal_logit, _not_logit),
+    "probit": Link(special.ndtri, _probit, None, _not_probit),
+    "cloglog": Link(lambda p: np.log(-np.log1p(-p)), _cloglog, None, _not_cloglog),
 }

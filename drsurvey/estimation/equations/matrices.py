@@ -1,4 +1,4 @@
-"""A segment's standardised columns, and every sum over its rows that the numerics take.
+"""A segment's standardised design columns, and every sum over its rows that the numerics take.
 
 Arrays are columns by rows, so that a set of columns is cheap to take.
 """
@@ -14,17 +14,20 @@ from scipy import sparse
 
 from drsurvey._typing import Bools, Floats, Ints
 
-# Elements in a slab of the matrix that is scaled and multiplied while it is still in the cache.
+# Elements in a slab, a block of rows small enough to be scaled and multiplied in the cache.
 _SLAB = 120_000
-_REMEMBERED = 4
+_CACHE_SIZE = 4
 ALL = slice(None)
 
-# For a pair of models, a multiplier of each row.
+# For a pair of models, each row's derivative of one's equation in the other's linear predictor.
 Slopes = Mapping[tuple, Floats]
 
 
 class Columns(ABC):
-    """What a subclass does not do faster is done a slab at a time."""
+    """A standardised design matrix, however it is stored.
+
+    By default sums are taken one slab of rows at a time. Subclasses override what they do faster.
+    """
 
     @property
     @abstractmethod
@@ -32,27 +35,29 @@ class Columns(ABC):
 
     @abstractmethod
     def take(self, columns: Ints, rows: slice | Ints = ALL) -> Floats:
-        """Some columns, in rising order, on some rows. The result may be a view."""
+        """Some columns, in increasing order, on some rows. The result may be a view."""
 
     @abstractmethod
     def predictor(self, coef: Floats) -> Floats: ...
 
     @abstractmethod
     def totals(self, values: Floats) -> Floats:
-        """Each column's sum over the rows, times their values."""
+        """X' values: for each column, its sum over the rows times their values."""
 
     @property
     def every(self) -> Ints:
+        """The positions of all columns."""
         return np.arange(self.shape[0])
 
     def column(self, position: int | np.integer) -> Floats:
         return self.take(np.array([position]))[0]
 
-    def held(self) -> Columns:
+    def materialised(self) -> Columns:
         """The same columns in the form that is fastest for many passes."""
         return self
 
     def runs(self, width: int) -> Iterator[slice]:
+        """Consecutive slices of rows, each of which makes one slab of this many columns."""
         length = max(512, _SLAB // max(width, 1))
         return (slice(start, start + length) for start in range(0, self.shape[1], length))
 
@@ -60,18 +65,18 @@ class Columns(ABC):
         return ((rows, self.take(columns, rows)) for rows in self.runs(len(columns)))
 
     def squares(self, values: Floats, columns: Ints) -> Floats:
-        """Like `totals`, of some columns' squares. `values` may be several, one to a line."""
+        """Like `totals`, for the squares of some columns. `values` may stack several vectors."""
         total = np.zeros((*values.shape[:-1], len(columns)))
         for rows, slab in self.slabs(columns):
             total += np.einsum("...n,an,an->...a", values[..., rows], slab, slab)
         return total
 
     def lengths(self, columns: Ints) -> Floats:
-        """Each row's squared length."""
+        """Each row's squared Euclidean length on some columns."""
         return np.hstack([np.einsum("an,an->n", slab, slab) for _, slab in self.slabs(columns)])
 
     def extremes(self, counted: Bools | None = None) -> tuple[Floats, Floats]:
-        """Each column's least and greatest value, in all rows or in those marked."""
+        """Each column's minimum and maximum, over all rows or over those marked."""
         low, high = np.full((2, self.shape[0]), [[np.inf], [-np.inf]])
         for rows, slab in self.slabs(self.every):
             slab = slab if counted is None else slab[:, counted[rows]]
@@ -116,12 +121,13 @@ class Columns(ABC):
 
 
 def membership(groups: Ints, n_groups: int, values: Floats) -> sparse.csr_array:
+    """The sparse groups-by-rows matrix that has each row's value in its group."""
     return sparse.csr_array((values, (groups, np.arange(len(values)))), (n_groups, len(values)))
 
 
 @dataclass(frozen=True)
-class HeldColumns(Columns):
-    """A standardised copy."""
+class DenseColumns(Columns):
+    """A standardised copy of the columns."""
 
     array: Floats
 
@@ -150,17 +156,18 @@ class HeldColumns(Columns):
 
 
 @dataclass(frozen=True)
-class BorrowedColumns(Columns):
-    """Some rows of a matrix that is too large to copy, standardised as they are used.
+class LazyColumns(Columns):
+    """Rows of a matrix that is too large to copy, standardised as they are used.
 
-    Columns beyond the matrix's own are zero.
+    `matrix` is rows by columns, with the intercept first, and `rows` selects from it (None for
+    all). Columns beyond the matrix's own are zero. The last few linear predictors are cached,
+    because each takes a pass over the whole matrix and is usually needed again.
     """
 
-    matrix: Floats  # rows by columns, the first of them ones
-    rows: Ints | None  # None for all
+    matrix: Floats
+    rows: Ints | None
     center: Floats
     scale: Floats
-    # A predictor takes a pass over the whole matrix, and most are asked for again soon.
     _recent: list[tuple[bytes, Floats]] = field(default_factory=list, repr=False)
 
     @property
@@ -183,7 +190,7 @@ class BorrowedColumns(Columns):
         recent, key = dict(self._recent), coef.tobytes()
         values = recent.pop(key) if key in recent else self._predictor(coef)
         values.flags.writeable = False
-        self._recent[:] = [(key, values), *recent.items()][:_REMEMBERED]
+        self._recent[:] = [(key, values), *recent.items()][:_CACHE_SIZE]
         return values
 
     def _predictor(self, coef: Floats) -> Floats:
@@ -195,13 +202,13 @@ class BorrowedColumns(Columns):
         return values if self.rows is None else values[self.rows]
 
     def totals(self, values: Floats) -> Floats:
-        width, spread = self.matrix.shape[1], values
+        width, padded = self.matrix.shape[1], values
         if self.rows is not None:
-            spread = np.zeros(len(self.matrix))
-            spread[self.rows] = values
-        raw, totals = spread @ self.matrix, np.zeros(len(self.center))
+            padded = np.zeros(len(self.matrix))
+            padded[self.rows] = values
+        raw, totals = padded @ self.matrix, np.zeros(len(self.center))
         totals[:width] = (raw - raw[0] * self.center[:width]) / self.scale[:width]
         return totals
 
-    def held(self) -> Columns:
-        return HeldColumns(self.take(self.every))
+    def materialised(self) -> Columns:
+        return DenseColumns(self.take(self.every))

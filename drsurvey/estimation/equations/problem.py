@@ -1,4 +1,4 @@
-"""Both data sets on the scale on which the equations are solved."""
+"""The sample and the reference survey, standardised for the estimating equations."""
 
 from __future__ import annotations
 
@@ -11,16 +11,16 @@ import numpy as np
 from drsurvey._typing import Floats, Ints
 from drsurvey.estimation.equations.algebra import Segment, Total
 
-# Arms can bear the levels of a treatment, and no level begins with a space.
+# The survey's key. Arms are keyed by treatment levels, and no level begins with a space.
 SURVEY = " survey"
 
-# A multiplier for each row of each segment. Folds and bootstrap replicates differ only in these.
+# A weight for each row of each segment. Folds and bootstrap replicates differ only in these.
 Weights = Mapping[str, Floats]
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """Centres and scales that make the penalty indifferent to units."""
+    """The centres and scales of the columns and the outcome, which make the penalty unit-free."""
 
     center: Floats
     scale: Floats
@@ -29,11 +29,11 @@ class Scaling:
 
     @property
     def outcome_shift(self) -> float:
-        """What centring took from the outcome, in its standard units."""
+        """The outcome's centre, in its standard units."""
         return self.outcome_center / self.outcome_scale
 
     def coef_in_units(self, coef: Floats, outcome_link: str | None = None) -> Floats:
-        """A coefficient vector for the user's columns; give the link for a model of the outcome."""
+        """Coefficients on the user's scale. For a model of the outcome, give its link."""
         result = coef / self.scale
         result[0] -= result @ self.center
         if outcome_link == "identity":
@@ -48,24 +48,56 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Problem:
-    """Standardised rows, split into the sample's arms and the survey."""
+    """Standardised rows, split into segments: the sample's arms and the reference survey.
+
+    A sample row has a weight w and a frequency f, and stands for f identical, independent units of
+    weight w / f each. Totals use w; sample sizes, leverage and sums of squares go by units. With
+    `groups`, a row's units all belong to its group. Frequency weights have w = f.
+
+    Attributes
+    ----------
+    segments : mapping
+        The rows of each arm, and of the survey under the key `SURVEY`.
+    weights : mapping
+        The weights w, by segment.
+    positions : mapping
+        The positions of each arm's rows in the sample, the reference arm last.
+    groups : ndarray or None
+        The cluster of each sample row, numbered from 0.
+    scaling : Scaling
+        How the columns and the outcome were standardised.
+    names : sequence of str
+        The columns' names, for messages.
+    n_shared : int
+        The number of leading columns that the survey has too.
+    exact : bool
+        Whether the survey's totals are known without sampling error.
+    nested : bool
+        Whether the sample counts as drawn from the survey's own rows.
+    population : tuple of str
+        The segments that make up the target population: the survey, or arms of the sample.
+    frequencies : ndarray or None
+        The frequencies f, in the sample's order. None means 1 for every row.
+    inclusion : mapping
+        In a sketch of a larger problem, the inclusion probability of each row's units, by segment.
+        A sketch has `segments` and `weights` of its own, and keeps the other fields.
+    correction : callable or None
+        In a sketch, what to add to a sum of terms times x to make it the sum over all rows.
+    """
 
     segments: Mapping[str, Segment]
     weights: Weights
-    positions: Mapping[str, Ints]  # where each arm's rows stand in the sample
+    positions: Mapping[str, Ints]
     groups: Ints | None
     scaling: Scaling
-    names: Sequence[str]  # of the columns, for messages
+    names: Sequence[str]
     n_shared: int
-    exact: bool = False  # whether the survey's totals are known without error
-    nested: bool = False  # whether the sample's rows count as drawn from the survey's own
-    # The segments that make up the target population: the survey, or arms of the sample itself.
+    exact: bool = False
+    nested: bool = False
     population: tuple[str, ...] = (SURVEY,)
     frequencies: Floats | None = None
-    # For a sketch of a larger problem: the chance with which each row was taken, by segment,
-    # and what to add to a sum of terms times x.
-    chances: Mapping[str, Floats] = field(default_factory=dict)
-    gaps: Callable[[Total], Floats] | None = None
+    inclusion: Mapping[str, Floats] = field(default_factory=dict)
+    correction: Callable[[Total], Floats] | None = None
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -125,7 +157,10 @@ class Problem:
         return draws if f is None else np.add.reduceat(draws * 1, (f.cumsum() - f).astype(int))
 
     def with_outcome(self, endog: Floats, units: tuple[float, float] | None = None) -> Problem:
-        """The same columns, not copied, and another outcome, by default in the same units."""
+        """The same columns, not copied, with another outcome.
+
+        `units` is its centre and scale, from `outcome_units`. By default they stay as they are.
+        """
         scaling = (
             Scaling(self.scaling.center, self.scaling.scale, *units) if units else self.scaling
         )
@@ -133,21 +168,22 @@ class Problem:
         arms = {a: replace(self.segments[a], y=y[rows]) for a, rows in self.positions.items()}
         return replace(self, segments={**self.segments, **arms}, scaling=scaling)
 
-    def held(self) -> Problem:
-        """The same, with its columns in the form that is fastest for many passes."""
-        segments = {name: replace(s, x=s.x.held()) for name, s in self.segments.items()}
+    def materialised(self) -> Problem:
+        """The same problem, with its columns in the form that is fastest for many passes."""
+        segments = {name: replace(s, x=s.x.materialised()) for name, s in self.segments.items()}
         return replace(self, segments=segments)
 
-    def chance_shares(self, role: str) -> dict[str, Floats | float]:
-        """For each segment that varies by chance, the share of its sum of squares that does.
+    def variance_factors(self, role: str) -> dict[str, Floats | float]:
+        """For each segment with sampling error, the factor that turns its squares into a variance.
 
-        An arm that is most of a census leaves little to chance in how far it is from balance.
+        An arm that is nested in a census gets a finite population correction in the weighting
+        equations. In a sketch, the inclusion probability undoes one power of the inflated weight.
         """
         shares = dict.fromkeys(self.arms if self.exact else self.segments, 1.0)
         if self.nested and role == "weighting":
             size = self.weights[SURVEY].sum()
             shares |= {arm: 1 - self.weights[arm].sum() / size for arm in self.arms}
-        return {name: share * self.chances.get(name, 1.0) for name, share in shares.items()}
+        return {name: share * self.inclusion.get(name, 1.0) for name, share in shares.items()}
 
     def groups_of(self, segment: str) -> Ints | None:
         """The groups of a segment's rows, or None if they are independent."""
@@ -159,6 +195,7 @@ class Problem:
         return kind if len(self.positions) == 1 else f"{kind}_{arm}"
 
     def describe(self, arm: str) -> str:
+        """An arm's name, for messages."""
         return "the sample" if len(self.positions) == 1 else f"the {arm} arm"
 
     def split(self, sample: np.ndarray, survey: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Standardised columns of which most are rare, in time and memory that grow with their entries."""
+"""Standardised columns that are mostly sparse, in time and memory that grow with their nonzeros."""
 
 from dataclasses import dataclass
 
@@ -6,17 +6,21 @@ import numpy as np
 from scipy import sparse
 
 from drsurvey._typing import Bools, Floats, Ints
-from drsurvey.estimation.equations.matrices import ALL, Columns, HeldColumns, Slopes, membership
+from drsurvey.estimation.equations.matrices import ALL, Columns, DenseColumns, Slopes, membership
 
-_MOST_PAIRS = 1_000_000  # of entries, at a time
+_MAX_PAIRS = 1_000_000  # pairs of nonzero entries that are held at a time
 
 
 @dataclass(frozen=True)
 class SparseColumns(Columns):
-    """A rare column is its line of `entries`, less its `shift`, which centres it."""
+    """Dense and sparse columns side by side.
+
+    A column marked `is_rare` is its row of `entries` minus its `shift`, so that centring does not
+    fill in its zeros. `common` holds the others, among them the intercept.
+    """
 
     is_rare: Bools
-    common: HeldColumns  # the other columns, the intercept among them
+    common: DenseColumns
     entries: sparse.csr_array
     shift: Floats
 
@@ -25,7 +29,7 @@ class SparseColumns(Columns):
         return len(self.is_rare), self.common.shape[1]
 
     def _split(self, columns: Ints) -> tuple[Bools, Ints, sparse.csr_array, Floats]:
-        """Which are rare; the others' places among their kind; the rare ones' entries and shift."""
+        """Which columns are rare; the others' positions in `common`; the entries and shifts."""
         rare, before = self.is_rare[columns], self.is_rare.cumsum()[columns]
         own = before[rare] - 1
         return rare, (columns - before)[~rare], self.entries[own, :], self.shift[own]
@@ -104,11 +108,11 @@ class SparseColumns(Columns):
 
 
 def _by_row(matrix: sparse.csr_array, form: Floats) -> Floats:
-    """Each row's x' form x. The rows that have equally many entries are taken together."""
+    """Each row's x' form x. Rows with equally many nonzeros are computed together."""
     counts, values = np.diff(matrix.indptr), np.zeros(matrix.shape[0])
     for count in np.unique(counts[counts > 0]).tolist():
         alike = np.flatnonzero(counts == count)
-        for rows in np.array_split(alike, 1 + len(alike) * count**2 // _MOST_PAIRS):
+        for rows in np.array_split(alike, 1 + len(alike) * count**2 // _MAX_PAIRS):
             places = matrix.indptr[rows, None] + np.arange(count)
             x, columns = matrix.data[places], matrix.indices[places]
             values[rows] = np.einsum(

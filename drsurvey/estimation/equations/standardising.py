@@ -1,4 +1,4 @@
-"""From the user's scale to a `Problem`, whose columns are held, borrowed or sparse."""
+"""Standardising the user's arrays into a `Problem`, with dense, lazy or sparse columns."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,15 +9,15 @@ from scipy import sparse
 
 from drsurvey._typing import Floats, Ints, Matrix, dense
 from drsurvey.estimation.equations.algebra import Segment
-from drsurvey.estimation.equations.matrices import BorrowedColumns, Columns, HeldColumns
+from drsurvey.estimation.equations.matrices import Columns, DenseColumns, LazyColumns
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Scaling
 from drsurvey.estimation.equations.sparse_matrices import SparseColumns
 from drsurvey.exceptions import DataError
 
-MOST_COPIED = 20_000_000  # cells of a matrix
+MAX_COPIED = 20_000_000  # the most cells in a matrix of which a standardised copy is made
 # Centring a sum loses digits if the column's mean is this many standard deviations from zero.
 _FAR_FROM_ZERO = 1e4
-_RARE = 0.1  # the greatest share of entries in a column that is kept sparse
+_RARE = 0.1  # the greatest share of nonzero entries in a column that is kept sparse
 
 _Standardised = tuple[dict[str, Columns], Floats, Floats]
 
@@ -44,6 +44,7 @@ def outcome_units(
 def _of_dense(
     exog: Floats, survey_exog: Floats, positions: Mapping[str, Ints], exact: bool, f: Floats | None
 ) -> _Standardised:
+    """Each segment's columns, with their centres and scales. Rows count by their frequencies."""
     counts = None if f is None else np.append(f, np.ones(len(survey_exog)))
     center, scale = np.zeros(exog.shape[1]), np.ones(exog.shape[1])
     # A column at a time, so that no temporary is the size of the matrix.
@@ -54,12 +55,12 @@ def _of_dense(
         center[j], n = np.average(column, weights=own, returned=True)
         column -= center[j]
         scale[j] = np.sqrt((column if own is None else own * column) @ column / n) or 1.0
-    borrowed = {arm: BorrowedColumns(exog, rows, center, scale) for arm, rows in positions.items()}
-    borrowed[SURVEY] = BorrowedColumns(survey_exog, None, center, scale)
+    lazy = {arm: LazyColumns(exog, rows, center, scale) for arm, rows in positions.items()}
+    lazy[SURVEY] = LazyColumns(survey_exog, None, center, scale)
     is_safe = (np.abs(center) < _FAR_FROM_ZERO * scale).all()
     columns = {
-        name: x if is_safe and x.matrix.size > MOST_COPIED else x.held()
-        for name, x in borrowed.items()
+        name: x if is_safe and x.matrix.size > MAX_COPIED else x.materialised()
+        for name, x in lazy.items()
     }
     return columns, center, scale
 
@@ -67,6 +68,8 @@ def _of_dense(
 def _of_sparse(
     exog: Matrix, survey_exog: Floats, positions: Mapping[str, Ints], exact: bool, f: Floats | None
 ) -> _Standardised:
+    """As `_of_dense`, keeping sparse the sample-only columns that are mostly zero."""
+    assert not isinstance(exog, np.ndarray)
     n, counts = exog.shape[0], np.diff(exog.indptr)
     is_rare = (counts <= _RARE * n) & (np.arange(len(counts)) >= survey_exog.shape[1])
     center, scale = np.empty((2, len(counts)))
@@ -76,17 +79,15 @@ def _of_sparse(
     entries = exog[:, np.flatnonzero(is_rare)].T.tocsr()
     shares = np.full(n, 1 / n) if f is None else f / f.sum()
     center[is_rare] = mean = entries @ shares
-    spread = np.sqrt(entries.multiply(entries) @ shares - mean**2)
-    scale[is_rare] = spread = np.where(spread > 0, spread, 1.0)
-    entries.data /= np.repeat(spread, np.diff(entries.indptr))
-    columns: dict[str, Columns] = {}
-    for name, x in common.items():
-        held = HeldColumns(x.take(x.every))
-        if name == SURVEY:
-            empty = sparse.csr_array((len(mean), x.shape[1]))
-            columns[name] = SparseColumns(is_rare, held, empty, np.zeros(len(mean)))
-        else:
-            columns[name] = SparseColumns(is_rare, held, entries[:, positions[name]], mean / spread)
+    sd = np.sqrt(entries.multiply(entries) @ shares - mean**2)
+    scale[is_rare] = sd = np.where(sd > 0, sd, 1.0)
+    entries.data /= np.repeat(sd, np.diff(entries.indptr))
+    parts = {arm: (entries[:, rows], mean / sd) for arm, rows in positions.items()}
+    parts[SURVEY] = sparse.csr_array((len(mean), len(survey_exog))), np.zeros(len(mean))
+    columns: dict[str, Columns] = {
+        name: SparseColumns(is_rare, DenseColumns(x.take(x.every)), *parts[name])
+        for name, x in common.items()
+    }
     return columns, center, scale
 
 
@@ -107,11 +108,38 @@ def standardise(
     exposure: Floats | None = None,
     frequencies: Floats | None = None,
 ) -> Problem:
-    """Standardise each column but the first, the intercept, on both data sets pooled.
+    """Standardise every column but the first, the intercept, on both data sets pooled.
 
-    `positions` gives each arm's rows under its label, the reference last. Columns that only the
-    sample has are zero in the survey's segment. An `exact` population takes no part in the
-    standardising, so that a table of its means gives what its rows would.
+    Parameters
+    ----------
+    endog : ndarray
+        The outcome in the sample.
+    positions : mapping
+        Each arm's rows under its label, the reference arm last.
+    exog : ndarray or sparse array
+        The sample's design matrix, with the shared columns first.
+    survey_exog : ndarray
+        The survey's shared columns. Sample-only columns are zero in its segment.
+    survey_weights : ndarray
+        The survey's weights. If its rows repeat the sample's, these must be the frequencies.
+    names : sequence of str
+        The columns' names.
+    groups : ndarray, optional
+        The cluster of each sample row.
+    family, link : str
+        Those of the outcome models, which decide how the outcome is scaled.
+    exact, nested, population
+        As in `Problem`. An exact target takes no part in the standardising, so that a table of its
+        means gives the same fit as its rows.
+    exposure : ndarray, optional
+        Each row's time under observation; 0 where its outcome is missing.
+    frequencies : ndarray, optional
+        Frequency weights, whole numbers of at least 1. Every result then equals that of the rows
+        repeated so often.
+
+    Returns
+    -------
+    Problem
     """
     f = None if frequencies is None else np.asarray(frequencies, dtype=float)
     if f is not None and not (np.isfinite(f) & (f >= 1) & (f == np.rint(f))).all():

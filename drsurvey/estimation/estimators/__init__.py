@@ -1,1 +1,1 @@
-"""Each estimator, as a definition in that algebra."""
+"""The estimators, each defined by its means and the estimating equations of its nuisance models."""

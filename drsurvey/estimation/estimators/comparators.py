@@ -13,8 +13,8 @@ from drsurvey.estimation.estimators.definitions import (
     Specification,
     WorkingModel,
     outcome_models,
-    over_population,
     population_means,
+    target_total,
     treatment_models,
     weight_terms,
     weighting_models,
@@ -24,15 +24,16 @@ _CANONICAL = {"gaussian": "identity", "binomial": "logit", "poisson": "log", "ga
 # The curves whose product is one over the family's variance function.
 _PRECISION = {
     "gaussian": (),
-    "binomial": ("over", "over_complement"),
-    "poisson": ("over",),
-    "gamma": ("over", "over"),
+    "binomial": ("reciprocal", "reciprocal_complement"),
+    "poisson": ("reciprocal",),
+    "gamma": ("reciprocal", "reciprocal"),
 }
 
 _Weighting = tuple[tuple[WorkingModel, ...], tuple[Block, ...], ArmWeights]
 
 
 def _outcome_likelihood(models: Mapping[str, WorkingModel], spec: Specification) -> Block:
+    """The score equations of each arm's generalised linear model."""
     scores = []
     for arm, g in models.items():
         factors: tuple[Curve, ...] = (g("residual"),)
@@ -43,19 +44,16 @@ def _outcome_likelihood(models: Mapping[str, WorkingModel], spec: Specification)
 
 
 def _treatment_likelihood(models: Mapping[str, WorkingModel]) -> Block:
-    """Each model is of its arm against all the others."""
-    scores = {
-        e.name: tuple(
-            Summand(arm, (e("mean", 1), e.over_propensity(arm)), 1.0 if arm == e.of_arm else -1.0)
-            for arm in models
-        )
-        for e in models.values()
-    }
+    """The score equations of the propensity score models, each of one arm against the others."""
+    scores = {}
+    for e in models.values():
+        terms = (Summand(arm, (e("mean", 1), e.inverse_propensity(arm))) for arm in models)
+        scores[e.name] = tuple(t if t.segment == e.of_arm else t._replace(coef=-1.0) for t in terms)
     return Block(tuple(scores), tuple(scores.values()), "weighting")
 
 
 def _calibration(models: tuple[WorkingModel, ...], *targets: ArmWeights) -> Block:
-    """One equation for each target: its arms, weighted, have the survey's totals."""
+    """Calibration equations: for each of `targets`, its weighted arms match the survey's totals."""
     equations = tuple(
         (Summand(SURVEY), *(Summand(arm, factors, -1.0) for arm, factors in target.items()))
         for target in targets
@@ -64,6 +62,7 @@ def _calibration(models: tuple[WorkingModel, ...], *targets: ArmWeights) -> Bloc
 
 
 def _weighted_outcome(problem: Problem, arm: str, weight: tuple[Curve, ...]) -> Total:
+    """An arm's Horvitz-Thompson total of the outcome, with its centre added back."""
     return Summand(arm, (*weight, OUTCOME)), Summand(arm, weight, problem.scaling.outcome_shift)
 
 
@@ -76,11 +75,11 @@ def _conventional(
     """
     models, blocks, weights = weighting
     if kind == "ipw":
-        size, known = over_population(problem), spec.population_size
+        size, known = target_total(problem), spec.population_size
         means = {a: Mean(_weighted_outcome(problem, a, w), size, known) for a, w in weights.items()}
         return Estimator(models, blocks, means, weight_terms(weights))
     g = outcome_models(problem, spec.outcome_link)
-    totals = {arm: over_population(problem, model("mean")) for arm, model in g.items()}
+    totals = {arm: target_total(problem, model("mean")) for arm, model in g.items()}
     if kind == "or":
         models, blocks, weights = (), (), {}
     for arm, weight in weights.items():
@@ -97,7 +96,7 @@ def within_sample(problem: Problem, spec: Specification, kind: str) -> Estimator
         return Estimator((), (), means)
     problem, spec = replace(problem, population=arms), replace(spec, population_size=None)
     e = treatment_models(problem, spec)
-    weights = {arm: (e[arm].over_propensity(arm),) for arm in arms}
+    weights = {arm: (e[arm].inverse_propensity(arm),) for arm in arms}
     weighting = tuple(dict.fromkeys(e.values())), (_treatment_likelihood(e),), weights
     return _conventional(problem, spec, kind, weighting)
 
@@ -118,6 +117,6 @@ def combined(
     if calibrate_arms or spec.weighting == "joint":
         blocks = (_calibration(models, *({arm: weights[arm]} for arm in arms)),)
     else:
-        whole = _calibration(models[:1], dict.fromkeys(arms, (models[0]("over"),)))
+        whole = _calibration(models[:1], dict.fromkeys(arms, (models[0]("reciprocal"),)))
         blocks = (whole, _treatment_likelihood(treatment_models(problem, spec)))
     return _conventional(problem, spec, kind, (models, blocks, weights))

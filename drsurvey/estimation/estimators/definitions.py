@@ -1,4 +1,4 @@
-"""What an estimator is made of: working models, means, and the equations that fit the models."""
+"""The parts of an estimator: working (nuisance) models, their equations, and the means."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 
-ArmWeights = dict[str, tuple[Curve, ...]]
+ArmWeights = Mapping[str, tuple[Curve, ...]]
 """For each arm, the factors whose product is a row's weight."""
 
 
@@ -36,12 +36,28 @@ class Specification:
 
 @dataclass(frozen=True)
 class WorkingModel:
+    """A nuisance model. Calling it gives a `Curve` of its linear predictor.
+
+    Attributes
+    ----------
+    name, link : str
+        Its name in `coefs`, and a key of `LINKS`.
+    null_mean : float
+        Its fitted value with an intercept alone.
+    of_outcome : bool
+        Whether it is in the outcome's units.
+    shared_only : bool
+        Whether it may use only the columns that the survey has too.
+    of_arm : str or None
+        For a propensity score, the arm whose probability it gives.
+    """
+
     name: str
     link: str
-    null_mean: float  # its fitted value when it has an intercept alone
-    of_outcome: bool = False  # whether it is in the outcome's units
-    shared_only: bool = False  # whether it is kept from the columns that the survey lacks
-    of_arm: str | None = None  # the arm whose probability a treatment model gives
+    null_mean: float
+    of_outcome: bool = False
+    shared_only: bool = False
+    of_arm: str | None = None
 
     @property
     def null_intercept(self) -> float:
@@ -50,14 +66,14 @@ class WorkingModel:
     def __call__(self, curve: str, order: int = 0) -> Curve:
         return Curve(self.name, self.link, curve, order)
 
-    def over_propensity(self, arm: str) -> Curve:
+    def inverse_propensity(self, arm: str) -> Curve:
         """One over the probability of `arm`."""
-        return self("over" if arm == self.of_arm else "over_complement")
+        return self("reciprocal" if arm == self.of_arm else "reciprocal_complement")
 
 
 @dataclass(frozen=True)
 class Mean:
-    """A total divided by the number of units, which is estimated like the total unless known.
+    """A total divided by the population's size, which is estimated like the total unless known.
 
     The total is in standard units of the outcome, with the centre added back.
     """
@@ -69,15 +85,31 @@ class Mean:
 
 @dataclass(frozen=True)
 class Estimator:
+    """An estimator's definition, from which the solver, the tuning and the variances follow.
+
+    Attributes
+    ----------
+    models : tuple of WorkingModel
+        The nuisance models.
+    blocks : tuple of Block
+        Their estimating equations.
+    means : mapping
+        The `Mean` of each arm.
+    weights : Total
+        Each sample unit's inverse probability weight, times its exposure.
+    finite_population : bool
+        Whether the sample's variance has a finite population correction.
+    """
+
     models: tuple[WorkingModel, ...]
     blocks: tuple[Block, ...]
-    means: Mapping[str, Mean]  # one for each arm
-    weights: Total = ()  # each sample row's inverse probability, times its exposure
-    finite: bool = False  # whether a row of weight 1, which stands for itself, adds no variance
+    means: Mapping[str, Mean]
+    weights: Total = ()
+    finite_population: bool = False
 
     @property
     def chances(self) -> Total:
-        """The weights that the models give, which any row has, before its own exposure."""
+        """The inverse probabilities without the exposure, so that any row can be given them."""
         return tuple(
             term._replace(factors=tuple(f for f in term.factors if f != EXPOSURE))
             for term in self.weights
@@ -85,7 +117,7 @@ class Estimator:
 
 
 def selection_model(problem: Problem, spec: Specification, arm: str | None = None) -> WorkingModel:
-    """The probability of being in the sample, or in the sample and in `arm`."""
+    """The selection model: the probability of being in the sample, or in the sample and `arm`."""
     total = problem.sample_total if arm is None else problem.observed(arm).sum()
     name = "selection" if arm is None else problem.model_name("weight", arm)
     share = total / problem.weights[SURVEY].sum()
@@ -93,14 +125,14 @@ def selection_model(problem: Problem, spec: Specification, arm: str | None = Non
 
 
 def treatment_model(problem: Problem, spec: Specification, name: str = "treatment") -> WorkingModel:
-    """The probability of the first arm, within the sample."""
+    """The propensity score: the probability of the first arm, within the sample."""
     arm = problem.arms[0]
     share = problem.weights[arm].sum() / problem.sample_total
     return WorkingModel(name, spec.treatment_link, share, of_arm=arm)
 
 
 def arm_treatment_models(problem: Problem, spec: Specification) -> dict[str, WorkingModel]:
-    """One for each arm. Of two arms, both give the probability of the first.
+    """A propensity score for each arm. With two arms, both give the probability of the first.
 
     With exposure each describes being in its own arm and observed, and they need not sum to 1.
     """
@@ -122,6 +154,7 @@ def treatment_models(problem: Problem, spec: Specification) -> dict[str, Working
 
 
 def outcome_models(problem: Problem, link: str, kind: str = "outcome") -> dict[str, WorkingModel]:
+    """An outcome regression for each arm, or with kind="projection" one on the shared columns."""
     models = {}
     for arm in problem.arms:
         name, y = problem.model_name(kind, arm), problem.segments[arm].y
@@ -137,16 +170,16 @@ def weighting_models(
     """The weighting models, and the factors that make up the weight of a row in each arm."""
     if SURVEY not in problem.population:
         own = arm_treatment_models(problem, spec)
-        return tuple(own.values()), {arm: (e.over_propensity(arm),) for arm, e in own.items()}
+        return tuple(own.values()), {arm: (e.inverse_propensity(arm),) for arm, e in own.items()}
     if len(problem.arms) == 1:
         selection = selection_model(problem, spec)
-        return (selection,), dict.fromkeys(problem.arms, (selection("over"),))
+        return (selection,), dict.fromkeys(problem.arms, (selection("reciprocal"),))
     if spec.weighting == "joint":
         joint = {arm: selection_model(problem, spec, arm) for arm in problem.arms}
-        return tuple(joint.values()), {arm: (model("over"),) for arm, model in joint.items()}
+        return tuple(joint.values()), {arm: (model("reciprocal"),) for arm, model in joint.items()}
     selection, treatment = selection_model(problem, spec), treatment_models(problem, spec)
     return (selection, *dict.fromkeys(treatment.values())), {
-        arm: (selection("over"), e.over_propensity(arm)) for arm, e in treatment.items()
+        arm: (selection("reciprocal"), e.inverse_propensity(arm)) for arm, e in treatment.items()
     }
 
 
@@ -155,14 +188,15 @@ def weight_terms(weights: ArmWeights) -> Total:
     return tuple(Summand(arm, factors) for arm, factors in weights.items())
 
 
-def over_population(problem: Problem, *factors: Curve) -> Total:
-    """A sum over the target. The sample's own runs over its arms, so each row is one unit."""
+def target_total(problem: Problem, *factors: Curve) -> Total:
+    """The sum of a product of factors over the target population."""
     return tuple(Summand(segment, factors) for segment in problem.population)
 
 
 def population_means(
     totals: Mapping[str, Total], problem: Problem, spec: Specification
 ) -> dict[str, Mean]:
-    size = over_population(problem)
+    """Each total as a mean over the target population, with the outcome's centre added back."""
+    size = target_total(problem)
     centre = scaled(size, problem.scaling.outcome_shift)
     return {arm: Mean(total + centre, size, spec.population_size) for arm, total in totals.items()}

@@ -1,4 +1,4 @@
-"""The bias-reduced estimators, whose working models set their own gradient to zero."""
+"""The bias-reduced doubly robust estimators, whose nuisance models set their gradient to zero."""
 
 from drsurvey.estimation.equations.algebra import EXPOSURE, Summand, Total, derivative, scaled
 from drsurvey.estimation.equations.blocks import Block
@@ -10,9 +10,9 @@ from drsurvey.estimation.estimators.definitions import (
     WorkingModel,
     arm_treatment_models,
     outcome_models,
-    over_population,
     population_means,
     selection_model,
+    target_total,
     weight_terms,
     weighting_models,
 )
@@ -26,20 +26,20 @@ def _gradient_block(
     return Block(tuple(model.name for model in models), equations, role)
 
 
-def _exposed(problem: Problem, weights: ArmWeights) -> ArmWeights:
-    """A row's exposure multiplies its weight, so that the weighting models balance exposure."""
+def _with_exposure(problem: Problem, weights: ArmWeights) -> ArmWeights:
+    """Multiply each weight by the row's exposure, so that the weighting models balance exposure."""
     return {arm: factors + (EXPOSURE,) * problem.has_exposure for arm, factors in weights.items()}
 
 
 def bias_reduced(problem: Problem, spec: Specification) -> Estimator:
-    """The doubly robust estimator whose working models set its own gradient to zero."""
+    """The augmented IPW estimator, with nuisance models that set its gradient to zero."""
     if problem.n_shared < len(problem.names):
         return _two_stage(problem, spec)
     weighting, weights = weighting_models(problem, spec)
-    weights = _exposed(problem, weights)
+    weights = _with_exposure(problem, weights)
     outcomes = outcome_models(problem, spec.outcome_link)
     totals = {
-        arm: (*over_population(problem, g("mean")), Summand(arm, (*weights[arm], g("residual"))))
+        arm: (*target_total(problem, g("mean")), Summand(arm, (*weights[arm], g("residual"))))
         for arm, g in outcomes.items()
     }
     *others, reference = totals.values()
@@ -53,22 +53,23 @@ def bias_reduced(problem: Problem, spec: Specification) -> Estimator:
 
 
 def _two_stage(problem: Problem, spec: Specification) -> Estimator:
-    """With confounders that the survey lacks: adjust within the sample, then carry to the survey.
+    """The estimator for sample-only confounders: adjust within the sample, then transport.
 
-    Each arm has its own treatment model e, outcome model g, and projection m of the adjusted
-    outcome on the shared columns.
+    Each arm has its own propensity score e, outcome model g, and projection m of the adjusted
+    outcome on the shared columns. p is the selection model.
     """
     arms = problem.arms
     p = selection_model(problem, spec)
     e = arm_treatment_models(problem, spec)
     g = outcome_models(problem, spec.outcome_link)
     m = outcome_models(problem, "identity", "projection")
-    weights = _exposed(problem, {arm: (p("over"), e[arm].over_propensity(arm)) for arm in arms})
+    factors = {arm: (p("reciprocal"), e[arm].inverse_propensity(arm)) for arm in arms}
+    weights = _with_exposure(problem, factors)
     totals = {
         arm: (
             Summand(SURVEY, (m[arm]("mean"),)),
-            *(Summand(rows, (p("over"), g[arm]("mean"))) for rows in arms),
-            *(Summand(rows, (p("over"), m[arm]("mean")), -1.0) for rows in arms),
+            *(Summand(rows, (p("reciprocal"), g[arm]("mean"))) for rows in arms),
+            *(Summand(rows, (p("reciprocal"), m[arm]("mean")), -1.0) for rows in arms),
             Summand(arm, (*weights[arm], g[arm]("residual"))),
         )
         for arm in arms

@@ -1,1 +1,1 @@
-"""Influence by row, covariances and degrees of freedom."""
+"""Influence functions, covariances and degrees of freedom."""

@@ -10,7 +10,7 @@ from drsurvey.estimation.equations.problem import Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.fitting import solve_again
 from drsurvey.estimation.inference.estimates import effect_contrasts
-from drsurvey.estimation.inference.influence import plug_in, unsampled_root
+from drsurvey.estimation.inference.influence import fpc_factor, plug_in
 from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.exceptions import ConvergenceError
@@ -21,15 +21,16 @@ _Job = tuple[Problem, Sampling, Estimator, Solution, int, _Outcome]
 
 
 def _replicate(job: _Job, number: int) -> Floats:
+    """One replicate's means, NaN if it has no solution. The seed and `number` decide its draws."""
     problem, sampling, estimator, solution, seed, outcome = job
     rng = np.random.default_rng([seed, 1, number])
     n = problem.n_groups or problem.n_sample
     # Drawing n - 1 of n, as Rao and Wu do for the survey, is unbiased with few groups too.
     counts = problem.units_drawn(np.bincount(rng.integers(n, size=n - 1), minlength=n))
     sample = counts * (n / (n - 1)) * problem.unit_weights()
-    if estimator.finite:
+    if estimator.finite_population:
         own = problem.join(problem.weights)
-        sample = own + (sample - own) * unsampled_root(problem, estimator, solution.coefs)
+        sample = own + (sample - own) * fpc_factor(problem, estimator, solution.coefs)
     weights = problem.split(sample, sampling.resample(rng))
     means = estimator.means.values()
     with np.errstate(all="ignore"):
@@ -54,7 +55,12 @@ def bootstrap_cov(
     progress: bool | None,
     outcome: _Outcome = None,
 ) -> tuple[Floats, int]:
-    """The covariance over the replicates that have a solution, and the number that have none."""
+    """The covariance over the replicates that have a solution, and the number that have none.
+
+    Each replicate resamples the sample's groups, or else its units, which takes time in proportion
+    to the sum of the frequencies. `outcome` gives the outcome under a replicate's weights, if it is
+    itself estimated, as a pseudo-outcome is.
+    """
     job = problem, sampling, estimator, solution, seed, outcome
     tasks = parallel.run_tasks(
         _replicate, job, range(n_boot), n_jobs=n_jobs, progress=progress, label="Bootstrap"
@@ -64,8 +70,8 @@ def bootstrap_cov(
     if len(solved) < max(2, n_boot / 2):
         raise ConvergenceError(
             f"{n_boot - len(solved)} of {n_boot} bootstrap replicates have no solution, so the "
-            "rest would understate the variance. The fit leans on a few rows: merge rare levels, "
-            "use fewer terms, or use cov_type='sandwich'."
+            "rest would understate the variance. A few rows are very influential: merge rare "
+            "levels, use fewer terms, or use cov_type='sandwich'."
         )
     cov = np.cov(effect_contrasts(len(problem.arms)) @ solved.T)
     return np.atleast_2d(cov), n_boot - len(solved)

@@ -1,4 +1,4 @@
-"""Estimates that travel with each row's influence, so that any function of them has a variance."""
+"""Estimates with their influence functions, so that any smooth function of them has a variance."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from drsurvey.survey.sampling import Sampling
 
 
 def effect_contrasts(n_arms: int) -> Floats:
-    """Each arm's mean less that of the last, the reference; then the means themselves."""
+    """The matrix that gives each arm's mean minus the last (reference) arm's, then the means."""
     means = np.eye(n_arms)
     return np.vstack([means[:-1] - means[-1], means])
 
@@ -26,40 +26,59 @@ def sample_cov(terms: Floats, groups: Ints | None, frequencies: Floats | None) -
     """
     totals = terms if frequencies is None else terms * frequencies[:, None]
     if groups is not None:
-        terms = totals = np.column_stack([np.bincount(groups, column) for column in totals.T])
+        terms = totals = np.array([np.bincount(groups, column) for column in totals.T], float).T
     cov = totals.T @ terms
     return (cov + cov.T) / 2
 
 
 @dataclass(frozen=True)
 class Spread:
-    """A covariance and the first estimate's degrees of freedom, without the rows behind them."""
+    """A covariance matrix and the first estimate's degrees of freedom, without the rows."""
 
     cov: Floats
     df: float
 
     def through(self, jacobian: Floats) -> Spread:
+        """The delta method: the covariance of a function with this Jacobian."""
         return Spread(jacobian @ self.cov @ jacobian.T, self.df)
 
 
 @dataclass(frozen=True)
 class Influence:
-    """How each row moves some estimates. The arrays are rows by estimates."""
+    """The influence functions of some estimates. The matrices are rows by estimates.
+
+    Attributes
+    ----------
+    sampling : Sampling
+        The survey's design.
+    survey : ndarray
+        Each survey row's influence, per unit of its weight.
+    domain : ndarray of bool
+        The survey rows in each estimate's domain, which decide the design's degrees of freedom.
+    sample : ndarray
+        For each sample row, the influence of one of its units.
+    loading : ndarray
+        Proportional to the weight of that unit's outcome in the estimate.
+    groups, frequencies : ndarray or None
+        Each sample row's cluster, and its number of units.
+    """
 
     sampling: Sampling
-    survey: Floats  # per unit of the row's weight
-    domain: Bools  # the survey rows that an estimate is about
+    survey: Floats
+    domain: Bools
     sample: Floats
-    loading: Floats  # in proportion to the weight of the row's outcome
+    loading: Floats
     groups: Ints | None = None
     frequencies: Floats | None = None
 
     def through(self, jacobian: Floats) -> Influence:
+        """The delta method: the influence functions of a function with this Jacobian."""
         moved = {n: getattr(self, n) @ jacobian.T for n in ("survey", "sample", "loading")}
         return replace(self, domain=self.domain @ (jacobian.T != 0), **moved)
 
     @cached_property
     def _parts(self) -> tuple[Floats, Floats]:
+        """The survey's and the sample's parts of the covariance."""
         sample = sample_cov(self.sample, self.groups, self.frequencies)
         return self.sampling.cov(self.survey), sample
 
@@ -69,10 +88,10 @@ class Influence:
 
     @cached_property
     def df(self) -> float:
-        """Satterthwaite's, for the first estimate, from the survey's part and the sample's.
+        """Satterthwaite's degrees of freedom for the first estimate, from the two parts.
 
-        The sample's has the degrees of freedom that it would if residuals were normal with one
-        variance: a few heavy weights make a sum of squares noisy however many rows there are.
+        The sample's part has those that it would have if the residuals were normal with constant
+        variance: a few heavy weights make a sum of squares noisy, however many units there are.
         """
         shares, f = np.square(self.loading[:, :1]), self.frequencies
         total = shares.sum() if f is None else f @ shares[:, 0]
@@ -84,16 +103,18 @@ class Influence:
 
 @dataclass(frozen=True)
 class Estimates:
+    """Point estimates with their influence functions, or with a covariance alone."""
+
     values: Floats
-    spread: Influence | Spread
+    uncertainty: Influence | Spread
 
     @property
     def cov(self) -> Floats:
-        return self.spread.cov
+        return self.uncertainty.cov
 
     @property
     def df(self) -> float:
-        return self.spread.df
+        return self.uncertainty.df
 
     @property
     def first(self) -> tuple[float, float, float]:
@@ -102,7 +123,7 @@ class Estimates:
 
     def through(self, values: Floats, jacobian: Floats) -> Estimates:
         """A smooth function of the estimates, by the delta method."""
-        return Estimates(values, self.spread.through(jacobian))
+        return Estimates(values, self.uncertainty.through(jacobian))
 
     def pick(self, position: int) -> Estimates:
         """One of the estimates, with degrees of freedom of its own if the rows are there."""
@@ -113,23 +134,25 @@ class Estimates:
         return contrasted(self, effect_contrasts(len(self.values)))
 
     def without_rows(self, cov: Floats | None = None) -> Estimates:
-        """Effects and means for a record, with another covariance if one is given.
+        """Effects and means with a covariance in place of the influence functions.
 
-        A record has one number of degrees of freedom: the least of the effects'.
+        `cov` replaces their own. They keep one number of degrees of freedom, the least of the
+        effects'.
         """
         df = min([self.df, *(self.pick(k).df for k in range(1, len(self.values) // 2))])
         return Estimates(self.values, Spread(self.cov if cov is None else cov, df))
 
 
 def side_by_side(parts: Sequence[Estimates]) -> Estimates:
-    """Estimates from the same rows as one, so that they have a joint covariance."""
-    first = parts[0].spread
+    """Stack estimates from the same rows, so that they have a joint covariance."""
+    first = parts[0].uncertainty
     by_estimate = [f.name for f in fields(first) if np.ndim(getattr(first, f.name)) == 2]
     joined: dict[str, Any] = {
-        name: np.hstack([getattr(p.spread, name) for p in parts]) for name in by_estimate
+        name: np.hstack([getattr(p.uncertainty, name) for p in parts]) for name in by_estimate
     }
     return Estimates(np.concatenate([p.values for p in parts]), replace(first, **joined))
 
 
 def contrasted(estimates: Estimates, contrasts: Floats) -> Estimates:
+    """Linear combinations of the estimates, one for each row of `contrasts`."""
     return estimates.through(contrasts @ estimates.values, contrasts)

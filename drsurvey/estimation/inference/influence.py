@@ -1,4 +1,4 @@
-"""An estimator's means, and each row's influence on them through the stacked equations."""
+"""An estimator's means and their influence functions, from the stacked estimating equations."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -17,19 +17,20 @@ from drsurvey.exceptions import ConvergenceError
 
 
 def row_sums(problem: Problem, coefs: Coefs, terms: Total) -> dict[str, Floats]:
-    """Each row's share of the terms, by segment, before it is weighted."""
+    """Each row's contribution to the terms, by segment, before `problem.weights` are applied."""
     return {
         name: RowValues(segment, coefs).sum(terms, name)
         for name, segment in problem.segments.items()
     }
 
 
-def unsampled_root(problem: Problem, estimator: Estimator, coefs: Coefs) -> Floats:
-    """What multiplies each sample row's influence, for a finite population's own mean.
+def fpc_factor(problem: Problem, estimator: Estimator, coefs: Coefs) -> Floats:
+    """The root of the finite population correction, which multiplies each sample row's influence.
 
-    A row of weight w stands for itself, without error, and for w - 1 others.
+    For the mean of a finite population that contains the sample, a unit with inverse probability w
+    represents itself without error, and w - 1 others.
     """
-    if not estimator.finite:
+    if not estimator.finite_population:
         return np.ones(1)
     weights = problem.join(row_sums(problem, coefs, estimator.weights))
     return np.sqrt(np.maximum(1 - 1 / weights, 0))
@@ -41,22 +42,27 @@ def _total(rows: Mapping[str, Floats], weights: Weights) -> float:
 
 @dataclass(frozen=True)
 class PlugIn:
-    """A mean at given coefficients, in the outcome's units."""
+    """The plug-in estimate of a mean at given coefficients, in the outcome's units.
+
+    `scale` converts a total in standard units to a change in the mean. `rows` has each row's
+    influence per unit of its weight, with the coefficients taken as known.
+    """
 
     estimate: float
-    per_unit: float  # turns a total in standard units into a change of the mean
-    rows: dict[str, Floats]  # each row's influence per unit of its weight, the coefficients known
+    scale: float
+    rows: dict[str, Floats]
 
 
 def plug_in(problem: Problem, coefs: Coefs, mean: Mean, weights: Weights) -> PlugIn:
+    """Evaluate a mean at given coefficients. If its size is estimated, linearise the ratio."""
     rows, size = row_sums(problem, coefs, mean.total), mean.known_size
     total = _total(rows, weights)
     if size is None:
         units = row_sums(problem, coefs, mean.size)
         size = _total(units, weights)
         rows = {name: values - total / size * units[name] for name, values in rows.items()}
-    per_unit = problem.scaling.outcome_scale / size
-    return PlugIn(total * per_unit, per_unit, {name: per_unit * r for name, r in rows.items()})
+    scale = problem.scaling.outcome_scale / size
+    return PlugIn(total * scale, scale, {name: scale * r for name, r in rows.items()})
 
 
 class Linearisation:
@@ -75,15 +81,16 @@ class Linearisation:
         self._columns = np.flatnonzero(self._active.any(axis=0))
         self._equations = self._stage.equations(problem, solution.coefs)
         inside = self._active[:, self._columns].ravel()
-        self._jacobian = self._equations.under(problem.weights).jacobian(self._theta, self._columns)
+        system = self._equations.weighted_by(problem.weights)
+        self._jacobian = system.jacobian(self._theta, self._columns)
         self._inverse = _invert(self._jacobian[np.ix_(inside, inside)])
 
     def influence(
         self, means: Iterable[Mean], multipliers: Weights | None = None
     ) -> tuple[Floats, dict[str, Floats]]:
-        """The means, and by segment the rows' influence on them per unit of weight (rows by means).
+        """The means, and by segment each row's influence on them per unit of weight, rows by means.
 
-        `multipliers` weight the rows in the means alone, not in the models' equations: an
+        `multipliers` weight the rows in the means alone, not in the working models' equations: an
         indicator gives a subgroup's mean.
         """
         problem = self.problem
@@ -97,7 +104,7 @@ class Linearisation:
             }
             fixed.rows.clear()
             if self.solution.stages:
-                self._subtract_fitting(rows, mean.total, weights, fixed.per_unit)
+                self._subtract_fitting(rows, mean.total, weights, fixed.scale)
             estimates.append(fixed.estimate)
             columns.append(rows)
         return np.array(estimates), {
@@ -105,25 +112,29 @@ class Linearisation:
         }
 
     def _subtract_fitting(
-        self, rows: dict[str, Floats], total: Total, weights: Weights, per_unit: float
+        self, rows: dict[str, Floats], total: Total, weights: Weights, scale: float
     ) -> None:
-        """rows -= G J^-1 U_i, by way of one vector G J^-1, so that no U_i is ever formed."""
+        """Allow for estimating the nuisance models: rows -= G J^-1 U_i.
+
+        G is the total's gradient, J the equations' Jacobian and U_i a row's estimating function.
+        Only the vector G J^-1 is formed, never a U_i.
+        """
         models = self._stage.block.models
         slopes = Block(models, tuple(derivative(total, model) for model in models))
-        gradient = Equations(slopes, self.problem, {}, np.eye(len(models))).under(weights)
+        gradient = Equations(slopes, self.problem, {}, np.eye(len(models))).weighted_by(weights)
         direction = np.zeros(self._theta.shape)
         direction[self._active] = gradient.value(self._theta)[self._active] @ self._inverse
-        direction = per_unit * self._stage.mixer.T @ direction
+        direction = scale * self._stage.mixer.T @ direction
         for name in self._equations.products:
             own = self._equations.rows(self._theta, name)
-            self._equations.forget()
+            self._equations.release()
             for k, values in own.items():
                 rows[name] -= values * self.problem.segments[name].x.predictor(direction[k])
 
     def leverage(self) -> Floats:
-        """Each sample row's trace of J^-1 J_i over the outcome models' coefficients.
+        """For each sample row, a unit's leverage tr(J^-1 J_i) in the outcome models' equations.
 
-        It counts the columns that any model selected. Balancing a column takes its part out of the
+        It counts the columns that any model selected: balancing a column removes its part of the
         residuals just as regressing on it does, and the arms' equations are solved together.
         """
         problem = self.problem
@@ -143,12 +154,12 @@ class Linearisation:
                     for (k, m), slope in self._equations.slopes(self._theta, arm).items()
                     if start <= k < stop and start <= m < stop
                 }
-                self._equations.forget()
+                self._equations.release()
                 leverage[arm] += leverages(problem, arm, columns, slopes, forms)
         return problem.join(leverage)
 
 
-def _hat_forms(jacobian: Floats, counted: Bools, mixer: Floats) -> Floats:
+def _hat_forms(jacobian: Floats, counted: Bools, preconditioner: Floats) -> Floats:
     """Matrices B[m, k] such that a row's trace is the sum of x' B[m, k] x times its slope[k, m]."""
     inside = np.ix_(counted.ravel(), counted.ravel())
     inverse = np.zeros(jacobian.shape)
@@ -157,7 +168,7 @@ def _hat_forms(jacobian: Floats, counted: Bools, mixer: Floats) -> Floats:
     except ConvergenceError:
         # A selected column need not vary within every arm.
         inverse[inside] = np.linalg.pinv(jacobian[inside], 1e-12)
-    return np.einsum("makb,kl->mlab", inverse.reshape(counted.shape * 2), mixer)
+    return np.einsum("makb,kl->mlab", inverse.reshape(counted.shape * 2), preconditioner)
 
 
 def _invert(matrix: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Estimates other than the arms' means, with their influence through the same equations."""
+"""Estimates other than the arms' means, with influence functions from the same equations."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,23 +21,21 @@ from drsurvey.survey.sampling import Sampling
 
 
 def effects_of_means(n_arms: int) -> Floats:
-    """The contrasts that a fit leads with: each arm against the reference, or the only mean."""
+    """The contrasts that give each arm's effect against the reference, or the only mean."""
     return effect_contrasts(n_arms)[: max(n_arms - 1, 1)]
 
 
 def with_survey_mean(estimates: Estimates, values: Floats, sampling: Sampling) -> Estimates:
-    """One estimate and the weighted mean of the survey's own values, its rows drawn as given."""
-    assert isinstance(estimates.spread, Influence)
-    influence, weights = replace(estimates.spread, sampling=sampling), sampling.weights
+    """Stack one estimate with the survey's weighted mean of `values`, both under `sampling`."""
+    assert isinstance(estimates.uncertainty, Influence)
+    influence, weights = replace(estimates.uncertainty, sampling=sampling), sampling.weights
     mean, zero = weights @ values / weights.sum(), influence.through(np.zeros((1, 1)))
-    own = Estimates(
-        np.array([mean]), replace(zero, survey=(values - mean)[:, None] / weights.sum())
-    )
-    return side_by_side([Estimates(estimates.values, influence), own])
+    own = replace(zero, survey=(values - mean)[:, None] / weights.sum())
+    return side_by_side([Estimates(estimates.values, influence), Estimates(np.array([mean]), own)])
 
 
 class MomentSandwich(Sandwich):
-    """The sandwich, for totals of the estimator's own summands."""
+    """The sandwich variance for other moments that are built from the estimator's terms."""
 
     def _estimates(
         self, values: Floats, rows: Mapping[str, Floats], shares: Mapping[str, Floats]
@@ -48,9 +46,9 @@ class MomentSandwich(Sandwich):
         return self._of_rows(values, rows, self._problem.join(shares), domain)
 
     def projection(self, z: Mapping[str, Floats]) -> Estimates:
-        """Each effect's coefficients in its least-squares fit to the columns z, effect by effect.
+        """The best linear projection of each conditional effect on the columns z, effect by effect.
 
-        `z` is rows by columns for each segment, of full rank in the population.
+        `z` is rows by columns for each segment, of full rank in the target population.
         """
         problem, means = self._problem, list(self._estimator.means.values())
         units = row_sums(problem, self._linearisation.solution.coefs, means[0].size)
@@ -80,10 +78,11 @@ class MomentSandwich(Sandwich):
         return self._estimates(coefs.ravel(), rows, shares)
 
     def squares(self) -> Estimates:
-        """For each effect its arms' sum of squared residuals, then for each that of the weights.
+        """The moments of the bias bound: each effect's squared residuals, then its squared weights.
 
-        Rows count by their exposure. Both are divided by the population's size, and by the
-        outcome's scale in opposite senses, so that the root of their product is in its units.
+        Both are summed over the effect's arms, with rows counted by weight and exposure, and
+        divided by the population's size. They are scaled so that the root of their product is in
+        the outcome's units.
         """
         means = self._estimator.means
         totals: tuple[list[Summand], list[Summand]] = [], []

@@ -1,4 +1,4 @@
-"""Covariances of the arms' means and their difference: a survey part plus a sample part."""
+"""The sandwich and design variances of the arms' means and effects: survey plus sample part."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,14 +16,18 @@ from drsurvey.estimation.inference.estimates import (
     effect_contrasts,
     sample_cov,
 )
-from drsurvey.estimation.inference.influence import Linearisation, plug_in, row_sums, unsampled_root
+from drsurvey.estimation.inference.influence import Linearisation, fpc_factor, plug_in, row_sums
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.survey.sampling import Sampling
 
 
 class Sandwich:
-    """The variance of the stacked equations, which accounts for the fitted working models."""
+    """The sandwich variance of the stacked equations, which allows for the fitted nuisance models.
+
+    With `leverage`, each unit's influence is divided by 1 - h, as in HC3. The results allow for the
+    sample's weights, frequencies and groups.
+    """
 
     def __init__(
         self,
@@ -37,14 +41,14 @@ class Sandwich:
         self._linearisation = Linearisation(problem, solution)
         h = np.clip(self._linearisation.leverage(), 0, MAX_LEVERAGE) if leverage else 0.0
         self._factor = problem.unit_weights() / (1 - h)
-        self._factor *= unsampled_root(problem, estimator, solution.coefs)
+        self._factor *= fpc_factor(problem, estimator, solution.coefs)
         # Leverage shrinks a residual's variance by 1 - h, which undoes one power of its inflation.
         self._loading = self._factor * np.sqrt(1 - h)
         if estimator.weights:
             self._loading *= problem.join(row_sums(problem, solution.coefs, estimator.weights))
 
     def means(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
-        """The arms' means in the population, or in the subgroup whose rows `inside` marks."""
+        """The arms' means in the target population, or in the subgroup that `inside` marks."""
         problem, means = self._problem, list(self._estimator.means.values())
         share, multipliers = np.ones(problem.n_rows), None
         domain = np.ones((problem.segments[SURVEY].size, len(means)), dtype=bool)
@@ -64,15 +68,13 @@ class Sandwich:
     ) -> Estimates:
         """`shares` say how much each sample row's outcome counts in each estimate."""
         problem, units = self._problem, (self._problem.groups, self._problem.frequencies)
-        sample, loading = (
-            problem.join(rows) * self._factor[:, None],
-            shares * self._loading[:, None],
-        )
+        sample = problem.join(rows) * self._factor[:, None]
+        loading = shares * self._loading[:, None]
         influence = Influence(self._sampling, rows[SURVEY], domain, sample, loading, *units)
         return Estimates(values, influence)
 
     def estimates(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
-        """The effects, and then those means."""
+        """The effects, followed by the arms' means."""
         estimates = self.means(inside).with_effects()
         variances = estimates.cov.diagonal()[: max(len(self._problem.arms) - 1, 1)]
         if not 0 < variances.min() <= variances.max() < np.inf:
@@ -88,9 +90,10 @@ def design_variance(
 ) -> Estimates:
     """The paper's V1 + V2 for the effect, which takes the coefficients as known.
 
-    Of two arms, only the effect's gradient is zero, not each arm's. Their covariance is therefore
+    With two arms, only the effect's gradient is zero, not each arm's. Their covariance is therefore
     the plain sandwich's, scaled so that their difference has the paper's variance. V2's terms of
-    order 1 / N apply if the population is `counted`: estimated, and of a size that means something.
+    order 1 / N apply if the population is `counted`: estimated from a survey whose weights sum to a
+    number of people.
     """
     plain = Sandwich(problem, sampling, estimator, solution, leverage=False).estimates()
     d, coefs = problem.weights[SURVEY], solution.coefs
@@ -100,14 +103,12 @@ def design_variance(
         residual.append(problem.join(fixed.rows))
         survey.append(fixed.rows[SURVEY])
         # The survey's term, evaluated on the sample's rows.
-        model = {
-            arm: RowValues(problem.segments[arm], coefs).sum(mean.total, SURVEY)
-            for arm in problem.arms
-        }
-        sample.append(fixed.per_unit * problem.join(model))
+        rows = ((arm, RowValues(problem.segments[arm], coefs)) for arm in problem.arms)
+        model = {arm: values.sum(mean.total, SURVEY) for arm, values in rows}
+        sample.append(fixed.scale * problem.join(model))
     contrasts = effect_contrasts(len(problem.arms))
     v, u, u_sample = ((contrasts @ np.array(p)).T for p in (residual, survey, sample))
-    v *= unsampled_root(problem, estimator, coefs)[:, None]
+    v *= fpc_factor(problem, estimator, coefs)[:, None]
     terms = v * problem.unit_weights()[:, None]
     cov = sampling.cov(u) + sample_cov(terms, problem.groups, problem.frequencies)
     if counted:

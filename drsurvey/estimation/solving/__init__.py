@@ -1,1 +1,1 @@
-"""Penalised equations at given penalties."""
+"""Solving the penalised estimating equations at given penalties."""

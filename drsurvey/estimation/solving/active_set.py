@@ -1,7 +1,8 @@
-"""Penalised linear equations, solved by pivoting on the set of nonzero coefficients.
+"""Penalised linear equations, solved by an active-set method with block pivoting.
 
-The matrix is not symmetric, so there is no objective to descend. Unlike coordinate descent,
-pivoting does not depend on the order of the coefficients, which keeps the arms interchangeable.
+The matrix is not symmetric, so there is no objective function to minimise. Unlike coordinate
+descent, pivoting does not depend on the order of the coefficients, so relabelling the arms changes
+nothing.
 """
 
 import numpy as np
@@ -15,10 +16,11 @@ _MAX_PIVOTS = 100
 
 
 class NoStep(Exception):
-    """The linearised equations are singular, or their iteration does not settle."""
+    """The linearised equations are singular, or their iteration does not converge."""
 
 
 def solve(matrix: Floats, right: Floats) -> Floats:
+    """Solve a linear system, or raise `NoStep`."""
     if not len(right):
         return right
     _, _, solution, info = dgesv(matrix, right)
@@ -27,39 +29,39 @@ def solve(matrix: Floats, right: Floats) -> Floats:
     return solution
 
 
-def _lasso(matrix: Floats, offset: Floats, pull: Floats, sign: Floats) -> Floats:
-    """Solve matrix @ theta + offset + pull * sign(theta) = 0, from a guess at the signs."""
-    free, sign = pull == 0, sign.copy()
-    fewest, chances = len(sign) + 1, 0
+def _lasso(matrix: Floats, offset: Floats, shrinkage: Floats, sign: Floats) -> Floats:
+    """Solve matrix @ theta + offset + shrinkage * sign(theta) = 0, from a guess at the signs."""
+    free, sign = shrinkage == 0, sign.copy()
+    fewest, retries = len(sign) + 1, 0
     for _ in range(_MAX_PIVOTS):
         active = ((sign != 0) | free).nonzero()[0]
         theta = np.zeros(len(sign))
-        right = -offset[active] - pull[active] * sign[active]
+        right = -offset[active] - shrinkage[active] * sign[active]
         theta[active] = solve(matrix.take(active, 0).take(active, 1), right)
         value = matrix @ theta + offset
-        excess = np.where(sign == 0, np.abs(value) - pull, -theta * sign)
+        excess = np.where(sign == 0, np.abs(value) - shrinkage, -theta * sign)
         excess[free] = 0
         wrong = (excess > 1e-13).nonzero()[0]
         if not len(wrong):
             return theta
         # Exchanging all wrong coefficients at once is fast but can cycle; one at a time is safe.
         if len(wrong) < fewest:
-            fewest, chances = len(wrong), 3
-        elif chances:
-            chances -= 1
+            fewest, retries = len(wrong), 3
+        elif retries:
+            retries -= 1
         else:
             wrong = wrong[[excess[wrong].argmax()]]
         sign[wrong] = np.where(sign[wrong] == 0, -np.sign(value[wrong]), 0)
     raise NoStep
 
 
-def _leap(
+def _accelerate(
     matrix: Floats, value: Floats, theta: Floats, penalty: Penalty, lam: Floats, active: Ints
 ) -> Floats:
-    """Move toward the root of the current linear piece, as far as the piece reaches.
+    """Move toward the root of the penalty's current linear piece, up to the nearest knot.
 
-    Local linear approximation alone creeps toward that root, or away from it where it is
-    unstable, at a rate near one when columns are correlated.
+    With correlated columns, local linear approximation alone approaches that root at a rate near
+    one, or leaves it as slowly where it is unstable.
     """
     lam, sign, size = lam[active], np.sign(theta[active]), np.abs(theta[active])
     first, last = penalty.first * lam, penalty.last * lam
@@ -88,17 +90,20 @@ def _leap(
 def solve_linearised(
     matrix: Floats, value: Floats, theta: Floats, penalty: Penalty, lam: Floats, tol: float
 ) -> Floats:
-    """The root near `theta` of the penalised equations with this value and Jacobian there."""
+    """The root near `theta` of penalised linear equations with this value and Jacobian there.
+
+    Local linear approximation reduces SCAD and MCP to a sequence of weighted lasso problems.
+    """
     offset = value - matrix @ theta
     sign = np.where(theta == 0, -np.sign(value) * (np.abs(value) > lam), np.sign(theta))
-    pull = penalty.derivative(np.abs(theta), lam)
+    shrinkage = penalty.derivative(np.abs(theta), lam)
     for _ in range(_MAX_APPROXIMATIONS):
-        theta, used = _lasso(matrix, offset, pull, sign), pull
-        pull = penalty.derivative(np.abs(theta), lam)
+        theta, used = _lasso(matrix, offset, shrinkage, sign), shrinkage
+        shrinkage = penalty.derivative(np.abs(theta), lam)
         active = theta.nonzero()[0]
-        if pull is used or np.abs(np.where(pull == used, 0, pull - used)).max() <= tol:
+        if shrinkage is used or np.abs((shrinkage - used)[shrinkage != used]).max(initial=0) <= tol:
             return theta
         sign = np.sign(theta)
-        theta = _leap(matrix, matrix @ theta + offset, theta, penalty, lam, active)
-        pull = penalty.derivative(np.abs(theta), lam)
+        theta = _accelerate(matrix, matrix @ theta + offset, theta, penalty, lam, active)
+        shrinkage = penalty.derivative(np.abs(theta), lam)
     raise NoStep

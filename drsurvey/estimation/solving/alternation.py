@@ -1,4 +1,4 @@
-"""Solving an estimator's blocks together at given penalties."""
+"""Solving all of an estimator's blocks at given penalties, by block Gauss-Seidel iteration."""
 
 import itertools
 from collections.abc import Sequence
@@ -18,17 +18,17 @@ _MAX_ROUNDS = 40
 
 
 def _check_finite_root(stage: Stage, solver: Newton, problem: Problem) -> None:
-    """Under separation the residual vanishes as coefficients run off, but the step does not."""
+    """Raise `NoSolution` under separation: the residual vanishes, but the Newton step does not."""
     theta = solver.theta
     active = stage.active(theta)
     columns = np.flatnonzero(active.any(axis=0))
     inside = active[:, columns].ravel()
     jacobian = solver.system.jacobian(theta, columns)[np.ix_(inside, inside)]
-    pull = stage.penalty.derivative(np.abs(theta[active]), stage.thresholds[active])
+    shrinkage = stage.penalty.derivative(np.abs(theta[active]), stage.thresholds[active])
     step = np.zeros(theta.shape)
     try:
         step[active] = active_set.solve(
-            jacobian, solver.value[active] + pull * np.sign(theta[active])
+            jacobian, solver.value[active] + shrinkage * np.sign(theta[active])
         )
     except active_set.NoStep:
         raise NoSolution(stage, solver.system, theta) from None
@@ -37,15 +37,18 @@ def _check_finite_root(stage: Stage, solver: Newton, problem: Problem) -> None:
             raise NoSolution(stage, solver.system, theta, direction=step)
 
 
-def _blame_saturation(
+def _check_saturation(
     failed: Stage, stages: Sequence[Stage], problem: Problem, coefs: Coefs
 ) -> None:
-    """Separated outcome models have no slope left, which starves the weighting equations."""
+    """Attribute a failure to the outcome models, if they are separated.
+
+    Their inverse link is then flat, which makes the weighting equations degenerate.
+    """
     for stage in stages:
         theta = stage.theta(coefs)
         suspect = stage.block.role == "outcome" and failed.depends_on(stage)
         if suspect and stage.saturates(theta, problem):
-            system = stage.equations(problem, coefs).under(problem.weights)
+            system = stage.equations(problem, coefs).weighted_by(problem.weights)
             raise NoSolution(stage, system, theta, direction=theta)
 
 
@@ -68,7 +71,7 @@ def solve_stages(
         for k, stage in enumerate(stages):
             if k not in pending:
                 continue
-            system = stage.equations(problem, coefs).under(weights)
+            system = stage.equations(problem, coefs).weighted_by(weights)
             if k in solvers:
                 solvers[k].switch_to(system)
             else:
@@ -76,10 +79,10 @@ def solve_stages(
             solver, thresholds = solvers[k], stage.thresholds
             residuals[k] = solver.residual(thresholds)
             if not residuals[k] <= tol:
-                # No use in solving exactly while the other blocks still move.
+                # An inexact solution is enough while the other blocks are still changing.
                 goal = max(0.3 * tol, min(0.02 * residuals[k], 1e-4)) if coupled else tol
                 if not solver.solve(thresholds, goal):
-                    _blame_saturation(stage, stages, problem, coefs)
+                    _check_saturation(stage, stages, problem, coefs)
                     raise NoSolution(stage, system, solver.last_tried)
                 coefs.update(stage.named(solver.theta))
                 pending.update(j for j, other in enumerate(stages) if other.depends_on(stage))
@@ -94,7 +97,7 @@ def solve_stages(
     if len(stages) == 1:
         raise NoSolution(stages[0], solvers[0].system, solvers[0].theta)
     try:
-        # Alternation can circle or crawl where Newton's method on everything at once does not.
+        # Alternation can cycle or converge slowly where Newton's method on all blocks does not.
         return solve_stages([merge(stages)], problem, weights, coefs, tol)
     except NoSolution:
         k = max(pending)

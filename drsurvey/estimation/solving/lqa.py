@@ -29,8 +29,8 @@ class LocalQuadratic(Newton):
     """Newton's method with the penalty's derivative q replaced by q theta / (epsilon + |theta|).
 
     That approximation cannot move a coefficient away from zero, so each lam starts from a ridge
-    solution. It cannot reach zero either, so its result is rounded and must then pass the same
-    residual check as any other.
+    solution. It cannot reach zero either, so small coefficients are set to zero, and the result
+    must then pass the same check of the KKT conditions as any other.
     """
 
     _ridge: Floats | None = None
@@ -57,7 +57,7 @@ class LocalQuadratic(Newton):
         assert matrix is not None
         offset = value - matrix @ theta
         for _ in range(_MAX_ITERATIONS):
-            # A zero whose equation is not within lam starts again from its own Newton step.
+            # A zero coefficient that violates its KKT condition restarts from its own Newton step.
             excess = np.where(theta == 0, np.maximum(np.abs(value) - lam, 0), 0)
             theta = np.where(excess > 0, -np.sign(value) * excess / matrix.diagonal(), theta)
             active = np.flatnonzero((theta != 0) | (lam == 0))
@@ -66,7 +66,7 @@ class LocalQuadratic(Newton):
             theta = np.zeros(len(theta))
             theta[active] = -solve(matrix[np.ix_(active, active)] + np.diag(sigma), offset[active])
             value = matrix @ theta + offset
-            # Round to zero what would satisfy its equation there.
+            # Set to zero the coefficients whose KKT conditions would hold there.
             theta[np.abs(value - matrix.diagonal() * theta) < lam * (np.abs(theta) < lam)] = 0
             value = matrix @ theta + offset
             exact = self._exact(matrix, value, theta, lam)
@@ -78,11 +78,11 @@ class LocalQuadratic(Newton):
         """The iteration's limit as epsilon vanishes, if the signs and pieces stay as they are."""
         active = np.flatnonzero((theta != 0) | (lam == 0))
         size, lam = np.abs(theta[active]), lam[active]
-        pull = self.penalty.derivative(size, lam)
-        curvature = self.penalty.concavity * ((pull > 0) & (pull < lam))
+        shrinkage = self.penalty.derivative(size, lam)
+        curvature = self.penalty.concavity * ((shrinkage > 0) & (shrinkage < lam))
         exact = theta.copy()
         exact[active] -= solve(
             matrix[np.ix_(active, active)] - np.diag(curvature),
-            value[active] + pull * np.sign(theta[active]),
+            value[active] + shrinkage * np.sign(theta[active]),
         )
         return exact

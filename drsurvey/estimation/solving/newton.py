@@ -11,19 +11,20 @@ from drsurvey.estimation.equations.blocks import System
 from drsurvey.estimation.solving.active_set import NoStep, solve_linearised
 from drsurvey.estimation.solving.penalties import Penalty
 
-# A rough solution takes a few steps if there is one; a precise one may have to be coaxed.
+# Iteration limits: a loose tolerance is met in a few steps if there is a root at all.
 _ROUGH, _ROUGH_STEPS, _PRECISE_STEPS = 1e-4, 30, 100
 _SHORTEST_STEP = 1e-4
-# Errors of the linearisation, as shares of the change that it predicts.
+# Relative errors of the linearisation at which a step is rejected, or the Jacobian recomputed.
 _REJECT, _RENEW = 0.8, 0.3
 # With no more columns than this, a Jacobian on all of them is cheaper than one that keeps growing.
 FEW_COLUMNS = 100
 
 
 class Newton:
-    """Solves one system for one lam after another, each from the last solution.
+    """A damped quasi-Newton solver for a sequence of penalties, each warm-started from the last.
 
-    The Jacobian is kept, with Broyden's updates, for as long as it predicts the steps well.
+    The Jacobian is kept, with Broyden's updates, for as long as it predicts the steps well. The
+    last one that was computed is also put in a list that the solvers of several folds can share.
     """
 
     def __init__(self, system: System, penalty: Penalty, theta: Floats) -> None:
@@ -31,31 +32,31 @@ class Newton:
         self.theta = self.last_tried = theta
         self._columns: Ints = np.arange(0)
         self._jacobian: Floats | None = None
-        # The Jacobian that was computed last, in a list that folds can share.
-        self._published: list[tuple[Ints, Floats]] = []
-        self._borrowed: Floats | None = None
+        self._shared: list[tuple[Ints, Floats]] = []
+        self._last_used: Floats | None = None
         self.switch_to(system)
 
     def copy(self) -> Newton:
-        """A solver that goes on from here as this one would."""
-        twin = copy.copy(self)
-        twin._published = list(self._published)
-        return twin
+        """An independent solver in the same state."""
+        clone = copy.copy(self)
+        clone._shared = list(self._shared)
+        return clone
 
     def share_jacobians_with(self, other: Newton) -> None:
         """Let either try the other's newest Jacobian before it computes its own."""
-        self._published = other._published
+        self._shared = other._shared
 
     def switch_to(self, system: System) -> None:
-        """Go on with a nearby system, keeping the coefficients and the Jacobian."""
+        """Continue with a similar system, keeping the coefficients and the Jacobian."""
         self.system = system
         self.value = system.value(self.theta)
 
     def residual(self, lam: Floats) -> float:
+        """The largest violation of the KKT conditions."""
         return float(self.penalty.violation(self.value, self.theta, lam).max())
 
     def solve(self, lam: Floats, tol: float) -> bool:
-        """Bring the residual within `tol`. On failure, return to the last solution."""
+        """Bring the residual within `tol`. On failure, restore the last root and return False."""
         before = self.theta, self.value
         try:
             self._iterate(lam, tol)
@@ -74,8 +75,8 @@ class Newton:
                 return
             if not np.isfinite(worst):
                 break
-            fresh = self._cover(violation, lam, tol)
-            # Full steps can swing between two roots of successive linearisations.
+            fresh = self._update_working_set(violation, lam, tol)
+            # Full steps can oscillate between the roots of successive linearisations.
             longest = 0.5 if count > 12 and count % 3 else 1.0
             try:
                 length = self._step(lam, tol, min(longest, 4 * length), fresh)
@@ -85,14 +86,14 @@ class Newton:
                 self._jacobian = None
         raise NoStep
 
-    def _cover(self, violation: Floats, lam: Floats, tol: float) -> bool:
-        """Renew the Jacobian if it is stale or lacks a column that is needed; say if it was."""
+    def _update_working_set(self, violation: Floats, lam: Floats, tol: float) -> bool:
+        """Renew the Jacobian if it is stale or lacks a needed column. True if it was computed."""
         needed = violation.max(axis=0) > tol
         needed[self._columns] = False
         if self._jacobian is not None and not needed.any():
             return False
         active = ((self.theta != 0) | (lam == 0)).any(axis=0)
-        if self._borrow(active | (violation.max(axis=0) > tol)):
+        if self._reuse_shared(active | (violation.max(axis=0) > tol)):
             return False
         nearness = np.where(active, 0, (np.abs(self.value) / lam).max(axis=0))
         near = np.flatnonzero(nearness > 0.6)
@@ -101,23 +102,25 @@ class Newton:
         if len(active) <= FEW_COLUMNS and 2 * active.sum() > len(active):
             active = np.isfinite(lam).any(axis=0) | active
         self._columns = np.flatnonzero(active)
-        self._jacobian = self._borrowed = self.system.jacobian(self.theta, self._columns)
-        self._published[:] = [(self._columns, self._jacobian)]
+        self._jacobian = self._last_used = self.system.jacobian(self.theta, self._columns)
+        self._shared[:] = [(self._columns, self._jacobian)]
         return True
 
-    def _borrow(self, needed: Bools) -> bool:
-        for columns, jacobian in self._published:
-            if jacobian is not self._borrowed and needed[columns].sum() == needed.sum():
-                self._columns, self._jacobian, self._borrowed = columns, jacobian, jacobian
+    def _reuse_shared(self, needed: Bools) -> bool:
+        """Adopt the shared Jacobian, if it is new to this solver and has the needed columns."""
+        for columns, jacobian in self._shared:
+            if jacobian is not self._last_used and needed[columns].sum() == needed.sum():
+                self._columns, self._jacobian, self._last_used = columns, jacobian, jacobian
                 return True
         return False
 
     def _target(self, value: Floats, theta: Floats, lam: Floats, tol: float) -> Floats:
+        """The root of the linearised, penalised equations."""
         assert self._jacobian is not None
         return solve_linearised(self._jacobian, value, theta, self.penalty, lam, 0.3 * tol)
 
     def _step(self, lam: Floats, tol: float, length: float, fresh: bool) -> float:
-        """Step toward the linearised root, no further than the linearisation holds."""
+        """Step toward the linearised root, backtracking until the linearisation is accurate."""
         columns, jacobian = self._columns, self._jacobian
         assert jacobian is not None
         value, start = self.value.take(columns, 1).ravel(), self.theta.take(columns, 1).ravel()

@@ -1,4 +1,4 @@
-"""Equations without a solution, and the columns that are to blame."""
+"""Diagnosing why estimating equations have no solution, and which columns are responsible."""
 
 import numpy as np
 
@@ -8,11 +8,11 @@ from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.exceptions import ConvergenceError
 
-_MOST_NAMED = 5
+_MAX_NAMED = 5
 _CAUSES = {
     "weighting": (
-        "the sample cannot be weighted to the population, because part of the population has "
-        "almost no rows like it in the sample or in one of its arms (separation, poor overlap)"
+        "positivity fails: part of the target population has almost no similar rows in the sample "
+        "or in one of its arms, so that no weights can balance them (separation, poor overlap)"
     ),
     "outcome": (
         "in some arm the columns predict the outcome perfectly (separation), do not vary, or "
@@ -22,15 +22,19 @@ _CAUSES = {
 
 
 class NoSolution(Exception):
-    """Where a solver gave up. Tuning and the bootstrap go on; a fit turns it into an error."""
+    """A solver's failure, with the state in which it stopped.
+
+    Tuning and the bootstrap catch it and continue. A fit turns it into a `ConvergenceError`.
+    `direction` is that in which the coefficients diverge, if it is known.
+    """
 
     def __init__(
         self, stage: Stage, system: System, theta: Floats, direction: Floats | None = None
     ) -> None:
         self.stage, self._system, self._theta, self._direction = stage, system, theta, direction
 
-    def _out_of_reach(self, problem: Problem) -> Floats:
-        """How far each column's population mean lies outside the values of some arm."""
+    def _outside_support(self, problem: Problem) -> Floats:
+        """How far each column's mean in the target population lies outside some arm's range."""
         weights = problem.weights[SURVEY]
         target = problem.segments[SURVEY].x.totals(weights) / weights.sum()
         gap = np.zeros(len(target))
@@ -40,10 +44,11 @@ class NoSolution(Exception):
         gap[problem.n_shared :] = 0
         return gap * (gap > 1e-12) * (gap >= self.stage.thresholds.min(axis=0))
 
-    def _suspicion(self, problem: Problem) -> Floats:
+    def _column_scores(self, problem: Problem) -> Floats:
+        """Each column's part in the failure: divergence, positivity, collinearity or residual."""
         if self._direction is not None:
             return np.abs(self._direction).max(axis=0)
-        if self.stage.block.role == "weighting" and (gap := self._out_of_reach(problem)).any():
+        if self.stage.block.role == "weighting" and (gap := self._outside_support(problem)).any():
             return gap
         theta, stage = self._theta, self.stage
         drift = np.abs(theta).max(axis=0)
@@ -62,17 +67,18 @@ class NoSolution(Exception):
         return violation if violation[1:].any() else drift
 
     def explain(self, problem: Problem, remedy: str) -> ConvergenceError:
-        return no_solution_error(self.stage.block, problem, self._suspicion(problem), remedy)
+        """The error for the user, which ends with `remedy`."""
+        return no_solution_error(self.stage.block, problem, self._column_scores(problem), remedy)
 
 
 def no_solution_error(
-    block: Block, problem: Problem, suspicion: Floats, remedy: str
+    block: Block, problem: Problem, scores: Floats, remedy: str
 ) -> ConvergenceError:
-    """The error that names the most suspect columns."""
-    suspicion = np.nan_to_num(suspicion)
-    suspicion[0] = 0
-    order = np.argsort(-suspicion, kind="stable")[:_MOST_NAMED]
-    names = [problem.names[j] for j in order if suspicion[j] > 0.3 * suspicion.max()]
+    """The error that names the columns with the highest scores."""
+    scores = np.nan_to_num(scores)
+    scores[0] = 0
+    order = np.argsort(-scores, kind="stable")[:_MAX_NAMED]
+    names = [problem.names[j] for j in order if scores[j] > 0.3 * scores.max()]
     population = problem.weights[SURVEY].sum()
     bounded = any(
         factor.model.startswith(("selection", "weight")) and factor.link != "log"

@@ -28,12 +28,12 @@ class Penalty:
         return np.minimum(lam, np.maximum(self.last * lam - size, 0) * self.concavity)
 
     def violation(self, value: Floats, theta: Floats, lam: Floats) -> Floats:
-        """How far each penalised equation is from holding.
+        """How far each penalised equation is from its Karush-Kuhn-Tucker (KKT) condition.
 
-        A nonzero coefficient's must be zero; a zero coefficient's must be within its lam.
+        A nonzero coefficient's equation must be zero; a zero coefficient's must be within its lam.
         """
-        pull = self.derivative(np.abs(theta), lam)
-        nonzero = np.abs(value + np.copysign(pull, theta))
+        shrinkage = self.derivative(np.abs(theta), lam)
+        nonzero = np.abs(value + np.copysign(shrinkage, theta))
         return np.where(theta == 0, np.maximum(np.abs(value) - lam, 0), nonzero)
 
 
@@ -47,6 +47,6 @@ PENALTIES = {
 
 
 def per_coefficient(lam: float | Floats, factor: Floats) -> Floats:
-    """lam * factor, where a factor of zero or infinity stands whatever lam is."""
+    """lam * factor, except that a factor of zero or infinity is kept whatever lam is."""
     fixed = (factor == 0) | np.isinf(factor)
     return np.where(fixed, factor, lam * np.where(fixed, 1.0, factor))

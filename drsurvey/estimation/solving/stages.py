@@ -21,27 +21,54 @@ _SATURATING = 4.0
 
 @dataclass(frozen=True)
 class Stage:
-    """A block with all that says what its solution is and how to find it."""
+    """A block of equations, with everything that defines its solution and how to find it.
+
+    Attributes
+    ----------
+    block : Block
+        The equations.
+    mixer : ndarray
+        The preconditioner, which premultiplies them.
+    factor : ndarray
+        The penalty factor of each coefficient: 0 exempts it, and infinity fixes it at zero.
+    lam : float
+        The size of the penalty.
+    penalty : Penalty
+        Its shape.
+    solver : type
+        `Newton` or a subclass.
+    ridge : ndarray or None
+        The ridge of each coefficient: ridge * coefficient is added to its equation.
+    """
 
     block: Block
-    mixer: Floats  # premultiplies the equations
-    factor: Floats  # multiplies lam for each coefficient: 0 is unpenalised, inf is left out
+    mixer: Floats
+    factor: Floats
     lam: float = 0.0
     penalty: Penalty = Penalty()
     solver: type[Newton] = Newton
-    ridge: Floats | None = None  # times each coefficient, it is added to its equation
+    ridge: Floats | None = None
 
     @property
     def thresholds(self) -> Floats:
+        """Each coefficient's own lam."""
         return per_coefficient(self.lam, self.factor)
 
+    @property
+    def penalised(self) -> Bools:
+        """The coefficients that the penalty applies to: neither exempt nor excluded."""
+        return (self.factor > 0) & np.isfinite(self.factor)
+
     def theta(self, coefs: Coefs) -> Floats:
+        """The block's coefficients as an array, models by columns."""
         return np.array([coefs[model] for model in self.block.models])
 
     def named(self, theta: np.ndarray) -> dict[str, np.ndarray]:
+        """The inverse of `theta`: the array's rows by model."""
         return dict(zip(self.block.models, theta, strict=True))
 
     def active(self, theta: Floats) -> Bools:
+        """The active set: coefficients that are nonzero or unpenalised."""
         return (theta != 0) | (self.thresholds == 0)
 
     def equations(self, problem: Problem, coefs: Coefs) -> Equations:
@@ -51,11 +78,12 @@ class Stage:
         return self.solver(system, self.penalty, theta)
 
     def depends_on(self, other: Stage) -> bool:
+        """Whether these equations involve the other stage's models."""
         models = {f.model for terms in self.block.equations for t in terms for f in t.factors}
         return other is not self and not models.isdisjoint(other.block.models)
 
     def saturates(self, theta: Floats, problem: Problem) -> bool:
-        """Whether the coefficients are as large as separation makes them."""
+        """Whether a linear predictor varies so widely as to indicate separation."""
         arms = [problem.segments[arm] for arm in problem.arms]
         variances = (arm.var(arm.x.predictor(coef)) for arm in arms for coef in theta)
         return not self.block.is_linear and max(variances) > _SATURATING**2
@@ -71,7 +99,7 @@ def merge(stages: Sequence[Stage]) -> Stage:
         tuple(model for stage in stages for model in stage.block.models),
         tuple(terms for stage in stages for terms in stage.block.equations),
     )
-    mixer = block_diag(*(stage.mixer for stage in stages))
     thresholds = np.vstack([stage.thresholds for stage in stages])
     ridge = np.vstack([np.zeros(s.factor.shape) if s.ridge is None else s.ridge for s in stages])
+    mixer = block_diag(*(stage.mixer for stage in stages))
     return replace(stages[0], block=block, mixer=mixer, factor=thresholds, lam=1.0, ridge=ridge)

@@ -1,1 +1,1 @@
-"""The path of penalties, and the choice among them."""
+"""Choosing the penalties: regularisation paths, and leave-one-out and K-fold cross-validation."""

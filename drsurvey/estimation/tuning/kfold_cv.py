@@ -1,4 +1,4 @@
-"""The paper's cross-validation, on random folds."""
+"""K-fold cross-validation on random folds, as in the paper. Folds are weights on the same rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,25 +16,25 @@ from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.estimation.solving.penalties import per_coefficient
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.estimation.tuning.constants import TUNING
-from drsurvey.estimation.tuning.penalty_path import Descent
+from drsurvey.estimation.tuning.penalty_path import PathFollower
 from drsurvey.estimation.tuning.search import Choice
 from drsurvey.exceptions import DataError
 
 _TOO_FEW = "Lower cv, use penalty=None with few terms, or give lam a number (not for alasso)."
 _PATIENCE = 3
-_MOST_SCORED = 60
+_MAX_SCORED = 60
 
 Fold = dict[str, np.ndarray]
 """By segment, how many of each row's units the fold holds."""
 
 
-def _deal(kinds: Ints, n_folds: int, rng: np.random.Generator) -> Ints:
-    """Deal units into folds, evenly within each kind, whatever the kinds are called."""
-    order = rng.permutation(len(kinds))
-    folds = np.empty(len(kinds), dtype=np.intp)
-    for kind in np.unique(kinds):
-        members = order[kinds[order] == kind]
-        # Each kind starts at a fold that its own first member decides.
+def _stratified_folds(strata: Ints, n_folds: int, rng: np.random.Generator) -> Ints:
+    """A random fold for each unit, balanced within each stratum."""
+    order = rng.permutation(len(strata))
+    folds = np.empty(len(strata), dtype=np.intp)
+    for stratum in np.unique(strata):
+        members = order[strata[order] == stratum]
+        # The starting fold is random, and does not depend on the stratum's label.
         folds[members] = (members[0] + np.arange(len(members))) % n_folds
     return folds
 
@@ -45,10 +45,10 @@ def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> li
     The units of one row can fall into different folds, so this takes time in proportion to units.
     """
     groups = np.arange(problem.n_rows) if problem.groups is None else problem.groups
-    kinds, ungrouped = np.zeros(groups.max() + 1, dtype=np.intp), problem.groups is None
+    strata, ungrouped = np.zeros(groups.max() + 1, dtype=np.intp), problem.groups is None
     for bit, (arm, rows) in enumerate(problem.positions.items()):
-        kinds[groups[rows]] |= 1 << bit
-        count = problem.arm_sizes[arm] if ungrouped else np.count_nonzero(kinds & (1 << bit))
+        strata[groups[rows]] |= 1 << bit
+        count = problem.arm_sizes[arm] if ungrouped else np.count_nonzero(strata & (1 << bit))
         if count < 2 * n_folds:
             unit = "rows" if ungrouped else "groups"
             raise DataError(
@@ -59,12 +59,11 @@ def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> li
     if n_survey < n_folds and not problem.exact:
         raise DataError(f"The survey has {n_survey} rows, too few for {n_folds} folds. {_TOO_FEW}")
     if ungrouped and problem.frequencies is not None:
-        kinds = np.repeat(kinds, problem.frequencies.astype(np.intp))
-    sample, survey = _deal(kinds, n_folds, rng), _deal(np.zeros(n_survey, np.intp), n_folds, rng)
-    return [
-        problem.split(problem.units_drawn(sample == k), survey == k)
-        for k in range(max(sample.max(), survey.max()) + 1)
-    ]
+        strata = np.repeat(strata, problem.frequencies.astype(np.intp))
+    sample = _stratified_folds(strata, n_folds, rng)
+    survey = _stratified_folds(np.zeros(n_survey, np.intp), n_folds, rng)
+    used = range(max(sample.max(), survey.max()) + 1)
+    return [problem.split(problem.units_drawn(sample == k), survey == k) for k in used]
 
 
 def _rescaled(problem: Problem, part: Weights) -> tuple[Weights, float]:
@@ -76,7 +75,7 @@ def _rescaled(problem: Problem, part: Weights) -> tuple[Weights, float]:
 
 
 def _fold_systems(equations: Equations, folds: list[Fold]) -> list[tuple[System, System]]:
-    """For each fold, the equations on the other rows and on its own."""
+    """For each fold, the equations on the training rows and on the held-out rows."""
     problem = equations.problem
     pairs: list[tuple[System, System]] = []
     shares = []
@@ -84,7 +83,7 @@ def _fold_systems(equations: Equations, folds: list[Fold]) -> list[tuple[System,
         own = {n: fold[n] * problem.segments[n].per_unit(w) for n, w in problem.weights.items()}
         training, _ = _rescaled(problem, {n: w - own[n] for n, w in problem.weights.items()})
         held_out, share = _rescaled(problem, own)
-        pairs.append((equations.under(training), equations.under(held_out)))
+        pairs.append((equations.weighted_by(training), equations.weighted_by(held_out)))
         shares.append(share)
     n_columns = len(problem.names)
     if not equations.block.is_linear or n_columns > FEW_COLUMNS or SURVEY in equations.varying:
@@ -93,13 +92,10 @@ def _fold_systems(equations: Equations, folds: list[Fold]) -> list[tuple[System,
     zero = np.zeros((len(equations.block.models), n_columns))
     grams = [own.jacobian(zero, np.arange(n_columns)) for _, own in pairs]
     whole = sum(share * gram for share, gram in zip(shares, grams, strict=True))
-    return [
-        (
-            LinearSystem((whole - share * gram) / (1 - share), rest.value(zero)),
-            LinearSystem(gram, own.value(zero)),
-        )
-        for (rest, own), share, gram in zip(pairs, shares, grams, strict=True)
-    ]
+    for k, ((rest, held), share, gram) in enumerate(zip(pairs, shares, grams, strict=True)):
+        others = (whole - share * gram) / (1 - share)
+        pairs[k] = LinearSystem(others, rest.value(zero)), LinearSystem(gram, held.value(zero))
+    return pairs
 
 
 def _losses(
@@ -124,24 +120,26 @@ def _losses(
         if not is_weighting or not isinstance(held_out, WeightedEquations):
             return lambda theta: float(np.square(held_out.value(theta)[scored]).sum())
         imbalance = (np.abs(training.value) * (scored & (factor > 0))).max(axis=0)
-        others = np.argsort(-imbalance, kind="stable")[_MOST_SCORED:]
+        others = np.argsort(-imbalance, kind="stable")[_MAX_SCORED:]
         scored[:, others] = factor[:, others] == 0
         own = norms(tuple(np.flatnonzero(scored.any(axis=0))))
         # The c units that a row has in the fold add c (w u / c)^2 to the sum of squares.
         own = {n: v / np.maximum(fold[n], 1) if fold[n].max() > 1 else v for n, v in own.items()}
         return lambda theta: float(
             np.square(held_out.value(theta)[scored]).sum()
-            - (1 - 1 / len(folds)) * held_out.own_squares(theta, own)
+            - (1 - 1 / len(folds)) * held_out.diagonal_squares(theta, own)
         )
 
     return [loss(fold, *part) for fold, part in zip(folds, parts, strict=True)]
 
 
-def _cross_validate(descent: Descent, folds: list[Fold], tick: Callable[[], object]) -> LamPath:
-    equations, stage, factor = descent.equations, descent.stage, descent.stage.factor
-    parts = [
-        (stage.start(rest, descent.null), own) for rest, own in _fold_systems(equations, folds)
-    ]
+def _cross_validate(
+    follower: PathFollower, folds: list[Fold], tick: Callable[[], object]
+) -> LamPath:
+    """Follow the path in every fold, scoring each lam by the held-out equations' squared norm."""
+    equations, stage, factor = follower.equations, follower.stage, follower.stage.factor
+    systems = _fold_systems(equations, folds)
+    parts = [(stage.start(training, follower.null), held_out) for training, held_out in systems]
     if not equations.block.is_linear:
         for solver, _ in parts[1:]:
             solver.share_jacobians_with(parts[0][0])
@@ -149,7 +147,7 @@ def _cross_validate(descent: Descent, folds: list[Fold], tick: Callable[[], obje
     most = 0.5 * equations.problem.smallest_arm * (1 - 1 / len(parts))
     losses = np.full(len(parts), np.nan)
     rows: list[tuple[float, float, float, float]] = []
-    for lam in descent.grid:
+    for lam in follower.grid:
         thresholds, solved = per_coefficient(lam, factor), True
         for k, (solver, _) in enumerate(parts):
             before = solver.theta
@@ -160,85 +158,89 @@ def _cross_validate(descent: Descent, folds: list[Fold], tick: Callable[[], obje
         tick()
         counts = np.array([((s.theta != 0) & penalised).sum(axis=1) for s, _ in parts])
         if solved and np.isfinite(losses).all():
-            spread = losses.std(ddof=1) / np.sqrt(len(parts))
-            rows.append((lam, losses.mean(), spread, counts.sum(axis=1).mean()))
+            se = losses.std(ddof=1) / np.sqrt(len(parts))
+            rows.append((lam, losses.mean(), se, counts.sum(axis=1).mean()))
         else:
             rows.append((lam, np.inf, np.nan, np.nan))
         path = LamPath(*np.array(rows).T)
-        if counts.max() > most or _gone_far_enough(path, len(descent.grid) // 2):
+        if counts.max() > most or _should_stop(path, len(follower.grid) // 2):
             break
     return path
 
 
-def _gone_far_enough(path: LamPath, usual_length: int) -> bool:
-    """Whether smaller penalties, which cost the most, have no prospect of a lower loss."""
+def _should_stop(path: LamPath, usual_length: int) -> bool:
+    """Whether smaller penalties, which cost the most to solve, are unlikely to lower the loss."""
     loss, size = path.loss, path.n_selected
     if np.isinf(loss).all():
         return len(loss) >= 2
-    best = path.near_least()[-1]
+    best = path.near_minimum()[-1]
     past = len(loss) - 1 - best
     if np.isinf(loss[-1]):
         return bool(past >= 2)
-    if len(loss) >= usual_length and path.near_least(0.01)[0] < len(loss) - 1:
+    if len(loss) >= usual_length and path.near_minimum(0.01)[0] < len(loss) - 1:
         return True
-    # Among many columns, noise floods in within a step or two of the best.
-    return bool(past >= _PATIENCE or (past >= 1 and size[-1] > 3 * size[best] + _MOST_SCORED))
+    # Among many columns, noise terms enter in numbers within a step or two of the minimum.
+    return bool(past >= _PATIENCE or (past >= 1 and size[-1] > 3 * size[best] + _MAX_SCORED))
 
 
 @dataclass
-class PaperRule:
+class KFoldCV:
+    """The `Tuner` of the paper: no ridge, and the lam with the least held-out loss.
+
+    `folds` may be empty if the penalties are given.
+    """
+
     folds: list[Fold]
     tick: Callable[[], object]
 
-    def begin(self, stage: Stage, problem: Problem, null: Coefs, coefs: Coefs) -> Descent:
-        return Descent(stage, problem, null, coefs)
+    def begin(self, stage: Stage, problem: Problem, null: Coefs, coefs: Coefs) -> PathFollower:
+        return PathFollower(stage, problem, null, coefs)
 
-    def rough(self, descent: Descent) -> Floats:
-        """Stop where noise alone would begin to enter."""
-        theta, stage = descent.null, descent.stage
-        if len(descent.grid):
-            penalised = (stage.factor > 0) & np.isfinite(stage.factor)
-            noise = descent.system.noise(theta)[penalised] / stage.factor[penalised]
-            level = np.median(noise) * np.sqrt(2 * np.log(2 * len(noise)))
-            for _, solved in descent.walk(max(level, 0.05 * descent.grid[0])):
-                if not solved or stage.saturates(descent.solver.theta, descent.problem):
+    def pilot(self, follower: PathFollower) -> Floats:
+        """Follow the path to the universal threshold, where noise terms would begin to enter."""
+        theta, stage = follower.null, follower.stage
+        if len(follower.grid):
+            se = follower.system.std_errors(theta)[stage.penalised] / stage.factor[stage.penalised]
+            level = np.median(se) * np.sqrt(2 * np.log(2 * len(se)))
+            for _, solved in follower.walk(max(level, 0.05 * follower.grid[0])):
+                if not solved or stage.saturates(follower.solver.theta, follower.problem):
                     break
-                theta = descent.solver.theta
+                theta = follower.solver.theta
         return theta
 
-    def choose(self, descent: Descent) -> Choice:
-        stage, path = descent.stage, _cross_validate(descent, self.folds, self.tick)
+    def choose(self, follower: PathFollower) -> Choice:
+        stage, path = follower.stage, _cross_validate(follower, self.folds, self.tick)
         position = path.choice(stage.block.role, int(np.isfinite(stage.factor).sum()))
         return Choice(path, float(path.lam[position]))
 
-    def is_harmless(self, choice: Choice, descent: Descent) -> bool:
-        """Raise if the larger penalty merely hides separation."""
+    def is_harmless(self, choice: Choice, follower: PathFollower) -> bool:
+        """Whether a forced choice is as good as the best. Raises if it only conceals separation."""
         path = choice.path
         assert path is not None
         position = int(np.count_nonzero(path.lam > choice.lam))
-        if _clearly_unsolved(descent):
-            if choice.failure and position not in path.near_least(1.0):
+        if _is_far_from_root(follower):
+            if choice.failure and position not in path.near_minimum(1.0):
                 raise choice.failure
-            if path.cut_short and (obstacle := _obstacle_below(descent, choice.lam)):
+            if path.is_truncated and (obstacle := _failure_below(follower, choice.lam)):
                 raise obstacle
-        # Within a standard error of the best, the larger penalty is as good a choice.
+        # The one-standard-error rule: the larger penalty is then as good a choice.
         limit = path.loss[path.best] + path.loss_se[path.best]
-        return bool(not path.cut_short and path.loss[position] <= limit)
+        return bool(not path.is_truncated and path.loss[position] <= limit)
 
 
-def _clearly_unsolved(descent: Descent) -> bool:
-    """Whether some equation is further from zero than chance would put the largest of them."""
-    scored = np.isfinite(descent.stage.factor)
-    noise = np.maximum(descent.system.noise(descent.solver.theta)[scored], 1e-6)
-    z = np.abs(descent.solver.value[scored]) / noise
+def _is_far_from_root(follower: PathFollower) -> bool:
+    """Whether some equation is further from zero than chance could explain for the largest."""
+    scored = np.isfinite(follower.stage.factor)
+    se = np.maximum(follower.system.std_errors(follower.solver.theta)[scored], 1e-6)
+    z = np.abs(follower.solver.value[scored]) / se
     return bool(z.max() > np.sqrt(2 * np.log(z.size)) + 2)
 
 
-def _obstacle_below(descent: Descent, lam: float) -> NoSolution | None:
-    """The failure, if all rows together cannot go a few steps further down the path."""
-    smaller = descent.grid[descent.grid < lam][:4]
-    solved = [descent.reach(step) for step in smaller]
-    theta = descent.solver.theta
-    if descent.stage.saturates(theta, descent.problem):
-        return NoSolution(descent.stage, descent.system, theta, direction=theta)
-    return None if not solved or solved[-1] else descent.failure(smaller[-1])
+def _failure_below(follower: PathFollower, lam: float) -> NoSolution | None:
+    """The failure, if the fit on all rows cannot go a few steps further down the path."""
+    smaller = follower.grid[follower.grid < lam][:4]
+    solved = [follower.reach(step) for step in smaller]
+    theta = follower.solver.theta
+    if follower.stage.saturates(theta, follower.problem):
+        return NoSolution(follower.stage, follower.system, theta, direction=theta)
+    return None if not solved or solved[-1] else follower.failure(smaller[-1])

@@ -1,4 +1,4 @@
-"""The loss that a block would have on rows left out, from one fit on all of them."""
+"""The leave-one-out loss of a block, approximated from one fit on all rows."""
 
 import numpy as np
 
@@ -8,25 +8,25 @@ from drsurvey.estimation.equations.matrices import Columns
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.estimation.solving.penalties import per_coefficient
 from drsurvey.estimation.tuning.constants import TUNING
-from drsurvey.estimation.tuning.penalty_path import Descent
+from drsurvey.estimation.tuning.penalty_path import PathFollower
 
 
-class LeaveOneOut:
-    """Follows a descent, and scores wherever it stands."""
+class LeaveOneOutLoss:
+    """The apparent loss and its optimism, at the current coefficients of a `PathFollower`."""
 
-    def __init__(self, descent: Descent) -> None:
-        self._descent = descent
+    def __init__(self, follower: PathFollower) -> None:
+        self._follower = follower
         self._fixed: dict[str, Floats] = {}
         self._last: tuple[float, Floats, Floats] | None = None
 
     def apparent_loss(self) -> float:
-        """The integral of the equations along the path, from where this was first asked.
+        """The line integral of the equations along the path, from the point of the first call.
 
-        Where the equations are a loss's gradient, as least squares' are, this is that loss.
-        Elsewhere an integral depends on its way, and only along the path do the equations say
-        what each step gains.
+        Where the equations are the gradient of a loss, as in least squares, this is that loss.
+        Otherwise the integral depends on the route, and only along the path do the equations
+        measure what each step gains.
         """
-        solver, ridge = self._descent.solver, self._descent.stage.ridge
+        solver, ridge = self._follower.solver, self._follower.stage.ridge
         theta = solver.theta
         value = solver.value if ridge is None else solver.value - ridge * theta
         loss, before, earlier = self._last or (0.0, theta, value)
@@ -35,22 +35,23 @@ class LeaveOneOut:
         return loss
 
     def optimism(self, lam: float) -> float:
-        """What leaving out adds to the loss: the sum of U' J^-1 U over rows, or over groups.
+        """What leaving out each unit, or each group, adds to the loss: sum U' J^-1 U / (1 - h).
 
-        Leaving out a row moves the coefficients by one Newton step, J^-1 U / (1 - leverage).
+        Leaving one out moves the coefficients by one Newton step, J^-1 U / (1 - h), where U is its
+        estimating function and h its leverage.
         """
-        stage, theta = self._descent.stage, self._descent.solver.theta
+        stage, theta = self._follower.stage, self._follower.solver.theta
         thresholds = per_coefficient(lam, stage.factor)
         active = (theta != 0) | (thresholds == 0)
         columns = np.flatnonzero(active.any(axis=0))
         inside = np.ix_(*[active[:, columns].ravel()] * 2)
-        whole = self._descent.system.jacobian(theta, columns)
+        whole = self._follower.system.jacobian(theta, columns)
         size = np.abs(theta[active])
-        pull = stage.penalty.derivative(size, thresholds[active])
-        softened = whole[inside] + np.diag(TUNING.half_active * pull / np.where(pull > 0, size, 1))
+        shrinkage = stage.penalty.derivative(size, thresholds[active])
+        curvature = TUNING.half_active * shrinkage / np.where(shrinkage > 0, size, 1)
         inverse = np.zeros(whole.shape)
         try:
-            inverse[inside] = np.linalg.inv(softened)
+            inverse[inside] = np.linalg.inv(whole[inside] + np.diag(curvature))
         except np.linalg.LinAlgError:
             return np.inf
         shape = (len(theta), len(columns)) * 2
@@ -58,11 +59,11 @@ class LeaveOneOut:
         return float(np.einsum("mk,mlab,kalb->", stage.mixer, forms, self._meat(columns, forms)))
 
     def _meat(self, columns: Ints, forms: Floats) -> Floats:
-        """The sum of U U' / (1 - leverage), before the equations are mixed."""
-        equations, theta = self._descent.equations, self._descent.solver.theta
+        """The sum of U U' / (1 - h) over units or groups, before preconditioning."""
+        equations, theta = self._follower.equations, self._follower.solver.theta
         problem, meat = equations.problem, np.zeros((len(theta), len(columns)) * 2)
         sums = np.zeros((problem.n_groups, len(theta), len(columns)))
-        for name, share in equations.by_chance.items():
+        for name, share in equations.variance_factors.items():
             x, weights = problem.segments[name].x, problem.weights[name]
             groups, varies = problem.groups_of(name), name in equations.varying
             if varies:
@@ -87,6 +88,7 @@ class LeaveOneOut:
 
 
 def _outer_sum(rows: dict[int, Floats], x: Columns, columns: Ints, n_models: int) -> Floats:
+    """The sum of U U' over rows, where U for model k is rows[k] times x."""
     total = np.zeros((n_models, len(columns)) * 2)
     pairs = {(k, m): rows[k] * rows[m] for k in rows for m in rows if k <= m}
     x.add_grams(total, columns, pairs)

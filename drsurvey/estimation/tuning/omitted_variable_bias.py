@@ -1,4 +1,4 @@
-"""The bias that an outcome model's penalty leaves: imbalance times omitted coefficient."""
+"""The omitted-variable bias of a penalised outcome model: imbalance times omitted coefficient."""
 
 import numpy as np
 
@@ -7,24 +7,25 @@ from drsurvey.estimation.equations.algebra import Coefs, Total, derivative
 from drsurvey.estimation.equations.blocks import Block, Equations
 from drsurvey.estimation.equations.problem import Problem
 from drsurvey.estimation.estimators.definitions import Estimator
-from drsurvey.estimation.tuning.penalty_path import Descent
+from drsurvey.estimation.tuning.penalty_path import PathFollower
 
 _STEP = 1e-4
 
 
 def _mean_row(terms: Total, problem: Problem, coefs: Coefs) -> Floats:
-    """The columns' means under the row weights that the terms make up."""
+    """The columns' weighted means, each row weighted by its value of the terms."""
     equations = Equations(Block(("",), (terms,)), problem, coefs, np.ones((1, 1)))
-    totals = equations.under(problem.weights).value(np.zeros((1, len(problem.names))))[0]
+    totals = equations.weighted_by(problem.weights).value(np.zeros((1, len(problem.names))))[0]
     return totals / totals[0]
 
 
-def gaps_left(
+def imbalances(
     estimator: Estimator, model: str, problem: Problem, coefs: Coefs
 ) -> dict[str, Floats]:
-    """For each arm whose mean uses the model, the difference that weighting left in each column.
+    """For each arm whose mean uses the model, each column's imbalance after weighting.
 
-    It is the mean's gradient in the model's coefficients, in units of its linear predictor.
+    It is the gradient of the arm's mean in the model's coefficients, in units of its linear
+    predictor.
     """
     gaps = {}
     for arm, mean in estimator.means.items():
@@ -35,18 +36,18 @@ def gaps_left(
     return gaps
 
 
-def bias_left(estimator: Estimator, descent: Descent) -> tuple[Floats, Floats]:
-    """For each model where the descent stands, its mean's bias and the variance of that figure.
+def estimate_bias(estimator: Estimator, follower: PathFollower) -> tuple[Floats, Floats]:
+    """For each outcome model, the estimated bias of its mean and the variance of that estimate.
 
-    The bias is what one Newton step along the gaps, without a penalty, would take away.
+    The bias is what one unpenalised Newton step in the direction of the imbalances would remove.
     """
-    problem, stage, system = descent.problem, descent.stage, descent.system
-    theta, found = descent.solver.theta, np.zeros((2, len(stage.block.models)))
-    value, coefs = system.value(theta), {**descent.held, **stage.named(theta)}
+    problem, stage, system = follower.problem, follower.stage, follower.system
+    theta, found = follower.solver.theta, np.zeros((2, len(stage.block.models)))
+    value, coefs = system.value(theta), {**follower.fixed, **stage.named(theta)}
     unpenalised = value - (0 if stage.ridge is None else stage.ridge * theta)
     for k, model in enumerate(stage.block.models):
-        for gap in gaps_left(estimator, model, problem, coefs).values():
-            gap = gap * ((stage.factor[k] > 0) & np.isfinite(stage.factor[k]))
+        for gap in imbalances(estimator, model, problem, coefs).values():
+            gap = gap * stage.penalised[k]
             size = np.linalg.norm(gap)
             if not size > 1e-9:
                 continue
@@ -54,9 +55,9 @@ def bias_left(estimator: Estimator, descent: Descent) -> tuple[Floats, Floats]:
             step[k] = along = gap / size
             curvature = along @ (system.value(theta + _STEP * step) - value)[k] / _STEP
             variance = 0.0
-            for name, share in descent.equations.by_chance.items():
+            for name, share in follower.equations.variance_factors.items():
                 segment = problem.segments[name]
-                rows = system.mixed_rows(theta, name)[k] * segment.x.predictor(along)
+                rows = system.row_scores(theta, name)[k] * segment.x.predictor(along)
                 variance += np.sum(segment.per_unit(share) * rows**2)
             if curvature > 0:
                 scale = size / curvature

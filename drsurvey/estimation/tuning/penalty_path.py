@@ -1,4 +1,4 @@
-"""One block's way down its path of penalties, on all rows."""
+"""Following one block's regularisation path on all rows, with warm starts."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,20 +15,22 @@ from drsurvey.estimation.solving.penalties import per_coefficient
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.estimation.tuning.constants import TUNING
 
-# A path's usual number of values, and its last as a share of its first.
+# K-fold grids: the usual length, and the last lam as a share of the first.
 _GRIDS = {"weighting": (15, 0.03), "outcome": (20, 0.01)}
-# Equations this near zero need no penalised coefficient, and so no path.
+# Equations this close to zero at the null model need no penalised coefficient, and so no path.
 NEGLIGIBLE = 1e-7
 
 
-class Descent:
-    """It starts from the block's intercepts in `null`, with the other blocks held at `coefs`.
+class PathFollower:
+    """Solves a block at decreasing penalties, from its null model, with other blocks at `coefs`.
 
-    SCAD's equations can have several roots. The path from the null model picks one.
+    SCAD's equations can have several roots, and the path from the null model picks one. `grid`
+    starts at the least lam that selects nothing. It has twice the usual length, because large
+    samples can use the smaller penalties. The solver's state after each step is kept.
     """
 
     def __init__(self, stage: Stage, problem: Problem, null: Coefs, coefs: Coefs) -> None:
-        self.problem, self.held = problem, coefs
+        self.problem, self.fixed = problem, coefs
         self._begin(stage, stage.theta(null))
         if not self.solver.solve(per_coefficient(np.inf, stage.factor), NEGLIGIBLE):
             raise self.failure(np.inf)
@@ -40,38 +42,39 @@ class Descent:
         self.grid = largest * share ** (steps / (count - 1))
 
     def _begin(self, stage: Stage, theta: Floats) -> None:
-        self.stage, self.equations = stage, stage.equations(self.problem, self.held)
-        self.system = self.equations.under(self.problem.weights)
+        self.stage, self.equations = stage, stage.equations(self.problem, self.fixed)
+        self.system = self.equations.weighted_by(self.problem.weights)
         self.solver = stage.start(self.system, theta)
-        # The solver as it stood after each step of the grid, and whether the step had a root.
-        self._trail: list[tuple[Newton, bool]] = []
+        self._history: list[tuple[Newton, bool]] = []
 
     def failure(self, lam: float) -> NoSolution:
         return NoSolution(replace(self.stage, lam=lam), self.system, self.solver.last_tried)
 
     def reach(self, lam: float) -> bool:
+        """Solve at one lam from the current point, to the path's tolerance. True if solved."""
         tol = max(TUNING.path_tolerance * lam, 1e-4 * (lam == 0), TOLERANCE)
         return self.solver.solve(per_coefficient(lam, self.stage.factor), tol)
 
     def walk(self, above: float = 0.0) -> Iterator[tuple[float, bool]]:
-        """Each lam of the grid and whether it has a root, until two in a row have none.
+        """Yield each lam of the grid and whether it has a root, until two in a row have none.
 
-        A second walk solves nothing again.
+        A second walk replays the kept states, and solves nothing again.
         """
         failures = 0
         for k, lam in enumerate(self.grid[self.grid > above * (1 + 1e-9)]):
-            if k == len(self._trail):
+            if k == len(self._history):
                 solved = self.reach(lam)
-                self._trail.append((self.solver.copy(), solved))
+                self._history.append((self.solver.copy(), solved))
             else:
-                self.solver, solved = self._trail[k][0].copy(), self._trail[k][1]
+                self.solver, solved = self._history[k][0].copy(), self._history[k][1]
             yield lam, solved
             failures = 0 if solved else failures + 1
             if failures == 2:
                 return
 
     def down_to(self, lam: float) -> Floats:
-        if self._trail:
+        """The coefficients at `lam`, reached along the path. Raises `NoSolution`."""
+        if self._history:
             self.solver = self.stage.start(self.system, self.null)
         for _ in self.walk(lam) if lam else ():
             pass

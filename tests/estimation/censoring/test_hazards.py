@@ -38,9 +38,11 @@ def fitted(problem, line, penalty):
 
 def test_the_jacobian_is_the_scores_derivative_under_any_weights():
     problem, _, time, status = arm(200, digits=1)
-    own, estimator = hazards._cox(problem, "sample", Timeline.until(1, time, status), 1)
+    own, estimator = hazards._cox_problem(problem, "sample", Timeline.until(1, time, status), 1)
     equations = estimator.blocks[0].bind(own, {}, np.full((1, 1), 0.3), np.full((1, 4), 0.1))
-    system = equations.under({"sample": np.random.default_rng(1).poisson(1, 200).astype(float)})
+    system = equations.weighted_by(
+        {"sample": np.random.default_rng(1).poisson(1, 200).astype(float)}
+    )
     theta = np.array([0.2, 0.4, -0.3, 0.1])
     expected = differentiate(lambda point: system.value(point[None])[0], theta)
     np.testing.assert_allclose(system.jacobian(theta[None], np.arange(4)), expected, atol=1e-6)
@@ -95,8 +97,8 @@ def by_definition(time, status, risks, horizon, cause):
 
     q = np.full(h[0].shape, f(np.inf, 0))
     for k in range(len(grid) - 1, 0, -1):
-        stay = 1 - h[1][:, k] - h[2][:, k]
-        q[:, k - 1] = h[1][:, k] * f(grid[k], 1) + h[2][:, k] * f(grid[k], 2) + stay * q[:, k]
+        survival = 1 - h[1][:, k] - h[2][:, k]
+        q[:, k - 1] = h[1][:, k] * f(grid[k], 1) + h[2][:, k] * f(grid[k], 2) + survival * q[:, k]
     before = np.where(later, 1 - h[0], 1).prod(axis=1)
     seen = (status > 0) | (time >= horizon)
     martingale = ended[0] - exposed[0] * h[0]

@@ -38,7 +38,7 @@ def test_links_agree_with_statsmodels(name):
     np.testing.assert_allclose([LINKS[name].forward(m) for m in mean], eta, atol=1e-10)
 
 
-@pytest.mark.parametrize("curve", ["mean", "over", "over_complement"])
+@pytest.mark.parametrize("curve", ["mean", "reciprocal", "reciprocal_complement"])
 @pytest.mark.parametrize("name", LINKS)
 def test_curves_have_the_derivatives_that_differences_give(name, curve):
     function, eta, h = getattr(LINKS[name], curve), np.array([0.2, 0.5, 1.4]), 1e-6
@@ -51,7 +51,7 @@ def test_curves_have_the_derivatives_that_differences_give(name, curve):
 @pytest.mark.parametrize("name", PROBABILITY)
 def test_probability_curves_stay_finite_in_the_tails(name):
     eta = np.array([-800.0, -40, 40, 800])
-    for curve in (LINKS[name].mean, LINKS[name].over, LINKS[name].over_complement):
+    for curve in (LINKS[name].mean, LINKS[name].reciprocal, LINKS[name].reciprocal_complement):
         assert np.isfinite(curve(eta, 2)).all()
 
 
@@ -75,7 +75,7 @@ def stacked(problem, estimator):
     theta = 0.04 * np.random.default_rng(1).standard_normal((len(models), len(problem.names)))
     intercepts = {model.name: model.null_intercept for model in estimator.models}
     theta[:, 0] += [intercepts[name] for name in models]
-    return Equations(block, problem, {}, np.eye(len(models))).under(problem.weights), theta
+    return Equations(block, problem, {}, np.eye(len(models))).weighted_by(problem.weights), theta
 
 
 def assert_jacobian_matches_differences(problem, estimator):

@@ -11,8 +11,8 @@ from drsurvey.estimation.equations.sparse_matrices import SparseColumns
 from tests.toy import toy
 
 KINDS = {
-    "held": matrices.HeldColumns,
-    "borrowed": matrices.BorrowedColumns,
+    "dense": matrices.DenseColumns,
+    "lazy": matrices.LazyColumns,
     "sparse": SparseColumns,
 }
 RNG = np.random.default_rng(0)
@@ -33,7 +33,7 @@ def plain(segment):
 @pytest.mark.parametrize("chosen", [[0, 2, 3, 5, 8, 9], [0, 1], [4, 6]], ids=str)
 def test_every_sum_is_the_plain_arrays(kind, segment, chosen, monkeypatch):
     monkeypatch.setattr(matrices, "_SLAB", 1)
-    monkeypatch.setattr(standardising, "MOST_COPIED", 0 if kind == "borrowed" else np.inf)
+    monkeypatch.setattr(standardising, "MAX_COPIED", 0 if kind == "lazy" else np.inf)
     exog = sparse.csc_array(X) if kind == "sparse" else X
     problem = standardising.standardise(X[:, 1], ARMS, exog, XA, np.ones(700), names="x" * 10)
     x, whole, chosen = problem.segments[segment].x, plain(segment), np.array(chosen)
@@ -46,7 +46,7 @@ def test_every_sum_is_the_plain_arrays(kind, segment, chosen, monkeypatch):
     x.add_grams(grams, chosen, {pair: slope * counted for pair, slope in slopes.items()}, counted)
     for found, expected in [
         (x.take(chosen, np.array([7, 3])), part[:, [7, 3]]),
-        (x.held().take(chosen), part),
+        (x.materialised().take(chosen), part),
         (x.predictor(coef), coef @ whole),
         (x.totals(values[0]), whole @ values[0]),
         (x.squares(values, chosen), values @ part.T**2),
@@ -64,19 +64,19 @@ def test_every_sum_is_the_plain_arrays(kind, segment, chosen, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"cv": 3}, {"penalty": None}], ids=str)
-def test_a_fit_on_borrowed_columns_is_that_on_a_copy(options, monkeypatch):
+def test_a_fit_on_lazy_columns_is_that_on_a_copy(options, monkeypatch):
     data = toy("binary")
     expected = data.model(family="binomial").fit(**options)
-    monkeypatch.setattr(standardising, "MOST_COPIED", 0)
+    monkeypatch.setattr(standardising, "MAX_COPIED", 0)
     found = data.model(family="binomial").fit(**options)
     assert_allclose(found.summary_frame(), expected.summary_frame(), rtol=1e-7, atol=1e-12)
     assert_allclose(found.balance(), expected.balance(), atol=1e-8)
 
 
 def test_a_column_far_from_zero_is_copied(monkeypatch):
-    monkeypatch.setattr(standardising, "MOST_COPIED", 0)
+    monkeypatch.setattr(standardising, "MAX_COPIED", 0)
     shift = 1e9 * np.eye(10)[1]
     problem = standardising.standardise(
         X[:, 2], ARMS, X + shift, XA + shift[:3], np.ones(700), names="x" * 10
     )
-    assert isinstance(problem.segments["a"].x, matrices.HeldColumns)
+    assert isinstance(problem.segments["a"].x, matrices.DenseColumns)

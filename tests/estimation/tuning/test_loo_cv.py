@@ -13,8 +13,8 @@ from benchmarks import modest
 from drsurvey.estimation import fitting
 from drsurvey.estimation.solving.alternation import solve_stages
 from drsurvey.estimation.tuning import loo_cv
-from drsurvey.estimation.tuning.loo_loss import LeaveOneOut
-from drsurvey.estimation.tuning.penalty_path import Descent
+from drsurvey.estimation.tuning.loo_loss import LeaveOneOutLoss
+from drsurvey.estimation.tuning.penalty_path import PathFollower
 from examples import nhanes as example
 from tests.fits import loaded, saved
 from tests.toy import toy
@@ -94,9 +94,9 @@ def test_the_optimism_of_least_squares_is_that_of_leaving_out_each_row():
     for row in range(60):
         alone = 1.0 * (np.arange(60) == row)
         without, _ = solve_stages([stage], problem, {**problem.weights, "sample": 1 - alone}, coefs)
-        own = stage.equations(problem, coefs).under({**problem.weights, "sample": alone})
+        own = stage.equations(problem, coefs).weighted_by({**problem.weights, "sample": alone})
         expected += (own.value(theta) * (stage.theta(without) - theta)).sum()
-    found = LeaveOneOut(Descent(stage, problem, coefs, coefs)).optimism(0.0)
+    found = LeaveOneOutLoss(PathFollower(stage, problem, coefs, coefs)).optimism(0.0)
     assert found == pytest.approx(expected, rel=1e-6)
 
 

@@ -42,7 +42,7 @@ def sketches(monkeypatch):
         return made[-1]
 
     monkeypatch.setattr(sketch, "TUNING", replace(sketch.TUNING, sketch_units=1500))
-    monkeypatch.setattr(standardising, "MOST_COPIED", 0)
+    monkeypatch.setattr(standardising, "MAX_COPIED", 0)
     monkeypatch.setattr(blocks, "_MANY_ROWS", 5000)
     monkeypatch.setattr(fitting, "corrected_sketch", spy)
     return made
@@ -74,7 +74,7 @@ def test_neither_the_order_of_rows_nor_that_of_columns_matters(sketches):
 
 def test_all_rows_are_used_with_groups_or_if_the_corrections_do_not_settle(sketches, monkeypatch):
     drs.DRSurveyModel(Y, X, T, XA, D, groups=np.arange(N) // 2).fit()
-    monkeypatch.setattr(sketch, "_spread", lambda *_: np.inf)
+    monkeypatch.setattr(sketch, "_rms_change", lambda *_: np.inf)
     assert MODELS["continuous"]().fit().diagnostics()["residual"].max() < 1e-9
     assert sketches == [None, None]
 
