@@ -67,7 +67,7 @@ def overlaps(analysis: Analysis, solution: Solution) -> dict[str, Overlap]:
     found, mass, population = {}, problem.weights[SURVEY], [SURVEY]
     tabled = analysis.spec.target == "margins"
     if problem.n_shared < len(problem.names):
-        over, coef = LINKS[analysis.spec.selection_link].over, solution.coefs["selection"]
+        over, coef = LINKS[analysis.spec.selection_link].reciprocal, solution.coefs["selection"]
         *sample, survey = (
             over(problem.segments[s].x.predictor(coef), 0)[0] for s in (*problem.arms, SURVEY)
         )
