@@ -31,7 +31,8 @@ def with_survey_mean(estimates: Estimates, values: Floats, sampling: Sampling) -
     influence, weights = replace(estimates.uncertainty, sampling=sampling), sampling.weights
     mean, zero = weights @ values / weights.sum(), influence.through(np.zeros((1, 1)))
     own = replace(zero, survey=(values - mean)[:, None] / weights.sum())
-    return side_by_side([Estimates(estimates.values, influence), Estimates(np.array([mean]), own)])
+    parts = Estimates(estimates.values, influence), Estimates(np.array([mean]), own)
+    return side_by_side(parts)
 
 
 class MomentSandwich(Sandwich):

@@ -102,4 +102,4 @@ def merge(stages: Sequence[Stage]) -> Stage:
     thresholds = np.vstack([stage.thresholds for stage in stages])
     ridge = np.vstack([np.zeros(s.factor.shape) if s.ridge is None else s.ridge for s in stages])
     mixer = block_diag(*(stage.mixer for stage in stages))
-    return replace(stages[0], block=block, mixer=mixer, factor=thresholds, lam=1.0, ridge=ridge)
+    return Stage(block, mixer, thresholds, 1.0, stages[0].penalty, stages[0].solver, ridge)

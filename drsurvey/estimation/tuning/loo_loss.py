@@ -56,7 +56,8 @@ class LeaveOneOutLoss:
             return np.inf
         shape = (len(theta), len(columns)) * 2
         forms = np.einsum("makb,kl->mlab", inverse.reshape(shape), stage.mixer)
-        return float(np.einsum("mk,mlab,kalb->", stage.mixer, forms, self._meat(columns, forms)))
+        meat = self._meat(columns, forms)
+        return float(np.einsum("mk,mlab,kalb->", stage.mixer, forms, meat))
 
     def _meat(self, columns: Ints, forms: Floats) -> Floats:
         """The sum of U U' / (1 - h) over units or groups, before preconditioning."""
