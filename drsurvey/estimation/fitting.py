@@ -1,4 +1,4 @@
-"""From an estimator and options to its coefficients: tune, descend the path, solve, refit."""
+"""A whole fit of an estimator's working models: tune the penalties, solve, and refit."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -11,18 +11,17 @@ from drsurvey.estimation.equations.algebra import Coefs
 from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator
-from drsurvey.estimation.solution import Solution
+from drsurvey.estimation.solution import Lams, Solution
 from drsurvey.estimation.solving.alternation import TOLERANCE, solve_stages
 from drsurvey.estimation.solving.lqa import LocalQuadratic
 from drsurvey.estimation.solving.newton import Newton
 from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.estimation.solving.penalties import PENALTIES
-from drsurvey.estimation.solving.separation import check_answerable
+from drsurvey.estimation.solving.separation import check_estimable
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.estimation.tuning import search
-from drsurvey.estimation.tuning.folds import assign_folds
-from drsurvey.estimation.tuning.kfold_cv import PaperRule
-from drsurvey.estimation.tuning.loo_cv import SteadyLam, SteadyRule
+from drsurvey.estimation.tuning.kfold_cv import KFoldCV, assign_folds
+from drsurvey.estimation.tuning.loo_cv import LeaveOneOutCV
 from drsurvey.estimation.tuning.sketch import corrected_sketch
 from drsurvey.exceptions import ConvergenceError
 from drsurvey.parallel import one_blas_thread
@@ -33,48 +32,69 @@ SOLVERS = {"newton": Newton, "lqa": LocalQuadratic}
 
 @dataclass(frozen=True)
 class FitOptions:
+    """The arguments of a fit, checked.
+
+    Attributes
+    ----------
+    penalty : str or None
+        A key of `PENALTIES`, or None for the unpenalised equations.
+    lam : tuple of float or None
+        One penalty for each block. None chooses them by cross-validation.
+    cv : int or str
+        The number of folds, or `LOO` for leave-one-out.
+    keep : tuple of int
+        The columns that are never penalised.
+    refit : bool
+        Whether to solve again, without a penalty, on the selected columns.
+    solver : str
+        A key of `SOLVERS`.
+    seed : int
+        Seeds the folds and the bootstrap.
+    support : mapping
+        For some working models, the only columns that they may use.
+    ridge : bool
+        Whether the equations have the default tuning's ridge, and its lighter penalty on unbalanced
+        columns. If `lam` is None this follows from `cv`, also after `dataclasses.replace`:
+        leave-one-out has the ridge, and K-fold cross-validation does not.
+    """
+
     penalty: str | None = "scad"
-    lam: tuple[float, ...] | None = None  # one for each block; None cross-validates
-    cv: int | str = 5  # the number of folds, or LOO
-    keep: tuple[int, ...] = ()  # columns that are never penalised
+    lam: Lams | None = None
+    cv: int | str = 5
+    keep: tuple[int, ...] = ()
     refit: bool = False
     solver: str = "newton"
     seed: int = 0
-    support: Mapping[str, Bools] = field(default_factory=dict)  # columns that a model may use
+    support: Mapping[str, Bools] = field(default_factory=dict)
+    ridge: bool = False
 
-    @property
-    def steady(self) -> bool:
-        """Whether the equations have what the default rule adds to them."""
+    def __post_init__(self) -> None:
         if self.lam is None:
-            return self.penalty is not None and self.cv == LOO
-        return any(isinstance(value, SteadyLam) for value in self.lam)
-
-    def marked(self, lam: float) -> float:
-        """A penalty of this fit, in the form that repeats the fit when it is passed back."""
-        return SteadyLam(lam) if self.steady else lam
+            object.__setattr__(self, "ridge", self.penalty is not None and self.cv == LOO)
 
 
 def _null_coefs(problem: Problem, estimator: Estimator) -> dict[str, Floats]:
+    """The coefficients of the intercept-only (null) models."""
     intercept = np.eye(1, len(problem.names))[0]
     return {model.name: model.null_intercept * intercept for model in estimator.models}
 
 
-def _mixer(block: Block, problem: Problem, null: Coefs, options: FitOptions) -> Floats:
+def _preconditioner(block: Block, problem: Problem, null: Coefs, options: FitOptions) -> Floats:
     """The inverse of the block's Jacobian at the intercept-only fit.
 
-    It leaves the unpenalised roots alone, pairs each equation with its own model, and puts lam in
-    the units of the coefficients. The paper's solver takes the equations as they are, unless
-    the default rule needs those units.
+    Premultiplying by it leaves the unpenalised roots unchanged, pairs each equation with its own
+    model, and puts lam in the units of the coefficients. The paper's solver ("lqa") only rescales
+    the equations, unless the ridge needs those units.
     """
-    system = block.bind(problem, null, np.eye(len(block.models))).under(problem.weights)
+    system = block.bind(problem, null, np.eye(len(block.models))).weighted_by(problem.weights)
     jacobian = system.jacobian(np.array([null[model] for model in block.models]), np.arange(1))
-    if options.solver == "lqa" and not options.steady:
+    if options.solver == "lqa" and not options.ridge:
         return np.diag(np.sign(jacobian.diagonal())) / problem.weights[SURVEY].sum()
     return np.linalg.inv(jacobian)
 
 
 def make_stages(problem: Problem, estimator: Estimator, options: FitOptions) -> list[Stage]:
-    """The blocks, ready to be given a lam."""
+    """One `Stage` for each of the estimator's blocks, complete but for its lam and its ridge."""
     null, factors = _null_coefs(problem, estimator), {}
     for model in estimator.models:
         factor = np.full(len(problem.names), 0.0 if options.penalty is None else 1.0)
@@ -87,7 +107,7 @@ def make_stages(problem: Problem, estimator: Estimator, options: FitOptions) -> 
     return [
         Stage(
             block,
-            _mixer(block, problem, null, options),
+            _preconditioner(block, problem, null, options),
             np.array([factors[model] for model in block.models]),
             penalty=PENALTIES[options.penalty or "lasso"],
             solver=SOLVERS[options.solver],
@@ -97,47 +117,25 @@ def make_stages(problem: Problem, estimator: Estimator, options: FitOptions) -> 
 
 
 def _refit(solution: Solution, problem: Problem, weights: Weights, tol: float) -> Solution:
+    """Solve again without a penalty, on the columns that any working model selected."""
     union = np.any(list(solution.selected.values()), axis=0)
     stages = tuple(stage.unpenalised_on(union) for stage in solution.stages)
     coefs, residual = solve_stages(stages, problem, weights, solution.coefs, tol)
     return replace(solution, stages=stages, coefs=coefs, residual=residual, penalised=solution)
 
 
-def _rule(
-    problem: Problem, estimator: Estimator, options: FitOptions, tick: Callable[[], object]
-) -> search.Rule:
-    if options.steady:
-        return SteadyRule(estimator, tick)
-    if options.lam is not None:
-        return PaperRule({}, tick)
-    return PaperRule(
-        assign_folds(problem, int(options.cv), np.random.default_rng(options.seed)), tick
-    )
-
-
 def _penalised(
-    stages: Sequence[Stage],
-    problem: Problem,
-    null: Coefs,
-    rule: search.Rule,
-    lam: Sequence[float] | None,
-    tick: Callable[[], object],
+    stages: Sequence[Stage], problem: Problem, null: Coefs, tuner: search.Tuner, lam: Lams | None
 ) -> Solution:
-    """A large problem's paths are walked on a sketch, unless that meets any trouble."""
-
-    def on(rows: Problem) -> Solution:
-        if lam is None:
-            return search.tuned(stages, rows, null, rule)
-        return search.at_given(stages, rows, null, rule, lam)
-
+    """Tune and solve. A large problem is tuned on a sketch, unless that fails or needs a note."""
     with suppress(NoSolution):
-        if isinstance(rule, SteadyRule) and (few := corrected_sketch(stages, problem, null, rule)):
-            near = on(few)
+        if sketch := corrected_sketch(stages, problem, null, tuner):
+            near = search.follow_paths(stages, sketch, null, tuner, lam)
             if not near.notes:
-                tick()
+                tuner.tick()
                 coefs, residual = solve_stages(near.stages, problem, problem.weights, near.coefs)
                 return replace(near, coefs=coefs, residual=residual)
-    return on(problem.held())
+    return search.follow_paths(stages, problem.materialised(), null, tuner, lam)
 
 
 def fit(
@@ -146,7 +144,30 @@ def fit(
     options: FitOptions,
     tick: Callable[[], object] = lambda: None,
 ) -> Solution:
-    """Solve an estimator's equations, or raise `ConvergenceError`. `tick` reports progress."""
+    """Solve an estimator's penalised estimating equations.
+
+    Parameters
+    ----------
+    problem : Problem
+        The standardised data.
+    estimator : Estimator
+        The working models and their equations.
+    options : FitOptions
+        The penalty, and how to tune and solve it.
+    tick : callable, optional
+        Called after each step, to advance a progress bar.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    ConvergenceError
+        If the equations have no solution. The message names the columns responsible.
+    DataError
+        If an arm or the survey is too small to tune on.
+    """
     # Trial steps may overflow or leave a link's range; the solver then shortens them.
     # The products are many and short, so BLAS threads gain little, and on a busy machine lose much.
     with np.errstate(all="ignore"), one_blas_thread():
@@ -164,12 +185,16 @@ def fit(
                 _check_enough_rows(problem, stages)
                 solved = solve_stages(stages, problem, problem.weights, null)
                 return Solution(tuple(stages), *solved)
-            if options.steady:
-                check_answerable(stages, problem)
+            tuner: search.Tuner = KFoldCV([], tick)
+            if options.ridge:
+                check_estimable(stages, problem)
+                tuner = LeaveOneOutCV(estimator, tick)
+            elif options.lam is None:
+                rng = np.random.default_rng(options.seed)
+                tuner = KFoldCV(assign_folds(problem, int(options.cv), rng), tick)
             if options.lam is not None:
                 remedy = "A larger lam, or lam='cv', may also find one."
-            rule = _rule(problem, estimator, options, tick)
-            solution = _penalised(stages, problem, null, rule, options.lam, tick)
+            solution = _penalised(stages, problem, null, tuner, options.lam)
             if not options.refit:
                 return solution
             remedy = "The penalised equations have one: refit=False reports it."
@@ -189,9 +214,11 @@ def _check_enough_rows(problem: Problem, stages: Sequence[Stage]) -> None:
 
 
 def solve_again(solution: Solution, problem: Problem, weights: Weights) -> Coefs:
-    """The same equations at the same penalties under other row weights; raises `NoSolution`."""
-    tol = 1e-7
-    first = solution.penalised or solution
+    """Solve the same equations, at the same penalties, under other row weights.
+
+    Raises `NoSolution` if they have no root near `solution`.
+    """
+    first, tol = solution.penalised or solution, 1e-7
     coefs, _ = solve_stages(first.stages, problem, weights, first.coefs, tol)
     if solution.penalised is None:
         return coefs

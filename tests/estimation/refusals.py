@@ -5,6 +5,7 @@ import statsmodels.api as sm
 
 import drsurvey as drs
 from drsurvey import ConvergenceError, ConvergenceWarning, DataError, DataWarning
+from drsurvey.estimation.equations.standardising import standardise
 from tests.toy import links, toy
 
 DATA = toy()
@@ -84,6 +85,13 @@ CASES = [
     ("negative lam", lambda: fit(lam=-1), DataError, "lam must be 'cv', a finite number"),
     ("three lams", lambda: fit(lam=(1, 2, 3)), DataError, "or a pair of them"),
     ("lam without penalty", lambda: fit(None, 0.1), DataError, "no effect with penalty=None"),
+    ("ridge", lambda: fit(lam=0.1, ridge=0.5), DataError, "ridge must be True or False"),
+    ("ridge without penalty", lambda: fit(None, ridge=True),
+     DataError, "ridge=True does not apply with penalty=None"),
+    ("ridge with folds", lambda: fit(cv=5, ridge=True),
+     DataError, "ridge=True does not apply with lam='cv' and cv=5"),
+    ("leave-one-out without ridge", lambda: fit(ridge=False),
+     DataError, "ridge=False does not apply with lam='cv' and cv='loo'"),
     ("cv", lambda: fit(cv=1), DataError, "cv must be a whole number of at least 2"),
     ("cv's name", lambda: fit(cv="aic"), DataError, "cv must be 'loo' or a number of folds"),
     ("refit", lambda: fit(refit="no"), DataError, "refit must be True or False"),
@@ -93,6 +101,9 @@ CASES = [
     ("cov_kwds", lambda: fit(cov_kwds=500), DataError, "cov_kwds must be a dict"),
     ("cov_kwds key", lambda: fit(cov_kwds={"n_boot": 9}),
      DataError, "'n_boot' is not a setting of cov_type='sandwich'"),
+    ("frequency of zero",
+     lambda: standardise(DATA.y, {"a": ROWS}, DATA.x, DATA.xa, DATA.d, names=[], frequencies=ROWS),
+     DataError, "Frequencies must be whole numbers of at least 1"),
     ("arm too small", lambda: DATA.but(t=1.0 * (ROWS < 7)).model().fit(cv=5),
      DataError, "treated arm has 7 rows, too few for 5 folds"),
     ("tiny arm", lambda: DATA.but(t=1.0 * (ROWS < 4)).model().fit(),

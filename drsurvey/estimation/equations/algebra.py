@@ -9,11 +9,11 @@ definition.
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.matrices import Columns
 
@@ -22,22 +22,59 @@ Coefs = Mapping[str, Floats]
 
 @dataclass(frozen=True)
 class Segment:
-    """Rows that enter the equations alike."""
+    """The rows of one arm of the sample, or of the reference survey.
+
+    Attributes
+    ----------
+    x : Columns
+        The standardised design columns.
+    y : ndarray or None
+        The outcome in standard units. The survey has none.
+    exposure : ndarray or None
+        Each row's relative time under observation; 0 where its outcome is missing.
+    frequency : ndarray or None
+        The number of identical, independent units that each row stands for. None means one each.
+    """
 
     x: Columns
     y: Floats | None = None
-    exposure: Floats | None = None  # how much of its outcome each row shows, if rows differ
+    exposure: Floats | None = None
+    frequency: Floats | None = None
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return self.x.shape[1]
+
+    def count(self, rows: Bools | None = None) -> int:
+        """The number of units in all rows, or in those marked."""
+        if self.frequency is None:
+            return self.size if rows is None else int(np.count_nonzero(rows))
+        return int(self.frequency.sum() if rows is None else self.frequency @ rows)
+
+    def mean(self, values: Floats) -> float:
+        """The mean over units of a value that is given by row."""
+        return float(np.average(values, weights=self.frequency))
+
+    def var(self, values: Floats) -> float:
+        """The variance over units of a value that is given by row."""
+        return self.mean(np.square(values - self.mean(values)))
+
+    def per_unit(self, values: Any) -> Floats:
+        """Divide by the frequencies: one unit's part of each row's total."""
+        return values if self.frequency is None else values / self.frequency
+
+    def per_row(self, values: Floats) -> Floats:
+        """Multiply by the frequencies: each row's total over its units."""
+        return values if self.frequency is None else values * self.frequency
 
 
 class Curve(NamedTuple):
-    """The `order`th derivative of a curve of one model's linear predictor.
+    """The `order`th derivative of a function of one working model's linear predictor.
 
-    The curves are "mean", "over" (1 / mean), "over_complement" (1 / (1 - mean)) and "residual"
-    (outcome - mean). `OUTCOME` and `EXPOSURE` are the factors that belong to no model.
+    The functions are "mean" (the inverse link), "reciprocal" (1 / mean), "reciprocal_complement" (1
+    / (1 - mean)) and "residual" (outcome - mean). `OUTCOME` and `EXPOSURE` are the factors that
+    belong to no model.
     """
 
     model: str
@@ -55,6 +92,8 @@ EXPOSURE = Curve("", "", "exposure")
 
 
 class Summand(NamedTuple):
+    """`coef` times the weighted sum, over the rows of `segment`, of the product of `factors`."""
+
     segment: str
     factors: tuple[Curve, ...] = ()
     coef: float = 1.0
@@ -64,6 +103,7 @@ Total = tuple[Summand, ...]
 
 
 def scaled(terms: Iterable[Summand], coef: float) -> Total:
+    """The terms, multiplied by a constant."""
     return tuple(term._replace(coef=coef * term.coef) for term in terms)
 
 
@@ -94,6 +134,7 @@ class RowValues:
         self._curves: dict[tuple[str, str], list[Floats]] = {}
 
     def factor(self, factor: Curve) -> Floats:
+        """One factor's value in each row."""
         model, link, curve, order = factor
         if curve == "exposure":
             assert self._segment.exposure is not None
@@ -111,13 +152,14 @@ class RowValues:
         return values[order]
 
     def product(self, factors: Iterable[Curve], start: Floats | float = 1.0) -> Floats | float:
+        """`start` times the product of the factors, in each row."""
         for factor in factors:
             value = self.factor(factor)
             start = value if isinstance(start, float) and start == 1.0 else start * value
         return start
 
     def sum(self, terms: Iterable[Summand], segment: str) -> Floats:
-        """Each row's share of those terms that are sums over `segment`."""
+        """Each row's unweighted contribution to those terms that are sums over `segment`."""
         total = np.zeros(self._segment.size)
         for term in terms:
             if term.segment == segment:

@@ -1,81 +1,93 @@
-"""From the user's scale to a `Problem`, whose columns are held, borrowed or sparse."""
+"""Standardising the user's arrays into a `Problem`, with dense, lazy or sparse columns."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial, reduce
 
 import numpy as np
 from scipy import sparse
 
 from drsurvey._typing import Floats, Ints, Matrix, dense
 from drsurvey.estimation.equations.algebra import Segment
-from drsurvey.estimation.equations.matrices import BorrowedColumns, Columns, HeldColumns
+from drsurvey.estimation.equations.matrices import Columns, DenseColumns, LazyColumns
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Scaling
 from drsurvey.estimation.equations.sparse_matrices import SparseColumns
+from drsurvey.exceptions import DataError
 
-MOST_COPIED = 20_000_000  # cells of a matrix
+MAX_COPIED = 20_000_000  # the most cells in a matrix of which a standardised copy is made
 # Centring a sum loses digits if the column's mean is this many standard deviations from zero.
 _FAR_FROM_ZERO = 1e4
-_RARE = 0.1  # the greatest share of entries in a column that is kept sparse
+_RARE = 0.1  # the greatest share of nonzero entries in a column that is kept sparse
 
 _Standardised = tuple[dict[str, Columns], Floats, Floats]
 
 
 def outcome_units(
-    endog: Floats, family: str, link: str, exposure: Floats | None = None
+    endog: Floats,
+    family: str,
+    link: str,
+    exposure: Floats | None,
+    frequencies: Floats | None = None,
 ) -> tuple[float, float]:
-    """The outcome's centre and scale."""
+    """The outcome's centre and scale, with rows weighted by exposure and by frequency."""
+    factors = [factor for factor in (exposure, frequencies) if factor is not None]
+    average = partial(np.average, weights=reduce(np.multiply, factors) if factors else None)
     if family == "binomial":
         return 0.0, 1.0
     if link == "identity":
         # Only the Gaussian likelihood, which the comparators use, is unchanged by a shift.
-        mean = float(np.average(endog, weights=exposure))
-        spread = float(np.sqrt(np.average(np.square(endog - mean), weights=exposure)))
-        return mean if family == "gaussian" else 0.0, spread
-    return 0.0, float(np.average(np.abs(endog), weights=exposure))
+        mean = float(average(endog))
+        return mean if family == "gaussian" else 0.0, float(average((endog - mean) ** 2) ** 0.5)
+    return 0.0, float(average(np.abs(endog)))
 
 
 def _of_dense(
-    exog: Floats, survey_exog: Floats, positions: Mapping[str, Ints], exact: bool
+    exog: Floats, survey_exog: Floats, positions: Mapping[str, Ints], exact: bool, f: Floats | None
 ) -> _Standardised:
+    """Each segment's columns, with their centres and scales. Rows count by their frequencies."""
+    counts = None if f is None else np.append(f, np.ones(len(survey_exog)))
     center, scale = np.zeros(exog.shape[1]), np.ones(exog.shape[1])
     # A column at a time, so that no temporary is the size of the matrix.
     for j in range(1, len(center)):
         shared = j < survey_exog.shape[1] and not exact
         column = np.concatenate([exog[:, j], survey_exog[:, j] if shared else []])
-        center[j] = column.sum() / len(column)
+        own = None if counts is None else counts[: len(column)]
+        center[j], n = np.average(column, weights=own, returned=True)
         column -= center[j]
-        scale[j] = np.sqrt(column @ column / len(column)) or 1.0
-    borrowed = {arm: BorrowedColumns(exog, rows, center, scale) for arm, rows in positions.items()}
-    borrowed[SURVEY] = BorrowedColumns(survey_exog, None, center, scale)
+        scale[j] = np.sqrt((column if own is None else own * column) @ column / n) or 1.0
+    lazy = {arm: LazyColumns(exog, rows, center, scale) for arm, rows in positions.items()}
+    lazy[SURVEY] = LazyColumns(survey_exog, None, center, scale)
     is_safe = (np.abs(center) < _FAR_FROM_ZERO * scale).all()
     columns = {
-        name: x if is_safe and x.matrix.size > MOST_COPIED else x.held()
-        for name, x in borrowed.items()
+        name: x if is_safe and x.matrix.size > MAX_COPIED else x.materialised()
+        for name, x in lazy.items()
     }
     return columns, center, scale
 
 
 def _of_sparse(
-    exog: sparse.csc_array, survey_exog: Floats, positions: Mapping[str, Ints], exact: bool
+    exog: Matrix, survey_exog: Floats, positions: Mapping[str, Ints], exact: bool, f: Floats | None
 ) -> _Standardised:
+    """As `_of_dense`, keeping sparse the sample-only columns that are mostly zero."""
+    assert not isinstance(exog, np.ndarray)
     n, counts = exog.shape[0], np.diff(exog.indptr)
     is_rare = (counts <= _RARE * n) & (np.arange(len(counts)) >= survey_exog.shape[1])
     center, scale = np.empty((2, len(counts)))
     common, center[~is_rare], scale[~is_rare] = _of_dense(
-        dense(exog[:, np.flatnonzero(~is_rare)]), survey_exog, positions, exact
+        dense(exog[:, np.flatnonzero(~is_rare)]), survey_exog, positions, exact, f
     )
     entries = exog[:, np.flatnonzero(is_rare)].T.tocsr()
-    center[is_rare] = mean = entries @ np.full(n, 1 / n)
-    spread = np.sqrt(entries.multiply(entries) @ np.full(n, 1 / n) - mean**2)
-    scale[is_rare] = spread = np.where(spread > 0, spread, 1.0)
-    entries.data /= np.repeat(spread, np.diff(entries.indptr))
-    columns: dict[str, Columns] = {}
-    for name, x in common.items():
-        held = HeldColumns(x.take(x.every))
-        if name == SURVEY:
-            empty = sparse.csr_array((len(mean), x.shape[1]))
-            columns[name] = SparseColumns(is_rare, held, empty, np.zeros(len(mean)))
-        else:
-            columns[name] = SparseColumns(is_rare, held, entries[:, positions[name]], mean / spread)
+    shares = np.full(n, 1 / n) if f is None else f / f.sum()
+    center[is_rare] = mean = entries @ shares
+    sd = np.sqrt(entries.multiply(entries) @ shares - mean**2)
+    scale[is_rare] = sd = np.where(sd > 0, sd, 1.0)
+    entries.data /= np.repeat(sd, np.diff(entries.indptr))
+    parts = {arm: (entries[:, rows], mean / sd) for arm, rows in positions.items()}
+    parts[SURVEY] = sparse.csr_array((len(mean), len(survey_exog))), np.zeros(len(mean))
+    columns: dict[str, Columns] = {
+        name: SparseColumns(is_rare, DenseColumns(x.take(x.every)), *parts[name])
+        for name, x in common.items()
+    }
     return columns, center, scale
 
 
@@ -94,25 +106,55 @@ def standardise(
     nested: bool = False,
     population: tuple[str, ...] = (SURVEY,),
     exposure: Floats | None = None,
+    frequencies: Floats | None = None,
 ) -> Problem:
-    """Standardise each column but the first, the intercept, on both data sets pooled.
+    """Standardise every column but the first, the intercept, on both data sets pooled.
 
-    `positions` gives each arm's rows under its label, the reference last. Columns that only the
-    sample has are zero in the survey's segment. An `exact` population takes no part in the
-    standardising, so that a table of its means gives what its rows would.
+    Parameters
+    ----------
+    endog : ndarray
+        The outcome in the sample.
+    positions : mapping
+        Each arm's rows under its label, the reference arm last.
+    exog : ndarray or sparse array
+        The sample's design matrix, with the shared columns first.
+    survey_exog : ndarray
+        The survey's shared columns. Sample-only columns are zero in its segment.
+    survey_weights : ndarray
+        The survey's weights. If its rows repeat the sample's, these must be the frequencies.
+    names : sequence of str
+        The columns' names.
+    groups : ndarray, optional
+        The cluster of each sample row.
+    family, link : str
+        Those of the outcome models, which decide how the outcome is scaled.
+    exact, nested, population
+        As in `Problem`. An exact target takes no part in the standardising, so that a table of its
+        means gives the same fit as its rows.
+    exposure : ndarray, optional
+        Each row's time under observation; 0 where its outcome is missing.
+    frequencies : ndarray, optional
+        Frequency weights, whole numbers of at least 1. Every result then equals that of the rows
+        repeated so often.
+
+    Returns
+    -------
+    Problem
     """
+    f = None if frequencies is None else np.asarray(frequencies, dtype=float)
+    if f is not None and not (np.isfinite(f) & (f >= 1) & (f == np.rint(f))).all():
+        raise DataError("Frequencies must be whole numbers of at least 1. Drop the rows with 0.")
     of_matrix = _of_dense if isinstance(exog, np.ndarray) else _of_sparse
-    x, center, scale = of_matrix(exog, survey_exog, positions, exact)
-    scaling = Scaling(center, scale, *outcome_units(endog, family, link, exposure))
+    x, center, scale = of_matrix(exog, survey_exog, positions, exact, f)
+    scaling = Scaling(center, scale, *outcome_units(endog, family, link, exposure, f))
     y = (endog - scaling.outcome_center) / scaling.outcome_scale
-    relative = None if exposure is None else exposure / exposure[exposure > 0].mean()
+    if exposure is not None:
+        exposure = exposure / np.average(exposure, weights=(exposure > 0) * (1 if f is None else f))
     segments = {
-        arm: Segment(x[arm], y[rows], None if relative is None else relative[rows])
+        arm: Segment(x[arm], *(v if v is None else v[rows] for v in (y, exposure, f)))
         for arm, rows in positions.items()
     }
-    weights: dict[str, Floats] = {arm: np.ones(len(rows)) for arm, rows in positions.items()}
+    weights = {arm: segment.per_row(np.ones(segment.size)) for arm, segment in segments.items()}
     segments[SURVEY], weights[SURVEY] = Segment(x[SURVEY]), survey_weights
-    n_shared = survey_exog.shape[1]
-    return Problem(
-        segments, weights, positions, groups, scaling, names, n_shared, exact, nested, population
-    )
+    problem = Problem(segments, weights, positions, groups, scaling, names, survey_exog.shape[1])
+    return replace(problem, exact=exact, nested=nested, population=population, frequencies=f)

@@ -1,7 +1,6 @@
 """The bootstrap: reweight both data sets, and solve again at the chosen penalties."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,40 +10,34 @@ from drsurvey.estimation.equations.problem import Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.fitting import solve_again
 from drsurvey.estimation.inference.estimates import effect_contrasts
-from drsurvey.estimation.inference.influence import plug_in, unsampled_root
+from drsurvey.estimation.inference.influence import fpc_factor, plug_in
 from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.exceptions import ConvergenceError
 from drsurvey.survey.sampling import Sampling
 
-
-@dataclass(frozen=True)
-class _Job:
-    problem: Problem
-    sampling: Sampling
-    estimator: Estimator
-    solution: Solution
-    seed: int
-    outcome: Callable[[Weights], Floats] | None  # for an outcome that is itself estimated
+_Outcome = Callable[[Weights], Floats] | None
+_Job = tuple[Problem, Sampling, Estimator, Solution, int, _Outcome]
 
 
 def _replicate(job: _Job, number: int) -> Floats:
-    """One replicate's means, NaN if it has no solution. Its number alone decides its draws."""
-    problem, rng = job.problem, np.random.default_rng([job.seed, 1, number])
-    units = np.arange(problem.n_sample) if problem.groups is None else problem.groups
-    n_units = int(units.max()) + 1
+    """One replicate's means, NaN if it has no solution. The seed and `number` decide its draws."""
+    problem, sampling, estimator, solution, seed, outcome = job
+    rng = np.random.default_rng([seed, 1, number])
+    n = problem.n_groups or problem.n_sample
     # Drawing n - 1 of n, as Rao and Wu do for the survey, is unbiased with few groups too.
-    counts = np.bincount(rng.integers(n_units, size=n_units - 1), minlength=n_units)
-    sample = counts[units] * (n_units / (n_units - 1))
-    if job.estimator.finite:
-        sample = 1 + (sample - 1) * unsampled_root(problem, job.estimator, job.solution.coefs)
-    weights = problem.split(sample, job.sampling.resample(rng))
-    means = job.estimator.means.values()
+    counts = problem.units_drawn(np.bincount(rng.integers(n, size=n - 1), minlength=n))
+    sample = counts * (n / (n - 1)) * problem.unit_weights()
+    if estimator.finite_population:
+        own = problem.join(problem.weights)
+        sample = own + (sample - own) * fpc_factor(problem, estimator, solution.coefs)
+    weights = problem.split(sample, sampling.resample(rng))
+    means = estimator.means.values()
     with np.errstate(all="ignore"):
         try:
-            if job.outcome is not None:
-                problem = problem.with_outcome(job.outcome(weights))
-            coefs = solve_again(job.solution, problem, weights)
+            if outcome is not None:
+                problem = problem.with_outcome(outcome(weights))
+            coefs = solve_again(solution, problem, weights)
         except NoSolution:
             return np.full(len(means), np.nan)
         return np.array([plug_in(problem, coefs, mean, weights).estimate for mean in means])
@@ -60,22 +53,25 @@ def bootstrap_cov(
     seed: int,
     n_jobs: int | None,
     progress: bool | None,
-    outcome: Callable[[Weights], Floats] | None = None,
+    outcome: _Outcome = None,
 ) -> tuple[Floats, int]:
-    """The covariance over the replicates that have a solution, and the number that have none."""
-    job = _Job(problem, sampling, estimator, solution, seed, outcome)
-    done = dict(
-        parallel.run_tasks(
-            _replicate, job, range(n_boot), n_jobs=n_jobs, progress=progress, label="Bootstrap"
-        )
+    """The covariance over the replicates that have a solution, and the number that have none.
+
+    Each replicate resamples the sample's groups, or else its units, which takes time in proportion
+    to the sum of the frequencies. `outcome` gives the outcome under a replicate's weights, if it is
+    itself estimated, as a pseudo-outcome is.
+    """
+    job = problem, sampling, estimator, solution, seed, outcome
+    tasks = parallel.run_tasks(
+        _replicate, job, range(n_boot), n_jobs=n_jobs, progress=progress, label="Bootstrap"
     )
-    means = np.array([done[number] for number in range(n_boot)])
+    means = np.array([values for _, values in sorted(tasks, key=lambda task: task[0])])
     solved = means[np.isfinite(means).all(axis=1)]
     if len(solved) < max(2, n_boot / 2):
         raise ConvergenceError(
             f"{n_boot - len(solved)} of {n_boot} bootstrap replicates have no solution, so the "
-            "rest would understate the variance. The fit leans on a few rows: merge rare levels, "
-            "use fewer terms, or use cov_type='sandwich'."
+            "rest would understate the variance. A few rows are very influential: merge rare "
+            "levels, use fewer terms, or use cov_type='sandwich'."
         )
     cov = np.cov(effect_contrasts(len(problem.arms)) @ solved.T)
     return np.atleast_2d(cov), n_boot - len(solved)

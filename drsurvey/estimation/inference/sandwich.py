@@ -1,4 +1,4 @@
-"""Covariances of the arms' means and their difference: a survey part plus a sample part."""
+"""The sandwich and design variances of the arms' means and effects: survey plus sample part."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,21 +14,20 @@ from drsurvey.estimation.inference.estimates import (
     Estimates,
     Influence,
     effect_contrasts,
-    sum_by_group,
+    sample_cov,
 )
-from drsurvey.estimation.inference.influence import (
-    Linearisation,
-    plug_in,
-    row_sums,
-    unsampled_root,
-)
+from drsurvey.estimation.inference.influence import Linearisation, fpc_factor, plug_in, row_sums
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.survey.sampling import Sampling
 
 
 class Sandwich:
-    """The variance of the stacked equations, which accounts for the fitted working models."""
+    """The sandwich variance of the stacked equations, which allows for the fitted nuisance models.
+
+    With `leverage`, each unit's influence is divided by 1 - h, as in HC3. The results allow for the
+    sample's weights, frequencies and groups.
+    """
 
     def __init__(
         self,
@@ -40,18 +39,18 @@ class Sandwich:
     ) -> None:
         self._problem, self._sampling, self._estimator = problem, sampling, estimator
         self._linearisation = Linearisation(problem, solution)
-        self._weights = problem.join(row_sums(problem, solution.coefs, estimator.weights))
-        if not estimator.weights:
-            self._weights += 1
-        self._unsampled = unsampled_root(problem, estimator, solution.coefs)
-        self._inflation = np.ones(1)
-        if leverage:
-            self._inflation = 1 / (1 - np.clip(self._linearisation.leverage(), 0, MAX_LEVERAGE))
+        h = np.clip(self._linearisation.leverage(), 0, MAX_LEVERAGE) if leverage else 0.0
+        self._factor = problem.unit_weights() / (1 - h)
+        self._factor *= fpc_factor(problem, estimator, solution.coefs)
+        # Leverage shrinks a residual's variance by 1 - h, which undoes one power of its inflation.
+        self._loading = self._factor * np.sqrt(1 - h)
+        if estimator.weights:
+            self._loading *= problem.join(row_sums(problem, solution.coefs, estimator.weights))
 
     def means(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
-        """The arms' means in the population, or in the subgroup whose rows `inside` marks."""
+        """The arms' means in the target population, or in the subgroup that `inside` marks."""
         problem, means = self._problem, list(self._estimator.means.values())
-        share, multipliers = np.ones(problem.n_sample), None
+        share, multipliers = np.ones(problem.n_rows), None
         domain = np.ones((problem.segments[SURVEY].size, len(means)), dtype=bool)
         if inside is not None:
             means = [replace(mean, known_size=None) for mean in means]
@@ -68,15 +67,14 @@ class Sandwich:
         self, values: Floats, rows: Mapping[str, Floats], shares: Floats, domain: Bools
     ) -> Estimates:
         """`shares` say how much each sample row's outcome counts in each estimate."""
-        problem = self._problem
-        sample = problem.join(rows) * (self._inflation * self._unsampled)[:, None]
-        # Leverage shrinks a residual's variance by 1 - h, which undoes one power of its inflation.
-        loading = shares * (self._weights * np.sqrt(self._inflation) * self._unsampled)[:, None]
-        influence = Influence(self._sampling, rows[SURVEY], domain, sample, loading, problem.groups)
+        problem, units = self._problem, (self._problem.groups, self._problem.frequencies)
+        sample = problem.join(rows) * self._factor[:, None]
+        loading = shares * self._loading[:, None]
+        influence = Influence(self._sampling, rows[SURVEY], domain, sample, loading, *units)
         return Estimates(values, influence)
 
     def estimates(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
-        """The effects, and then those means."""
+        """The effects, followed by the arms' means."""
         estimates = self.means(inside).with_effects()
         variances = estimates.cov.diagonal()[: max(len(self._problem.arms) - 1, 1)]
         if not 0 < variances.min() <= variances.max() < np.inf:
@@ -92,9 +90,10 @@ def design_variance(
 ) -> Estimates:
     """The paper's V1 + V2 for the effect, which takes the coefficients as known.
 
-    Of two arms, only the effect's gradient is zero, not each arm's. Their covariance is therefore
+    With two arms, only the effect's gradient is zero, not each arm's. Their covariance is therefore
     the plain sandwich's, scaled so that their difference has the paper's variance. V2's terms of
-    order 1 / N apply if the population is `counted`: estimated, and of a size that means something.
+    order 1 / N apply if the population is `counted`: estimated from a survey whose weights sum to a
+    number of people.
     """
     plain = Sandwich(problem, sampling, estimator, solution, leverage=False).estimates()
     d, coefs = problem.weights[SURVEY], solution.coefs
@@ -104,20 +103,19 @@ def design_variance(
         residual.append(problem.join(fixed.rows))
         survey.append(fixed.rows[SURVEY])
         # The survey's term, evaluated on the sample's rows.
-        model = {
-            arm: RowValues(problem.segments[arm], coefs).sum(mean.total, SURVEY)
-            for arm in problem.arms
-        }
-        sample.append(fixed.per_unit * problem.join(model))
+        rows = ((arm, RowValues(problem.segments[arm], coefs)) for arm in problem.arms)
+        model = {arm: values.sum(mean.total, SURVEY) for arm, values in rows}
+        sample.append(fixed.scale * problem.join(model))
     contrasts = effect_contrasts(len(problem.arms))
     v, u, u_sample = ((contrasts @ np.array(p)).T for p in (residual, survey, sample))
-    v *= unsampled_root(problem, estimator, coefs)[:, None]
-    terms = sum_by_group(problem.groups, v)
-    cov = sampling.cov(u) + terms.T @ terms
+    v *= fpc_factor(problem, estimator, coefs)[:, None]
+    terms = v * problem.unit_weights()[:, None]
+    cov = sampling.cov(u) + sample_cov(terms, problem.groups, problem.frequencies)
     if counted:
         known_size = next(iter(estimator.means.values())).known_size
         centre = plain.values / (known_size or d.sum())
-        centred, cross = u - centre if known_size else u, v.T @ (u_sample - centre)
+        centred = u - centre if known_size else u
+        cross = (v.T * problem.join(problem.weights)) @ (u_sample - centre)
         cov += (centred.T * d) @ centred + cross + cross.T
         cov -= (u.T * d) @ u if sampling.is_poisson else 0
     if len(problem.arms) <= 2:

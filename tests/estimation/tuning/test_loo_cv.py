@@ -1,6 +1,7 @@
 """The default tuning depends on no chance, and answers under poor overlap."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,8 @@ from benchmarks import weak_confounders
 from drsurvey.estimation import fitting
 from drsurvey.estimation.solving.alternation import solve_stages
 from drsurvey.estimation.tuning import loo_cv
-from drsurvey.estimation.tuning.loo_loss import LeaveOneOut
-from drsurvey.estimation.tuning.penalty_path import Descent
+from drsurvey.estimation.tuning.loo_loss import LeaveOneOutLoss
+from drsurvey.estimation.tuning.penalty_path import PathFollower
 from examples import nhanes as example
 from tests.fits import loaded, saved
 from tests.toy import toy
@@ -93,9 +94,9 @@ def test_the_optimism_of_least_squares_is_that_of_leaving_out_each_row():
     for row in range(60):
         alone = 1.0 * (np.arange(60) == row)
         without, _ = solve_stages([stage], problem, {**problem.weights, "sample": 1 - alone}, coefs)
-        own = stage.equations(problem, coefs).under({**problem.weights, "sample": alone})
+        own = stage.equations(problem, coefs).weighted_by({**problem.weights, "sample": alone})
         expected += (own.value(theta) * (stage.theta(without) - theta)).sum()
-    found = LeaveOneOut(Descent(stage, problem, coefs, coefs)).optimism(0.0)
+    found = LeaveOneOutLoss(PathFollower(stage, problem, coefs, coefs)).optimism(0.0)
     assert found == pytest.approx(expected, rel=1e-6)
 
 
@@ -165,13 +166,12 @@ def test_modest_confounders_do_not_add_up_to_a_bias(scenario):
 
 
 def test_the_test_of_bias_lets_no_flood_of_noise_in(monkeypatch):
-    for name in ("_BIAS_OF_MEANS", "_BIAS_OF_EFFECTS", "_SLIGHT"):
-        monkeypatch.setattr(loo_cv, name, 1e-6)
+    strict = replace(loo_cv.TUNING, bias_z_means=1e-6, bias_z_effects=1e-6, negligible_bias=1e-6)
     model, counts = (
         weak_confounders.draw(1500, 90, 4, 0.2, 0.5, "gaussian", np.random.default_rng(0)),
         [],
     )
     for most in (5, 100):
-        monkeypatch.setattr(loo_cv, "_MOST_ADDED", most)
+        monkeypatch.setattr(loo_cv, "TUNING", replace(strict, max_added_columns=most))
         counts.append(model.fit().selected["outcome_treated"].sum())
     assert counts[0] < 25 < counts[1]
