@@ -1,4 +1,4 @@
-"""Reading a design's arguments, each a column's name or one value for every row."""
+"""Reading arguments, such as weights, that are a column's name or one value for each row."""
 
 import numbers
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _MISSING_LABELS = BLANK | {"."}
 
 @dataclass(frozen=True)
 class GivenColumn:
-    """One value for each of a frame's rows, with the words that messages use for them."""
+    """One value for each row of a data set, with the names that messages use for it."""
 
     values: pd.Series
     name: str
@@ -28,7 +28,7 @@ class GivenColumn:
         return as_numbers(self.values, self.owner, self.name)
 
     def refuse(self, bad: Bools, problem: str, remedy: str) -> None:
-        """Raise if any row is bad, pointing at the first few."""
+        """Raise if any row is marked as `bad`, and name the first few."""
         if bad.any():
             where = point_at(self.values.index, bad)
             raise DataError(f"{self.title} is {problem} in {where}. {remedy}")
@@ -49,7 +49,7 @@ def point_at(index: pd.Index, rows: Bools) -> str:
 
 
 def doubt_rows(text: str, index: pd.Index, rows: Bools) -> Note:
-    """A warning whose text points at these rows. It is saved without their labels."""
+    """A warning whose text names these rows. It is saved without their index labels."""
     public = text.replace(point_at(index, rows), count(int(rows.sum()), "row"))
     return Note(text, DataWarning, public)
 
@@ -82,7 +82,7 @@ def _identifier(value: Any) -> str | None:
 def find_column(
     data: pd.DataFrame, given: Any, argument: str, owner: str = "survey"
 ) -> GivenColumn:
-    """Look up a name, or check that an array lines up with the rows of the frame `owner`."""
+    """Look up a name, or check that an array lines up with the rows of the data set `owner`."""
     if isinstance(given, str | numbers.Integral):
         if given not in data.columns:
             raise DataError(
@@ -135,7 +135,7 @@ def split_columns(data: pd.DataFrame, given: Any) -> list[Any]:
         return list(given.T)
     if not isinstance(given, list | tuple | pd.Index | np.ndarray) or getattr(given, "ndim", 1) < 1:
         return [given]
-    if len(given) == len(data):  # a label for each row, unless the frame is tiny
+    if len(given) == len(data):  # a label for each row, unless the data set is tiny
         several = _are_names(given, data) and len(set(given)) == len(given)
     else:
         several = all(

@@ -1,4 +1,4 @@
-"""What one pass over a numeric column shows, which clears most columns of most checks."""
+"""Summary statistics from one pass over a numeric column, with which most checks return early."""
 
 import math
 from collections.abc import Iterable
@@ -8,35 +8,36 @@ import numpy as np
 
 from drsurvey._typing import Floats
 
-_PIECE = 1 << 15  # values that stay in the processor's cache
+_CHUNK = 1 << 15  # values that stay in the processor's cache
 
 
-class Glance(NamedTuple):
-    """The extremes are of the values that are not missing. Without any, `low` is above `high`."""
+class ColumnStatistics(NamedTuple):
+    """The range of the observed values, in which `low` is above `high` if there are none."""
 
     low: float
     high: float
-    has_gaps: bool
-    varied: bool  # the first rows already have over two values
+    has_missing: bool
+    is_varied: bool  # the first rows already have more than two values
 
 
-def glance_at(values: Floats) -> Glance:
-    low, high, has_gaps = math.inf, -math.inf, False
-    for piece in pieces(values):
-        least, most = np.minimum.reduce(piece), np.maximum.reduce(piece)
-        if least != least:
-            least, most, has_gaps = np.fmin.reduce(piece), np.fmax.reduce(piece), True
-        low, high = min(low, float(least)), max(high, float(most))
-    return Glance(low, high, has_gaps, is_varied(values))
+def column_statistics(values: Floats) -> ColumnStatistics:
+    """Summarise a column in one pass."""
+    low, high, has_missing = math.inf, -math.inf, False
+    for chunk in chunks(values):
+        lowest, highest = np.minimum.reduce(chunk), np.maximum.reduce(chunk)
+        if lowest != lowest:
+            lowest, highest, has_missing = np.fmin.reduce(chunk), np.fmax.reduce(chunk), True
+        low, high = min(low, float(lowest)), max(high, float(highest))
+    return ColumnStatistics(low, high, has_missing, is_varied(values))
 
 
 def is_varied(values: Floats) -> bool:
-    """Whether the first rows rule out that this is a single column of two values."""
+    """Whether the first rows show that this is not a single binary column."""
     return values.ndim > 1 or len(set(values[:20].tolist())) > 2
 
 
-def pieces(values: Floats) -> Iterable[Floats]:
-    """Contiguous parts of a column. That of a C-ordered matrix is slow to read more than once."""
-    if 0 < len(values) <= _PIECE:
+def chunks(values: Floats) -> Iterable[Floats]:
+    """Contiguous chunks of a column, since a strided column is slow to read more than once."""
+    if 0 < len(values) <= _CHUNK:
         return [values]
-    return (np.ascontiguousarray(values[k : k + _PIECE]) for k in range(0, len(values), _PIECE))
+    return (np.ascontiguousarray(values[k : k + _CHUNK]) for k in range(0, len(values), _CHUNK))

@@ -1,4 +1,4 @@
-"""Reading frames and single columns, whatever library or dtype they come in."""
+"""Reading data sets and single columns, whatever library or dtype they come in."""
 
 import contextlib
 import numbers
@@ -15,7 +15,7 @@ from patsy import DesignMatrix
 from scipy import sparse
 
 from drsurvey._typing import Bools, Floats
-from drsurvey.data.column_statistics import pieces
+from drsurvey.data.column_statistics import chunks
 from drsurvey.data.messages import listing, show
 from drsurvey.exceptions import DataError
 
@@ -26,11 +26,11 @@ BLANK = frozenset({"", "nan", "NaN", "<NA>"})
 # Stata's .a to .z, and SAS's .A to .Z and ._
 _EXTENDED_MISSING = re.compile(r"\.[A-Za-z_]")
 _POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])  # those that are exact
-_TRUTH = {"false": 0.0, "true": 1.0}
+_BOOLEANS = {"false": 0.0, "true": 1.0}
 
 
-def as_frame(data: Any, frame_name: str) -> pd.DataFrame:
-    """Return a shallow pandas copy of a frame, a dict of columns or a record array."""
+def as_frame(data: Any, owner: str) -> pd.DataFrame:
+    """Return a shallow pandas copy of a DataFrame, a dict of columns or a record array."""
     if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if isinstance(data, dict) or (isinstance(data, np.ndarray) and data.dtype.names):
@@ -38,25 +38,25 @@ def as_frame(data: Any, frame_name: str) -> pd.DataFrame:
             data = pd.DataFrame(data)
         except (TypeError, ValueError) as error:
             raise DataError(
-                f"The {frame_name} cannot be made into a data frame ({error}). "
+                f"The {owner} cannot be made into a data frame ({error}). "
                 "Give columns of equal length."
             ) from None
     if not isinstance(data, pd.DataFrame):
         raise DataError(
-            f"The {frame_name} must be a data frame, not {type(data).__name__}. "
+            f"The {owner} must be a data frame, not {type(data).__name__}. "
             "Pass a pandas DataFrame, or an object with a to_pandas() method."
         )
     return data.copy(deep=False)
 
 
 def as_matrix(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
-    """Return an array or a frame as a frame, and whether its columns came with names."""
+    """Return an array or a DataFrame as a DataFrame, and whether its columns came with names."""
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if sparse.issparse(data) and data.ndim <= 2:
         matrix = sparse.csc_matrix(data if data.ndim == 2 else data.reshape(-1, 1), copy=True)
         matrix.sum_duplicates()
-        # In some releases of pandas, the frame's own from_spmatrix makes the zeros missing.
+        # In some releases of pandas, DataFrame.sparse.from_spmatrix makes the zeros missing.
         each = (pd.arrays.SparseArray.from_spmatrix(matrix[:, j]) for j in range(matrix.shape[1]))
         columns = {str(j): column for j, column in enumerate(each)}
         return pd.DataFrame(columns, index=range(matrix.shape[0]), copy=False), False
@@ -68,10 +68,10 @@ def as_matrix(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
     if frame is None:
         raise DataError(
             f"{argument} must be an array of one or two dimensions, or a pandas object, "
-            f"not this {type(data).__name__}. To name columns of a frame, use from_formula."
+            f"not this {type(data).__name__}. To name columns of a data set, use from_formula."
         )
     frame = frame.copy(deep=False)
-    # A frame's numbered columns count as names, since another frame may have them in another order.
+    # A DataFrame's numbered columns count as names: the other data set may order them differently.
     named = list(frame.columns) != list(range(frame.shape[1])) or (
         isinstance(data, pd.DataFrame) and frame.shape[1] > 1
     )
@@ -79,22 +79,22 @@ def as_matrix(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
     return frame, named
 
 
-def as_numbers(series: Any, frame_name: str, column_name: str) -> Floats:
+def as_numbers(series: Any, owner: str, column_name: str) -> Floats:
     """Return a column as float64 with NaN for missing values, refusing text.
 
     The result may share memory with the column, so it must not be written to.
     """
-    values = read_column(series, frame_name, column_name)
+    values = read_column(series, owner, column_name)
     if isinstance(values, np.ndarray):
         return values
     text = [level for level in values.categories if isinstance(level, str)]
     raise DataError(
-        f"Column {column_name!r} of the {frame_name} must hold numbers, but has the text "
+        f"Column {column_name!r} of the {owner} must hold numbers, but has the text "
         f"{listing(text)}. {text_remedy(text)}"
     )
 
 
-def read_column(series: Any, frame_name: str, column_name: str) -> Floats | pd.Categorical:
+def read_column(series: Any, owner: str, column_name: str) -> Floats | pd.Categorical:
     """Return float64 if every value is a number, else a Categorical of the levels that occur.
 
     Text is stripped of padding, blank cells are missing, and text that spells a number is
@@ -102,13 +102,13 @@ def read_column(series: Any, frame_name: str, column_name: str) -> Floats | pd.C
     """
     if np.ndim(series) != 1:
         raise DataError(
-            f"Column {column_name!r} of the {frame_name} must be one column, but has shape "
+            f"Column {column_name!r} of the {owner} must be one column, but has shape "
             f"{np.shape(series)}. If several columns have that name, rename or drop the others."
         )
     if not isinstance(series, pd.Series):
         series = pd.Series(series)
     if (dtype := series.dtype).kind not in "biuf":
-        return read_cells(series, frame_name, column_name).values()
+        return read_cells(series, owner, column_name).values()
     if isinstance(dtype, np.dtype):
         values = np.asarray(series.values, dtype=np.float64)
     else:
@@ -116,12 +116,12 @@ def read_column(series: Any, frame_name: str, column_name: str) -> Floats | pd.C
     if dtype.kind != "f":
         return values
     is_single = getattr(dtype, "subtype", dtype).itemsize == 4
-    return _as_typed(values) if is_single else _without_sas_zeros(values)
+    return _widen_float32(values) if is_single else _without_sas_zeros(values)
 
 
-def read_labels(series: pd.Series, frame_name: str, column_name: str) -> pd.Categorical | None:
+def read_labels(series: pd.Series, owner: str, column_name: str) -> pd.Categorical | None:
     """Return a column's text without padding, numerals and all, or None if it holds no text."""
-    return None if holds_numbers(series) else read_cells(series, frame_name, column_name).labels()
+    return None if holds_numbers(series) else read_cells(series, owner, column_name).labels()
 
 
 @dataclass(frozen=True)
@@ -132,16 +132,16 @@ class Cells:
     distinct: list[Any]  # numbers, tidy text or NaN
 
     def values(self) -> Floats | pd.Categorical:
-        """As `read_column` gives them."""
+        """The column as `read_column` returns it: numbers, or else a Categorical."""
         cells = self.distinct
         levels = [float(x) if isinstance(x, str) and _NUMBER.fullmatch(x) else x for x in cells]
-        if not all(level.lower() in _TRUTH for level in levels if isinstance(level, str)):
+        if not all(level.lower() in _BOOLEANS for level in levels if isinstance(level, str)):
             return self._categorical(levels)
-        levels = [_TRUTH[level.lower()] if isinstance(level, str) else level for level in levels]
+        levels = [_BOOLEANS[level.lower()] if isinstance(level, str) else level for level in levels]
         return _without_sas_zeros(np.array([*levels, np.nan], dtype=np.float64))[self.codes]
 
     def labels(self) -> pd.Categorical | None:
-        """As `read_labels` gives them."""
+        """The column as `read_labels` returns it: its text, if it has any."""
         cells = self.distinct
         if not any(isinstance(cell, str) for cell in cells):
             return None
@@ -169,32 +169,32 @@ def _without_sas_zeros(values: Floats) -> Floats:
     def misread(part: Floats) -> Bools:
         return (part > 5.39e-79) & (part < 5.4e-79)
 
-    for piece in pieces(values):
-        if np.count_nonzero(misread(piece)):
+    for chunk in chunks(values):
+        if np.count_nonzero(misread(chunk)):
             return np.where(misread(values), 0.0, values)
     return values
 
 
-def _as_typed(values: Floats) -> Floats:
+def _widen_float32(values: Floats) -> Floats:
     """Recover the decimals that were stored in single precision.
 
     Widened as it is, 6.1 becomes 6.0999999, and ``x >= 6.1`` would put it on the wrong side.
     """
     result = values.copy()
-    for start in range(0, len(result), 8192):  # in pieces that stay in the processor's cache
-        piece = result[start : start + 8192]
-        single = piece.astype(np.float32)
+    for start in range(0, len(result), 8192):  # in chunks that stay in the processor's cache
+        chunk = result[start : start + 8192]
+        single = chunk.astype(np.float32)
         with np.errstate(all="ignore"):
             exponent = np.floor(np.log10(np.abs(single))).astype(np.intp)
             for digits in (7, 6):
                 scale = _POWERS_OF_TEN.take(digits - 1 - exponent, mode="clip")
                 rounded = np.rint(single * scale) / scale
-                piece[:] = np.where(rounded.astype(np.float32) == single, rounded, piece)
+                chunk[:] = np.where(rounded.astype(np.float32) == single, rounded, chunk)
     return result
 
 
-def _factorize(series: pd.Series, frame_name: str, column_name: str) -> tuple[Any, list[Any]]:
-    """Codes and the values that occur, in a Categorical's own order."""
+def _factorize(series: pd.Series, owner: str, column_name: str) -> tuple[Any, list[Any]]:
+    """The codes and the distinct values, in a Categorical's own order."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         codes = series.cat.codes.to_numpy()
         used = np.bincount(codes.astype(np.intp) + 1, minlength=len(series.cat.categories) + 1)
@@ -208,23 +208,23 @@ def _factorize(series: pd.Series, frame_name: str, column_name: str) -> tuple[An
             codes, found = pd.factorize(series.mask(is_missing))
     except (TypeError, NotImplementedError):
         raise DataError(
-            f"Column {column_name!r} of the {frame_name} holds lists or other nested values. "
+            f"Column {column_name!r} of the {owner} holds lists or other nested values. "
             "Give it one number or label in each row."
         ) from None
     return codes, list(found)
 
 
-def read_cells(series: pd.Series, frame_name: str, column_name: str) -> Cells:
-    """Read each distinct cell once."""
-    codes, found = _factorize(series, frame_name, column_name)
-    cells = [_read_cell(cell, frame_name, column_name) for cell in found]
+def read_cells(series: pd.Series, owner: str, column_name: str) -> Cells:
+    """Factorize a column that is not stored as numbers, and clean each distinct cell once."""
+    codes, found = _factorize(series, owner, column_name)
+    cells = [_read_cell(cell, owner, column_name) for cell in found]
     marks = {x for x in cells if isinstance(x, str) and _EXTENDED_MISSING.fullmatch(x)}
     # Beside those, a full stop can only be the ordinary missing value.
     blank = BLANK | marks | ({"."} if marks else set())
     return Cells(codes.astype(code_type(len(cells))), [np.nan if x in blank else x for x in cells])
 
 
-def _read_cell(cell: Any, frame_name: str, column_name: str) -> float | str:
+def _read_cell(cell: Any, owner: str, column_name: str) -> float | str:
     if isinstance(cell, bytes):  # read_sas leaves text undecoded
         try:
             cell = cell.decode()
@@ -239,7 +239,7 @@ def _read_cell(cell: Any, frame_name: str, column_name: str) -> float | str:
     if isinstance(cell, pd.Interval):
         return str(cell)
     raise DataError(
-        f"Column {column_name!r} of the {frame_name} holds {type(cell).__name__} values such as "
+        f"Column {column_name!r} of the {owner} holds {type(cell).__name__} values such as "
         f"{cell}, which are neither numbers nor labels. Make a numeric column of it first, "
         "such as a year or a number of days."
     )
@@ -251,10 +251,10 @@ def tidy(cell: str) -> str:
 
 
 def spelt_number(text: Any) -> float | None:
-    """The number or the truth value that tidy text spells, if any."""
+    """The number or the boolean that tidy text spells, if any."""
     if not isinstance(text, str):
         return None
-    return float(text) if _NUMBER.fullmatch(text) else _TRUTH.get(text.lower())
+    return float(text) if _NUMBER.fullmatch(text) else _BOOLEANS.get(text.lower())
 
 
 def read_text(cell: str) -> float | str:

@@ -1,35 +1,154 @@
-"""Columns as the frame holds them, and whether code means them so or as numbers.
+"""Deciding whether an expression is given a column as text or as numbers.
 
-"250.00" may be a diagnosis or a measurement, and only the code that reads it can tell. So the code
-is tried on text that objects to being used as a number.
+"250.00" may be a diagnosis code or a measurement. The syntax of the expression usually tells which.
+Where it does not, as when the column is passed to the user's function, the expression is evaluated
+on text that raises if it is used as a number, and at most once more on numbers.
 """
 
-import itertools
 import numbers
-import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from drsurvey.data.columns import spelt_number, tidy
+from drsurvey.data.expressions.usage import Usage
 from drsurvey.data.levels import Coded, as_level, encode, stack_parts
 from drsurvey.data.messages import listing, show
 from drsurvey.data.spellings import folded
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError
 
-Views = Mapping[str, pd.Series]
-_MOST_TRIALS = 64
+_Result = TypeVar("_Result")
+
+
+def is_used_as_text(code: str, column: str, usage: Usage, labels: Sequence[Any]) -> bool:
+    """Whether `code` is to be given a column's text, rather than the numbers that it spells.
+
+    `labels` are the column's distinct cells. A column that is needed in both forms is refused.
+    """
+    numerals, roles = by_number(labels), usage.roles
+    if not numerals or (usage.text_keys and usage.concatenated):
+        return True
+    has_synonyms = any(len(spellings) > 1 for spellings in numerals.values())
+    if "number" not in roles and (usage.text_keys or not usage.keys):
+        is_text = bool(usage.text_keys or roles & {"text", "text lookup", "unknown"})
+        return is_text or (has_synonyms and "returned" in roles)
+    if "text" in roles or ("text lookup" in roles and not usage.text_keys):
+        raise_text_and_number(code, column)
+    return False
+
+
+def check_number_lookups(code: str, column: str, usage: Usage, labels: Sequence[Any]) -> None:
+    """Refuse to look up text in a column that is read as numbers, if that would miss rows."""
+    has_synonyms = any(len(spellings) > 1 for spellings in by_number(labels).values())
+    if usage.text_keys and (has_synonyms or by_number({*usage.text_keys} - {*usage.literals})):
+        raise_text_and_number(code, column)
+
+
+def raise_text_and_number(code: str, column: str) -> NoReturn:
+    """Refuse an expression that needs one column in both forms."""
+    raise DataError(
+        f"{code} uses {column} both as text and as a number. Where it is a number, write "
+        f"{column}.astype(float)."
+    )
+
+
+def evaluate_with_fallback(
+    code: str,
+    evaluate: Callable[[bool], _Result],
+    undecided: Collection[str],
+    is_plausible: Callable[[_Result], bool],
+) -> _Result:
+    """Return ``evaluate(False)``, or ``evaluate(True)`` if that fails or is not plausible.
+
+    The first call is given the `undecided` columns as guarded text, and the second as numbers. If
+    there are several, and the second call is needed, it is not known which of them are numbers.
+    """
+    first: Any
+    try:
+        if is_plausible(first := evaluate(False)):
+            return first
+    except (Exception, _UsedAsNumber) as error:
+        first = error
+    try:
+        second = evaluate(True)
+    except Exception:
+        if isinstance(first, _UsedAsNumber):
+            _raise_undecided(code, undecided)
+        if isinstance(first, Exception):
+            raise first from first.__cause__
+        return first
+    if not (isinstance(first, BaseException) or is_plausible(second)):
+        return first
+    if len(undecided) > 1:
+        _raise_undecided(code, undecided)
+    return second
+
+
+def _raise_undecided(code: str, columns: Collection[str]) -> NoReturn:
+    raise DataError(
+        f"It cannot be told whether {code} uses {listing(columns)} as text or as numbers: the text "
+        "spells numbers. Write x.astype(float) for a column x of numbers, and x.astype(str) for "
+        "one of codes."
+    )
+
+
+def varies(values: Any) -> bool:
+    """Whether a result has two distinct values. A lookup of the wrong type gives a constant."""
+    return pd.Series(np.ravel(values)).nunique() > 1
+
+
+class _UsedAsNumber(BaseException):
+    """Not an Exception, so that no handler in the user's function swallows it."""
+
+
+def _guarded(method: str, refused: Callable[[Any], bool]) -> Callable[[Any, Any], Any]:
+    def call(self: Any, other: Any) -> Any:
+        if refused(other):
+            raise _UsedAsNumber
+        return getattr(str, method)(self, other)
+
+    return call
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real | np.bool_) and value == value
+
+
+class _Numeral(str):
+    """Text that spells a number, and raises where Python would give "45" * 2 or "9" > "10"."""
+
+    __hash__ = str.__hash__
+
+    def __bool__(self) -> bool:
+        if spelt_number(self) == 0:
+            raise _UsedAsNumber
+        return True
+
+
+for _method in ("__eq__", "__ne__", "__mul__", "__rmul__"):
+    setattr(_Numeral, _method, _guarded(_method, _is_number))
+for _method in ("__add__", "__lt__", "__le__", "__gt__", "__ge__"):
+    setattr(_Numeral, _method, _guarded(_method, lambda x: _is_number(x) or type(x) is _Numeral))
+
+
+def guard(series: pd.Series) -> pd.Series:
+    """Return a Series of text whose numerals raise if they are used as numbers."""
+    if series.dtype != object:
+        return series
+    codes, found = pd.factorize(series)
+    cells = [x if spelt_number(x) is None else _Numeral(x) for x in found]
+    return label_series(codes, cells).set_axis(series.index)
 
 
 def text_parts(
     tables: Sequence[Table], column: str, keys: Collection[Any] = (), *, searched: bool = False
 ) -> list[Coded]:
-    """Code each table's text. A frame that holds numbers gets the spelling of the others.
+    """Encode each table's text. A table that stores numbers takes the spelling of the others.
 
-    A column that is only `searched` for `keys` needs no spelling of the numbers that are not keys.
+    If the column is only `searched` for `keys`, the spelling of the other numbers does not matter.
     """
     texts = [table.text(column) for table in tables]
     parts = [None if t is None else encode(t) for t in texts]
@@ -50,7 +169,7 @@ def text_parts(
 
 
 def raise_for_numbers(table: Table, column: str) -> NoReturn:
-    """Refuse numbers where codes are needed."""
+    """Refuse a column that is stored as numbers where text codes are needed."""
     raise DataError(
         f"Column {column!r} is used as text, but the {table.name} holds it as numbers, such as "
         f"{listing(encode(table[column]).levels[:3])}, which have lost any leading or trailing "
@@ -61,12 +180,12 @@ def raise_for_numbers(table: Table, column: str) -> NoReturn:
 def stack_text(
     tables: Sequence[Table], column: str, keys: Collection[Any] = (), *, searched: bool = False
 ) -> Coded:
-    """Code the text of several frames, one below the other."""
+    """Encode the text of several tables, stacked in order."""
     return stack_parts(text_parts(tables, column, keys, searched=searched))
 
 
 def by_number(labels: Any) -> dict[Any, set[str]]:
-    """The labels that spell each number."""
+    """Group the labels that spell numbers by the number that they spell."""
     found: dict[Any, set[str]] = {}
     for label in labels:
         if isinstance(label, str) and (number := spelt_number(label)) is not None:
@@ -74,22 +193,19 @@ def by_number(labels: Any) -> dict[Any, set[str]]:
     return found
 
 
-def as_keys(labels: Sequence[Any], keys: Collection[Any], *, caseless: bool) -> list[Any]:
-    """Spell labels as the keys that mean them are spelt, padding and all."""
+def spell_as_keys(labels: Sequence[Any], keys: Collection[Any], *, caseless: bool) -> list[Any]:
+    """Replace each label by the key that means it: padded text, a number or an interval."""
     text = [key for key in keys if isinstance(key, str)]
     exact = {tidy(key): key for key in text} | {key: key for key in text}
-    near = {folded(key): key for key in text} if caseless else {}
-    return [exact.get(x) or (near.get(folded(x), x) if near else x) for x in labels]
-
-
-def as_numeric_keys(labels: Sequence[Any], keys: Collection[Any]) -> list[Any]:
-    """Make numbers of the labels that spell one of the numbers among the keys."""
-    sought = {key for key in keys if not isinstance(key, str)}
+    near: dict[Any, Any] = {folded(key): key for key in text} if caseless else {}
+    near |= {folded(str(key)): key for key in keys if isinstance(key, pd.Interval)}
+    labels = [exact.get(x) or (near.get(folded(x), x) if near else x) for x in labels]
+    sought = {key for key in keys if isinstance(key, numbers.Real)}
     return [as_level(x) if sought and as_level(x) in sought else x for x in labels]
 
 
-def text_series(codes: Any, labels: Sequence[Any], *, ordered: bool = False) -> pd.Series:
-    """The Series that code is given."""
+def label_series(codes: Any, labels: Sequence[Any], *, ordered: bool = False) -> pd.Series:
+    """The Series of the labels at these codes: of objects, or an ordered Categorical."""
     if ordered:
         merged, distinct = pd.factorize(np.array([*labels, None], dtype=object))
         categories = pd.Index(distinct, dtype=object)
@@ -97,131 +213,17 @@ def text_series(codes: Any, labels: Sequence[Any], *, ordered: bool = False) -> 
     return pd.Series(np.array([*labels, np.nan], dtype=object)[codes], dtype=object)
 
 
-def whole_series(tables: Sequence[Table], column: str, kind: str) -> pd.Series:
-    """A numeric column as "integer" or "truth" values, if all its values are such."""
+def integer_series(tables: Sequence[Table], column: str, *, boolean: bool) -> pd.Series:
+    """A numeric column of the stacked tables as integers or booleans, if all its values are such."""
     parts = []
     for table in tables:
         if table.dtype(column).kind == "i":  # floats would round long record numbers
-            parts.append(table.frame[column].iloc[table.rows].astype("Int64"))
+            parts.append(table.frame[column].iloc[table.rows])
         else:
             parts.append(pd.Series(table[column]))
     try:
         whole = pd.concat([part.astype("Int64") for part in parts], ignore_index=True)
-        whole = whole.astype("boolean") if kind == "truth" else whole
+        whole = whole.astype("boolean") if boolean else whole
     except (TypeError, ValueError, OverflowError):
         return pd.Series(np.concatenate([table[column] for table in tables]))
     return whole if whole.hasnans else whole.astype(whole.dtype.numpy_dtype)
-
-
-class _UsedAsNumber(BaseException):
-    """Not an Exception, so that no handler in the user's function swallows it."""
-
-
-def _watched(method: str, objects_to: Any) -> Callable[[Any, Any], Any]:
-    def call(self: Any, other: Any) -> Any:
-        if isinstance(other, objects_to) and not (isinstance(other, float) and other != other):
-            raise _UsedAsNumber
-        return getattr(str, method)(self, other)
-
-    return call
-
-
-class _Numeral(str):
-    """Text that spells a number, and objects where Python would silently treat it as text."""
-
-    __hash__ = str.__hash__
-
-    def __bool__(self) -> bool:
-        if spelt_number(self) == 0:
-            raise _UsedAsNumber
-        return True
-
-
-for _method in ("eq", "ne", "mul", "rmul"):
-    setattr(_Numeral, f"__{_method}__", _watched(f"__{_method}__", (numbers.Real, np.bool_)))
-for _method in ("add", "lt", "le", "gt", "ge"):
-    setattr(_Numeral, f"__{_method}__", _watched(f"__{_method}__", (numbers.Real, _Numeral)))
-
-
-def _watch(series: pd.Series) -> pd.Series:
-    if series.dtype != object:
-        return series
-    codes, found = pd.factorize(series)
-    cells = [x if spelt_number(x) is None else _Numeral(x) for x in found]
-    return text_series(codes, cells).set_axis(series.index)
-
-
-def choose_views(
-    run: Callable[[Views], Any], texts: Views, wholes: Views, meant: Collection[str]
-) -> set[str]:
-    """Return the columns that code is to see as they are held, and not as floats.
-
-    `run` evaluates the code to an array, with some columns replaced. `texts` are the columns whose
-    text spells numbers, of which those in `meant` are known to be searched for text. `wholes` are
-    those of integers or truth values.
-    """
-
-    def attempt(views: Views) -> Any:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return run({name: view.copy() for name, view in views.items()})
-        except (Exception, _UsedAsNumber):
-            return None
-
-    chosen = _choose_text(attempt, texts, meant) if texts else set()
-    if chosen is None and wholes:
-        chosen = _choose_text(lambda views: attempt({**wholes, **views}), texts, meant)
-    views = {name: texts[name] for name in chosen or ()}
-    if wholes and (whole := attempt({**views, **wholes})) is not None:
-        floats = attempt(views)
-        if floats is None:
-            return {*views, *wholes}
-        if not _agree(whole, floats):
-            # Python's own integers do not overflow, so they show which of the two is right.
-            exact = attempt(views | {name: view.astype(object) for name, view in wholes.items()})
-            if _is_blank(floats) or (exact is not None and not _agree(exact, floats)):
-                return {*views, *wholes}
-    return set(views)
-
-
-def _choose_text(
-    attempt: Callable[[Views], Any], texts: Views, meant: Collection[str]
-) -> set[str] | None:
-    """As many columns as the code can take as text, or None if it fails whatever it is given."""
-    watched = {name: _watch(view) for name, view in texts.items()}
-
-    def given(names: Any) -> Any:
-        return attempt({name: watched[name] for name in names})
-
-    fewer = (c for size in range(len(texts)) for c in itertools.combinations(texts, size))
-    for start in itertools.islice(itertools.chain([tuple(texts)], fewer), _MOST_TRIALS):
-        if (result := given(start)) is not None:
-            break
-    else:
-        return None if attempt(texts) is None else set(texts)
-    chosen = set(start)
-    for name in texts:
-        if name not in chosen and (found := given({*chosen, name})) is not None:
-            chosen, result = {*chosen, name}, found
-    for name in [name for name in texts if name in chosen and name not in meant]:
-        # The code may turn the text into numbers itself, or look for numbers and find none.
-        found = given(chosen - {name})
-        if found is not None and (
-            _agree(found, result) or (_is_blank(result) and not _is_blank(found))
-        ):
-            chosen, result = chosen - {name}, found
-    return chosen
-
-
-def _agree(a: Any, b: Any) -> bool:
-    if a.shape != b.shape:
-        return False
-    if object in (a.dtype, b.dtype):
-        return bool(((a == b) | (pd.isna(a) & pd.isna(b))).all())
-    return np.allclose(a, b, rtol=1e-12, atol=0, equal_nan=True)
-
-
-def _is_blank(result: Any) -> bool:
-    """Whether a result is the same in every row that has one."""
-    return pd.Series(result.ravel()).nunique() < 2

@@ -1,4 +1,4 @@
-"""The levels of categorical data: one coding for both frames, and the ways they can disagree."""
+"""The levels of categorical data: one encoding for both data sets, and checks that they agree."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from drsurvey.data.spellings import respellings
 from drsurvey.data.table import Table, Values
 from drsurvey.exceptions import DataError, DataWarning, Note
 
-Level = str | float  # whole numbers are held as int, and truth values as bool
+Level = str | float  # whole numbers are int, and booleans are bool
 
 _MISSING_MARK = re.compile(r"\.|-+|[?–—]|NA|(?i:n/a|null|nan)|#[A-Z/0]+[!?]?")
 _WRITTEN_NUMBER = re.compile(r"[<>]?=? ?[-+−(]?[$€£]? ?\d[\d.,' ]*(e[+-]?\d+)? ?[%$€£)]?")
@@ -28,7 +28,7 @@ _WRITTEN_NUMBER = re.compile(r"[<>]?=? ?[-+−(]?[$€£]? ?\d[\d.,' ]*(e[+-]?\d
 
 @dataclass(frozen=True)
 class Coded:
-    """Positions in a list of levels, with -1 for a missing value."""
+    """Categorical values as positions in a list of levels, with -1 for a missing value."""
 
     codes: NDArray[np.signedinteger]
     levels: list[Level]
@@ -39,7 +39,7 @@ class Coded:
         return [level for level, count in zip(self.levels, counts, strict=True) if count]
 
     def recode(self, levels: Sequence[Level]) -> Coded:
-        """Code the same values by other levels. A value that is not among them becomes -1."""
+        """Encode the same values by other levels. A value that is not among them becomes -1."""
         position = {level: i for i, level in enumerate(levels)}
         lookup = [*(position.get(level, -1) for level in self.levels), -1]
         return Coded(np.array(lookup, code_type(len(levels)))[self.codes], list(levels))
@@ -50,7 +50,7 @@ class Coded:
         return Coded(self.codes, [pairs.get(x, x) for x in self.levels]) if pairs else self
 
     def categorical(self, ordered: bool = False) -> pd.Categorical:
-        """The same values for pandas."""
+        """The values as a pandas Categorical."""
         return pd.Categorical.from_codes(self.codes, pd.Index(self.levels, dtype=object), ordered)
 
 
@@ -64,7 +64,7 @@ def as_level(value: Any) -> Level:
 
 
 def spelling(level: Level) -> Level:
-    """What is left of a label without its case, accents, spaces and full stops."""
+    """A label without its case, accents, spaces and full stops, for finding likely misspellings."""
     if not isinstance(level, str) or not any(map(str.isalpha, level)):
         return level
     letters = unicodedata.normalize("NFKD", level).casefold()
@@ -72,7 +72,7 @@ def spelling(level: Level) -> Level:
 
 
 def encode(values: Values) -> Coded:
-    """Code a cleaned column. Numbers are sorted, and labels keep their order."""
+    """Encode a cleaned column. Numbers are sorted, and labels keep their order."""
     if isinstance(values, np.ndarray):
         codes, found = pd.factorize(values, sort=True)
     else:
@@ -82,14 +82,14 @@ def encode(values: Values) -> Coded:
 
 
 def sort_levels(levels: Any) -> list[Level]:
-    """Numbers first, then text."""
+    """Sort levels, with numbers before text."""
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
 def declared_order(
     tables: Sequence[Table], column: str, *, text: bool = False
 ) -> list[Level] | None:
-    """The order of the categories, or of their `text`, if every frame declares the same."""
+    """The order of the categories, or of their `text`, if every data set declares the same."""
     orders: list[list[Level]] = []
     for table in tables:
         dtype = table.dtype(column)
@@ -111,12 +111,12 @@ def declared_order(
 
 
 def stack_levels(tables: Sequence[Table], column: str) -> Coded:
-    """Code a column of several frames, one below the other, by the levels that occur."""
+    """Encode a column of several tables, stacked in order, by the levels that occur."""
     return stack_parts([encode(table[column]) for table in tables], declared_order(tables, column))
 
 
 def stack_parts(parts: Sequence[Coded], order: list[Level] | None = None) -> Coded:
-    """Put coded values below one another, in the first part's spelling."""
+    """Concatenate encoded values, in the first part's spelling."""
     parts = [parts[0], *(part.respell(parts[0].levels) for part in parts[1:])]
     if order and any(not set(part.levels) <= set(order) for part in parts):
         parts = [part.respell(order) for part in parts]
@@ -135,25 +135,25 @@ def cross(parts: Sequence[Coded]) -> Ints:
 
 
 def note_respellings(name: str, parts: Sequence[Coded]) -> list[Note]:
-    """Say which of the survey's levels were taken for the sample's."""
+    """Note which of the survey's levels were respelt to match the sample's."""
     pairs = respellings(parts[-1].levels, parts[0].levels)
     text = f"Read the survey's levels {listing(pairs)} of {name} as {listing(pairs.values())}."
     public = f"Read the survey's levels of {name} in the sample's spelling."
     return [Note(text, public=public)] if pairs else []
 
 
-def recode_known(coded: Coded, levels: list[Level], name: str, frame_name: str) -> Coded:
-    """Code new data by the levels of a fit, refusing others."""
+def recode_known(coded: Coded, levels: list[Level], name: str, owner: str) -> Coded:
+    """Encode new data by the levels of a fit, refusing others."""
     coded, known = coded.respell(levels), set(levels)
     if unseen := [level for level in coded.occurring() if level not in known]:
         raise DataError(
-            f"{name} has levels in the {frame_name} that the fit has not seen: {listing(unseen)}. "
+            f"{name} has levels in the {owner} that the fit has not seen: {listing(unseen)}. "
             f"It knows {listing(levels, 12)}. Recode them, or leave those rows out."
         )
     return coded.recode(levels)
 
 
-def check_text(values: Values, frame_name: str, column: str, *, as_labels: bool) -> None:
+def check_text(values: Values, owner: str, column: str, *, as_labels: bool) -> None:
     """Refuse text that marks missing values, or that spoils a numeric column.
 
     With `as_labels` the user has asked for categories, so numbers and text may mix.
@@ -170,7 +170,7 @@ def check_text(values: Values, frame_name: str, column: str, *, as_labels: bool)
         bands = all(str(v)[0] in "<>" for v in itertools.compress(levels, numeric))
         if share > 0.5 and not bands:
             raise DataError(
-                f"Column {column!r} of the {frame_name} is mostly numbers, but has the text "
+                f"Column {column!r} of the {owner} is mostly numbers, but has the text "
                 f"{listing(text)}. {text_remedy(text)} If the values are categories, use C()."
             )
     marks = [level for level in text if _MISSING_MARK.fullmatch(level)]
@@ -178,13 +178,13 @@ def check_text(values: Values, frame_name: str, column: str, *, as_labels: bool)
         marks = [mark for mark in marks if mark != "-"]
     if marks:
         raise DataError(
-            f"Column {column!r} of the {frame_name} has {listing(marks)}, which looks like a mark "
+            f"Column {column!r} of the {owner} has {listing(marks)}, which looks like a mark "
             "for missing values. Make it missing (na_values= when reading the file), or rename "
             "it if it is a real level."
         )
 
 
-def doubt_merged_codes(table: Table, column: str) -> list[Note]:
+def warn_if_codes_merge(table: Table, column: str) -> list[Note]:
     """Warn when codes that differ as text, such as "250.0" and "250.00", are the same number."""
     labels = table.text(column)
     spellings: dict[Level, list[str]] = {}
@@ -195,12 +195,12 @@ def doubt_merged_codes(table: Table, column: str) -> list[Note]:
         f"Column {column!r} of the {table.name} has codes that spell the same number, and are "
         "taken as one level"
     )
-    end = ". To keep them apart, hold the column as text in both frames, and use C()."
+    end = ". To keep them apart, store the column as text in both data sets, and use C()."
     return [Note(f"{start}: {listing(merged)}{end}", DataWarning, start + end)] if merged else []
 
 
 def compare_levels(name: str, coded: Coded, n_sample: int) -> list[Note]:
-    """Refuse levels that only the survey has, or that the frames spell differently."""
+    """Refuse levels that only the survey has, or that the data sets spell differently."""
     sample = coded.occurring(slice(n_sample))
     survey = coded.occurring(slice(n_sample, None)) if len(coded.codes) > n_sample else sample
     in_sample, in_survey = set(sample), set(survey)
@@ -217,7 +217,7 @@ def compare_levels(name: str, coded: Coded, n_sample: int) -> list[Note]:
     if unmatched := [level for level in survey if level not in in_sample]:
         raise DataError(
             f"{name} has levels that occur only in the survey: {listing(unmatched)}. {both} "
-            "Code both frames alike, merge these levels with others, or leave them out of the "
+            "Code both data sets alike, merge these levels with others, or leave them out of the "
             "population with subset=."
         )
     if not alike:

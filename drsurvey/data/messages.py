@@ -1,4 +1,4 @@
-"""Values, counts and near names, as messages show them."""
+"""Formatting values, counts and suggested names for messages."""
 
 import difflib
 from collections.abc import Iterable, Mapping
@@ -27,7 +27,7 @@ def show(value: Any) -> str:
 
 
 def why_absent(name: str, frame: pd.DataFrame) -> str:
-    """Return a sentence, led by a space, on why a frame may lack a column, or nothing."""
+    """Return a sentence, led by a space, on why a data set may lack a column, or nothing."""
     names = [str(other) for other in frame.columns]
     joined = [sep for sep in ";\t|," for other in names if sep in other and name in other]
     if joined:
@@ -56,5 +56,5 @@ def count(n: int, singular: str, plural: str | None = None) -> str:
 
 
 def titled(arms: Mapping[str, _Rows]) -> dict[str, _Rows]:
-    """The arms by what a message calls them: "treated arm", or "sample" if there is only one."""
+    """The arms under their names in messages: "treated arm", or "sample" if there is only one."""
     return {arm + " arm" * (len(arms) > 1): rows for arm, rows in arms.items()}

@@ -1,4 +1,4 @@
-"""Finding the numbers in a column that stand for "missing" or "none", and measure nothing."""
+"""Detecting sentinel values: numbers such as 999 or -9 that are codes for "missing" or "none"."""
 
 import math
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from drsurvey._typing import Bools, Floats, Ints
-from drsurvey.data.column_statistics import Glance, glance_at
+from drsurvey.data.column_statistics import ColumnStatistics, column_statistics
 from drsurvey.data.keys import are_common
 from drsurvey.data.messages import listing
 from drsurvey.exceptions import DataWarning, Note
@@ -21,18 +21,20 @@ _USUAL = [
 # The limits of integer types. Stata keeps the 27 values at the top for missing.
 _LIMITS = [2**16 - 1, 2**32 - 1, *(2**bits - k for bits in (15, 31) for k in range(28))]
 _HUGE = 9.2e18  # from the limit of 64 bits up to those of floats
-# These are too often the largest value of a skewed count to be doubted in a single row.
-_WEAK = [55, 66, 95, 96, 127, 128, 255]
-_CODES = np.array([*_USUAL, *_LIMITS, *_WEAK], dtype=np.float64)
+# These are too often the largest value of a skewed count to be flagged in a single row.
+_AMBIGUOUS = [55, 66, 95, 96, 127, 128, 255]
+_CODES = np.array([*_USUAL, *_LIMITS, *_AMBIGUOUS], dtype=np.float64)
 _CODE_SET, _LEAST_CODE = frozenset(_CODES.tolist()), float(_CODES.min())
 _PAIRS = [77, 88, 99]
 _LOWEST_SMALL = -21
 _FEWEST_ROWS = 20
 
 
-def doubt_sentinels(values: Floats, title: str, glance: Glance | None = None) -> list[Note]:
-    """Warn about the codes in a column."""
-    codes = find_sentinels(values, glance)
+def doubt_sentinels(
+    values: Floats, title: str, statistics: ColumnStatistics | None = None
+) -> list[Note]:
+    """Warn about the sentinel values in a column."""
+    codes = find_sentinels(values, statistics)
     if not len(codes):
         return []
     end = (
@@ -43,22 +45,22 @@ def doubt_sentinels(values: Floats, title: str, glance: Glance | None = None) ->
     return [Note(f"{title} has {listing(codes, 12)} {end}", DataWarning, public)]
 
 
-def find_sentinels(values: Floats, glance: Glance | None = None) -> Floats:
-    """The values that look like codes, and stand apart from the rest."""
-    glance = glance or glance_at(values)
-    if glance.has_gaps or not math.isfinite(glance.high - glance.low):
+def find_sentinels(values: Floats, statistics: ColumnStatistics | None = None) -> Floats:
+    """Return the values that are common codes and are outlying among the others."""
+    statistics = statistics or column_statistics(values)
+    if statistics.has_missing or not math.isfinite(statistics.high - statistics.low):
         values = values[np.isfinite(values)]
-        glance = glance_at(values)
-    if len(values) < _FEWEST_ROWS or not _may_hold_codes(values, glance.low, glance.high):
+        statistics = column_statistics(values)
+    if len(values) < _FEWEST_ROWS or not _may_hold_codes(values, statistics.low, statistics.high):
         return values[:0]
     levels, counts = np.unique(values, return_counts=True)
-    found = _far_above(-levels[::-1], counts[::-1])[::-1] & (levels < 0)
-    found |= _far_above(levels, counts) & (levels > 0)
-    found[~found] = _piled_up(levels[~found], counts[~found])
+    found = _outlying_codes(-levels[::-1], counts[::-1])[::-1] & (levels < 0)
+    found |= _outlying_codes(levels, counts) & (levels > 0)
+    found[~found] = _point_mass(levels[~found], counts[~found])
     # Beside an 88, a 77 is a code however near the other values come.
     if (found & np.isin(levels, _PAIRS)).any():
         found |= np.isin(levels, _PAIRS) & (levels > levels[~_is_code(levels)].max(initial=0))
-    found[~found] = _below_zero(levels[~found], counts[~found])
+    found[~found] = _negative_codes(levels[~found], counts[~found])
     # Beside -7 or -9, a rare -1 is a code even where it could be part of a scale.
     others = (levels < 0) & ~found
     if (found & (levels < 0)).any() and levels[others].tolist() == [-1]:
@@ -67,7 +69,7 @@ def find_sentinels(values: Floats, glance: Glance | None = None) -> Floats:
 
 
 def _may_hold_codes(values: Floats, low: float, high: float) -> bool:
-    """Clear most columns without sorting them: a code is at an end, or is the typical value."""
+    """Screen a column without sorting it: a code is its minimum, maximum or median."""
     size = max(high, -low)
     if size >= _HUGE or (low < 0 and low.is_integer()):
         return True
@@ -82,8 +84,8 @@ def _is_code(levels: Floats) -> Bools:
     return np.isin(np.abs(levels), _CODES) | (np.abs(levels) >= _HUGE)
 
 
-def _far_above(levels: Floats, counts: Ints) -> Bools:
-    """Codes beyond the other values by as much as those span, or by less if many rows hold them."""
+def _outlying_codes(levels: Floats, counts: Ints) -> Bools:
+    """Mark the codes that exceed the other values by their range, or by less if they are frequent."""
     is_code = _is_code(levels)
     rest = levels[~is_code]
     if len(rest) < 2 or not is_code[-1]:
@@ -98,11 +100,11 @@ def _far_above(levels: Floats, counts: Ints) -> Bools:
     far = is_code & (levels >= high + np.select([at_limit, piled], [0.0, 0.25], 1.0) * span)
     # A score that runs on through 7, 8 and 9, or a top-code, leaves no gap.
     gap = (levels > high) & (levels - 1 > np.r_[levels[0], levels[:-1]])
-    return far & (np.cumsum(gap) > 0) & ((counts > 1) | ~np.isin(np.abs(levels), _WEAK))
+    return far & (np.cumsum(gap) > 0) & ((counts > 1) | ~np.isin(np.abs(levels), _AMBIGUOUS))
 
 
-def _piled_up(levels: Floats, counts: Ints) -> Bools:
-    """A code in many rows that a long tail nears or passes."""
+def _point_mass(levels: Floats, counts: Ints) -> Bools:
+    """Mark a code that many rows have, although the tail of the other values nears or passes it."""
     is_code = _is_code(levels) & (levels > 9)
     rest, n_rest = levels[~is_code], counts[~is_code]
     if not is_code.any() or len(rest) < 5:
@@ -119,18 +121,18 @@ def _piled_up(levels: Floats, counts: Ints) -> Bools:
     return stands_out & (levels == code)
 
 
-def _below_zero(levels: Floats, counts: Ints) -> Bools:
+def _negative_codes(levels: Floats, counts: Ints) -> Bools:
     """The negative values, if they are a few whole numbers that do not continue the others."""
     negative = levels < 0
     codes, rest = levels[negative], levels[~negative]
     possible = (codes == np.round(codes)) & ((codes >= _LOWEST_SMALL) | _is_code(codes))
     if not 0 < len(codes) <= 10 or len(rest) < 2 or not possible.all():
         return np.zeros(len(levels), dtype=bool)
-    return negative & _breaks_off(codes, counts[negative], rest, counts[~negative])
+    return negative & _is_discontinuous(codes, counts[negative], rest, counts[~negative])
 
 
-def _breaks_off(codes: Floats, n_codes: Ints, rest: Floats, n_rest: Ints) -> bool:
-    """Whether the column crosses zero as no centred score or difference would."""
+def _is_discontinuous(codes: Floats, n_codes: Ints, rest: Floats, n_rest: Ints) -> bool:
+    """Whether the distribution changes at zero as that of a centred score or a difference would not."""
     if _changes_at_zero(codes, n_codes, rest, n_rest):
         return True
     depth, rows = -codes[0], n_codes.sum()
@@ -184,7 +186,7 @@ def _changes_at_zero(codes: Floats, n_codes: Ints, rest: Floats, n_rest: Ints) -
 
 
 def _exceeds(groups: list[Any], powers: list[float], errors: float) -> bool:
-    """Whether a product of powers of mean counts is well over 1, and by so many standard errors."""
+    """Test a log-linear contrast of Poisson counts: is it over log 1.5 and `errors` standard errors?"""
     totals, weights = np.array([group.sum() + 0.5 for group in groups]), np.array(powers)
     log = weights @ np.log(totals / [len(group) for group in groups])
     return bool(log > max(np.log(1.5), errors * np.sqrt(weights**2 @ (1 / totals))))

@@ -16,7 +16,7 @@ _INTERVAL = re.compile(rf"([(\[]){_EDGE},{_EDGE}([)\]])")
 
 
 def folded(label: Any) -> Any:
-    """The form that all spellings of a label share. An interval's edges 40 and 40.0 are one."""
+    """Normalise a label's letter case, padding and Unicode form. Interval edges 40 and 40.0 agree."""
     if not isinstance(label, str):
         return label
     text = " ".join(unicodedata.normalize("NFKC", label).translate(_INVISIBLE).split()).casefold()
@@ -26,14 +26,14 @@ def folded(label: Any) -> Any:
 
 
 def respellings(found: Collection[Any], known: Collection[Any]) -> dict[Any, Any]:
-    """Map labels to the known ones that they spell otherwise, if neither side has a rival."""
+    """Map labels to the known ones that differ only in spelling, where the match is one to one."""
     if set(found) <= set(known):
         return {}
-    ours, theirs = _sole(found), _sole(known)
+    ours, theirs = _unique_by_form(found), _unique_by_form(known)
     return {old: theirs[form] for form, old in ours.items() if theirs.get(form, old) != old}
 
 
-def _sole(labels: Iterable[Any]) -> dict[Any, Any]:
+def _unique_by_form(labels: Iterable[Any]) -> dict[Any, Any]:
     groups: dict[Any, list[Any]] = {}
     for label in labels:
         groups.setdefault(folded(label), []).append(label)
@@ -42,18 +42,19 @@ def _sole(labels: Iterable[Any]) -> dict[Any, Any]:
 
 def match_names(
     frame: pd.DataFrame,
-    frame_name: str,
+    owner: str,
     names: Iterable[str],
     other: Collection[Any] = (),
     barred: Collection[Any] = (),
 ) -> tuple[pd.DataFrame, list[Note]]:
-    """Give a frame the named columns that it has under one other spelling.
+    """Add each named column that a data set has under exactly one other spelling, with a note.
 
-    Spellings that the `other` frame's columns tell apart are not matched, nor `barred` columns.
+    This is the one place where names are matched inexactly. Two spellings that are both among the
+    `other` data set's columns are not matched, and neither are the `barred` columns.
     """
     absent = [name for name in dict.fromkeys(names) if name not in frame.columns]
-    sole = _sole(frame.columns) if absent else {}
-    pairs = {name: sole[folded(name)] for name in absent if folded(name) in sole}
+    unique = _unique_by_form(frame.columns) if absent else {}
+    pairs = {name: unique[folded(name)] for name in absent if folded(name) in unique}
     pairs = {
         name: column
         for name, column in pairs.items()
@@ -62,5 +63,5 @@ def match_names(
     if not pairs:
         return frame, []
     added = frame[list(pairs.values())].set_axis(list(pairs), axis=1)
-    text = f"Read the {frame_name}'s columns {listing(pairs.values())} as {listing(pairs)}."
+    text = f"Read the {owner}'s columns {listing(pairs.values())} as {listing(pairs)}."
     return pd.concat([frame, added], axis=1), [Note(text)]

@@ -1,4 +1,4 @@
-"""One frame's cleaned columns, on the rows that are still in use."""
+"""The cleaned columns of one data set, on the rows that are in use."""
 
 from __future__ import annotations
 
@@ -10,42 +10,46 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints
-from drsurvey.data.column_statistics import Glance, glance_at
+from drsurvey.data.column_statistics import ColumnStatistics, column_statistics
 from drsurvey.data.columns import Cells, as_numbers, read_cells, read_column
 from drsurvey.data.messages import why_absent
 from drsurvey.exceptions import DataError
 
 Values: TypeAlias = Floats | pd.Categorical
 
-# Past this many rows, numbers that are not the frame's own are made again when needed: keeping them
+# Past this many rows, converted numeric columns are computed again when needed: caching them
 # would take as much memory as the design matrix.
 _CACHED_ROWS = 50_000
-_COPIED_CELLS = 1 << 20  # up to here, a copy of several columns costs less than asking for each
+_COPIED_CELLS = 1 << 20  # up to here, a copy of several columns costs less than reading each
 
 
 @dataclass
 class _Source:
-    """A column on all of a frame's rows, with what has been read of it."""
+    """A column on all rows of the data set, with its cleaned values once they have been read."""
 
-    series: Any  # a frame, if several columns have the name; None if `clean` came without it
+    series: Any  # a DataFrame if several columns have the name; None after `read_ahead`
     dtype: Any
     cells: Cells | None = None  # if it is not stored as numbers
-    clean: Floats | None = None  # its numbers, if keeping them takes little memory or none
+    clean: Values | None = None
 
 
 class Table:
-    """Reads a frame's columns by name, and its rows by position."""
+    """Some rows of a data set, whose columns are cleaned on first use.
+
+    `name` is what messages call the data set, and `rows` are positions in `frame`. Tables made by
+    `narrow` share the cleaned columns, so each column is read once.
+    """
 
     def __init__(self, frame: pd.DataFrame, name: str, rows: Ints | None = None) -> None:
         self.frame = frame
         self.name = name
         self.rows = np.arange(len(frame)) if rows is None else rows
-        # Rows are in order, and repeat where they hold several people.
+        # Rows are in order, and repeat under frequency weights.
         self._whole = len(self.rows) == len(frame) and bool(np.diff(self.rows).all())
-        self._sources: dict[str, _Source] = {}  # shared with the tables cut from this one
+        self._sources: dict[str, _Source] = {}  # shared with the tables narrowed from this one
         self._values: dict[str, Values] = {}
         self._texts: dict[str, pd.Categorical | None] = {}
-        self._glances: dict[str, Glance] = {}
+        self._statistics: dict[str, ColumnStatistics] = {}
         self._nonzeros: dict[str, tuple[Ints, Floats]] = {}
 
     def __len__(self) -> int:
@@ -57,7 +61,7 @@ class Table:
     def __getitem__(self, column: str) -> Values:
         if column in self._values:
             return self._values[column]
-        if (stored := self.nonzeros(column)) is not None:  # never kept: there may be thousands
+        if (stored := self.nonzeros(column)) is not None:  # never cached: there may be thousands
             numbers = np.zeros(len(self))
             numbers[stored[0]] = stored[1]
             return numbers
@@ -70,12 +74,16 @@ class Table:
         return values
 
     def read_ahead(self, columns: Collection[str]) -> None:
-        """Take those of the columns that hold floats in one piece, if that is quicker."""
+        """Read the float64 columns among these in one block, if that is quicker."""
         frame, double = self.frame, np.dtype(np.float64)
         if len(frame) * len(columns) > _COPIED_CELLS or not frame.columns.is_unique:
             return
-        held = enumerate(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
-        found = {name: j for j, (name, dtype) in held if name in columns and dtype is double}
+        dtypes = enumerate(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
+        found = {
+            name: j
+            for j, (name, dtype) in dtypes
+            if name in columns and dtype is double and name not in self._sources
+        }
         block = frame.take([*found.values()], axis=1).to_numpy(double).T
         block = as_numbers(block.ravel(), self.name, "").reshape(block.shape)
         for name, values in zip(found, block, strict=True):
@@ -90,20 +98,22 @@ class Table:
         return self._sources[column]
 
     def _read(self, source: _Source, column: str) -> Values:
-        series = source.series
+        """Clean a column on all rows. The result is cached, unless it is a large copy of numbers."""
         if source.clean is not None:
             return source.clean
+        series = source.series
         if source.dtype.kind not in "biuf" and series.ndim == 1:
-            source.cells = source.cells or read_cells(series, self.name, column)
-            return source.cells.values()
+            source.cells = read_cells(series, self.name, column)
+            source.clean = source.cells.values()
+            return source.clean
         values = read_column(series, self.name, column)
-        is_large = len(values) > _CACHED_ROWS
-        if is_large and source.dtype == float and np.may_share_memory(values, series.values):
+        is_view = source.dtype == float and np.may_share_memory(values, series.values)
+        if is_view or len(values) <= _CACHED_ROWS:
             source.clean = values
         return values
 
     def nonzeros(self, column: str) -> tuple[Ints, Floats] | None:
-        """Where a column is not zero, and its values there, if the frame stores only those."""
+        """The rows and values of a sparse column's nonzero entries, or None for a dense column."""
         dtype = self.dtype(column)
         if not (isinstance(dtype, pd.SparseDtype) and dtype.kind in "biuf"):
             return None
@@ -120,7 +130,7 @@ class Table:
         return self._nonzeros[column]
 
     def text(self, column: str) -> pd.Categorical | None:
-        """The column's text, also where it spells numbers. None if the frame has no text there."""
+        """The column's text, also where it spells numbers. None if the column has no text."""
         if self.dtype(column).kind in "biuf":
             return None
         if column not in self._texts:
@@ -133,33 +143,27 @@ class Table:
         return self._texts[column]
 
     def dtype(self, column: str) -> Any:
-        """The dtype that the column has in the user's frame."""
+        """The dtype that the column has in the user's DataFrame."""
         return self._source(column).dtype
 
-    def glance(self, column: str) -> Glance:
-        """The extremes and the like of a column that is read as numbers."""
-        if column not in self._glances:
-            self._glances[column] = glance_at(self[column])
-        return self._glances[column]
+    def statistics(self, column: str) -> ColumnStatistics:
+        """The summary statistics of a column that is read as numbers."""
+        if column not in self._statistics:
+            self._statistics[column] = column_statistics(self[column])
+        return self._statistics[column]
 
     def missing(self, column: str) -> Bools:
         """Mark the rows where the column has no value."""
-        if self.dtype(column).kind in "biuf" and not self.glance(column).has_gaps:
+        if self.dtype(column).kind in "biuf" and not self.statistics(column).has_missing:
             return np.zeros(len(self), dtype=bool)
         values = self[column]
         return np.isnan(values) if isinstance(values, np.ndarray) else values.codes < 0
 
     def narrow(self, keep: Bools) -> Table:
-        """Return the table of the marked rows."""
-        return self if keep.all() else self._cut(np.flatnonzero(keep), self._values)
-
-    def one_row(self, row: int, columns: Iterable[str]) -> Table:
-        """Return a table of these columns in a single row."""
-        return self._cut(np.array([row]), columns)
-
-    def _cut(self, positions: Ints, columns: Iterable[str]) -> Table:
-        table = Table(self.frame, self.name, self.rows[positions])
-        table._values = {column: _take(self[column], positions) for column in columns}
+        """Return the table of the marked rows, which shares this one's cleaned columns."""
+        if keep.all():
+            return self
+        table = Table(self.frame, self.name, self.rows[keep])
         table._sources = self._sources
         return table
 
@@ -171,11 +175,11 @@ class Table:
         return keep
 
     def require(self, column: str, remedy: str = "") -> None:
-        """Refuse a column that the frame lacks, with the likeliest reason."""
+        """Refuse a column that the data set lacks, with the likeliest reason."""
         if column in self:
             return
         hint = why_absent(column, self.frame)
-        hint += remedy or ("" if hint else " Check the name against the frame's columns.")
+        hint += remedy or ("" if hint else " Check the name against its columns.")
         raise DataError(f"The {self.name} has no column {column!r}.{hint}")
 
 
@@ -183,4 +187,5 @@ def _take(values: Values, positions: Ints) -> Values:
     """Take rows. A column whose only text was in the other rows becomes numeric."""
     if isinstance(values, np.ndarray):
         return values[positions]
-    return read_column(pd.Series(values[positions]), "", "")
+    taken = values[positions].remove_unused_categories()
+    return Cells(taken.codes, list(taken.categories)).values()

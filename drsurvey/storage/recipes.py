@@ -12,7 +12,7 @@ from drsurvey.data.formulas.matrix import Column
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.transforms import OWN, STATE_KEYS
-from drsurvey.data.formulas.variables import LABELS, MOST_CODES, NUMERIC, TEXT, Variable
+from drsurvey.data.formulas.variables import LABELS, MAX_CODES, NUMERIC, TEXT, Variable
 from drsurvey.exceptions import DataError
 from drsurvey.storage.values import Plain, put_fields, take, take_fields, take_numbers
 
@@ -22,11 +22,13 @@ _FACTOR = {"name": str, "code": str, "width": int, "rowwise": bool, "states": li
 
 
 def write_recipe(recipe: Recipe) -> Plain:
+    """Convert a recipe to data that JSON can hold."""
+
     def parts(factor: Factor) -> Plain:
         return {
             "levels": factor.levels,
             "variables": {name: asdict(v) for name, v in factor.variables.items()},
-            "states": [{k: v for k, v in s.items() if k != "learnt"} for s in factor.states],
+            "states": [{k: v for k, v in s.items() if k != "attributes"} for s in factor.states],
         }
 
     layout = {
@@ -43,7 +45,7 @@ def write_recipe(recipe: Recipe) -> Plain:
 
 
 def read_recipe(d: Any, namespace: Mapping[str, Any] | None = None) -> Recipe:
-    """`namespace` has the user's functions, and the constants that were left out."""
+    """Validate a saved recipe. `namespace` has the user's functions and unsaved constants."""
     try:
         if d["version"] != _RECIPE_VERSION:
             raise ValueError(f"its version is {d['version']!r}")
@@ -75,7 +77,7 @@ def _read_levels(d: Plain) -> list[Any] | None:
 def _read_variable(d: Plain) -> Variable:
     kind, flags = take(d, "kind", {*NUMERIC, *LABELS, *TEXT}), ("caseless", "public")
     # The first format had neither flag, and gave every order.
-    is_scale = kind == "ordered" and len(_read_levels(d) or ()) <= MOST_CODES
+    is_scale = kind == "ordered" and len(_read_levels(d) or ()) <= MAX_CODES
     given = {"caseless": False, "public": is_scale, **d}
     return Variable(kind, _read_levels(d), *(take(given, flag, bool) for flag in flags))
 

@@ -1,4 +1,4 @@
-"""What a recipe may keep once the rows are gone: nothing about one person."""
+"""Disclosure control for a recipe that is saved without rows: it must identify no one."""
 
 import contextlib
 import warnings
@@ -9,67 +9,73 @@ from typing import Any
 import numpy as np
 
 from drsurvey.data.formulas.expressions import describe
-from drsurvey.data.formulas.factors import Evaluated, Factor, learn, searches_of
+from drsurvey.data.formulas.factors import Evaluated, Factor, learn, usage_of
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.scope import Scope, as_source, contents, is_large
-from drsurvey.data.keys import is_identifying, singles_out
+from drsurvey.data.keys import is_identifier_column, identifying_keys
 from drsurvey.data.levels import as_level
 from drsurvey.data.table import Values
 
-_MOST_CUTS = 12  # more values than this are a list of people, whatever the code does with them
-_NUDGE = 1e-9
+_MAX_CUT_OFFS = 12  # more values than this are a list of people, whatever the code does with them
+_PERTURBATION = 1e-9
 
 
 def mark_private(evaluated: Evaluated, scope: Scope) -> None:
-    """Note which of the caller's values, and of a transform's states, name a few rows."""
+    """Mark the caller's values, and the states of transforms, that could identify people."""
     factor, expression = evaluated.factor, describe(evaluated.factor.code)
     used = [name for name in (*expression.names, *expression.functions) if scope.has(name)]
     if not used:
         return
     columns = [table[column] for column in factor.variables for table in evaluated.tables]
     for name in used:
-        # Large values go in any case.
+        # Large values are left out in any case.
         if name not in scope.private and not is_large(scope, name):
-            scope.private += [name] if _names_people(name, evaluated, scope, columns) else []
+            scope.private += [name] if _identifies_people(name, evaluated, scope, columns) else []
     for state in factor.states:
-        found = _personal(contents(state.get("learnt")) or [], columns)
+        found = _rare_items(contents(state.get("attributes")) or [], columns)
         # Two numbers may be the ends of a range, as a spline keeps them.
         if len(found) > 2 or any(isinstance(item, str) for item in found):
             state["source"] = None
 
 
-def _personal(items: Sequence[Any], columns: Sequence[Values]) -> list[Any]:
+def _rare_items(items: Sequence[Any], columns: Sequence[Values]) -> list[Any]:
     """The items that few rows have in one of the columns."""
     levels = [as_level(item) for item in items]
-    found = {key for values in columns for key in singles_out(values, levels)} if items else ()
+    found = {key for values in columns for key in identifying_keys(values, levels)} if items else ()
     return [item for item, level in zip(items, levels, strict=True) if level in found]
 
 
-def _names_people(name: str, evaluated: Evaluated, scope: Scope, columns: Sequence[Values]) -> bool:
-    """Whether a value holds what few rows have, other than as a cut-off or a knot."""
+def _identifies_people(
+    name: str, evaluated: Evaluated, scope: Scope, columns: Sequence[Values]
+) -> bool:
+    """Whether a value contains items that few rows have, other than as a cut-off or a knot."""
     items = contents(scope.value(name)) or []
     # The code may turn record numbers into others before it looks for them.
-    if name in scope.constants and len(items) > _MOST_CUTS and any(map(is_identifying, columns)):
+    if (
+        name in scope.constants
+        and len(items) > _MAX_CUT_OFFS
+        and any(map(is_identifier_column, columns))
+    ):
         return True
-    found = set(_personal(items, columns))
-    keys = {key for search in searches_of(evaluated.factor, scope).values() for key in search.keys}
-    if found & keys or len(found) > _MOST_CUTS or any(isinstance(item, str) for item in found):
+    found = set(_rare_items(items, columns))
+    keys = {key for usage in usage_of(evaluated.factor, scope).values() for key in usage.keys}
+    if found & keys or len(found) > _MAX_CUT_OFFS or any(isinstance(item, str) for item in found):
         return True
     if len(items) == 1 and all(abs(number) < 100 for number in found):
         return False  # a setting, such as a spline's df, that a row has by chance
-    return not all(_is_cut(number, name, evaluated, scope) for number in found)
+    return not all(_is_cut_off(number, name, evaluated, scope) for number in found)
 
 
-def _is_cut(number: float, name: str, evaluated: Evaluated, scope: Scope) -> bool:
-    """Whether a number can move a little, one way or the other, and leave the factor as it is.
+def _is_cut_off(number: float, name: str, evaluated: Evaluated, scope: Scope) -> bool:
+    """Whether a small perturbation of a number, up or down, leaves the factor unchanged.
 
-    A cut-off or a knot can. A number that is looked for cannot, however the code looks for it.
+    That holds for a cut-off or a knot, but not for an identifier that the code looks up.
     """
     if name not in scope.constants:
         return False
     blank, parts = replace(evaluated.factor, states=[]), range(len(evaluated.tables))
-    for step in (_NUDGE, -_NUDGE):
-        moved = _moved(scope.value(name), number, number + step * (abs(number) or 1))
+    for step in (_PERTURBATION, -_PERTURBATION):
+        moved = _substitute(scope.value(name), number, number + step * (abs(number) or 1))
         trial = replace(scope, constants=scope.constants | {name: as_source(moved)})
         with contextlib.suppress(TypeError, ValueError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -79,15 +85,15 @@ def _is_cut(number: float, name: str, evaluated: Evaluated, scope: Scope) -> boo
     return False
 
 
-def _moved(value: Any, old: float, new: float) -> Any:
+def _substitute(value: Any, old: float, new: float) -> Any:
     """Plain data with one number in place of another."""
     if isinstance(value, np.ndarray):
-        return np.array(_moved(value.tolist(), old, new))
+        return np.array(_substitute(value.tolist(), old, new))
     if isinstance(value, dict):
-        return dict(_moved(list(value.items()), old, new))
+        return dict(_substitute(list(value.items()), old, new))
     if isinstance(value, list | tuple | set | range):
         kind = list if isinstance(value, range) else type(value)
-        return kind(_moved(item, old, new) for item in value)
+        return kind(_substitute(item, old, new) for item in value)
     return new if value == old else value
 
 
@@ -104,14 +110,14 @@ def without_people(recipe: Recipe) -> Recipe:
         private=private,
         sealed=True,
     )
-    factors = {name: _bare_factor(factor) for name, factor in recipe.factors.items()}
+    factors = {name: _redact_factor(factor) for name, factor in recipe.factors.items()}
     return replace(recipe, factors=factors, scope=sealed)
 
 
-def _bare_factor(factor: Factor) -> Factor:
+def _redact_factor(factor: Factor) -> Factor:
     variables = {
         column: variable if variable.public else replace(variable, levels=None)
         for column, variable in factor.variables.items()
     }
-    states = [{k: v for k, v in state.items() if k != "learnt"} for state in factor.states]
+    states = [{k: v for k, v in state.items() if k != "attributes"} for state in factor.states]
     return replace(factor, variables=variables, states=states)

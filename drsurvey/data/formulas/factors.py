@@ -1,6 +1,6 @@
-"""Factors, the pieces that terms are products of: learnt on both frames, replayed on new data."""
+"""Factors, of which terms are products: fitted on the stacked data sets, applied to new data."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,22 +9,32 @@ import pandas as pd
 import patsy.builtins
 
 from drsurvey._typing import Floats
-from drsurvey.data.column_statistics import Glance, is_varied
+from drsurvey.data.column_statistics import is_varied
 from drsurvey.data.columns import as_numbers, holds_numbers, read_column, read_labels, tidy
-from drsurvey.data.dtype_inference import Views, by_number, stack_text
-from drsurvey.data.formulas import transforms
-from drsurvey.data.formulas.expressions import Search, describe, evaluate, find_searches
+from drsurvey.data.dtype_inference import (
+    by_number,
+    evaluate_with_fallback,
+    guard,
+    stack_text,
+    varies,
+)
+from drsurvey.data.expressions.evaluation import Evaluator
+from drsurvey.data.expressions.usage import Usage, find_usage
+from drsurvey.data.formulas.expressions import describe
 from drsurvey.data.formulas.limits import check_level_count
 from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.formulas.transforms import State, StatefulTransforms
 from drsurvey.data.formulas.variables import (
     NUMERIC,
     TEXT,
     Variable,
-    check_new,
-    holds_measurement,
+    as_series,
+    check_new_column,
+    check_variable,
+    infer_variable,
+    is_numeric,
+    is_numeric_term,
     learn_categories,
-    learn_variables,
-    view,
 )
 from drsurvey.data.levels import (
     Coded,
@@ -43,19 +53,19 @@ from drsurvey.data.spellings import respellings
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, Note
 
-_Box = type(patsy.builtins.C([]))
+_CategoricalBox = type(patsy.builtins.C([]))
 # No measurement is this large. Stata and SPSS store missing values as numbers that are.
 _LARGEST = 1e100
 
 
 @dataclass
 class Factor:
-    """A factor's code, and all that it learnt from the data."""
+    """A factor's code, with the levels and transform states that were fitted to the data."""
 
     name: str
     code: str
     variables: dict[str, Variable]
-    states: list[transforms.State] = field(default_factory=list)
+    states: list[State] = field(default_factory=list)
     levels: list[Level] | None = None  # None for a numeric factor
     width: int = 1  # the columns of a numeric factor
     rowwise: bool = True  # whether each row's value depends on that row alone
@@ -68,7 +78,7 @@ class Factor:
 
 @dataclass
 class Evaluated:
-    """A factor with its values on the tables that it was learnt from."""
+    """A factor with its values on the tables on which it was fitted."""
 
     factor: Factor
     tables: Sequence[Table]
@@ -84,47 +94,26 @@ class Evaluated:
         values = self.stacked.codes if isinstance(self.stacked, Coded) else self.stacked
         return values[start : start + len(self.tables[i])]
 
-    def glance(self, i: int) -> Glance | None:
-        """What table `i` knows of the factor, if that is one of its numeric columns."""
-        plain = self.stacked is None
-        return self.tables[i].glance(next(iter(self.factor.variables))) if plain else None
-
     def is_varied(self, i: int) -> bool:
-        """Whether a numeric factor plainly has over two values on table `i`."""
-        return glance.varied if (glance := self.glance(i)) else is_varied(self.part(i))
+        """Whether the first rows of table `i` show that a numeric factor is not binary."""
+        if self.stacked is None:
+            return self.tables[i].statistics(next(iter(self.factor.variables))).is_varied
+        return is_varied(self.part(i))
 
 
 def learn(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
-    """Evaluate a factor on the tables stacked, the sample first, and check what it gives."""
+    """Fit a factor on the stacked tables, the sample first, and check its values."""
     expression = describe(blank.code)
-    factor = Factor(blank.name, blank.code, {})
-    result = Evaluated(factor, tables)
-    is_number = False
-    if expression.plain:
-        is_number, result.notes = holds_measurement(tables, expression.plain)
+    column = expression.plain or ""
+    is_number, notes = is_numeric_term(tables, column) if column else (False, [])
     if is_number:
-        factor.variables[str(expression.plain)] = Variable()
+        result = Evaluated(Factor(blank.name, blank.code, {column: Variable()}), tables)
     else:
-        recodes = expression.recodes or any(f in scope.required for f in expression.functions)
-        _learn_columns(blank, result, scope, recodes)
-        raw = _run(factor, tables, scope, learn=True)
-        result.stacked = _read_result(raw, factor, sum(map(len, tables)))
-        if _passes_numbers_on(result, raw, scope):
-            result.stacked = _as_floats(result.stacked, factor)
-        if isinstance(result.stacked, Coded):
-            if not (expression.plain or isinstance(raw, _Box)) and (
-                recodes or _reads_numerals(result)
-            ):
-                cleaned = read_column(result.stacked.categorical(), "formula", factor.name)
-                check_text(cleaned, "formula", factor.name, as_labels=False)
-            factor.levels = result.stacked.levels
-            if isinstance(raw, _Box):
-                result.contrast = _clean_contrast(raw.contrast, factor.levels)
-        elif result.stacked.ndim == 2:
-            factor.width = result.stacked.shape[1]
+        result = _fit_expression(blank, tables, scope)
+    factor, result.notes = result.factor, notes + result.notes
     for i, table in enumerate(tables):
-        glance = result.glance(i)
-        if not glance or glance.has_gaps or max(glance.high, -glance.low) > _LARGEST:
+        found = table.statistics(column) if is_number else None
+        if not found or found.has_missing or max(found.high, -found.low) > _LARGEST:
             _check_defined(factor, result.part(i), table)
     if not (expression.plain or expression.wrapped or _is_rowwise(result, scope)):
         factor.rowwise = False
@@ -135,20 +124,21 @@ def learn(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
 
 
 def replay(factor: Factor, table: Table, scope: Scope) -> Any:
-    """Return a learnt factor's numbers, or the codes of its levels, on complete new rows."""
+    """Apply a fitted factor to complete new rows. Return its numbers, or the codes of its levels."""
     if not factor.rowwise:
         raise DataError(
             f"{factor.name} depends on the other rows of the data, so it would mean something "
             f"else on the {table.name}. Fit again with center(), standardize() or fixed numbers "
             "in its place, or compute it as a column beforehand."
         )
-    for column, search in searches_of(factor, scope).items():
-        check_new(factor.variables[column], table, column, search)
+    usage = usage_of(factor, scope)
+    for column, variable in factor.variables.items():
+        check_new_column(variable, table, column, usage[column])
     plain = describe(factor.code).plain
     if plain in factor.variables and factor.levels is None:
         values = table[str(plain)]
     else:
-        values = _read_result(_run(factor, [table], scope, learn=False), factor, len(table))
+        values = _evaluate(factor, [table], scope, usage, fitting=False)[1]
         if factor.levels is None and _text_columns(factor):
             values = _as_floats(values, factor)
     if factor.levels is not None:
@@ -163,100 +153,137 @@ def replay(factor: Factor, table: Table, scope: Scope) -> Any:
     return values
 
 
-def searches_of(factor: Factor, scope: Scope) -> dict[str, Search]:
-    """What the factor's code looks for in each of its columns."""
-    if describe(factor.code).plain:
-        return {column: Search() for column in factor.variables}
-    return find_searches(factor.code, factor.variables, _namespace(factor, scope, {}))
+def usage_of(factor: Factor, scope: Scope, labels: Collection[str] = ()) -> dict[str, Usage]:
+    """How a factor's code uses each of its columns, of which `labels` are not numeric."""
+    if (expression := describe(factor.code)).plain:
+        return {column: Usage() for column in factor.variables}
+    return find_usage(expression.tree, factor.variables, _namespace(factor, scope), labels)
 
 
-def _namespace(factor: Factor, scope: Scope, functions: dict[str, Any]) -> dict[str, Any]:
+def _namespace(factor: Factor, scope: Scope) -> dict[str, Any]:
     expression = describe(factor.code)
     names = [name for name in expression.names if name not in factor.variables]
-    return scope.namespace([*names, *expression.functions], functions)
+    return scope.namespace([*names, *expression.functions])
 
 
 def _text_columns(factor: Factor) -> list[str]:
     return [column for column, variable in factor.variables.items() if variable.kind in TEXT]
 
 
-def _learn_columns(blank: Factor, result: Evaluated, scope: Scope, recodes: bool) -> None:
-    """Decide how each of a factor's columns is read."""
-    expression, tables = describe(blank.code), result.tables
-    searches, direct = searches_of(blank, scope), {}
-    if (column := expression.plain or expression.wrapped) in searches:
-        direct[column], notes = learn_categories(tables, column, not expression.plain)
-        result.notes += notes
-        del searches[column]
+def _fit_expression(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
+    """Choose how each column is read, evaluate the code, and classify its result."""
+    expression = describe(blank.code)
+    recodes = expression.recodes or any(name in scope.required for name in expression.functions)
+    usage = usage_of(blank, scope, [c for c in blank.variables if not is_numeric(tables, c)])
+    variables, fallbacks, notes = dict(blank.variables), {}, list[Note]()
 
-    def trial(variables: dict[str, Variable], views: Views) -> Any:
-        factor = Factor(blank.name, blank.code, direct | variables)
-        raw = _run(factor, tables, scope, learn=True, views=views)
-        values = _read_result(raw, factor, sum(map(len, tables)))
-        if isinstance(values, Coded):
-            return np.array([*values.levels, np.nan], dtype=object)[values.codes]
-        return values
+    def checked(column: str, variable: Variable) -> Variable:
+        variable, found = check_variable(
+            blank.name, tables, column, variable, usage[column], recodes
+        )
+        notes.extend(found)
+        return variable
 
-    found, notes = learn_variables(blank.name, blank.code, tables, searches, trial, recodes)
-    result.factor.variables = {column: (direct | found)[column] for column in blank.variables}
-    result.notes += notes
+    for column in variables:
+        if column in (expression.plain, expression.wrapped):
+            variables[column], found = learn_categories(tables, column, not expression.plain)
+            notes += found
+            continue
+        variable, fallback = infer_variable(blank.code, tables, column, usage[column])
+        variables[column] = variable if fallback else checked(column, variable)
+        fallbacks |= {column: fallback} if fallback else {}
+    # One fallback changes one thing: text to numbers, or else floats to integers.
+    undecided = [column for column in fallbacks if variables[column].kind in TEXT]
+    changed = {column: fallbacks[column] for column in undecided or fallbacks}
+    has_keys = any(usage[column].text_keys for column in undecided)
+
+    def attempt(falls_back: bool) -> tuple[Factor, Any, Floats | Coded]:
+        factor = Factor(blank.name, blank.code, variables | (changed if falls_back else {}))
+        guarded = () if falls_back else undecided
+        return factor, *_evaluate(factor, tables, scope, usage, fitting=True, guarded=guarded)
+
+    def is_plausible(found: tuple[Factor, Any, Floats | Coded]) -> bool:
+        return has_keys or varies(found[2].codes if isinstance(found[2], Coded) else found[2])
+
+    factor, raw, values = (
+        evaluate_with_fallback(blank.name, attempt, undecided, is_plausible)
+        if changed
+        else attempt(False)
+    )
+    for column in fallbacks:
+        factor.variables[column] = checked(column, factor.variables[column])
+    result = Evaluated(factor, tables, values, notes=notes)
+    if isinstance(values, Coded) and not isinstance(raw, _CategoricalBox | Coded):
+        texts = (table.text(column) for column in _text_columns(factor) for table in tables)
+        reads_numerals = any(by_number(text.categories) for text in texts if text is not None)
+        if reads_numerals and _returns_measurement(result, scope, usage):
+            result.stacked = values = _as_floats(values, factor)
+        elif recodes or reads_numerals:
+            cleaned = read_column(values.categorical(), "formula", factor.name)
+            check_text(cleaned, "formula", factor.name, as_labels=False)
+    if isinstance(values, Coded):
+        factor.levels = values.levels
+        if isinstance(raw, _CategoricalBox):
+            result.contrast = _clean_contrast(raw.contrast, factor.levels)
+    elif values.ndim == 2:
+        factor.width = values.shape[1]
+    return result
 
 
-def _reads_numerals(result: Evaluated) -> bool:
-    texts = (t.text(column) for column in _text_columns(result.factor) for t in result.tables)
-    return any(by_number(text.categories) for text in texts if text is not None)
-
-
-def _passes_numbers_on(result: Evaluated, raw: Any, scope: Scope) -> bool:
-    """Whether labels are the cells of a measurement, as in ``age.where(age != '999', 50)``."""
+def _returns_measurement(result: Evaluated, scope: Scope, usage: dict[str, Usage]) -> bool:
+    """Whether labels that all spell numbers are a column's own, as in ``x.where(x != "99", 5)``."""
     factor, coded = result.factor, result.stacked
-    if not isinstance(coded, Coded) or isinstance(raw, _Box | Coded) or not _reads_numerals(result):
+    assert isinstance(coded, Coded)
+    if isinstance(_as_floats(coded, factor), Coded) or isinstance(coded.levels[0], bool):
         return False
-    if isinstance(_as_floats(coded, factor), Coded) or np.asarray(raw).dtype.kind == "b":
-        return False
+    roles = {role for column in _text_columns(factor) for role in usage[column].roles}
+    if "unknown" not in roles:
+        return "returned" in roles
+    # The user's function either passes numbers on, or makes codes, as by taking a prefix.
     numeric = replace(factor, states=[], variables=dict.fromkeys(factor.variables, Variable()))
     try:
-        raw = _run(numeric, result.tables, scope, learn=True)
-        values = _read_result(raw, numeric, len(coded.codes))
+        values = _evaluate(numeric, result.tables, scope, usage, fitting=True)[1]
     except (TypeError, ValueError):
         return False
     return isinstance(values, np.ndarray) and not np.isnan(values).all()
 
 
 def _as_floats(values: Any, factor: Factor) -> Floats | Coded:
-    """Levels as numbers, if they all are."""
+    """Convert levels to numbers, if all of them are numbers."""
     if not isinstance(values, Coded):
         return values
     read = read_column(values.categorical(), "formula", factor.name)
     return read if isinstance(read, np.ndarray) else values
 
 
-def _run(
+def _evaluate(
     factor: Factor,
     tables: Sequence[Table],
     scope: Scope,
+    usage: dict[str, Usage],
     *,
-    learn: bool,
-    views: Views | None = None,
-) -> Any:
-    expression, columns = describe(factor.code), dict[str, Any](views or {})
-    for column, search in searches_of(factor, scope).items():
-        variable = factor.variables[column]
-        if column in columns:
-            continue
+    fitting: bool,
+    guarded: Collection[str] = (),
+) -> tuple[Any, Floats | Coded]:
+    """Return what a factor's code gives on the stacked tables, as it is and as numbers or levels."""
+    expression, columns = describe(factor.code), dict[str, Any]()
+    for column, variable in factor.variables.items():
         if column not in (expression.plain, expression.wrapped) or variable.kind in NUMERIC:
-            columns[column] = view(variable, tables, column, search)
+            series = as_series(variable, tables, column, usage[column])
+            columns[column] = guard(series) if column in guarded else series
         elif variable.kind in TEXT:
             coded, order = stack_text(tables, column), declared_order(tables, column, text=True)
             in_order = [level for level in order or () if level in coded.levels]
-            columns[column] = (
-                coded.recode(in_order) if len(in_order) == len(coded.levels) else coded
-            )
+            is_complete = len(in_order) == len(coded.levels)
+            columns[column] = coded.recode(in_order) if is_complete else coded
         else:
             columns[column] = stack_levels(tables, column)
-    namespace = _namespace(factor, scope, transforms.bind(factor.states, learn=learn))
+    transforms = StatefulTransforms(factor.states, fitting=fitting)
+    namespace = _namespace(factor, scope)
+    namespace |= {name: f for name, f in transforms.builtins().items() if not scope.has(name)}
+    cleaned = columns.keys() - _text_columns(factor)
     try:
-        return evaluate(factor.code, columns, namespace, _text_columns(factor))
+        raw = Evaluator(namespace, transforms.wrap).evaluate(expression.tree, columns, cleaned)
     except Exception as error:
         hint = ""
         if "^" in factor.code:
@@ -266,11 +293,12 @@ def _run(
         where = " and ".join(f"the {table.name}" for table in tables)
         cause = str(error).rstrip(".") or type(error).__name__
         raise DataError(f"{factor.name} cannot be computed on {where}: {cause}.{hint}") from error
+    return raw, _read_result(raw, factor, sum(map(len, tables)))
 
 
 def _read_result(raw: Any, factor: Factor, n_rows: int) -> Floats | Coded:
-    """Turn what a factor's code returned into numbers or levels, as patsy would class it."""
-    if isinstance(raw, _Box):
+    """Turn what a factor's code returned into numbers or levels, as patsy would classify it."""
+    if isinstance(raw, _CategoricalBox):
         values = _read_result(raw.data, factor, n_rows)
         if not isinstance(values, Coded):
             values = encode(as_numbers(values, "formula", factor.name))
@@ -303,7 +331,7 @@ def _read_result(raw: Any, factor: Factor, n_rows: int) -> Floats | Coded:
         return values
     coded = encode(values)
     if _text_columns(factor) and (text := read_labels(series, "formula", factor.name)) is not None:
-        # Codes such as "250.0" and "250.00" stay text, in the fit and ever after.
+        # Codes such as "250.0" and "250.00" stay text, in the fit and on new data.
         apart = len(text.categories) > len(coded.levels)
         if apart if factor.levels is None else _are_numerals(factor.levels):
             coded = encode(text)
@@ -343,7 +371,7 @@ def _check_defined(factor: Factor, values: Any, table: Table) -> None:
     raise DataError(
         f"{factor.name} is infinite or undefined in {bad.sum():,} of the {table.name}'s rows, "
         f"such as row {label} ({inputs}). Correct those values, set them to missing in the "
-        "frame, or use a term that is defined for them."
+        "data, or use a term that is defined for them."
     )
 
 
@@ -360,7 +388,7 @@ def _is_rowwise(result: Evaluated, scope: Scope) -> bool:
     tolerance = 1e-9 * max(values.max(), -values.min())
     for row in {int(first.argmin()), int(first.argmax())}:
         try:
-            alone = replay(result.factor, table.one_row(row, result.factor.variables), scope)
+            alone = replay(result.factor, table.narrow(np.arange(len(table)) == row), scope)
         except DataError:
             return False
         if np.abs(alone[0] - values[row]).max() > tolerance:
@@ -369,7 +397,7 @@ def _is_rowwise(result: Evaluated, scope: Scope) -> bool:
 
 
 def check_levels(result: Evaluated) -> list[Note]:
-    """Check that a categorical covariate has few enough levels, and the same in both frames."""
+    """Check that a categorical covariate has few enough levels, and the same in both data sets."""
     if not isinstance(result.stacked, Coded):
         return []
     name, n_sample = result.factor.name, len(result.tables[0])

@@ -1,4 +1,4 @@
-"""The columns that terms expand to, and the matrix that holds them."""
+"""Expanding terms into the columns of the design matrix, and computing that matrix."""
 
 import itertools
 import math

@@ -1,4 +1,4 @@
-"""From the text of a formula to its terms.
+"""Parsing a formula into its terms.
 
 patsy parses the text. The tree is expanded here, because patsy's own expansion recurses once for
 each term and cannot be stopped before a power of a long sum fills the memory.

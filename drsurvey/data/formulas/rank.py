@@ -1,4 +1,4 @@
-"""Finding the columns that say nothing new, whatever their units."""
+"""Detecting collinear columns of the design matrix, by a Cholesky factorisation in column order."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,7 +24,7 @@ _ORDER_MATTERS = (
     "formula without the redundancy settles it."
 )
 
-# Some rows and columns of the products of the centred and scaled columns.
+# Gives a block of the Gram matrix of the centred and scaled columns.
 _Gram = Callable[[Ints, Ints], Floats]
 
 
@@ -37,7 +37,7 @@ def independent_columns(
     can make the sample match the survey on it.
     """
     n_shared = survey_exog.shape[1]
-    low, high = _ends(exog)
+    low, high = _ranges(exog)
     size = np.maximum(high, -low)
     if not size.max() < _LARGEST_ENTRY:
         raise DataError(
@@ -49,7 +49,8 @@ def independent_columns(
         if np.abs(survey_exog[:, j] - low[j]).max() > 10 * _ROUNDING * size[j]:
             raise DataError(
                 f"{names[j]} is {low[j]:g} in every sample row but not in the survey, so part of "
-                "the population has no counterpart in the sample. Check its coding, remove the "
+                "the target population is absent from the sample (positivity fails). Check its "
+                "coding, remove the "
                 "term or merge its levels, or narrow the population with subset=."
             )
     mean = np.ravel(exog.sum(axis=0)) / exog.shape[0]
@@ -72,7 +73,7 @@ def independent_columns(
     return [0, *np.flatnonzero(kept).tolist()], notes
 
 
-def _ends(exog: Matrix) -> tuple[Floats, Floats]:
+def _ranges(exog: Matrix) -> tuple[Floats, Floats]:
     if isinstance(exog, np.ndarray):
         return exog.min(axis=0), exog.max(axis=0)
     return exog.min(axis=0).toarray().ravel(), exog.max(axis=0).toarray().ravel()
@@ -95,7 +96,7 @@ def _dense_gram(exog: Floats, mean: Floats, span: Floats) -> _Gram:
 
 
 def _sparse_gram(exog: sparse.csc_array, mean: Floats, span: Floats) -> _Gram:
-    """Columns that are mostly zero are centred after the product. Others would lose digits so."""
+    """Sparse columns are centred after the product, and dense ones before it to keep precision."""
     n = exog.shape[0]
     is_full = 2 * np.diff(exog.indptr) > n
     full = dense(exog[:, is_full])
@@ -120,7 +121,7 @@ def _sparse_gram(exog: sparse.csc_array, mean: Floats, span: Floats) -> _Gram:
 def _independent(
     exog: Matrix, survey_exog: Floats, mean: Floats, span: Floats, names: Sequence[str]
 ) -> tuple[Bools, bool]:
-    """Mark the columns to keep, and say whether any other needs several of them to make it."""
+    """Mark the columns to keep, and say whether a dropped one is a combination of several."""
     gram = (_dense_gram if isinstance(exog, np.ndarray) else _sparse_gram)(exog, mean, span)
     n_shared = survey_exog.shape[1]
     variance, kept, factor = _factor_in_strips(gram, len(mean), n_shared)
@@ -153,7 +154,7 @@ def _independent(
 def _factor_in_strips(gram: _Gram, width: int, n_shared: int) -> tuple[Floats, Bools, Floats]:
     """The diagonal, the independent columns, and the shared columns' Cholesky factor.
 
-    Only the factor's lower triangle is held, as strips of columns.
+    Only the factor's lower triangle is stored, as strips of columns.
     """
     variance, kept = np.empty(width), np.empty(width, dtype=bool)
     shared, strips = np.zeros((n_shared, n_shared)), list[Floats]()
@@ -163,14 +164,14 @@ def _factor_in_strips(gram: _Gram, width: int, n_shared: int) -> tuple[Floats, B
         variance[own] = rest.diagonal()
         for earlier in (strip[-len(below) :] for strip in strips):
             rest -= earlier @ earlier[:_STRIP].T
-        strips.append(_cholesky_skipping(rest, variance[own]))
+        strips.append(_singular_cholesky(rest, variance[own]))
         kept[own] = strips[-1].diagonal() > 0
         corner = shared[start:, own]
         corner[:] = strips[-1][: corner.shape[0], : corner.shape[1]]
     return variance, kept, shared
 
 
-def _cholesky_skipping(gram: Floats, variance: Floats) -> Floats:
+def _singular_cholesky(gram: Floats, variance: Floats) -> Floats:
     """Factor a Gram matrix's first columns in order, leaving zeros for each dependent variable."""
     factor = np.zeros(gram.shape, order="F")
     for start in range(0, len(variance), _BLOCK):
@@ -184,7 +185,7 @@ def _cholesky_skipping(gram: Floats, variance: Floats) -> Floats:
 
 
 def _duplicates(exog: Matrix, survey_exog: Floats, mean: Floats, span: Floats) -> Bools:
-    """Mark the columns that are an earlier one in other units, in both frames."""
+    """Mark the columns that are an earlier one in other units, in both data sets."""
 
     def scaled(matrix: Matrix, columns: slice | list[Any]) -> Floats:
         return (dense(matrix[:, columns]) - mean[columns]) / span[columns]
@@ -218,6 +219,6 @@ def check_not_copied(role: str, name: str, values: Any, exog: Matrix, names: Seq
         suspects = suspects[misfit < 1e-7 * np.abs(rise[suspects])]
     if len(suspects):
         raise DataError(
-            f"The covariate {names[suspects[0]]} is the {role} {name} over again, in every sample "
+            f"The covariate {names[suspects[0]]} is the {role} {name} under another name, in every sample "
             "row used. Remove it from the covariates."
         )

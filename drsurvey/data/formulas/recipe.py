@@ -1,4 +1,4 @@
-"""The recipe that makes a fit's design columns from new data. It holds no rows."""
+"""The recipe that builds a fit's design matrix from new data, like patsy's DesignInfo."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +17,7 @@ from drsurvey.data.formulas.sparse_design import (
     check_fill_values,
     fill_design,
     sparse_columns,
-    with_gaps,
+    with_incomplete_rows,
 )
 from drsurvey.data.spellings import match_names
 from drsurvey.data.table import Table
@@ -26,18 +26,18 @@ from drsurvey.exceptions import DataError
 
 @dataclass(frozen=True)
 class Recipe:
-    """The design columns of a fit, and what their factors learnt."""
+    """The design columns of a fit, with their fitted factors. It holds no rows."""
 
     columns: tuple[Column, ...]
     factors: dict[str, Factor]
     scope: Scope
-    positions: tuple[list[str], list[str]] | None = None
-    rare: tuple[str, ...] = ()  # the levels whose coefficients rest on a few people
+    positions: tuple[list[str], list[str]] | None = None  # shared and sample-only array columns
+    rare: tuple[str, ...] = ()  # the levels whose coefficients depend on only a few people
 
     def build(self, data: Any, shared_only: bool = False) -> tuple[Matrix, pd.Index]:
         """Return the design matrix of new data, and its index.
 
-        A row that lacks a value which the columns need is NaN, as `with_gaps` marks it.
+        A row that lacks a value which the columns need is NaN, as `with_incomplete_rows` marks it.
         """
         columns = [column for column in self.columns if column.shared or not shared_only]
         factors = {name: self.factors[name] for column in columns for name, _ in column.pieces}
@@ -51,18 +51,20 @@ class Recipe:
         rows = table.narrow(complete := table.complete(needs))
         if not len(rows):
             none = np.empty((0, len(columns)))
-            return with_gaps(sparse.csc_array(none) if stored else none, complete), frame.index
+            return with_incomplete_rows(
+                sparse.csc_array(none) if stored else none, complete
+            ), frame.index
         values = {}
         for name, factor in factors.items():
-            checked = replay(factor, rows, self.scope)
+            result = replay(factor, rows, self.scope)
             if name not in stored:
-                values[name] = checked
+                values[name] = result
 
         def values_of(name: str) -> Any:
             return replay(factors[name], rows, self.scope) if name in stored else values[name]
 
         matrix = fill_design(columns, factors, values_of, rows, len(table) - len(rows))
-        return matrix if complete.all() else with_gaps(matrix, complete), frame.index
+        return matrix if complete.all() else with_incomplete_rows(matrix, complete), frame.index
 
     def _frame(self, data: Any, shared_only: bool) -> pd.DataFrame:
         if isinstance(data, pd.Series) and not (
@@ -74,9 +76,8 @@ class Recipe:
         if self.positions is None:
             return as_frame(data, "new data")
         shared, extra = self.positions
-        if (isinstance(data, list | tuple | np.ndarray) or sparse.issparse(data)) and np.ndim(
-            data
-        ) == 1:
+        is_array = isinstance(data, list | tuple | np.ndarray) or sparse.issparse(data)
+        if is_array and np.ndim(data) == 1:
             one_column = len(shared if shared_only else shared + extra) == 1
             data = np.reshape(data, (-1, 1) if one_column else (1, -1))
         if sparse.issparse(data) and data.ndim == 2:

@@ -1,4 +1,4 @@
-"""What a formula takes from the code that called it: constants, functions and modules."""
+"""The evaluation environment of a formula: the caller's constants, functions and modules."""
 
 import builtins
 import contextlib
@@ -18,7 +18,7 @@ from drsurvey.exceptions import DataError
 
 _STANDARD = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _STANDARD |= {"np": np, "patsy": patsy}
-_MOST_ITEMS = 60  # in a value that is saved: enough for a table of states, or for knots
+_MAX_ITEMS = 60  # in a value that is saved: enough for a table of states, or for knots
 _ABSENT = object()
 
 
@@ -28,16 +28,16 @@ class Scope:
 
     constants: dict[str, str] = field(default_factory=dict)  # as source text, fixed at the fit
     required: list[str] = field(default_factory=list)  # names of functions, modules and the like
-    objects: dict[str, Any] = field(default_factory=dict)  # those of them that are at hand
-    private: list[str] = field(default_factory=list)  # names whose values tell about people
-    sealed: bool = False  # the rows are gone, so those values stay out of a pickle
+    objects: dict[str, Any] = field(default_factory=dict)  # those of them that are available
+    private: list[str] = field(default_factory=list)  # names whose values could identify people
+    sealed: bool = False  # the rows have been removed, so those values stay out of a pickle
 
     def has(self, name: str) -> bool:
-        """Whether the value of one of the caller's names is at hand."""
+        """Whether the value of one of the caller's names is available."""
         return name in self.constants or name in self.objects
 
     def value(self, name: str) -> Any:
-        """That value."""
+        """The value of one of the caller's names."""
         return from_source(self.constants[name]) if name in self.constants else self.objects[name]
 
     def capture(
@@ -45,7 +45,7 @@ class Scope:
     ) -> bool:
         """Take a name from the caller, and say whether the formula can use it.
 
-        Anything that could be a column, having one of the frames' `lengths`, is not taken.
+        Anything that could be a column, having one of the data sets' `lengths`, is not taken.
         """
         value = caller.get(name, _ABSENT)
         if (
@@ -64,9 +64,9 @@ class Scope:
             self.objects[name] = value
         return True
 
-    def namespace(self, names: Collection[str], transforms: Mapping[str, Any]) -> dict[str, Any]:
+    def namespace(self, names: Collection[str]) -> dict[str, Any]:
         """Return the globals for code that uses these names."""
-        namespace = {**_STANDARD, **transforms}
+        namespace = dict(_STANDARD)
         for name in names:
             if self.has(name):
                 namespace[name] = self.value(name)
@@ -78,7 +78,7 @@ class Scope:
         return namespace
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickle each object on its own, so that one that cannot travel costs only `predict`."""
+        """Pickle each object on its own, so that an unpicklable one disables only `predict`."""
         from joblib import wrap_non_picklable_objects
 
         packed = {}
@@ -87,7 +87,7 @@ class Scope:
                 continue
             with contextlib.suppress(Exception):
                 pickled = pickle.dumps(wrap_non_picklable_objects([value], keep_wrapper=False))
-                # A function or an object can hold a frame, whose rows must not come along.
+                # A function or an object can refer to a DataFrame, whose rows must not be pickled.
                 if b"BlockManager" not in pickled:
                     packed[name] = pickled
         return {**vars(self), "objects": packed}
@@ -114,11 +114,11 @@ def is_large(scope: Scope, name: str) -> bool:
 
 def is_long(source: str) -> bool:
     """Whether the source of plain data has too many items, or too much text, to be saved."""
-    return source.count(",") > _MOST_ITEMS or len(source) > 40 * _MOST_ITEMS
+    return source.count(",") > _MAX_ITEMS or len(source) > 40 * _MAX_ITEMS
 
 
 def contents(value: Any, seen: set[int] | None = None) -> list[Any] | None:
-    """The numbers and text that would be pickled with a value, or None if there is no telling."""
+    """The numbers and text that would be pickled with a value, or None if that is not known."""
     seen = set() if seen is None else seen
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -141,14 +141,17 @@ def contents(value: Any, seen: set[int] | None = None) -> list[Any] | None:
                 parts.append(cell.cell_contents)
     elif isinstance(value, type):
         seen.add(id(value))
-        parts = [*value.__bases__, *(v for k, v in vars(value).items() if not _is_plumbing(k, v))]
+        parts = [
+            *value.__bases__,
+            *(v for k, v in vars(value).items() if not _is_special_attribute(k, v)),
+        ]
     else:
         return None
     found = [contents(part, seen) for part in parts]
     return None if None in found else [item for items in found for item in items or ()]
 
 
-def _is_plumbing(name: str, value: Any) -> bool:
+def _is_special_attribute(name: str, value: Any) -> bool:
     return name.startswith("__") and not isinstance(value, types.FunctionType)
 
 
@@ -174,7 +177,7 @@ def _literals_in(code: types.CodeType) -> list[Any]:
 
 
 def from_source(source: str) -> Any:
-    """Read what `as_source` wrote."""
+    """Evaluate the source that `as_source` wrote."""
     return eval(source, {"array": np.array, "inf": np.inf, "nan": np.nan})
 
 

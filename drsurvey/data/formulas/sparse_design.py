@@ -1,4 +1,4 @@
-"""The design matrix of many sample-only columns that are mostly zero, as diagnosis codes are."""
+"""The sparse design matrix, for many sample-only columns such as indicators of diagnoses."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -17,14 +17,14 @@ from drsurvey.data.messages import listing
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError
 
-_FEWEST_COLUMNS = 20
-_MOST_FILLED = 1 / 3  # at 12 bytes a value, the matrix then takes half the memory or less
+_MIN_COLUMNS = 20
+_MAX_DENSITY = 1 / 3  # at 12 bytes a value, the matrix then takes half the memory or less
 
 Nonzeros = tuple[Ints, Floats]
 
 
 def nonzeros_of(factor: Factor, table: Table) -> Nonzeros | None:
-    """The stored rows and values of a factor that is nothing but a sparse column."""
+    """The stored rows and values of a factor that is a sparse column by itself."""
     column = describe(factor.code).plain
     is_number = column in factor.variables and factor.levels is None
     return table.nonzeros(str(column)) if is_number else None
@@ -39,13 +39,13 @@ def sparse_terms(
         for j, term in enumerate(terms)
         if len(term) == 1 and (stored := nonzeros_of(factors[term[0]], table)) is not None
     }
-    return found if len(found) >= _FEWEST_COLUMNS else {}
+    return found if len(found) >= _MIN_COLUMNS else {}
 
 
 def sparse_columns(
     columns: Sequence[Column], factors: Mapping[str, Factor], table: Table
 ) -> dict[int, Nonzeros]:
-    """The same for the design's columns, of which the shared ones are always dense."""
+    """By position, the design columns that are stored as sparse. Shared columns are always dense."""
     terms = ([] if c.shared else [name for name, _ in c.pieces] for c in columns)
     return sparse_terms(terms, factors, table)
 
@@ -57,10 +57,10 @@ def fill_design(
     table: Table,
     other_rows: int = 0,
 ) -> Matrix:
-    """The matrix of a table's rows: sparse where that pays. `other_rows` count toward the limit."""
+    """The matrix of a table's rows: sparse if that saves memory. `other_rows` count toward the limit."""
     stored, n = sparse_columns(columns, factors, table), len(table)
     size = n * (len(columns) - len(stored)) + sum(len(rows) for rows, _ in stored.values())
-    if not stored or size > _MOST_FILLED * n * len(columns):
+    if not stored or size > _MAX_DENSITY * n * len(columns):
         check_size(n + other_rows, len(columns))
         return fill(columns, factors, values_of, n)
     as_dense = math.ceil(1.5 * size / n)  # columns that would take as much memory
@@ -78,7 +78,7 @@ def fill_design(
     return sparse.csc_array((values[:stop], rows[:stop], starts), shape=(n, len(columns)))
 
 
-def with_gaps(matrix: Matrix, complete: Bools) -> Matrix:
+def with_incomplete_rows(matrix: Matrix, complete: Bools) -> Matrix:
     """Put the incomplete rows back, as NaN. A sparse matrix has it in the intercept alone."""
     shape = len(complete), matrix.shape[1]
     if isinstance(matrix, np.ndarray):

@@ -1,4 +1,8 @@
-"""Formula functions that learn from the data, with what they learn held as plain numbers."""
+"""patsy's stateful transforms, with their states kept as plain numbers that can be saved.
+
+The knots and constraints of a spline are computed here, by the definitions in patsy's
+documentation. patsy then evaluates the basis with those settings given explicitly.
+"""
 
 import contextlib
 import functools
@@ -15,7 +19,7 @@ from drsurvey.data.formulas.limits import check_size
 from drsurvey.data.formulas.scope import as_source, from_source, is_long
 
 State = dict[str, Any]
-OWN = "own"  # stands for the function in the state of a user's transform
+OWN = "own"  # the entry "function" in the state of a user's transform
 _CHUNK = 1 << 15  # rows
 
 # The entries of each function's state, besides its name under "function".
@@ -30,113 +34,163 @@ STATE_KEYS = {
 }
 
 
-def bind(states: list[State], *, learn: bool) -> dict[str, Callable[..., Any]]:
-    """Return the functions for one evaluation of one factor.
+class StatefulTransforms:
+    """The transforms in one evaluation of a factor.
 
-    Each call appends its state to `states` when learning, and otherwise takes the next one.
+    When `fitting`, each call appends its state to `states`. Otherwise it takes the next state.
     """
-    stored = iter(states)
 
-    def call(function: str, marks: State, /, *args: Any, **kwargs: Any) -> Any:
-        if function != "te" and not args:
-            args = (kwargs.pop("x"),)
-        n_data = len(args) if function == "te" else 1
-        data = [np.asarray(arg, dtype=np.float64) for arg in args[:n_data]]
-        if not all(np.isfinite(x).all() for x in data):
-            raise ValueError(f"{function}() was given infinite or undefined values")
-        if learn:
-            state = _learn(function, *data, *args[n_data:], **kwargs)
-            states.append({"function": function, **state, **marks})
-        result = _apply(states[-1] if learn else next(stored), data)
-        return pd.Series(result) if result.ndim == 1 else result
+    def __init__(self, states: list[State], *, fitting: bool) -> None:
+        self.states, self.fitting, self._stored = states, fitting, iter(states)
 
-    def call_own(kind: Any, /, *args: Any, **kwargs: Any) -> Any:
-        transform = kind()
-        if learn:
-            transform.memorize_chunk(*args, **kwargs)
-            transform.memorize_finish()
-            states.append(_own_state(transform))
-        else:
-            _restore(transform, next(stored))
-        return transform.transform(*args, **kwargs)
+    def builtins(self) -> dict[str, Callable[..., Any]]:
+        """The substitutes for patsy's transforms, by name."""
+        return {name: functools.partial(self._call_builtin, name, {}) for name in STATE_KEYS}
 
-    def remembering(function: Any) -> Any:
-        """Stand in for a transform that was reached by another name, or is the user's own."""
-        kind = getattr(function, "__patsy_stateful_transform__", None)
-        # The first format has no states for these, and calls them afresh.
-        if kind is None or not (learn or any("indirect" in state for state in states)):
+    def wrap(self, function: Any) -> Any:
+        """Substitute a transform that was reached by another name, or that is the user's own."""
+        kind = getattr(function, "__patsy_stateful_transform__", None)  # patsy's protocol
+        # Files of the first format have no states for these, so they are called afresh.
+        if kind is None or not (self.fitting or any("indirect" in s for s in self.states)):
             return function
         for name in STATE_KEYS:
             if kind is getattr(patsy, name).__patsy_stateful_transform__:
-                return functools.partial(call, name, {"indirect": True})
-        return functools.partial(call_own, kind)
+                return functools.partial(self._call_builtin, name, {"indirect": True})
+        return functools.partial(self._call_own, kind)
 
-    functions = {function: functools.partial(call, function, {}) for function in STATE_KEYS}
-    return {**functions, "_remembering_": remembering}
+    def _call_builtin(self, name: str, extra: State, /, *args: Any, **kwargs: Any) -> Any:
+        if name != "te" and not args:
+            args = (kwargs.pop("x"),)
+        n_data = len(args) if name == "te" else 1
+        data = [np.asarray(arg, dtype=np.float64) for arg in args[:n_data]]
+        if not all(np.isfinite(x).all() for x in data):
+            raise ValueError(f"{name}() was given infinite or undefined values")
+        if self.fitting:
+            state = _FITTERS[name](*data, *args[n_data:], **kwargs)
+            self.states.append({"function": name, **state, **extra})
+        result = _apply(self.states[-1] if self.fitting else next(self._stored), data)
+        return pd.Series(result) if result.ndim == 1 else result
+
+    def _call_own(self, kind: Any, /, *args: Any, **kwargs: Any) -> Any:
+        transform = kind()
+        if self.fitting:
+            transform.memorize_chunk(*args, **kwargs)
+            transform.memorize_finish()
+            self.states.append(_own_state(transform))
+        else:
+            _restore(transform, next(self._stored))
+        return transform.transform(*args, **kwargs)
 
 
 def _own_state(transform: Any) -> State:
     """The attributes of a user's transform and, if they are a few plain values, their source."""
     slots = [name for kind in type(transform).__mro__ for name in getattr(kind, "__slots__", ())]
     names = [*getattr(transform, "__dict__", ()), *slots]
-    learnt = {name: getattr(transform, name) for name in names if hasattr(transform, name)}
+    attributes = {name: getattr(transform, name) for name in names if hasattr(transform, name)}
     source = None
     with contextlib.suppress(TypeError):
-        source = None if is_long(text := as_source(learnt)) else text
-    return {"function": OWN, "indirect": True, "source": source, "learnt": learnt}
+        source = None if is_long(text := as_source(attributes)) else text
+    return {"function": OWN, "indirect": True, "source": source, "attributes": attributes}
 
 
 def _restore(transform: Any, state: State) -> None:
-    if "learnt" not in state and state["source"] is None:
+    if "attributes" not in state and state["source"] is None:
         raise ValueError(
-            f"what {type(transform).__name__} learnt was not saved, being more than a few plain "
+            f"the state of {type(transform).__name__} was not saved, being more than a few plain "
             "values. Predict before saving, or compute the term as a column beforehand"
         )
-    learnt = state["learnt"] if "learnt" in state else from_source(state["source"])
-    for name, value in learnt.items():
+    attributes = state["attributes"] if "attributes" in state else from_source(state["source"])
+    for name, value in attributes.items():
         setattr(transform, name, value)
 
 
-def _learn(function: str, *args: Any, **kwargs: Any) -> State:
-    if function == "center":
-        [x] = [*args, *kwargs.values()]
-        return _shift_and_divisor(x, rescale=False)
-    if function in ("standardize", "scale"):
-        return _shift_and_divisor(*args, **kwargs)
-    if function == "te":
-        n_columns = math.prod(x.size // len(x) for x in args)
-    else:
-        n_columns = (args[1] if len(args) > 1 else kwargs.get("df")) or 1
-    check_size(len(args[0]), n_columns)
-    transform = getattr(patsy, function).__patsy_stateful_transform__()
-    transform.memorize_chunk(*args, **kwargs)
-    transform.memorize_finish()
-    if function == "bs":
-        degree = int(transform._degree)
-        knots = transform._all_knots[degree : len(transform._all_knots) - degree]
-        if knots[-2] == knots[-1] > knots[0]:
-            # The basis would be zero there, making the highest values look like the lowest.
-            raise ValueError(
-                f"so many values equal the highest, {knots[-1]:g}, that a knot falls on it. "
-                "Lower df=, or choose knots= yourself"
-            )
-        n_columns = transform.transform(args[0][:1], *args[1:], **kwargs).shape[1]
-        full = n_columns == len(knots) + degree - 1
-        return {"knots": knots.tolist(), "degree": degree, "include_intercept": full}
-    constraints = transform._constraints
-    state = {"constraints": None if constraints is None else constraints.tolist()}
-    return state if function == "te" else {"knots": transform._all_knots.tolist(), **state}
-
-
-def _shift_and_divisor(
-    x: Floats, center: bool = True, rescale: bool = True, ddof: int = 0
+def _fit_bs(
+    x: Floats,
+    df: int | None = None,
+    knots: Any = None,
+    degree: int = 3,
+    include_intercept: bool = False,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
 ) -> State:
-    """patsy's standardize, without its loop over the rows."""
+    """A B-spline. Its inner knots are equally spaced quantiles of x, unless they are given."""
+    check_size(len(x), df or 1)
+    low, high = _bounds(x, lower_bound, upper_bound)
+    patsy.bs(np.array([low, high]), df, knots, degree, include_intercept, low, high)  # validates
+    if knots is None:
+        knots = _quantiles(x, (df or 0) - int(degree) - bool(include_intercept))
+    knots = [low, *np.sort(np.ravel(knots)).astype(float).tolist(), high]
+    if knots[-2] == high > low:
+        # The basis would be zero there, making the highest values look like the lowest.
+        raise ValueError(
+            f"so many values equal the highest, {high:g}, that a knot falls on it. "
+            "Lower df=, or choose knots= yourself"
+        )
+    return {"knots": knots, "degree": int(degree), "include_intercept": bool(include_intercept)}
+
+
+def _fit_cubic(
+    name: str,
+    x: Floats,
+    df: int | None = None,
+    knots: Any = None,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    constraints: Any = None,
+) -> State:
+    """A natural or cyclic cubic spline. Its knots are quantiles of the distinct values of x."""
+    check_size(len(x), df or 1)
+    low, high = _bounds(x, lower_bound, upper_bound)
+    getattr(patsy, name)(np.array([low, high]), df, knots, low, high, constraints)  # validates
+    if knots is None:
+        n_constraints = 0 if constraints is None else len(np.atleast_2d(constraints))
+        n_inner = (df or 0) - 2 + n_constraints + (name == "cc")
+        knots = _quantiles(np.unique(x[(x >= low) & (x <= high)]), n_inner)
+    state = {"function": name, "knots": [low, *np.unique(knots).astype(float).tolist(), high]}
+    return _constrained(state, [x], constraints)
+
+
+def _fit_te(*bases: Floats, constraints: Any = None) -> State:
+    """A tensor product of bases."""
+    check_size(len(bases[0]), math.prod(x.size // len(x) for x in bases))
+    patsy.te(*(x[:2] for x in bases), constraints=constraints)  # validates
+    return _constrained({"function": "te"}, bases, constraints)
+
+
+def _fit_standardize(x: Floats, center: bool = True, rescale: bool = True, ddof: int = 0) -> State:
+    """The mean and the standard deviation, as patsy's standardize finds them row by row."""
     varies = np.ptp(x, axis=0) > 0
     return {
         "shift": (x.mean(axis=0) * bool(center)).tolist(),
         "divisor": np.where(varies & bool(rescale), x.std(axis=0, ddof=ddof), 1.0).tolist(),
     }
+
+
+_FITTERS: dict[str, Callable[..., State]] = {
+    "bs": _fit_bs,
+    "cr": functools.partial(_fit_cubic, "cr"),
+    "cc": functools.partial(_fit_cubic, "cc"),
+    "te": _fit_te,
+    "center": lambda x: _fit_standardize(x, rescale=False),
+    "standardize": _fit_standardize,
+    "scale": _fit_standardize,
+}
+
+
+def _bounds(x: Floats, low: float | None, high: float | None) -> tuple[float, float]:
+    return float(x.min() if low is None else low), float(x.max() if high is None else high)
+
+
+def _quantiles(x: Floats, n: int) -> Floats:
+    return np.percentile(x, 100 * np.linspace(0, 1, n + 2)[1:-1])
+
+
+def _constrained(state: State, data: Sequence[Floats], constraints: Any) -> State:
+    """Add the constraints to a state. "center" makes the smooth's mean over the rows zero."""
+    if isinstance(constraints, str):
+        constraints = _apply(state | {"constraints": None}, data).mean(axis=0)
+    matrix = None if constraints is None else np.atleast_2d(constraints).tolist()
+    return state | {"constraints": matrix}
 
 
 def _apply(state: State, data: Sequence[Floats]) -> Floats:

@@ -1,15 +1,26 @@
-"""How a factor reads each of its columns: as numbers, as levels, or as the frame holds them."""
+"""How a factor reads each of its columns: as numbers, as levels or as text."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+import ast
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from drsurvey.data import dtype_inference as held
 from drsurvey.data.columns import as_numbers, tidy
-from drsurvey.data.formulas.expressions import Search, describe
+from drsurvey.data.dtype_inference import (
+    by_number,
+    check_number_lookups,
+    integer_series,
+    is_used_as_text,
+    label_series,
+    raise_for_numbers,
+    spell_as_keys,
+    stack_text,
+    text_parts,
+)
+from drsurvey.data.expressions.usage import Usage
+from drsurvey.data.formulas.expressions import describe
 from drsurvey.data.formulas.limits import looks_like_identifier
 from drsurvey.data.keys import FEW_ROWS
 from drsurvey.data.levels import (
@@ -19,23 +30,23 @@ from drsurvey.data.levels import (
     check_text,
     compare_levels,
     declared_order,
-    doubt_merged_codes,
     encode,
     note_respellings,
     recode_known,
     stack_levels,
     stack_parts,
+    warn_if_codes_merge,
 )
 from drsurvey.data.messages import listing
 from drsurvey.data.spellings import folded
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
 
-# Floats, and whole numbers or truth values for code that can tell the difference.
+# The kinds of variable, as saved files name them. These are floats, integers and booleans.
 NUMERIC = ("number", "integer", "truth")
-# Levels, among which "02" is the number 2; and text as it is held. "ordered" allows < and >.
+# Among labels "02" is the number 2, while text stays as it is stored. "ordered" allows < and >.
 LABELS, TEXT = ("label", "ordered"), ("text", "ordered text")
-MOST_CODES = 12  # more distinct numbers than this are more likely a measurement
+MAX_CODES = 12  # more distinct numbers than this are more likely a measurement
 _FEW_CODES = 7  # the longest of the usual rating scales
 
 
@@ -45,13 +56,13 @@ class Variable:
 
     kind: str = "number"
     levels: list[Level] | None = None  # the labels that new data may have; None allows any
-    caseless: bool = False  # the fit's labels never differed by case or by zeros alone
-    public: bool = False  # `levels` is a short scale whose every step many rows share
+    caseless: bool = False  # no two labels in the fit differed only by letter case or by zeros
+    public: bool = False  # `levels` is a short scale without rare steps, so it may be saved
 
 
-def holds_measurement(tables: Sequence[Table], column: str) -> tuple[bool, list[Note]]:
+def is_numeric_term(tables: Sequence[Table], column: str) -> tuple[bool, list[Note]]:
     """Whether a column that is a term by itself enters as a number."""
-    if not _is_numeric(tables, column):
+    if not is_numeric(tables, column):
         return False, []
     declared = [table for table in tables if isinstance(table.dtype(column), pd.CategoricalDtype)]
     if not declared:
@@ -62,7 +73,7 @@ def holds_measurement(tables: Sequence[Table], column: str) -> tuple[bool, list[
     labelled = any(isinstance(as_level(c), str) for dtype in dtypes for c in dtype.categories)
     # read_stata forgets a label that no row has, and leaves only an ordered Categorical.
     ordered, one_sided = any(dtype.ordered for dtype in dtypes), len(declared) < len(tables)
-    as_number = n_levels > MOST_CODES and (labelled or one_sided)
+    as_number = n_levels > MAX_CODES and (labelled or one_sided)
     text = (
         f"{start}, and is read as {'a number' if as_number else 'categories'}. Write C({column}) "
         f"for categories, or I({column}) for a number."
@@ -72,79 +83,74 @@ def holds_measurement(tables: Sequence[Table], column: str) -> tuple[bool, list[
     return as_number, [Note(text, DataWarning if n_levels > _FEW_CODES else None)]
 
 
-def _is_numeric(tables: Sequence[Table], column: str) -> bool:
+def is_numeric(tables: Sequence[Table], column: str) -> bool:
     return all(t.dtype(column).kind in "biuf" or isinstance(t[column], np.ndarray) for t in tables)
 
 
 def learn_categories(
     tables: Sequence[Table], column: str, as_labels: bool
 ) -> tuple[Variable, list[Note]]:
-    """Read a column whose levels are the factor's own, and are checked as such."""
+    """Choose how to read a column whose values are a categorical factor's levels, and check them."""
     for table in tables:
         check_text(table[column], table.name, column, as_labels=as_labels)
     notes = note_respellings(column, [encode(table[column]) for table in tables])
     if all(table.text(column) is not None for table in tables):
-        parts = held.text_parts(tables, column)
-        if any(len(found) > 1 for part in parts for found in held.by_number(part.levels).values()):
+        parts = text_parts(tables, column)
+        if any(len(found) > 1 for part in parts for found in by_number(part.levels).values()):
             text = f"{column} has codes that spell the same number. They are kept apart."
             return Variable("text"), [*notes, Note(text)]
-    return Variable("label"), notes + [n for t in tables for n in doubt_merged_codes(t, column)]
+    return Variable("label"), notes + [n for t in tables for n in warn_if_codes_merge(t, column)]
 
 
-def learn_variables(
-    name: str,
-    code: str,
-    tables: Sequence[Table],
-    searches: dict[str, Search],
-    run: Callable[[dict[str, Variable], held.Views], Any],
-    recodes: bool,
-) -> tuple[dict[str, Variable], list[Note]]:
-    """Decide how an expression reads its columns, and check the labels that it will see.
-
-    `run` evaluates it with these variables, of which some have the given values.
-    """
-    found: dict[str, Variable] = {}
-    others: dict[str, Variable] = {}
-    texts, wholes = {}, {}
-    for column, search in searches.items():
-        found[column] = _cleaned(tables, column)
-        kinds = {table.dtype(column).kind for table in tables}
-        if any(table.text(column) is not None for table in tables):
-            if not _spellable(tables, column, search):
-                continue
-            coded = held.stack_text(tables, column, search.keys, searched=True)
-            variable = _as_text(tables, column, coded, search)
-            if not held.by_number(coded.levels) or (search.text and search.joined):
-                found[column] = variable
-            elif search.text or not search.keys:
-                others[column] = variable
-                texts[column] = view(variable, tables, column, search)
-        elif kinds & set("biu") and _is_numeric(tables, column) and not describe(code).arithmetic:
-            others[column] = Variable("truth" if "b" in kinds else "integer")
-            wholes[column] = view(others[column], tables, column, search)
-    chosen = held.choose_views(
-        lambda views: run(found | {column: others[column] for column in views}, views),
-        texts,
-        wholes,
-        [column for column in texts if searches[column].text],
-    )
-    found |= {column: others[column] for column in chosen}
-    notes = []
-    for column, search in searches.items():
-        found[column], doubts = _checked(name, tables, column, found[column], search, recodes)
-        notes += doubts
-    return found, notes
-
-
-def _spellable(tables: Sequence[Table], column: str, search: Search) -> bool:
-    """Whether one frame's numbers can be written as the other's text. For keys they must be."""
+def infer_variable(
+    code: str, tables: Sequence[Table], column: str, usage: Usage
+) -> tuple[Variable, Variable | None]:
+    """Choose how an expression reads a column, and a fallback if its syntax leaves that open."""
+    cleaned = Variable()
+    if not is_numeric(tables, column):
+        order = _order(tables, column, text=False)
+        cleaned = Variable("ordered", order) if order else Variable("label")
+    if all(table.text(column) is None for table in tables):
+        return (
+            _infer_numeric(code, tables, column, usage)
+            if cleaned == Variable()
+            else (cleaned, None)
+        )
     try:
-        held.text_parts(tables, column, search.keys, searched=True)
-    except DataError:
-        if search.text or search.inspected:
+        parts = text_parts(tables, column, usage.keys, searched=True)
+    except DataError:  # one table's numbers cannot be written as the other's text
+        if usage.text_keys or "text" in usage.roles:
             raise
-        return False
-    return True
+        return cleaned, None
+    labels = stack_parts(parts).levels
+    if not is_used_as_text(code, column, usage, labels):
+        return cleaned, None
+    written = {level for part in parts for level in part.levels}
+    forms = {folded(as_level(label)) for label in labels}
+    absent = {folded(key) for key in usage.text_keys if tidy(key) not in written}
+    order = _order(tables, column, text=True)
+    caseless = len(forms) == len(labels) and not absent & forms
+    is_open = "unknown" in usage.roles and bool(by_number(labels))
+    return Variable(
+        "ordered text" if order else "text", order, caseless
+    ), cleaned if is_open else None
+
+
+def _infer_numeric(
+    code: str, tables: Sequence[Table], column: str, usage: Usage
+) -> tuple[Variable, Variable | None]:
+    """Integers and booleans are given as floats, which cannot overflow, unless the code needs them."""
+    kinds, operators = {table.dtype(column).kind for table in tables}, describe(code).operators
+    # Integers would take R's power, x^2, for an exclusive or. Floats refuse it.
+    if not kinds & set("biu") or ast.BitXor in operators:
+        return Variable(), None
+    stored = Variable("truth" if "b" in kinds else "integer")
+    size = max(max(s.high, -s.low) for s in (table.statistics(column) for table in tables))
+    is_rounded = size >= 2**53 and not operators & {ast.Mult, ast.Pow}
+    has_boolean_keys = "b" in kinds and any(isinstance(key, bool) for key in usage.keys)
+    if usage.needs_integers or is_rounded or has_boolean_keys:
+        return stored, None
+    return Variable(), stored
 
 
 def _order(tables: Sequence[Table], column: str, *, text: bool) -> list[Level] | None:
@@ -153,104 +159,72 @@ def _order(tables: Sequence[Table], column: str, *, text: bool) -> list[Level] |
     return None
 
 
-def _cleaned(tables: Sequence[Table], column: str) -> Variable:
-    if _is_numeric(tables, column):
-        return Variable()
-    order = _order(tables, column, text=False)
-    return Variable("ordered", order) if order else Variable("label")
-
-
-def _as_text(tables: Sequence[Table], column: str, coded: Coded, search: Search) -> Variable:
-    parts = held.text_parts(tables, column, search.keys, searched=True)
-    written = {level for part in parts for level in part.levels}
-    forms = {folded(as_level(level)) for level in coded.levels}
-    absent = {folded(key) for key in search.text if tidy(key) not in written}
-    caseless = len(forms) == len(coded.levels) and not absent & forms
-    order = _order(tables, column, text=True)
-    return Variable("ordered text" if order else "text", order, caseless)
-
-
-def _checked(
-    name: str,
-    tables: Sequence[Table],
-    column: str,
-    variable: Variable,
-    search: Search,
-    recodes: bool,
+def check_variable(
+    name: str, tables: Sequence[Table], column: str, variable: Variable, usage: Usage, recodes: bool
 ) -> tuple[Variable, list[Note]]:
-    """Refuse labels that the frames disagree on, and remember those that new data may have."""
-    is_text, notes = variable.kind in TEXT, []
-    if variable.kind in NUMERIC and not search.text:
+    """Refuse labels on which the data sets disagree, and record those that new data may have."""
+    is_text = variable.kind in TEXT
+    if variable.kind in NUMERIC and not usage.text_keys:
         return variable, []
     if is_text:
-        parts = held.text_parts(tables, column, search.keys, searched=search.only)
-        notes += _doubt_zeros(column, parts)
+        parts = text_parts(tables, column, usage.keys, searched=usage.lookup_only)
+        notes = _warn_if_zeros_differ(column, parts)
     else:
-        parts = [encode(table[column]) for table in tables]
-        if search.text and any(table.text(column) is not None for table in tables):
-            merged = [note for table in tables for note in doubt_merged_codes(table, column)]
-            if merged or held.by_number(set(search.text) - set(search.literals)):
-                raise DataError(
-                    f"{name} uses {column} both as text and as a number. Where it is a number, "
-                    f"write {column}.astype(float)."
-                )
-    coded = stack_parts(parts)
+        parts, notes = [encode(table[column]) for table in tables], []
+        for text in (table.text(column) for table in tables):
+            if text is not None:
+                check_number_lookups(name, column, usage, text.categories)
     if variable.kind not in NUMERIC:
+        coded, n_sample = stack_parts(parts), len(tables[0])
         notes += note_respellings(column, parts)
-        # Codes are many, so each frame may well have some of its own.
-        are_codes = is_text and bool(held.by_number(coded.levels))
-        are_names = looks_like_identifier(len(parts[0].levels), len(tables[0]))
-        is_open = recodes or are_codes or are_names or _are_many(parts)
         for table in [] if recodes else tables:
             check_text(table[column], table.name, column, as_labels=is_text)
-        if not is_open:
-            notes += compare_levels(column, coded, len(tables[0]))
-        levels, public = variable.levels, False
-        if levels is not None:
-            rows = np.bincount(coded.recode(levels).codes + 1)[1:]
-            public = len(levels) <= MOST_CODES and bool(((rows == 0) | (rows >= FEW_ROWS)).all())
-        elif not (is_open or looks_like_identifier(len(coded.levels), len(tables[0]))):
-            levels = coded.levels
-        variable = Variable(variable.kind, levels, variable.caseless, public)
-    return variable, notes + _doubt_keys(name, column, parts, search, is_text)
+        # Codes and identifiers are so many that each data set may well have some of its own.
+        allows_any = (
+            recodes
+            or (is_text and by_number(coded.levels))
+            or looks_like_identifier(len(parts[0].levels), n_sample)
+            or len(set.intersection(*({*map(folded, part.levels)} for part in parts))) > 20
+        )
+        if not allows_any:
+            notes += compare_levels(column, coded, n_sample)
+        if variable.levels is not None:
+            rows = np.bincount(coded.recode(variable.levels).codes + 1)[1:]
+            is_rare = ((rows > 0) & (rows < FEW_ROWS)).any()
+            variable = replace(variable, public=len(variable.levels) <= MAX_CODES and not is_rare)
+        elif not (allows_any or looks_like_identifier(len(coded.levels), n_sample)):
+            variable = replace(variable, levels=coded.levels)
+    return variable, notes + _warn_if_keys_absent(name, column, parts, usage, is_text)
 
 
-def _are_many(parts: list[Coded]) -> bool:
-    """Whether labels are like diagnoses: so many that some are in one frame alone."""
-    shared = set.intersection(*(set(map(folded, part.levels)) for part in parts))
-    return len(shared) > 20
-
-
-def _doubt_zeros(column: str, parts: list[Coded]) -> list[Note]:
-    """Warn when the frames write one number as different text."""
-    first, last = (held.by_number(parts[k].levels) for k in (0, -1))
+def _warn_if_zeros_differ(column: str, parts: list[Coded]) -> list[Note]:
+    """Warn when the data sets write one number as different text, such as "021" and "21"."""
+    first, last = (by_number(parts[k].levels) for k in (0, -1))
     apart = [
         n for n in first if n in last and not {*map(folded, first[n])} & {*map(folded, last[n])}
     ]
     if not apart:
         return []
-    start = f"{column} is read as text, and the frames write the same number differently"
+    start = f"{column} is read as text, and the data sets write the same number differently"
     end = ". If those are one code, spell it alike in both."
     example = f": {min(first[apart[0]])!r} in the sample and {min(last[apart[0]])!r} in the survey"
     return [Note(start + example + end, DataWarning, public=start + end)]
 
 
-def _doubt_keys(
-    name: str, column: str, parts: list[Coded], search: Search, is_text: bool
+def _warn_if_keys_absent(
+    name: str, column: str, parts: list[Coded], usage: Usage, is_text: bool
 ) -> list[Note]:
-    """Warn of literals that no row has, and of constants of which no row has any."""
+    """Warn of a literal that no row has, and of a list of text of which no row has any item."""
     levels = list(dict.fromkeys(level for part in parts for level in part.levels))
     known = set(levels) | (set(map(as_level, levels)) if is_text else set())
     clean = (lambda key: tidy(key) if isinstance(key, str) else key) if is_text else as_level
-    unmatched = [clean(key) for key in search.literals if clean(key) not in known]
+    unmatched = [clean(key) for key in usage.literals if clean(key) not in known]
     if not any(isinstance(level, str) for level in levels):
         unmatched = [key for key in unmatched if isinstance(key, str)]
     what = f"{listing(unmatched)}, which no row used has"
     if not unmatched:
-        given = [key for key in search.text if key not in search.literals]
-        if not given or search.joined or (is_text and known & set(map(clean, given))):
-            return []
-        if not is_text and known & set(given):
+        given = {tidy(k) if is_text else k for k in usage.text_keys if k not in usage.literals}
+        if not given or usage.concatenated or known & given:
             return []
         what = "text that no row used has"
     start = f"{name} compares {column} with {what}. Check the spelling against"
@@ -258,7 +232,7 @@ def _doubt_keys(
     return [Note(f"{start} {shown}.", DataWarning, public=f"{start} the column.")]
 
 
-def check_new(variable: Variable, table: Table, column: str, search: Search) -> None:
+def check_new_column(variable: Variable, table: Table, column: str, usage: Usage) -> None:
     """Refuse new data that cannot be read as the fit read this column."""
     if variable.kind in NUMERIC:
         if not isinstance(table[column], np.ndarray):
@@ -267,20 +241,20 @@ def check_new(variable: Variable, table: Table, column: str, search: Search) -> 
         if variable.levels is not None:
             recode_known(encode(table[column]), variable.levels, column, table.name)
     elif table.text(column) is None:
-        takes_numbers = search.only and variable.caseless
+        takes_numbers = usage.lookup_only and variable.caseless
         if not (takes_numbers or table.missing(column).all()):
-            held.raise_for_numbers(table, column)
+            raise_for_numbers(table, column)
 
 
-def view(variable: Variable, tables: Sequence[Table], column: str, search: Search) -> pd.Series:
-    """The Series that an expression is given for a column of the tables stacked."""
+def as_series(variable: Variable, tables: Sequence[Table], column: str, usage: Usage) -> pd.Series:
+    """The Series that an expression is given for a column of the stacked tables."""
     if variable.kind == "number":
         return pd.Series(np.concatenate([table[column] for table in tables]))
     if variable.kind in NUMERIC:
-        return held.whole_series(tables, column, variable.kind)
+        return integer_series(tables, column, boolean=variable.kind == "truth")
     is_text, ordered = variable.kind in TEXT, variable.kind.startswith("ordered")
     if is_text:
-        coded = held.stack_text(tables, column, search.keys, searched=True)
+        coded = stack_text(tables, column, usage.keys, searched=True)
     else:
         coded = stack_levels(tables, column)
     levels = variable.levels
@@ -291,8 +265,5 @@ def view(variable: Variable, tables: Sequence[Table], column: str, search: Searc
         )
     if levels is not None:
         coded = recode_known(coded, levels, column, tables[0].name)
-    labels: list[Any] = coded.levels
-    if is_text:
-        labels = held.as_keys(labels, search.keys, caseless=variable.caseless)
-        labels = held.as_numeric_keys(labels, search.keys)
-    return held.text_series(coded.codes, labels, ordered=ordered)
+    labels = spell_as_keys(coded.levels, usage.keys if is_text else (), caseless=variable.caseless)
+    return label_series(coded.codes, labels, ordered=ordered)

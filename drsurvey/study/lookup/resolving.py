@@ -1,4 +1,4 @@
-"""The names in a term's code: columns of the frames, or the caller's functions and constants."""
+"""The names in a term's code: columns of the data sets, or the caller's functions and constants."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -28,7 +28,7 @@ _SPECIALS = {
 
 
 def columns_meant(code: str, columns: set[Any], caller: Mapping[str, Any]) -> list[str]:
-    """The names in some code that stand for columns, though a frame may spell them otherwise."""
+    """The names in some code that stand for columns, though a data set may spell them otherwise."""
     expression = describe(code)
     names = [
         name
@@ -40,7 +40,7 @@ def columns_meant(code: str, columns: set[Any], caller: Mapping[str, Any]) -> li
 
 @dataclass
 class Resolver:
-    """Resolves names: a column of either frame first, and only then the caller's scope."""
+    """Resolves names: a column of either data set first, and only then the caller's scope."""
 
     sample: Table
     survey: Table
@@ -48,6 +48,7 @@ class Resolver:
     scope: Scope = field(default_factory=Scope)
 
     def factor(self, code: str) -> Factor:
+        """Return the unfitted factor of some code, refusing names that cannot be resolved."""
         expression = describe(code)
         columns = [name for name in expression.names if name in self.sample or name in self.survey]
         others = [name for name in expression.names if name not in columns]
@@ -63,7 +64,7 @@ class Resolver:
             absent = [name for name in others if name not in ("np", "patsy")]
         for name in absent + columns:
             if name in absent and name in self.caller:
-                remedy = " A formula takes its data from the frames only: add it as a column."
+                remedy = " A formula takes its variables from the data sets only: add it as a column."
             elif name in absent and code in self.sample:
                 remedy = f' Write the column as Q("{code}").'
             else:

@@ -71,7 +71,7 @@ def test_a_transform_that_keeps_the_data_predicts_until_the_rows_are_gone():
     results, both = fit("ranked(hdl)"), np.r_[SAMPLE["hdl"], SURVEY["hdl"]]
     assert_allclose(results.model.exog[:3, 1], [(both < x).mean() for x in NEW["hdl"]])
     assert_allclose(results.predict(NEW), results.predict().iloc[:3])
-    with pytest.raises(drs.DataError, match="what Ranked learnt was not saved"):
+    with pytest.raises(drs.DataError, match="state of Ranked was not saved"):
         loaded(saved(results), namespace=NAMES).predict(NEW)
 
 
