@@ -1,1 +1,1 @@
-"""One column of a user's frame: its type, levels and codes for missing, and queries."""
+"""Reading the user's data sets: columns, levels, expressions, queries and formulas."""

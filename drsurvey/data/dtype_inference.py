@@ -28,27 +28,26 @@ def is_used_as_text(code: str, column: str, usage: Usage, labels: Sequence[Any])
 
     `labels` are the column's distinct cells. A column that is needed in both forms is refused.
     """
-    numerals, roles = by_number(labels), usage.roles
-    if not numerals or (usage.text_keys and usage.concatenated):
+    roles = usage.roles
+    if not by_number(labels) or (usage.text_keys and usage.concatenated):
         return True
-    has_synonyms = any(len(spellings) > 1 for spellings in numerals.values())
     if "number" not in roles and (usage.text_keys or not usage.keys):
         is_text = bool(usage.text_keys or roles & {"text", "text lookup", "unknown"})
-        return is_text or (has_synonyms and "returned" in roles)
+        return is_text or ("returned" in roles and has_synonyms(labels))
     if "text" in roles or ("text lookup" in roles and not usage.text_keys):
-        raise_text_and_number(code, column)
+        _raise_text_and_number(code, column)
     return False
 
 
 def check_number_lookups(code: str, column: str, usage: Usage, labels: Sequence[Any]) -> None:
     """Refuse to look up text in a column that is read as numbers, if that would miss rows."""
-    has_synonyms = any(len(spellings) > 1 for spellings in by_number(labels).values())
-    if usage.text_keys and (has_synonyms or by_number({*usage.text_keys} - {*usage.literals})):
-        raise_text_and_number(code, column)
+    if usage.text_keys and (
+        has_synonyms(labels) or by_number({*usage.text_keys} - {*usage.literals})
+    ):
+        _raise_text_and_number(code, column)
 
 
-def raise_text_and_number(code: str, column: str) -> NoReturn:
-    """Refuse an expression that needs one column in both forms."""
+def _raise_text_and_number(code: str, column: str) -> NoReturn:
     raise DataError(
         f"{code} uses {column} both as text and as a number. Where it is a number, write "
         f"{column}.astype(float)."
@@ -93,11 +92,6 @@ def _raise_undecided(code: str, columns: Collection[str]) -> NoReturn:
         "spells numbers. Write x.astype(float) for a column x of numbers, and x.astype(str) for "
         "one of codes."
     )
-
-
-def varies(values: Any) -> bool:
-    """Whether a result has two distinct values. A lookup of the wrong type gives a constant."""
-    return pd.Series(np.ravel(values)).nunique() > 1
 
 
 class _UsedAsNumber(BaseException):
@@ -193,6 +187,11 @@ def by_number(labels: Any) -> dict[Any, set[str]]:
     return found
 
 
+def has_synonyms(labels: Any) -> bool:
+    """Whether two labels spell the same number, as "250.0" and "250.00" do."""
+    return any(len(spellings) > 1 for spellings in by_number(labels).values())
+
+
 def spell_as_keys(labels: Sequence[Any], keys: Collection[Any], *, caseless: bool) -> list[Any]:
     """Replace each label by the key that means it: padded text, a number or an interval."""
     text = [key for key in keys if isinstance(key, str)]
@@ -214,7 +213,7 @@ def label_series(codes: Any, labels: Sequence[Any], *, ordered: bool = False) ->
 
 
 def integer_series(tables: Sequence[Table], column: str, *, boolean: bool) -> pd.Series:
-    """A numeric column of the stacked tables as integers or booleans, if all its values are such."""
+    """A numeric column of the stacked tables as integers or booleans, if its values allow."""
     parts = []
     for table in tables:
         if table.dtype(column).kind == "i":  # floats would round long record numbers

@@ -49,8 +49,8 @@ def _warn_if_scales_differ(
             return _warning(
                 f"Column {column!r} of the {name} has ",
                 listing(codes),
-                ", but is never negative in the other data set. Replace a code for missing by NaN, or "
-                "code both data sets alike.",
+                ", but is never negative in the other data set. Replace a code for missing by NaN, "
+                "or code both data sets alike.",
                 None if are_common(codes, own) else "negative values",
             )
     if difference := _describe_scales(sample, survey):
@@ -73,13 +73,13 @@ def _warn_if_scales_differ(
 
 
 def _warning(start: str, values: str, end: str, redacted: str | None) -> list[Note]:
-    """A warning that quotes values. Saved fits have `redacted` in their place, unless it is None."""
+    """A warning that quotes values. In saved fits `redacted`, if given, replaces them."""
     public = None if redacted is None else start + redacted + end
     return [Note(start + values + end, DataWarning, public)]
 
 
 def _negative_codes(own: Floats, other: Floats) -> Floats:
-    """A few negative whole numbers that one data set adds to the other's scale, as -1 to 0 and 1."""
+    """A few negative whole numbers that only one data set has, as -1 beside 0 and 1."""
     negative = own[own < 0]
     # Unless the other data set should have had ten, their absence may be chance.
     if len(negative) < 2 or len(negative) * len(other) < 10 * len(own):

@@ -85,7 +85,7 @@ def _is_code(levels: Floats) -> Bools:
 
 
 def _outlying_codes(levels: Floats, counts: Ints) -> Bools:
-    """Mark the codes that exceed the other values by their range, or by less if they are frequent."""
+    """Mark the codes that exceed the other values by their range, or by less if frequent."""
     is_code = _is_code(levels)
     rest = levels[~is_code]
     if len(rest) < 2 or not is_code[-1]:
@@ -132,7 +132,7 @@ def _negative_codes(levels: Floats, counts: Ints) -> Bools:
 
 
 def _is_discontinuous(codes: Floats, n_codes: Ints, rest: Floats, n_rest: Ints) -> bool:
-    """Whether the distribution changes at zero as that of a centred score or a difference would not."""
+    """Whether the distribution breaks at zero, unlike that of a centred score or a difference."""
     if _changes_at_zero(codes, n_codes, rest, n_rest):
         return True
     depth, rows = -codes[0], n_codes.sum()
@@ -186,7 +186,7 @@ def _changes_at_zero(codes: Floats, n_codes: Ints, rest: Floats, n_rest: Ints) -
 
 
 def _exceeds(groups: list[Any], powers: list[float], errors: float) -> bool:
-    """Test a log-linear contrast of Poisson counts: is it over log 1.5 and `errors` standard errors?"""
+    """Whether a contrast of log mean counts exceeds both log 1.5 and `errors` standard errors."""
     totals, weights = np.array([group.sum() + 0.5 for group in groups]), np.array(powers)
     log = weights @ np.log(totals / [len(group) for group in groups])
     return bool(log > max(np.log(1.5), errors * np.sqrt(weights**2 @ (1 / totals))))

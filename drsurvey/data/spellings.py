@@ -16,7 +16,7 @@ _INTERVAL = re.compile(rf"([(\[]){_EDGE},{_EDGE}([)\]])")
 
 
 def folded(label: Any) -> Any:
-    """Normalise a label's letter case, padding and Unicode form. Interval edges 40 and 40.0 agree."""
+    """Normalise a label's case, padding and Unicode form, and an interval's edges (40 or 40.0)."""
     if not isinstance(label, str):
         return label
     text = " ".join(unicodedata.normalize("NFKC", label).translate(_INVISIBLE).split()).casefold()

@@ -98,7 +98,7 @@ class Table:
         return self._sources[column]
 
     def _read(self, source: _Source, column: str) -> Values:
-        """Clean a column on all rows. The result is cached, unless it is a large copy of numbers."""
+        """Clean a column on all rows. Cache the result, unless it is a large copy of numbers."""
         if source.clean is not None:
             return source.clean
         series = source.series

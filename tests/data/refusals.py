@@ -8,8 +8,15 @@ def is_low(hdl):
     return not hdl > 50
 
 
+def ratio(a, b):
+    return a / b
+
+
 # fmt: off
 CASES = [
+    ("two columns of numerals in a function",
+        lambda: design(SURVEY.astype({"age": str, "hdl": str})).subset("@ratio(age, hdl) > 1"),
+        DataError, r"whether .* uses 'age', 'hdl' as text or as numbers.*astype\(float\)"),
     ("characters in another case", lambda: design().subset("sex.str.startswith('M') or age > 60"),
         DataError, r"labels of sex by their letter case.*sex.str.lower\(\)"),
     ("a test that is true of a missing value",

@@ -121,3 +121,72 @@ def test_not_of_an_indicator_is_its_opposite():
 def test_a_column_can_be_both_a_code_and_a_number_when_that_is_spelt_out():
     code = "zip.isin(['02139', '00501']) * zip.astype(float)"
     assert_allclose(model(f"y ~ I({code})", S, V).exog[:, 1], by_pandas(code, S))
+
+
+def counted(function, calls):
+    """The function, recording its calls. A fit also tries a term on single rows."""
+
+    def call(x):
+        calls.extend([x.dtype] if len(x) > 1 else [])
+        return function(x)
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("code", "function", "n_calls"),
+    [
+        ("f(hdl) > 100", doubled, 1),
+        ("f(flags) > 6", doubled, 1),
+        ("f(sex)", lambda x: x == "male", 1),
+        ("f(dx)", is_wanted, 1),
+        ("f(dx) * age * grade * zip.astype('float') > 1e5", is_wanted, 1),
+        ("f(age * grade) > 200", doubled, 1),
+        ("f(age) > 100", doubled, 2),
+        ("f(grade)", lambda x: x.isin([1, 2]), 2),
+    ],
+)
+def test_a_function_is_called_once_or_falls_back_once(code, function, n_calls):
+    sample, survey = (f.astype({"age": str, "grade": str}) for f in (S, V))
+    in_term, in_subset = [], []
+    built = model(f"y ~ I({code})", sample, survey, {"f": counted(function, in_term)})
+    f = counted(function, in_subset)  # noqa: F841
+    domain = design(survey).subset(code.replace("f(", "@f(")).domain
+    assert len(in_term) == len(in_subset) == n_calls
+    assert_array_equal(built.exog[:, 1], eval(code, {"f": function}, dict(S)))
+    assert_array_equal(domain, eval(code, {"f": function}, dict(V)))
+
+
+def test_a_function_of_two_columns_of_numerals_needs_their_types_spelt_out():
+    def weighted(codes, age):
+        return codes.isin(WANTED) * age
+
+    frames, names = [f.astype({"age": str}) for f in (S, V)], {"weighted": weighted}
+    with pytest.raises(drs.DataError, match="cannot be told whether .* 'dx', 'age' as text"):
+        model("y ~ weighted(dx, age)", *frames, names)
+    for term in ("weighted(dx, age.astype(float))", "weighted(dx.astype(str), age)"):
+        built = model(f"y ~ {term}", *frames, names)
+        assert_array_equal(built.exog[:, 1], weighted(S["dx"], S["age"]))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x.astype(str).str.zfill(3).str[:2].isin(["03", "04"]),
+        lambda x: x.map(lambda value: len(f"{value}") * value),
+        lambda x: x & 1,
+    ],
+)
+def test_a_function_that_needs_integers_gets_them(function):
+    built = model("y ~ f(age)", names={"f": function})
+    assert_array_equal(built.exog[:, 1], function(SAMPLE["age"]))
+
+
+def test_integers_do_not_overflow_in_a_function():
+    built = model("y ~ f(age)", names={"f": lambda x: x**12 / 1e20})
+    assert_allclose(built.exog[:, 1], SAMPLE["age"].astype(float) ** 12 / 1e20)
+
+
+def test_not_of_a_code_other_than_0_and_1_is_refused():
+    with pytest.raises(drs.DataError, match="cannot be computed"):
+        model("y ~ I(~grade)")

@@ -75,7 +75,7 @@ class Evaluator:
         )
 
     def isin(self, element: pd.Series, test_elements: Any, invert: bool = False) -> pd.Series:
-        """Test membership, with the arguments of `numpy.isin`. A list may name the missing value."""
+        """Test membership, as `numpy.isin` does. A list may include the missing value."""
         is_many = pd.api.types.is_list_like(test_elements)
         members = [_as_time(x, element) for x in (test_elements if is_many else [test_elements])]
         found = element.isin(members)
@@ -109,11 +109,11 @@ def _rewrite(columns: Collection[str], literals: Collection[ast.AST], old: Any, 
             return call_node("_compare_", ast.Constant(type(op).__name__), left, right)
         case ast.Attribute(value, name, ast.Load()):
             subject, path = _split_attributes(value)
-            return call_node("_attribute_", subject, _constant((*path, name)))
+            return call_node("_attribute_", subject, ast.Constant(path + (name,)))
         case ast.Call(function, args, keywords):
             subject, path = _split_attributes(old.func if type(old.func) is ast.Name else function)
             return ast.Call(
-                ast.Name("_call_", ast.Load()), [subject, _constant(path), *args], keywords
+                ast.Name("_call_", ast.Load()), [subject, ast.Constant(path), *args], keywords
             )
         case ast.UnaryOp(ast.Invert(), operand):  # ~1 is not meant as -2
             new.operand = call_node("_boolean_", operand, ast.Constant("fi"))
@@ -122,10 +122,6 @@ def _rewrite(columns: Collection[str], literals: Collection[ast.AST], old: Any, 
         case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Div()):
             new.left = call_node("_count_", left)
     return new
-
-
-def _constant(value: Any) -> ast.Constant:
-    return ast.Constant(value)
 
 
 def _split_attributes(node: ast.expr) -> tuple[ast.expr, Any]:
@@ -151,7 +147,8 @@ def _as_boolean(value: Any, kinds: str = "f") -> Any:
 
 def _as_count(value: Any) -> Any:
     """Convert booleans to integers: NumPy adds them as "or", but (a > 1) + (b > 1) is a count."""
-    return value * 1 if is_boolean(value) else value
+    is_arrow = isinstance(getattr(value, "dtype", None), pd.ArrowDtype)  # which cannot multiply
+    return (value.astype("boolean") if is_arrow else value) * 1 if is_boolean(value) else value
 
 
 def _as_time(value: Any, other: Any) -> Any:

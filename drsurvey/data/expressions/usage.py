@@ -4,6 +4,7 @@ import ast
 import contextlib
 import dis
 import numbers
+import re
 import types
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -21,13 +22,14 @@ from drsurvey.data.expressions.syntax import arguments, column_name
 Role = Literal["text", "text lookup", "number", "either", "returned", "unknown"]
 
 MISSINGNESS_TESTS = frozenset({"isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite"})
-_PASS_VALUES_ON = "I C fillna where mask select replace combine_first copy values to_numpy".split()
+_PASS_VALUES_ON = {"I", "C", "copy", "values", "to_numpy"}
+_PASS_VALUES_ON |= {"fillna", "where", "mask", "select", "replace", "combine_first"}
 _COMPARING = ("isin", "eq", "ne", "map", "clip", *syntax.ORDERING_METHODS)
-_ARITHMETIC = (
-    "abs round add sub mul div truediv floordiv mod pow mean median quantile std var sum min max "
-    "rank diff bs cr cc te center standardize scale cut qcut digitize column_stack "
-    "percentile interp nan_to_num _condition_"
-).split()
+_ARITHMETIC = re.compile(
+    "abs|round|add|sub|mul|(true|floor)?div|mod|pow|mean|median|quantile|std|var|sum|min|max|rank|"
+    "diff|bs|cr|cc|te|center|standardize|scale|q?cut|digitize|column_stack|percentile|interp|"
+    "nan_to_num|_condition_"
+)
 _TEXT_CONVERSIONS = ("str", "string", "format", "repr")
 
 
@@ -41,6 +43,7 @@ class Usage:
     lookup_only: bool = False  # the column is used for nothing but those lookups
     concatenated: bool = False  # the keys are looked up in its sum with other columns
     needs_integers: bool = False  # it is converted to text, or used in bitwise operations
+    is_negated: bool = False  # it is the operand of ~
 
     @property
     def text_keys(self) -> list[str]:
@@ -54,14 +57,16 @@ def find_usage(
     labels: Collection[str] = (),
 ) -> dict[str, Usage]:
     """Analyse an expression. `labels` are the columns whose values are not all numbers."""
-    analysis = _Analysis(tree, columns, namespace, labels)
+    parents = {child: node for node in ast.walk(tree) for child in ast.iter_child_nodes(node)}
+    analysis = _Analysis(parents, columns, namespace, labels)
     found = {column: Usage() for column in columns}
     n_other_uses = dict.fromkeys(columns, 0)
     for node in ast.walk(tree):
-        parent = analysis.parents.get(node)
+        parent = parents.get(node)
         if (column := column_name(node)) in found and node is not getattr(parent, "func", None):
             found[column].roles.add(analysis.role(node))
             found[column].needs_integers |= analysis.needs_integers(node)
+            found[column].is_negated |= isinstance(getattr(parent, "op", None), ast.Invert)
             n_other_uses[column] += 1
             if isinstance(parent, ast.Compare):  # a band can be ordered against an interval
                 sides = map(analysis.constant, (parent.left, *parent.comparators))
@@ -85,21 +90,15 @@ def is_users_function(value: Any) -> bool:
     return isinstance(value, types.FunctionType) and package not in ("numpy", "pandas", "patsy")
 
 
+@dataclass
 class _Analysis:
     """Follows a column's values up the tree, to the first operation that needs a type."""
 
-    def __init__(
-        self,
-        tree: ast.expr,
-        columns: Collection[str],
-        namespace: Mapping[str, Any],
-        labels: Collection[str],
-    ) -> None:
-        self.columns, self.namespace, self.labels = columns, namespace, labels
-        self.parents: dict[Any, Any] = {
-            c: n for n in ast.walk(tree) for c in ast.iter_child_nodes(n)
-        }
-        self._constants: dict[ast.expr, Any] = {}
+    parents: Mapping[Any, Any]
+    columns: Collection[str]
+    namespace: Mapping[str, Any]
+    labels: Collection[str]
+    _constants: dict[ast.expr, Any] = field(default_factory=dict)
 
     def constant(self, node: ast.expr) -> Any:
         """The value of a node that reads no column, or else None."""
@@ -131,7 +130,7 @@ class _Analysis:
             case ast.Attribute(_, "str"):
                 return "text"
             case ast.Attribute(_, name):
-                call = self.parents.get(parent)
+                call: Any = self.parents.get(parent)
                 if getattr(call, "func", None) is not parent:
                     return self._passed_to(name, parent, [])
                 return self._passed_to(name, call, arguments(call))
@@ -164,7 +163,7 @@ class _Analysis:
             return self.role(call)
         if name in _COMPARING:
             return self._compared(others[:1], name in ("clip", *syntax.ORDERING_METHODS))
-        return "number" if name in _ARITHMETIC else "unknown"
+        return "number" if _ARITHMETIC.fullmatch(name) else "unknown"
 
     def _compared(self, others: list[ast.expr], is_ordering: bool) -> Role:
         """The role of a value that is compared with other nodes."""
@@ -185,13 +184,13 @@ class _Analysis:
                 case ast.Call(ast.Attribute(_, "astype"), [dtype]):
                     return _converts_to_text(self.constant(dtype))
             node = node.func if isinstance(node, ast.Call) else node.value
-        return column_name(node) in self.labels and not isinstance(
-            self.parents[node], ast.Attribute
-        )
+        is_bare = not isinstance(self.parents[node], ast.Attribute)
+        return is_bare and column_name(node) in self.labels
 
     def _function(self, node: ast.expr) -> Any:
         """The object that a node names. Calls are left alone, since they may be the user's."""
-        if isinstance(node, ast.Name):
+        is_called = getattr(self.parents[node], "func", None) is node
+        if isinstance(node, ast.Name) and (is_called or node.id not in self.columns):
             return self.namespace.get(node.id, node.id)
         return None if isinstance(node, ast.Call) else self.constant(node)
 
@@ -204,12 +203,8 @@ class _Analysis:
                 case ast.BinOp(_, ast.BitAnd() | ast.BitOr(), ast.Constant()):
                     return True
                 case ast.Call(function):
-                    parts = [
-                        x
-                        for x in (function, *arguments(node))
-                        if column_name(x) not in self.columns
-                    ]
-                    if any(_converts_to_text(self._function(part)) for part in parts):
+                    parts = map(self._function, (function, *arguments(node)))
+                    if any(map(_converts_to_text, parts)):
                         return True
         return False
 

@@ -1,1 +1,1 @@
-"""From the text of a formula to columns, and the recipe that replays it."""
+"""From a formula to a design matrix, and the recipe that builds it from new data."""

@@ -12,7 +12,7 @@ from drsurvey.data.formulas.expressions import describe
 from drsurvey.data.formulas.factors import Evaluated, Factor, learn, usage_of
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.scope import Scope, as_source, contents, is_large
-from drsurvey.data.keys import is_identifier_column, identifying_keys
+from drsurvey.data.keys import identifying_keys, is_identifier_column
 from drsurvey.data.levels import as_level
 from drsurvey.data.table import Values
 

@@ -3,13 +3,14 @@
 import ast
 import functools
 import keyword
+import re
 from dataclasses import dataclass
 
 from drsurvey.data.expressions.syntax import column_name, value_names
 from drsurvey.exceptions import DataError
 
 _HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
-_STATISTICS = "mean median mode quantile percentile min max std var sum".split()
+_STATISTIC = re.compile("(nan)?(mean|median|mode|quantile|percentile|min|max|std|var|sum)")
 _RECODE = {"str", "map", "replace", "apply", "to_numeric"}
 
 
@@ -93,5 +94,7 @@ def _lacks_brackets(node: ast.AST, source: bytes) -> bool:
 
 def _is_statistic(call: ast.Call) -> bool:
     """Whether a call is like ``x.mean()`` or ``np.nanmedian(x)``, and not taken along an axis."""
-    name = getattr(call.func, "attr", "").removeprefix("nan")
-    return name in _STATISTICS and all(keyword.arg != "axis" for keyword in call.keywords)
+    name = getattr(call.func, "attr", "")
+    return bool(_STATISTIC.fullmatch(name)) and all(
+        keyword.arg != "axis" for keyword in call.keywords
+    )

@@ -11,13 +11,7 @@ import patsy.builtins
 from drsurvey._typing import Floats
 from drsurvey.data.column_statistics import is_varied
 from drsurvey.data.columns import as_numbers, holds_numbers, read_column, read_labels, tidy
-from drsurvey.data.dtype_inference import (
-    by_number,
-    evaluate_with_fallback,
-    guard,
-    stack_text,
-    varies,
-)
+from drsurvey.data.dtype_inference import by_number, evaluate_with_fallback, guard, stack_text
 from drsurvey.data.expressions.evaluation import Evaluator
 from drsurvey.data.expressions.usage import Usage, find_usage
 from drsurvey.data.formulas.expressions import describe
@@ -124,7 +118,7 @@ def learn(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
 
 
 def replay(factor: Factor, table: Table, scope: Scope) -> Any:
-    """Apply a fitted factor to complete new rows. Return its numbers, or the codes of its levels."""
+    """Apply a fitted factor to complete new rows, giving numbers or the codes of its levels."""
     if not factor.rowwise:
         raise DataError(
             f"{factor.name} depends on the other rows of the data, so it would mean something "
@@ -175,7 +169,7 @@ def _fit_expression(blank: Factor, tables: Sequence[Table], scope: Scope) -> Eva
     expression = describe(blank.code)
     recodes = expression.recodes or any(name in scope.required for name in expression.functions)
     usage = usage_of(blank, scope, [c for c in blank.variables if not is_numeric(tables, c)])
-    variables, fallbacks, notes = dict(blank.variables), {}, list[Note]()
+    variables, fallbacks, notes = dict(blank.variables), dict[str, Variable](), list[Note]()
 
     def checked(column: str, variable: Variable) -> Variable:
         variable, found = check_variable(
@@ -203,7 +197,9 @@ def _fit_expression(blank: Factor, tables: Sequence[Table], scope: Scope) -> Eva
         return factor, *_evaluate(factor, tables, scope, usage, fitting=True, guarded=guarded)
 
     def is_plausible(found: tuple[Factor, Any, Floats | Coded]) -> bool:
-        return has_keys or varies(found[2].codes if isinstance(found[2], Coded) else found[2])
+        """A lookup of the wrong type finds nothing, so it gives a constant."""
+        values = found[2].codes if isinstance(found[2], Coded) else found[2]
+        return has_keys or bool(np.fmin.reduce(values, None) < np.fmax.reduce(values, None))
 
     factor, raw, values = (
         evaluate_with_fallback(blank.name, attempt, undecided, is_plausible)
@@ -234,12 +230,9 @@ def _returns_measurement(result: Evaluated, scope: Scope, usage: dict[str, Usage
     """Whether labels that all spell numbers are a column's own, as in ``x.where(x != "99", 5)``."""
     factor, coded = result.factor, result.stacked
     assert isinstance(coded, Coded)
-    if isinstance(_as_floats(coded, factor), Coded) or isinstance(coded.levels[0], bool):
+    if isinstance(_as_floats(coded, factor), Coded) or any(type(x) is bool for x in coded.levels):
         return False
-    roles = {role for column in _text_columns(factor) for role in usage[column].roles}
-    if "unknown" not in roles:
-        return "returned" in roles
-    # The user's function either passes numbers on, or makes codes, as by taking a prefix.
+    # Code that passes numbers on also runs on numbers, unlike code that takes a prefix or the like.
     numeric = replace(factor, states=[], variables=dict.fromkeys(factor.variables, Variable()))
     try:
         values = _evaluate(numeric, result.tables, scope, usage, fitting=True)[1]
@@ -265,7 +258,7 @@ def _evaluate(
     fitting: bool,
     guarded: Collection[str] = (),
 ) -> tuple[Any, Floats | Coded]:
-    """Return what a factor's code gives on the stacked tables, as it is and as numbers or levels."""
+    """Evaluate a factor on the stacked tables. Return the raw result, and numbers or levels."""
     expression, columns = describe(factor.code), dict[str, Any]()
     for column, variable in factor.variables.items():
         if column not in (expression.plain, expression.wrapped) or variable.kind in NUMERIC:

@@ -44,7 +44,7 @@ options = Limits()
 
 
 def check_size(n_rows: int, n_columns: int, n_sparse: int = 0) -> None:
-    """Refuse a design matrix that is past the limits. Its `n_sparse` sparse columns are not counted."""
+    """Refuse a design matrix that is past the limits. `n_sparse` columns take no memory."""
     if n_columns > options.max_columns:
         raise DataError(
             f"The design matrix would have at least {n_columns:,} columns, and the limit is "

@@ -219,6 +219,6 @@ def check_not_copied(role: str, name: str, values: Any, exog: Matrix, names: Seq
         suspects = suspects[misfit < 1e-7 * np.abs(rise[suspects])]
     if len(suspects):
         raise DataError(
-            f"The covariate {names[suspects[0]]} is the {role} {name} under another name, in every sample "
-            "row used. Remove it from the covariates."
+            f"The covariate {names[suspects[0]]} is the {role} {name} under another name, in "
+            "every sample row used. Remove it from the covariates."
         )

@@ -45,7 +45,7 @@ def sparse_terms(
 def sparse_columns(
     columns: Sequence[Column], factors: Mapping[str, Factor], table: Table
 ) -> dict[int, Nonzeros]:
-    """By position, the design columns that are stored as sparse. Shared columns are always dense."""
+    """By position, the design columns that are sparse. Shared columns are always dense."""
     terms = ([] if c.shared else [name for name, _ in c.pieces] for c in columns)
     return sparse_terms(terms, factors, table)
 
@@ -57,7 +57,7 @@ def fill_design(
     table: Table,
     other_rows: int = 0,
 ) -> Matrix:
-    """The matrix of a table's rows: sparse if that saves memory. `other_rows` count toward the limit."""
+    """Build the matrix, sparse if that saves memory. `other_rows` count toward the size limit."""
     stored, n = sparse_columns(columns, factors, table), len(table)
     size = n * (len(columns) - len(stored)) + sum(len(rows) for rows, _ in stored.values())
     if not stored or size > _MAX_DENSITY * n * len(columns):

@@ -11,6 +11,7 @@ from drsurvey.data.columns import as_numbers, tidy
 from drsurvey.data.dtype_inference import (
     by_number,
     check_number_lookups,
+    has_synonyms,
     integer_series,
     is_used_as_text,
     label_series,
@@ -90,15 +91,14 @@ def is_numeric(tables: Sequence[Table], column: str) -> bool:
 def learn_categories(
     tables: Sequence[Table], column: str, as_labels: bool
 ) -> tuple[Variable, list[Note]]:
-    """Choose how to read a column whose values are a categorical factor's levels, and check them."""
+    """Choose how to read a column whose values are a factor's levels, and check them."""
     for table in tables:
         check_text(table[column], table.name, column, as_labels=as_labels)
     notes = note_respellings(column, [encode(table[column]) for table in tables])
-    if all(table.text(column) is not None for table in tables):
-        parts = text_parts(tables, column)
-        if any(len(found) > 1 for part in parts for found in by_number(part.levels).values()):
-            text = f"{column} has codes that spell the same number. They are kept apart."
-            return Variable("text"), [*notes, Note(text)]
+    texts = [text.categories for table in tables if (text := table.text(column)) is not None]
+    if len(texts) == len(tables) and any(map(has_synonyms, texts)):
+        note = Note(f"{column} has codes that spell the same number. They are kept apart.")
+        return Variable("text"), [*notes, note]
     return Variable("label"), notes + [n for t in tables for n in warn_if_codes_merge(t, column)]
 
 
@@ -139,10 +139,11 @@ def infer_variable(
 def _infer_numeric(
     code: str, tables: Sequence[Table], column: str, usage: Usage
 ) -> tuple[Variable, Variable | None]:
-    """Integers and booleans are given as floats, which cannot overflow, unless the code needs them."""
+    """Integers and booleans are read as floats, which cannot overflow, where the code allows."""
     kinds, operators = {table.dtype(column).kind for table in tables}, describe(code).operators
-    # Integers would take R's power, x^2, for an exclusive or. Floats refuse it.
-    if not kinds & set("biu") or ast.BitXor in operators:
+    # On integers R's power x^2 is an exclusive or, and ~x is -x - 1. Floats refuse both.
+    is_negated = "b" not in kinds and usage.is_negated and ast.BitAnd not in operators
+    if not kinds & set("biu") or ast.BitXor in operators or is_negated:
         return Variable(), None
     stored = Variable("truth" if "b" in kinds else "integer")
     size = max(max(s.high, -s.low) for s in (table.statistics(column) for table in tables))

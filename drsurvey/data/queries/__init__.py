@@ -1,1 +1,1 @@
-"""Queries: their syntax, their truth in each row, and the text of them that is saved."""
+"""Queries that select a subpopulation: parsing, evaluation, and redaction for saved fits."""

@@ -93,7 +93,7 @@ class Query:
             return self.evaluate(self.tree).to_numpy(bool, na_value=False)
 
     def notes(self) -> list[Note]:
-        """Report discarded results and respelt labels. Refuse labels missed by letter case alone."""
+        """Report discarded results and respelt labels, after checking the letter case."""
         with self._explaining_errors():
             self._check_letter_case()
         notes = [
@@ -112,7 +112,7 @@ class Query:
         return notes
 
     def evaluate(self, node: ast.expr) -> pd.Series:
-        """Return a part of the query as nullable booleans, which are missing where it is unknown."""
+        """Return a part of the query as nullable booleans, missing where it is unknown."""
         match node:
             case ast.BoolOp(op, parts):
                 combine = operator.and_ if isinstance(op, ast.And) else operator.or_
@@ -180,11 +180,12 @@ class Query:
         if dtype.kind in "iu":
             # Short integers overflow, and unsigned ones do so below zero.
             is_wide = dtype.itemsize == 8 and (dtype.kind == "i" or (values >= 2**63).any())
-            return values if is_wide else values.astype("Int64")
+            is_kept = is_wide and not (dtype.kind == "i" and isinstance(dtype, pd.ArrowDtype))
+            return values if is_kept else values.astype("Int64")
         if is_boolean(values):
-            return values if dtype.kind == "b" else values.astype("boolean")
+            return values if dtype == np.dtype(bool) else values.astype("boolean")
         if not self._is_readable(name):
-            is_dates = pd.api.types.infer_dtype(values) == "date" and dtype == object
+            is_dates = pd.api.types.infer_dtype(values) == "date" and dtype.kind == "O"
             return pd.to_datetime(values) if is_dates else values
         read = self.table[name]
         if getattr(dtype, "ordered", False):

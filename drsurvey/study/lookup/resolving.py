@@ -64,7 +64,7 @@ class Resolver:
             absent = [name for name in others if name not in ("np", "patsy")]
         for name in absent + columns:
             if name in absent and name in self.caller:
-                remedy = " A formula takes its variables from the data sets only: add it as a column."
+                remedy = " A formula reads variables from the data sets only: add it as a column."
             elif name in absent and code in self.sample:
                 remedy = f' Write the column as Q("{code}").'
             else:

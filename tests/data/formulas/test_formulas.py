@@ -25,6 +25,9 @@ STACKED = pd.concat([SAMPLE, SURVEY], ignore_index=True)
         "bs(age, knots=[40, 60], degree=1) + cc(hdl, df=3, constraints='center')",
         "bs(age, 2, degree=0) + bs(hdl, df=3, lower_bound=0, upper_bound=500)",
         "te(cr(age, df=3), cr(hdl, df=3), constraints='center')",
+        "bs(hdl, df=4, degree=2) + bs(age, knots=[60, 40])",
+        "cr(age, df=3, lower_bound=30, upper_bound=70, constraints='center')",
+        "cr(age, knots=[60, 40], constraints=np.array([[1, 0, 0, 1]]))",
         "center(age) + standardize(hdl, ddof=1) + scale(grade, center=False)",
         "C(grade, Sum) + C(sex, Treatment('male')) + I(age > 50)",
         "C(grade, Poly) * smoker",
@@ -194,3 +197,21 @@ def test_the_size_limit_refuses_before_allocating_and_can_be_raised(monkeypatch)
     assert peak < size / 4
     monkeypatch.setattr(drs.options, "max_design_bytes", size)
     assert model("y ~ C(site)", *frames).exog.shape == (3000, 100)
+
+
+@pytest.mark.parametrize("term", ["I(band == old)", "band.isin([old])", "I(band >= old)"])
+def test_a_band_can_be_compared_with_an_interval(term):
+    frames = (f.assign(band=pd.cut(f["age"], [0, 40, 65, 120])) for f in (SAMPLE, SURVEY))
+    built = model(f"y ~ {term}", *frames, {"old": pd.Interval(65, 120)})
+    np.testing.assert_array_equal(built.exog[:, 1], SAMPLE["age"] > 65)
+
+
+@pytest.mark.parametrize("term", ["I(grade in (1, 3))", "I(grade != [2])"])
+def test_a_term_tests_membership_as_a_query_does(term):
+    np.testing.assert_array_equal(model(f"y ~ {term}").exog[:, 1], SAMPLE["grade"] != 2)
+
+
+def test_in_a_term_a_comparison_with_a_missing_value_is_false():
+    sample, survey = (put(frame, "hdl", np.nan, range(40)) for frame in (SAMPLE, SURVEY))
+    built = model("y ~ I((hdl > 50) + 2 * hdl.isna())", sample, survey)
+    np.testing.assert_array_equal(built.exog[:, 1], [2] * 40 + [*(SAMPLE["hdl"] > 50)[40:]])

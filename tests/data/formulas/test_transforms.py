@@ -1,4 +1,4 @@
-"""Transforms that learn from the data predict with what they learnt, however they are reached."""
+"""Stateful transforms predict with the state of the fit, however they are reached."""
 
 import pickle
 

@@ -1,8 +1,14 @@
+import datetime
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from drsurvey import DRSurveyModel, SurveyDesign
+from drsurvey.data.columns import read_cells
+from drsurvey.data.queries.selection import Query
+from drsurvey.data.table import Table
 from tests.people import SAMPLE
 
 OLD = 60
@@ -96,3 +102,52 @@ def test_a_query_on_the_sample_alone_is_saved_without_what_picks_out_a_few(n_row
         "y ~ age", sample, f"pid // {n_rows} != 7", treatment="t", survey=None
     )
     assert f"The sample is narrowed to {shown}." in [n.public for n in model._analysis.study.notes]
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "band != @old",
+        "band < @old",
+        "band in [@young, @old]",
+        "seen > @day",
+        "seen.between(@day, '2020-01-05')",
+        "k == (1, 2)",
+        "k not in (1, 2)",
+    ],
+)
+def test_intervals_dates_and_tuples_select_what_pandas_selects(query):
+    young, old = pd.Interval(0, 40), pd.Interval(65, 120)  # noqa: F841
+    day = datetime.date(2020, 1, 3)
+    data = pd.DataFrame(
+        {
+            "band": pd.cut([30, 50, 70, 80, 45, 90], [0, 40, 65, 120]),
+            "seen": pd.date_range("2020-01-01", periods=6),
+            "k": range(6),
+        }
+    )
+    found = SurveyDesign(data, [50.0] * 6).subset(query).domain
+    day = pd.Timestamp(day)
+    assert np.flatnonzero(found).tolist() == data.query(query, engine="python").index.tolist()
+
+
+def test_a_column_of_date_objects_is_compared_as_dates():
+    days = [datetime.date(2020, 1, k) for k in (1, 2, 3)]
+    design = SurveyDesign({"seen": [*days, None], "w": 9}, "w")
+    assert design.subset("seen != '2020-01-02'").domain.tolist() == [True, False, True, False]
+
+
+@pytest.mark.parametrize("query", ["flag + k > 1", "(k > 0) + flag > 1", "(k > 0) * flag"])
+def test_arrow_booleans_can_be_counted(query):
+    pytest.importorskip("pyarrow")
+    frame = pd.DataFrame({"flag": [True, True, False], "k": [1, 0, 1], "w": 9})
+    design = SurveyDesign(frame.convert_dtypes(dtype_backend="pyarrow"), "w")
+    assert design.subset(query).domain.tolist() == [True, False, False]
+
+
+def test_queries_and_narrowed_tables_share_one_reading_of_a_column():
+    table = Table(SAMPLE, "sample")
+    with mock.patch("drsurvey.data.table.read_cells", wraps=read_cells) as read:
+        men = table.narrow(Query(table, "sex == 'male'", "sample").rows())
+        assert men["sex"].categories.tolist() == men.text("sex").categories.tolist() == ["male"]
+    assert read.call_count == 1
