@@ -137,6 +137,11 @@ class Query:
         readable = [name for name in columns if name not in stored and self._is_readable(name)]
         labels = [name for name in readable if not isinstance(table[name], np.ndarray)]
         usage = find_usage(tree, columns, self._evaluator.namespace, labels)
+        if any(isinstance(node, ast.Pow) for node in ast.walk(tree)):  # integers would overflow
+            whole = [
+                n for n in readable if columns[n].dtype.kind == "i" and not usage[n].needs_integers
+            ]
+            columns |= {name: pd.Series(table[name], table.frame.index) for name in whole}
         texts = {n: x for n in readable if (x := self._text(code, n, usage[n])) is not None}
         undecided = [
             name

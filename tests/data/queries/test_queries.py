@@ -84,6 +84,7 @@ STATES = ["06", "36"]
         ([b"female", b"male", b"female", b""], "x == 'female'"),
         (np.array([6.1, 6.0, 7.0, np.nan], dtype=np.float32), "x - 6.1 >= 0"),
         (np.array([50, 20, 70, 30], dtype=np.int8), "x * x > 1000"),
+        ([500_000, 20, 700_000, 30], "x**4 > 1e20"),
         (np.array([5, 60, 7, 70], dtype=np.uint64), "x - 50 < 0"),
         ([False, True, False, None], "not x"),
         (pd.Categorical(["high", "low", "mid", None], ["low", "mid", "high"], True), "x > 'low'"),
