@@ -1,4 +1,4 @@
-"""The table of the paper's estimators on one pair of data sets."""
+"""The paper's comparator estimators on the same data: their table and its forest plot."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -23,38 +23,51 @@ from drsurvey.estimation.inference.sandwich import Sandwich
 from drsurvey.exceptions import ConvergenceError, DataError, Note
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
-from drsurvey.postestimation.intervals import estimate_frame
+from drsurvey.postestimation.estimates import estimate_frame
+from drsurvey.reporting import figures, forest
+from drsurvey.reporting.figures import Axes, Figure, as_label
+from drsurvey.reporting.summary import effect_axis_label
 from drsurvey.study.lookup.raw_values import survey_outcomes
 from drsurvey.study.study import label_arms
 
 _UNPENALISED = fitting.FitOptions(penalty=None)
-_NOTICEABLE, _INFLATED = 0.25, 1.5  # in the standard errors that normalised weights would give
-_Found = tuple[Estimates, tuple[Note, ...]]
-_Key = tuple[str, str, bool]  # the data, the estimator, and whether it is penalised
+# When to remark on unnormalised weights, in units of the standard error with normalised ones.
+_MAX_SHIFT, _MAX_STD_ERR = 0.25, 1.5
+_SOURCES = {"survey": "Survey alone", "sample": "Sample alone", "combined": "Combined"}
+_ESTIMATORS = {
+    "difference": "Difference of means",
+    "or": "Outcome regression",
+    "ipw": "Inverse probability weighting",
+    "dr": "Doubly robust",
+}
+_KEYS = ["data", "estimator", "penalized"]
+_Key = tuple[str, str, bool]
+_Fitted = tuple[Estimates, tuple[Note, ...]]
 
 
 def _fit(
     analysis: Analysis, estimator: Estimator, options: fitting.FitOptions, leverage: bool = False
-) -> _Found:
+) -> _Fitted:
     solution = fitting.fit(analysis.problem, estimator, options)
     sandwich = Sandwich(analysis.problem, analysis.sampling, estimator, solution, leverage)
     return sandwich.estimates(), solution.notes
 
 
-def _main(analysis: Analysis, options: fitting.FitOptions) -> _Found:
+def _fit_main(analysis: Analysis, options: fitting.FitOptions) -> _Fitted:
     """The penalised fit, with the degrees of freedom that its own results would have."""
     estimates, notes = _fit(analysis, analysis.estimator, options, leverage=True)
     return estimates.without_rows(), notes
 
 
-def _as_reported(estimates: Estimates) -> _Found:
+def _as_reported(estimates: Estimates) -> _Fitted:
     return estimates, ()
 
 
-def _weighting_alone(
-    analysis: Analysis, estimator: Estimator, options: fitting.FitOptions
-) -> _Found:
-    """A weighted total over the population's size, which the weights need not add up to."""
+def _fit_ipw(analysis: Analysis, estimator: Estimator, options: fitting.FitOptions) -> _Fitted:
+    """The Horvitz-Thompson estimator, with a note if it is far from the normalised (Hajek) one.
+
+    It divides a weighted total by the population's size, which the weights need not add up to.
+    """
     problem = analysis.problem
     solution = fitting.fit(problem, estimator, options)
     estimates = Sandwich(problem, analysis.sampling, estimator, solution, False).estimates()
@@ -63,16 +76,16 @@ def _weighting_alone(
     for (arm, mean), value in zip(estimator.means.items(), values[effects:], strict=True):
         size = sum(row_sums(problem, {}, mean.size)[k] @ w for k, w in problem.weights.items())
         shares.append(weights[arm] @ problem.weights[arm] / (mean.known_size or size))
-        # Around the normalised mean, the total varies as that mean does.
+        # With the outcome centred at the Hajek mean, the total has that mean's variance.
         centre = value / shares[-1] / problem.scaling.outcome_scale
-        less = scaled((term for term in estimator.weights if term.segment == arm), -centre)
-        centred[arm] = replace(mean, total=(*mean.total, *less))
+        offset = scaled((term for term in estimator.weights if term.segment == arm), -centre)
+        centred[arm] = replace(mean, total=(*mean.total, *offset))
     shifts = values[effects:] * (1 - 1 / np.array(shares))
     moves, normalised = shifts[:-1] - shifts[-1], replace(estimator, means=centred)
-    calm = Sandwich(problem, analysis.sampling, normalised, solution, False).estimates()
-    own, steady = (np.sqrt(found.cov.diagonal()[:effects]) for found in (estimates, calm))
-    # The arms' shifts may cancel by luck, and the standard error then tells.
-    if (np.abs(moves) < _NOTICEABLE * steady).all() and (own < _INFLATED * steady).all():
+    hajek = Sandwich(problem, analysis.sampling, normalised, solution, False).estimates()
+    se, hajek_se = (np.sqrt(found.cov.diagonal()[:effects]) for found in (estimates, hajek))
+    # The arms' shifts may cancel by chance, but the standard error is then still inflated.
+    if (np.abs(moves) < _MAX_SHIFT * hajek_se).all() and (se < _MAX_STD_ERR * hajek_se).all():
         return estimates, solution.notes
     text = (
         f"Erratic: the arms' weights sum to {' and '.join(f'{s:.1%}' for s in shares)} of the "
@@ -82,8 +95,8 @@ def _weighting_alone(
     return estimates, (*solution.notes, Note(text))
 
 
-def _survey_alone(analysis: Analysis, endog: Floats, treated: Any, kind: str) -> _Found:
-    """The survey plays the sample: its models are unweighted, and its means weighted."""
+def _fit_in_survey(analysis: Analysis, endog: Floats, treated: Any, kind: str) -> _Fitted:
+    """An estimator from the survey alone: unweighted working models, and weighted means."""
     study, spec = analysis.study, analysis.spec
     complete = np.isfinite(endog) & np.isfinite(treated)
     endog, treated, exog = endog[complete], treated[complete] == 1, study.survey_exog[complete]
@@ -104,29 +117,29 @@ def _survey_alone(analysis: Analysis, endog: Floats, treated: Any, kind: str) ->
 
 def _estimators(
     analysis: Analysis, record: Record, with_survey: bool
-) -> dict[_Key, Callable[[], _Found]]:
-    """How each row of the table is computed."""
+) -> dict[_Key, Callable[[], _Fitted]]:
+    """For each row of the table, the call that computes it."""
     labels, problem = record.labels, analysis.problem
     if labels.treatment is None or labels.n_shared < len(labels.columns):
         mode = "treatment=None" if labels.treatment is None else "sample_only"
         raise DataError(
             f"compare() does not apply with {mode}: the paper's estimators are those of a "
-            "treatment effect with every covariate in both frames."
+            "treatment effect with every covariate in both data sets."
         )
     if problem.has_exposure:
         is_rate = labels.measure.kind == "rate"
         case = "a rate" if is_rate else "rows that lack the outcome"
         raise DataError(
-            f"compare() does not apply with {case}: the paper's estimators are those of an outcome "
-            "that every row shows alike." + " Fit the other rows alone to compare." * (not is_rate)
+            f"compare() does not apply with {case}: the paper's estimators are for an outcome that "
+            "is observed in every row, with equal exposure."
+            + " Fit the other rows alone to compare."
+            * (not is_rate)
         )
     spec = replace(analysis.spec, weighting="conditional")
-    own = record.options
-    scad = fitting.FitOptions(cv=own.cv, keep=own.keep, seed=own.seed)
-
-    fitters: dict[str, Callable[..., _Found]] = dict.fromkeys(("difference", "or", "dr"), _fit)
-    fitters["ipw"] = _weighting_alone
-    rows: dict[_Key, Callable[[], _Found]] = {}
+    options = record.options
+    scad = fitting.FitOptions(cv=options.cv, keep=options.keep, seed=options.seed)
+    fitters: dict[str, Any] = {"difference": _fit, "or": _fit, "ipw": _fit_ipw, "dr": _fit}
+    rows: dict[_Key, Callable[[], _Fitted]] = {}
     if check_flag("survey_outcomes", with_survey):
         if labels.levels or spec.is_exact:
             case = "more than two arms" if labels.levels else f"this target ({record.design})"
@@ -141,8 +154,8 @@ def _estimators(
             )
         outcomes = survey_outcomes(analysis.study)
         for kind in ("or", "ipw", "dr"):
-            rows["survey", kind, False] = partial(_survey_alone, analysis, *outcomes, kind)
-    for kind in ("difference", "or", "ipw", "dr"):
+            rows["survey", kind, False] = partial(_fit_in_survey, analysis, *outcomes, kind)
+    for kind in fitters:
         estimator = comparators.within_sample(problem, spec, kind)
         rows["sample", kind, False] = partial(fitters[kind], analysis, estimator, _UNPENALISED)
     alone = spec.target == "sample"
@@ -153,15 +166,15 @@ def _estimators(
         estimator = comparators.combined(problem, spec, kind, calibrate_arms=True)
         rows["combined", kind, True] = partial(fitters[kind], analysis, estimator, scad)
     rows["sample" if alone else "combined", "dr", True] = (
-        partial(_main, analysis, scad)
-        if own.penalty is None
+        partial(_fit_main, analysis, scad)
+        if options.penalty is None
         else partial(_as_reported, record.inference.estimates)
     )
     return rows
 
 
-def _computed(
-    job: tuple[Mapping[_Key, Callable[[], _Found]], int], key: _Key
+def _run_estimator(
+    job: tuple[Mapping[_Key, Callable[[], _Fitted]], int], key: _Key
 ) -> tuple[Floats, str]:
     """Each effect's estimate, standard error and degrees of freedom; and the row's note."""
     rows, n_effects = job
@@ -174,27 +187,55 @@ def _computed(
 
 
 def compare(
-    analysis: Analysis,
-    record: Record,
-    with_survey: bool,
-    alpha: float,
-    n_jobs: int | None,
-    progress: bool | None,
+    analysis: Analysis, record: Record, with_survey: bool, alpha: float, n_jobs: int | None
 ) -> pd.DataFrame:
     check_alpha(alpha)
     labels, rows = record.labels, _estimators(analysis, record, with_survey)
     job = rows, len(labels.effects)
-    done = dict(
-        parallel.run_tasks(
-            _computed, job, rows, n_jobs=n_jobs, progress=progress, label="Estimators"
-        )
+    running = parallel.run_tasks(
+        _run_estimator, job, rows, n_jobs=n_jobs, progress=None, label="Estimators"
     )
-    numbers, remarks = np.stack([done[key][0] for key in rows], 2), [done[key][1] for key in rows]
-    keys = pd.DataFrame(list(rows), columns=["data", "estimator", "penalized"])
+    done = dict(running)
+    numbers, notes = np.stack([done[key][0] for key in rows], 2), [done[key][1] for key in rows]
+    keys = pd.DataFrame(list(rows), columns=_KEYS)
     frames = []
     for effect, (estimate, std_err, df) in zip(labels.effects, numbers, strict=True):
         frame = keys.join(estimate_frame(estimate, std_err, df, alpha, use_t=record.use_t))
         if labels.levels:
             frame.insert(0, "effect", effect)
-        frames.append(frame.assign(note=remarks))
+        frames.append(frame.assign(note=notes))
     return pd.concat(frames, ignore_index=True)
+
+
+def plot_compare(record: Record, table: Any, ax: Any) -> Figure:
+    """A forest plot of the table, with a panel for each effect if there are several."""
+    if not forest.has_columns(table, [*_KEYS, "estimate", "std_err", "ci_lower", "ci_upper"]):
+        raise DataError(
+            "table must be a DataFrame from compare(), with at least one row. For the survey's own "
+            "estimators, pass results.compare(survey_outcomes=True)."
+        )
+    if "effect" not in table:
+        return figures.figure_of(_draw_panel(record, table, ax))
+    effects = table.groupby("effect", sort=False, observed=True)
+    if ax is not None and effects.ngroups > 1:
+        raise DataError(
+            "One ax can hold one effect. Leave ax out, or pass the rows of one, as in "
+            f"table[table['effect'] == {table['effect'].iloc[0]!r}]."
+        )
+    size = forest.WIDTH, 1.3 + forest.ROW_HEIGHT * effects.size().max()
+    axes = [ax] if ax is not None else figures.panels(effects.ngroups, 1, *size)[1]
+    for panel, (name, rows) in zip(axes, effects, strict=True):
+        title = as_label(f"{name}, against {record.labels.control_level}")
+        _draw_panel(record, rows, panel).set_title(title, fontsize=9)
+    return figures.figure_of(axes[0])
+
+
+def _draw_panel(record: Record, table: pd.DataFrame, ax: Any) -> Axes:
+    rows, std_err = [], table["std_err"].min()
+    for source, group in table.groupby("data", sort=False, observed=True):
+        rows.append(forest.ForestRow(_SOURCES.get(source, as_label(source)), heading=True))
+        for row in group.to_dict("records"):
+            kind, penalised = row["estimator"], bool(row["penalized"])
+            name = _ESTIMATORS.get(kind, as_label(kind)) + ", penalised" * penalised
+            rows.append(forest.estimate_row(name, row, std_err, kind == "dr" and penalised))
+    return forest.forest_plot(rows, effect_axis_label(record), ax)

@@ -1,4 +1,4 @@
-"""Variables that a question names after the fit, read from both frames on the rows used."""
+"""Variables that are named after the fit, read from both data sets on the rows that it used."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,8 +21,8 @@ from drsurvey.study.lookup.raw_values import tables_with
 from drsurvey.study.lookup.resolving import Resolver, columns_meant
 from drsurvey.study.study import Study
 
-_BOTH = (
-    " It must be in both frames as they were given to the model. A fit made from arrays, or "
+_IN_BOTH = (
+    " It must be in both data sets as they were given to the model. A fit made from arrays, or "
     "loaded from a file, has only the variables that it used."
 )
 
@@ -33,8 +33,8 @@ def shared_variables(study: Study) -> tuple[str, ...]:
     )
 
 
-def refuse_responses(study: Study, columns: Iterable[str]) -> None:
-    """Among people chosen by their outcome or their treatment, the arms are not comparable."""
+def check_pretreatment(study: Study, columns: Iterable[str]) -> None:
+    """Refuse to condition on the outcome or the treatment: the arms would not be comparable."""
     if study.responses is None or study.labels.treatment is None:
         return
     covariates = {column for f in study.recipe.factors.values() for column in f.variables}
@@ -52,8 +52,8 @@ def refuse_responses(study: Study, columns: Iterable[str]) -> None:
 
 
 @dataclass(frozen=True)
-class Named:
-    """Factors whose names were found in both frames, before they are evaluated."""
+class NewTerms:
+    """Factors whose names were found in both data sets, before they are evaluated."""
 
     factors: dict[str, Factor]
     scope: Scope
@@ -61,7 +61,7 @@ class Named:
     notes: list[Note]
 
     def complete(self) -> list[Bools]:
-        """The rows of each table that have every variable."""
+        """Masks of the complete cases in each table."""
         needs = {column: None for factor in self.factors.values() for column in factor.needs()}
         masks = [table.complete(needs) for table in self.tables]
         for table, mask in zip(self.tables, masks, strict=True):
@@ -72,8 +72,8 @@ class Named:
                 )
         return masks
 
-    def learnt(self, masks: Sequence[Bools]) -> tuple[dict[str, Evaluated], list[Note]]:
-        """The factors on the marked rows."""
+    def evaluate(self, masks: Sequence[Bools]) -> tuple[dict[str, Evaluated], list[Note]]:
+        """Learn each factor's levels or knots on the masked rows, and evaluate it there."""
         tables = [table.narrow(mask) for table, mask in zip(self.tables, masks, strict=True)]
         found = {name: learn(blank, tables, self.scope) for name, blank in self.factors.items()}
         notes = [note for one in found.values() for note in one.notes + check_levels(one)]
@@ -83,7 +83,7 @@ class Named:
         return found, notes
 
 
-def find_in_frames(study: Study, codes: Iterable[str], caller: Mapping[str, Any]) -> Named:
+def find_terms(study: Study, codes: Iterable[str], caller: Mapping[str, Any]) -> NewTerms:
     codes = list(codes)
     if study.frame is None:
         names = list(shared_variables(study))
@@ -99,31 +99,31 @@ def find_in_frames(study: Study, codes: Iterable[str], caller: Mapping[str, Any]
     for code in codes:
         for name in columns_meant(code, set(), caller):
             for table in tables if code in (name, as_code(name)) else []:
-                table.require(name, _BOTH)
+                table.require(name, _IN_BOTH)
     resolver = Resolver(tables[0], tables[1], caller)
     factors = {code: resolver.factor(code) for code in codes}
     for column in (column for factor in factors.values() for column in factor.variables):
-        tables[1].require(column, _BOTH)
-    return Named(factors, resolver.scope, tables, notes)
+        tables[1].require(column, _IN_BOTH)
+    return NewTerms(factors, resolver.scope, tables, notes)
 
 
-def stack_named(each: Sequence[Named]) -> Named:
+def stack_imputations(each: Sequence[NewTerms]) -> NewTerms:
     """The same variables on the rows of every imputation, one after another."""
     if len(each) == 1:
         return each[0]
     columns = list({column: None for f in each[0].factors.values() for column in f.variables})
     tables = [
         Table(pd.concat([t.frame[columns].iloc[t.rows] for t in same]), same[0].name)
-        for same in zip(*(named.tables for named in each), strict=True)
+        for same in zip(*(terms.tables for terms in each), strict=True)
     ]
     return replace(each[0], tables=tables)
 
 
-def doubt_gaps(what: str, masks: Sequence[Bools], consequence: str) -> list[Note]:
+def warn_if_incomplete(what: str, masks: Sequence[Bools], consequence: str) -> list[Note]:
     sample, survey = (int(np.count_nonzero(~mask)) for mask in masks)
     text = (
         f"{what} is missing in {sample:,} sample rows and {survey:,} survey rows, which are left "
-        f"out. {consequence} only if the same kind of people lack it in both."
+        f"out. {consequence} only if it is missing by the same mechanism in both."
     )
     is_small = all(mask.mean() >= 0.95 for mask in masks)
     return [Note(text, None if is_small else DataWarning)] if sample + survey else []

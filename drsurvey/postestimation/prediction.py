@@ -1,6 +1,5 @@
-"""Predictions of the working models, from the coefficients on the user's scale."""
+"""Predictions of the working (nuisance) models, from coefficients on the user's scale."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,12 @@ from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.record import Record
 from drsurvey.study.study import Labels, Study
 
-_OF_ARMS = ("effect", "treated", "control", "propensity")
+_NEED_TREATMENT = ("effect", "treated", "control", "propensity")
 
 
 def _read_which(labels: Labels, which: Any) -> str:
     if labels.treatment is None:
-        if which in _OF_ARMS:
+        if which in _NEED_TREATMENT:
             raise DataError(
                 f"which={which!r} does not apply with treatment=None. Use 'mean' or 'selection'."
             )
@@ -29,42 +28,59 @@ def _read_which(labels: Labels, which: Any) -> str:
         allowed = ("effect", "mean", "propensity", "selection", *labels.levels)
         which = str(as_level(which)) if is_number(which) else which
     else:
-        allowed = (*_OF_ARMS, "selection")
+        allowed = (*_NEED_TREATMENT, "selection")
     check_option("which", allowed[0] if which is None else which, allowed)
     return allowed[0] if which is None else which
 
 
-def _of_several(record: Record, fitted: Callable[[str], Floats], which: str) -> Floats:
-    """Rows by arms, or by effects. The arms' propensities are scaled to sum to 1."""
-    kind = "weight" if record.spec.weighting == "joint" else "treatment"
-    kind = kind if which in ("propensity", "selection") else "outcome"
-    values = np.column_stack([fitted(f"{kind}_{arm}") for arm in record.labels.levels])
+def _predicted(record: Record, matrix: Any, which: str) -> Floats:
+    """A vector or, where more than two arms each have a prediction, a column for each."""
+    labels, is_joint = record.labels, record.spec.weighting == "joint"
+
+    def fitted(model: str) -> Floats:
+        coef = record.coefs[model].to_numpy()[: matrix.shape[1]]
+        return LINKS[record.links[model]].mean(matrix @ coef, 0)[0]
+
+    def by_arm(kind: str) -> Floats:
+        return np.column_stack([fitted(f"{kind}_{arm}") for arm in labels.arms])
+
     if which == "selection":
-        return values.sum(axis=1)
-    if which == "propensity":
-        return values / values.sum(axis=1, keepdims=True)
-    return values[:, :-1] - values[:, -1:] if which == "effect" else values
+        return fitted("selection") if "selection" in record.links else by_arm("weight").sum(axis=1)
+    if which == "mean":
+        return by_arm("outcome") if labels.levels else fitted("outcome")
+    if which == "effect":
+        values = by_arm("outcome")
+        values = values[:, :-1] - values[:, -1:]
+    elif which != "propensity":
+        return fitted(f"outcome_{which}")
+    elif is_joint or labels.levels or labels.measure.n_unobserved:
+        # Each arm has a model of its own, so the probabilities are normalised to sum to 1.
+        values = by_arm("weight" if is_joint else "treatment")
+        values = values / values.sum(axis=1, keepdims=True)
+    else:
+        return fitted("treatment" if "treatment" in record.links else "treatment_treated")
+    return values if labels.levels else values[:, 0]
 
 
-def _doubt_trimmed(record: Record) -> list[Note]:
-    """A fit does not keep the weights that it was cut by, so it cannot place new rows."""
+def _warn_if_trimmed(record: Record) -> list[Note]:
+    """A trimmed fit does not keep the trimming rule, so it cannot apply it to new rows."""
     recipe = record.recipe
     if record.labels.kept_share is None:
         return []
     used = {name for column in recipe.columns for name, _ in column.pieces}
     lost = [name for name in recipe.factors if name not in used]
     text = (
-        "This fit is trimmed, and its predictions do not hold for people like those who were cut "
-        "away. New rows are not checked for that."
+        "This fit is trimmed, and its predictions do not hold for people like those who were "
+        "excluded. New rows are not checked for that."
     )
     if lost:
-        text += f" The cut left no column for {listing(lost)}, so their values are ignored."
+        text += f" Trimming left no column for {listing(lost)}, so their values are ignored."
     text += " Predict for such people from the untrimmed fit; predict() gives the rows that stayed."
     return [Note(text, DataWarning)]
 
 
 def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Series | pd.DataFrame:
-    """For the study's own rows if it is given, else for `exog`."""
+    """Predict for the sample's rows if `study` is given, and otherwise for `exog`."""
     labels, which = record.labels, _read_which(record.labels, which)
     if which == "selection" and record.spec.target == "sample":
         raise DataError(
@@ -81,34 +97,12 @@ def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Se
         )
     if study is None:
         matrix, index = record.recipe.build(exog, shared_only=which == "selection")
-        warn(_doubt_trimmed(record))
+        warn(_warn_if_trimmed(record))
     else:
         matrix = study.shared_exog if which == "selection" else study.exog
         matrix, index = matrix[study.first_copies], study.index[study.first_copies]
-
-    def fitted(model: str) -> Floats:
-        coef = record.coefs[model].to_numpy()[: matrix.shape[1]]
-        return LINKS[record.links[model]].mean(matrix @ coef, 0)[0]
-
-    values: Floats
     with np.errstate(invalid="ignore"):
-        if which == "selection" and "selection" in record.links:
-            values = fitted("selection")
-        elif labels.levels and which in ("effect", "mean", "propensity", "selection"):
-            values = _of_several(record, fitted, which)
-        elif which == "effect":
-            values = fitted("outcome_treated") - fitted("outcome_control")
-        elif which in ("treated", "control", "mean", *labels.levels):
-            values = fitted("outcome" if which == "mean" else f"outcome_{which}")
-        elif record.spec.weighting == "joint":
-            treated = fitted("weight_treated")
-            either = treated + fitted("weight_control")
-            values = either if which == "selection" else treated / either
-        elif labels.measure.n_unobserved:
-            treated = fitted("treatment_treated")
-            values = treated / (treated + fitted("treatment_control"))
-        else:
-            values = fitted("treatment" if "treatment" in record.links else "treatment_treated")
+        values = _predicted(record, matrix, which)
     undefined = np.isnan(values if values.ndim == 1 else values.sum(axis=1))
     if lost := int((undefined & np.isfinite(matrix.sum(axis=1))).sum()):
         text = (

@@ -1,112 +1,343 @@
-"""The population's best linear summary of the individual effect."""
+"""Effect modification: the best linear projection of the individual effect on some terms.
+
+The coefficients are doubly robust. Their fitted values have pointwise intervals and a simultaneous
+confidence band, which `plot_effect` draws along one variable.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, stats
+from statsmodels.base.model import Model
 
-from drsurvey._typing import Floats
-from drsurvey.checks import check_count
+from drsurvey._typing import Floats, dense
+from drsurvey.checks import check_alpha, check_count
 from drsurvey.data.formulas.expressions import as_code
 from drsurvey.data.formulas.factors import Evaluated
 from drsurvey.data.formulas.matrix import Column, expand, fill
 from drsurvey.data.formulas.parsing import Formula, parse
 from drsurvey.data.formulas.recipe import Recipe
+from drsurvey.data.levels import as_level
 from drsurvey.data.messages import listing
 from drsurvey.estimation.equations.problem import SURVEY
-from drsurvey.exceptions import DataError, Note, OverlapWarning
+from drsurvey.exceptions import DataError, Note, OverlapWarning, warn
+from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
-from drsurvey.postestimation.intervals import pointwise_level
-from drsurvey.postestimation.new_terms import (
-    Named,
-    doubt_gaps,
-    find_in_frames,
-    refuse_responses,
-    shared_variables,
-    stack_named,
-)
-from drsurvey.postestimation.rubin import Answers
+from drsurvey.postestimation import new_terms
+from drsurvey.postestimation.estimates import PooledEstimates, select_effects
+from drsurvey.postestimation.new_terms import NewTerms
+from drsurvey.postestimation.wald import SeparateDfResults, unavailable
+from drsurvey.reporting import figures, summary
+from drsurvey.reporting.figures import BLUE, GREY, Figure, as_label
+from drsurvey.reporting.formatting import format_p
+from drsurvey.reporting.tables import Summary, TextTable
 from drsurvey.study.rows import without_counterpart
+from drsurvey.study.study import refuse_margins
 
-_FEW_VALUES, _GRID, _TAIL = 6, 101, 0.025
-_UNBALANCED = 0.25
+_MAX_LEVELS = 6  # a numeric variable with no more values is plotted as categorical
+_MAX_SMD = 0.25
 _FEW_ROWS = 10
+_OWN_MARGINS = "Fit each subgroup to margins of its own, or use survey=None."
+_Notes = Sequence[Note]
 
 
-@dataclass(frozen=True)
-class Projection:
-    formula: str
-    recipe: Recipe
-    effects: list[str]
-    answers: Answers  # the coefficients, effect by effect
-    notes: tuple[Note, ...]
+class ProjectionResults(SeparateDfResults):
+    """The best linear projection of the individual effect on some terms, in the target population.
 
-    def contrasts(self, z: Floats, effect: int) -> Floats:
-        """Rows of the projection's columns, as combinations of all effects' coefficients."""
-        return np.kron(np.eye(len(self.effects))[effect], z)
+    :meth:`DRSurveyResults.projection` returns it. It has the ``params``, ``bse``, ``pvalues``,
+    ``conf_int()``, ``cov_params()``, ``t_test()`` and ``wald_test()`` of a fit. With several
+    effects, a parameter is named ``"ATE[level]:column"``.
 
-    def at(self, z: Floats, effect: int, alpha: float, use_t: bool) -> pd.DataFrame:
-        """Fitted effects with their intervals, and a band that covers all of them at once."""
+    Attributes
+    ----------
+    df : Series
+        Each parameter's degrees of freedom. A joint test takes the smallest of its hypotheses'.
+
+    Examples
+    --------
+    >>> import drsurvey as drs
+    >>> sample, survey = drs.datasets.make_example()
+    >>> design = drs.SurveyDesign(survey, weights="weight")
+    >>> results = drs.DRSurveyModel.from_formula(
+    ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+    ... ).fit(penalty=None)
+    >>> results.projection("~ age + sex").params.round(2).to_dict()
+    {'Intercept': 20.0, 'age': -0.24, 'sex[T.male]': -0.61}
+    """
+
+    def __init__(
+        self, record: Record, formula: str, recipe: Recipe, pooled: PooledEstimates, notes: _Notes
+    ) -> None:
+        labels = record.labels
+        self._recipe, self._notes, self._effects = recipe, notes, labels.effects or labels.params
+        self._title = f"{summary.estimand(labels, record.spec)}, projected on {formula}"
+        if (count := len(pooled.imputations)) > 1:
+            self._title += f", over {count} imputations"
+        prefixes = [f"{effect}:" for effect in self._effects] if self._effects[1:] else [""]
+        columns = [(prefix, column) for prefix in prefixes for column in recipe.columns]
+        self._terms = np.array([prefix + column.term for prefix, column in columns])
+        model = Model(np.empty(0))
+        model.data.param_names = model.data.xnames = [prefix + c.name for prefix, c in columns]
+        model.data.ynames = labels.outcome
+        super().__init__(model, pooled, record.use_t)
+
+    def wald_test(self, r_matrix: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """Test linear hypotheses about the coefficients jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses, such as ``"age = 0, sex[T.male] = 0"``.
+        *args, **kwargs
+            The other arguments of :meth:`DRSurveyResults.wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> test = results.projection("~ age + sex").wald_test("age = 0, sex[T.male] = 0")
+        >>> round(float(test.statistic), 1)
+        40.5
+        """
+        if r_matrix is None:
+            raise DataError(
+                "Give a hypothesis, as in wald_test('age = 0'), or see wald_test_terms()."
+            )
+        return super().wald_test(r_matrix, *args, **kwargs)
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """For each term, the joint Wald test that its coefficients are zero.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, with the F ``statistic``, ``df_num``, ``df_denom`` and ``p_value``.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> results.projection("~ bs(age, df=3)").wald_test_terms().round(2)
+                       statistic  df_num  df_denom  p_value
+        Intercept          47.58       1    172.56      0.0
+        bs(age, df=3)      30.77       3    259.49      0.0
+        """
+        terms, each = list(dict.fromkeys(self._terms.tolist())), np.eye(len(self._terms))
+        rows = [self._estimates.wald_test(each[self._terms == term], self.use_t) for term in terms]
+        return pd.DataFrame(rows, index=terms)
+
+    def _design(self, exog: Any) -> tuple[Floats, pd.Index]:
+        if exog is None:
+            raise DataError("Pass the data to predict for, as in projection.predict(new_data).")
+        matrix, index = self._recipe.build(exog)
+        return dense(matrix), index
+
+    def predict(self, exog: Any = None) -> pd.Series | pd.DataFrame:
+        """The projected effect for each row of new data.
+
+        Parameters
+        ----------
+        exog : DataFrame
+            New data, with the variables of the projection's formula.
+
+        Returns
+        -------
+        Series or DataFrame
+            With the index of `exog`. Several effects have a column each.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> results.projection("~ age").predict(survey.head(3)).round(2).tolist()
+        [4.55, 14.01, 14.25]
+        """
+        (z, index), effects = self._design(exog), self._effects
+        fitted = z @ self.params.to_numpy().reshape(len(effects), -1).T
+        frame = pd.DataFrame(fitted, index=index, columns=effects)
+        return frame if effects[1:] else frame[effects[0]]
+
+    def predict_frame(self, exog: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """:meth:`predict` with standard errors, pointwise intervals and a simultaneous band.
+
+        Parameters
+        ----------
+        exog : DataFrame
+            New data. The band is narrowest when its rows follow a curve in order.
+        alpha : float
+            The intervals and the band are at level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            The columns of :meth:`summary_frame`, and ``band_lower`` and ``band_upper``, which
+            cover all the rows at once. With several effects each has its own band, and the index
+            starts with the effect.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> table = results.projection("~ age").predict_frame(pd.DataFrame({"age": [30, 50, 70]}))
+        >>> table[["estimate", "ci_lower", "band_lower"]].round(2)
+           estimate  ci_lower  band_lower
+        0     12.59     11.16       10.85
+        1      7.86      7.02        6.84
+        2      3.13      1.90        1.63
+        """
+        z, index = self._design(exog)
+        frames = {name: self._with_band(z, name, alpha).set_axis(index) for name in self._effects}
+        return pd.concat(frames, names=["effect"]) if len(frames) > 1 else frames.popitem()[1]
+
+    def _with_band(self, z: Floats, effect: str, alpha: float) -> pd.DataFrame:
         known = np.isfinite(z).all(axis=1)
         distinct, first, position = np.unique(
             z[known], axis=0, return_index=True, return_inverse=True
         )
-        contrasts = self.contrasts(distinct, effect)
-        frame = self.answers.frame(alpha, None, use_t, contrasts)
-        level = pointwise_level(contrasts[np.argsort(first)], self.answers.cov, alpha)
-        critical = stats.t.isf(level / 2, frame["df"]) if use_t else stats.norm.isf(level / 2)
-        margin = critical * frame["std_err"]
-        frame = frame.assign(
-            band_lower=frame["estimate"] - margin, band_upper=frame["estimate"] + margin
-        )
+        contrasts = np.kron([name == effect for name in self._effects], distinct)
+        frame = self._estimates.frame(alpha, None, self.use_t, contrasts)
+        level = pointwise_level(contrasts[np.argsort(first)], self._estimates.cov, alpha)
+        critical = stats.t.isf(level / 2, frame["df"]) if self.use_t else stats.norm.isf(level / 2)
+        estimate, margin = frame["estimate"], critical * frame["std_err"]
+        frame = frame.assign(band_lower=estimate - margin, band_upper=estimate + margin)
         return frame.iloc[position.ravel()].set_axis(np.flatnonzero(known)).reindex(range(len(z)))
 
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The coefficients, the tests of terms that have several, and any notes.
 
-def project(fits: Sequence[Solved], formula: Any, caller: Mapping[str, Any]) -> Projection:
-    """The rows of all imputations define the columns, so that each estimates the same."""
+        Parameters
+        ----------
+        alpha : float
+            Intervals are at level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+            As from :meth:`DRSurveyResults.summary`.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> results.projection("~ age").summary().tables[0].title
+        'Population average effect of severe_obesity on sbp, projected on ~ age'
+        """
+        frame = self.summary_frame(alpha)
+        tables = [summary.estimates_table(frame, alpha, self._title, self.use_t)]
+        rows = [
+            [term, f"{statistic:.2f}", f"{df_num}", f"{df_denom:,.1f}", format_p(p_value)]
+            for term, statistic, df_num, df_denom, p_value in self.wald_test_terms().itertuples()
+            if df_num > 1
+        ]
+        if rows:
+            header = ["", "F", "df", "denominator df", "P>F"]
+            tables.append(TextTable(rows, header, "Tests that a term's coefficients are zero"))
+        return Summary(tables, summary.note_texts(self._notes))
+
+    def _brief(self) -> Summary:
+        return self.summary()
+
+    save = load = remove_data = unavailable(
+        "A projection holds each row's influence function, so it is neither saved nor stripped of "
+        "its data. Keep its summary_frame(), or save the fit with remove_data=False and project it "
+        "again."
+    )
+
+
+def pointwise_level(contrasts: Floats, cov: Floats, alpha: float) -> float:
+    """The pointwise alpha at which the intervals cover simultaneously at level ``1 - alpha``.
+
+    It is the best of three bounds: Sidak's, Scheffe's, and Hotelling's for a tube around the path
+    through the contrasts in their order, which is nearly exact for a smooth curve.
+    """
+    alpha, cross = check_alpha(alpha), contrasts @ cov
+    std_err = np.sqrt(np.abs(np.einsum("ij,ij->i", cross, contrasts)))
+    varies = std_err > 0
+    if varies.sum() < 2:
+        return alpha
+    cross, unit = (rows[varies] / std_err[varies, None] for rows in (cross, contrasts))
+    cosines = np.abs(np.einsum("ij,ij->i", cross[1:], unit[:-1]))
+    length = np.arccos(np.minimum(cosines, 1)).sum()
+    tube = optimize.brentq(
+        lambda c: length / np.pi * np.exp(-c * c / 2) + 2 * stats.norm.sf(c) - alpha, 0, 40
+    )
+    scheffe = np.sqrt(stats.chi2.isf(alpha, np.count_nonzero(unit.any(axis=0))))
+    return max(2 * stats.norm.sf(min(tube, scheffe)), 1 - (1 - alpha) ** (1 / len(unit)))
+
+
+def project(fits: Sequence[Solved], formula: Any, caller: Mapping[str, Any]) -> ProjectionResults:
+    """Project each fit's effects, and pool them.
+
+    Knots and levels are learnt from all imputations together, so that each estimates the same
+    coefficients.
+    """
+    study = fits[0].analysis.study
+    refuse_margins(study, "projection()", _OWN_MARGINS)
     parsed = parse(formula, "formula")
     if parsed.left or not (parsed.right or parsed.has_intercept):
         raise DataError(
             f'projection() takes terms only, as in "~ age + sex" or "~ 1", not {formula!r}.'
         )
     codes = list(dict.fromkeys(code for term in parsed.right for code in term))
-    named = [find_in_frames(fit.analysis.study, codes, caller) for fit in fits]
-    refuse_responses(
-        fits[0].analysis.study, (v for f in named[0].factors.values() for v in f.variables)
+    terms = [new_terms.find_terms(fit.analysis.study, codes, caller) for fit in fits]
+    new_terms.check_pretreatment(study, (v for f in terms[0].factors.values() for v in f.variables))
+    notes = terms[0].notes + new_terms.warn_if_incomplete(
+        "A variable of the projection", terms[0].complete(), "It holds"
     )
-    notes = named[0].notes + doubt_gaps(
-        "A variable of the projection", named[0].complete(), "It holds"
-    )
-    recipe, parts, found = _columns_on_rows(stack_named(named), parsed)
-    ends = np.cumsum([[len(table) for table in one.tables] for one in named], axis=0)
+    recipe, parts, found = _design_matrices(new_terms.stack_imputations(terms), parsed)
+    ends = np.cumsum([[len(table) for table in one.tables] for one in terms], axis=0)
     each, notes = [], notes + found
     for fit, sample, survey in zip(fits, *map(np.split, parts, ends[:-1].T), strict=True):
-        if fits[1:] and len(_spanning(survey)) < len(recipe.columns):
+        if fits[1:] and len(_independent_columns(survey)) < len(recipe.columns):
             raise DataError(
                 "The projection's columns are redundant in only some of the imputations, so "
                 "their coefficients cannot be pooled. Merge rare levels, or use fewer terms."
             )
         z = fit.analysis.problem.split(sample, survey)
-        notes += _doubt_columns_weights(fit, z, recipe)
+        notes += _warn_if_poorly_weighted(fit, z, recipe)
         each.append(fit.sandwich.projection(z))
-    notes += _note_unmodelled(fits[0], recipe)
-    answers = Answers(each)
-    return Projection(formula, recipe, fits[0].effect_names, answers, tuple(dict.fromkeys(notes)))
+    notes = list(dict.fromkeys(notes + _note_unmodelled(fits[0], recipe)))
+    warn(notes)
+    return ProjectionResults(fits[0].record, formula, recipe, PooledEstimates(each), notes)
 
 
-def _columns_on_rows(named: Named, parsed: Formula) -> tuple[Recipe, list[Floats], list[Note]]:
-    """The columns on both frames' rows used. A row that takes no part has zeros."""
-    masks, terms = named.complete(), sorted(parsed.right, key=len)
-    factors, notes = named.learnt(masks)
-    alone, dropped = without_counterpart(terms, factors, int(masks[0].sum()))
-    if alone.all():
+def _design_matrices(new: NewTerms, parsed: Formula) -> tuple[Recipe, list[Floats], list[Note]]:
+    """The projection's design matrix in each data set. A row that is left out has zeros."""
+    masks, terms = new.complete(), sorted(parsed.right, key=len)
+    factors, notes = new.evaluate(masks)
+    unmatched, dropped = without_counterpart(terms, factors, int(masks[0].sum()))
+    if unmatched.all():
         raise DataError(f"No sample rows are left. {dropped[-1].text}")
     if dropped:
-        masks[0][masks[0]] = ~alone
-        factors, notes = named.learnt(masks)
+        masks[0][masks[0]] = ~unmatched
+        factors, notes = new.evaluate(masks)
     columns = expand(terms, [], factors, sum(int(mask.sum()) for mask in masks))
     columns = columns if parsed.has_intercept else _without_intercept(columns, factors)
     learnt = {name: evaluated.factor for name, evaluated in factors.items()}
@@ -114,12 +345,12 @@ def _columns_on_rows(named: Named, parsed: Formula) -> tuple[Recipe, list[Floats
     for k, mask in enumerate(masks):
         values = {name: evaluated.part(k) for name, evaluated in factors.items()}
         parts[k][mask] = fill(columns, learnt, values.__getitem__, int(mask.sum()))
-    kept = _spanning(parts[1])
+    kept = _independent_columns(parts[1])
     if names := [column.name for j, column in enumerate(columns) if j not in kept]:
         if not kept:
             raise DataError(f"{listing(names)} is zero throughout the survey. Choose other terms.")
-        notes.append(Note(f"Dropped columns that follow from earlier ones: {listing(names)}."))
-    recipe = Recipe(tuple(columns[j] for j in kept), learnt, named.scope)
+        notes.append(Note(f"Dropped columns collinear with earlier ones: {listing(names)}."))
+    recipe = Recipe(tuple(columns[j] for j in kept), learnt, new.scope)
     return recipe, [part[:, kept] for part in parts], dropped + notes
 
 
@@ -133,12 +364,12 @@ def _without_intercept(columns: list[Column], factors: Mapping[str, Evaluated]) 
     return columns[1:]
 
 
-def _spanning(matrix: Floats) -> list[int]:
-    """The columns that do not follow from earlier ones."""
+def _independent_columns(matrix: Floats) -> list[int]:
+    """The positions of the columns that are linearly independent of earlier ones."""
     kept, basis = [], np.empty((len(matrix), 0))
     for j, column in enumerate(matrix.T):
         rest = column = column / (np.abs(column).max() or 1.0)
-        for _ in range(2):  # Gram-Schmidt is accurate the second time
+        for _ in range(2):  # Gram-Schmidt needs a second pass to be accurate
             rest = rest - basis @ (basis.T @ rest)
         if np.linalg.norm(rest) > 1e-9 * np.linalg.norm(column):
             kept.append(j)
@@ -146,25 +377,25 @@ def _spanning(matrix: Floats) -> list[int]:
     return kept
 
 
-def _doubt_columns_weights(fit: Solved, z: Mapping[str, Floats], recipe: Recipe) -> list[Note]:
-    """Warn of columns that an arm hardly has, or in which its weights miss the population."""
+def _warn_if_poorly_weighted(fit: Solved, z: Mapping[str, Floats], recipe: Recipe) -> list[Note]:
+    """Warn of columns that are rarely nonzero in an arm, or imbalanced after weighting."""
     problem = fit.analysis.problem
     weights = problem.split(fit.analysis.weights(fit.solution), problem.weights[SURVEY])
     shares = {name: rows / rows.sum() for name, rows in weights.items()}
     mean = shares[SURVEY] @ z[SURVEY]
-    spread = np.sqrt(shares[SURVEY] @ np.square(z[SURVEY] - mean))
-    varies = spread > 1e-9 * np.abs(mean)
-    thin, off = np.zeros((2, len(mean)), dtype=bool)
+    sd = np.sqrt(shares[SURVEY] @ np.square(z[SURVEY] - mean))
+    varies = sd > 1e-9 * np.abs(mean)
+    sparse, imbalanced = np.zeros((2, len(mean)), dtype=bool)
     for arm in problem.arms:
         noise = np.sqrt(sum(shares[name] @ shares[name] for name in (arm, SURVEY)))
-        off |= np.abs(shares[arm] @ z[arm] - mean) > max(_UNBALANCED, 4 * noise) * spread
-        thin |= np.count_nonzero(z[arm][weights[arm] > 0], axis=0) < _FEW_ROWS
+        imbalanced |= np.abs(shares[arm] @ z[arm] - mean) > max(_MAX_SMD, 4 * noise) * sd
+        sparse |= np.count_nonzero(z[arm][weights[arm] > 0], axis=0) < _FEW_ROWS
     texts = {
         f"The projection's columns {{}} rest on fewer than {_FEW_ROWS} sample rows of an arm. "
-        "Their estimates and intervals are unreliable. Merge levels, or use fewer terms.": thin,
+        "Their estimates and intervals are unreliable. Merge levels, or use fewer terms.": sparse,
         "The weighted sample and the survey disagree on the projection's columns {}, so it may "
-        "be biased. Check that both frames code them alike, add them to the model's formula, and "
-        "name them in keep=.": off & varies & ~thin,
+        "be biased. Check that both data sets code them in the same way, add them to the model's "
+        "formula, and name them in keep=.": imbalanced & varies & ~sparse,
     }
     return [
         Note(text.format(listing(recipe.columns[j].name for j in at.nonzero()[0])), OverlapWarning)
@@ -174,7 +405,7 @@ def _doubt_columns_weights(fit: Solved, z: Mapping[str, Floats], recipe: Recipe)
 
 
 def _note_unmodelled(fit: Solved, recipe: Recipe) -> list[Note]:
-    used = shared_variables(fit.analysis.study)
+    used = new_terms.shared_variables(fit.analysis.study)
     others = {v: None for f in recipe.factors.values() for v in f.variables if v not in used}
     text = (
         f"The model's shared terms do not use {listing(others)}. The projection assumes that, "
@@ -183,27 +414,64 @@ def _note_unmodelled(fit: Solved, recipe: Recipe) -> list[Note]:
     return [Note(text)] if others else []
 
 
-def effect_along(
+def _project_on_variable(
     fits: Sequence[Solved], variable: Any, df: Any
-) -> tuple[Projection, pd.DataFrame, bool]:
-    """A projection on one column, the values at which to draw it, and whether they are levels."""
+) -> tuple[ProjectionResults, Any, bool]:
+    """A projection on one variable, the values at which to draw it, and whether they are levels."""
     if not isinstance(variable, str):
-        raise DataError(f"variable must name one column of both frames, not {variable!r}.")
+        raise DataError(f"variable must name one column of both data sets, not {variable!r}.")
     code = as_code(variable)
-    named = find_in_frames(fits[0].analysis.study, [code], {})
-    masks = named.complete()
-    evaluated = named.learnt(masks)[0][code]
+    terms = new_terms.find_terms(fits[0].analysis.study, [code], {})
+    masks = terms.complete()
+    evaluated = terms.evaluate(masks)[0][code]
     values, levels = evaluated.part(1), evaluated.factor.levels
     distinct = np.unique(values)
-    if levels is not None or len(distinct) <= (2 if df is not None else _FEW_VALUES):
+    if levels is not None or len(distinct) <= (2 if df is not None else _MAX_LEVELS):
         if df is not None:
             raise DataError(f"df does not apply to {variable}, which has levels. Leave it out.")
         shown = distinct if levels is None else [levels[k] for k in distinct]
-        return project(fits, f"~ 0 + C({code})", {}), pd.DataFrame({variable: shown}), True
+        return project(fits, f"~ 0 + C({code})", {}), shown, True
     df = 4 if df is None else check_count("df", df, 1)
     projection = project(fits, f"~ bs({code}, df={df}, degree={min(df, 3)})", {})
-    order = np.argsort(values)
-    below = np.cumsum(fits[0].analysis.problem.weights[SURVEY][masks[1]][order])
-    low, high = values[order][np.searchsorted(below / below[-1], [_TAIL, 1 - _TAIL])]
+    weights = fits[0].analysis.problem.weights[SURVEY][masks[1]]
+    low, high = figures.central_range(values, weights, 0.025)
     low, high = (low, high) if low < high else (distinct[0], distinct[-1])
-    return projection, pd.DataFrame({variable: np.linspace(low, high, _GRID)}), False
+    return projection, np.linspace(low, high, 101), False
+
+
+def plot_effect(
+    fits: Sequence[Solved], variable: Any, df: Any, alpha: float, effect: Any, ax: Any
+) -> Figure:
+    """Draw the projection on one variable, with a dotted line at the average effect."""
+    refuse_margins(fits[0].analysis.study, "plot_effect()", _OWN_MARGINS)
+    record, shown = fits[0].record, select_effects(fits[0].effect_names, effect)
+    projection, values, are_levels = _project_on_variable(fits, variable, df)
+    table = projection.predict_frame(pd.DataFrame({variable: values}), alpha)
+    averages = PooledEstimates([fit.record.inference.estimates for fit in fits]).values
+    axes, level = figures.effect_panels(len(shown), ax, 5.6, 3.7), f"{100 * (1 - alpha):g}%"
+    x = np.arange(len(values)) if are_levels else values
+    for panel, name in zip(axes, shown, strict=True):
+        curve: Any = table.loc[name] if fits[0].effect_names[1:] else table
+        for coverage, kind, shade in (("simultaneous", "band", 0.16), ("pointwise", "ci", 0.3)):
+            limits = x, curve[f"{kind}_lower"].to_numpy(), curve[f"{kind}_upper"].to_numpy()
+            style: dict[str, Any] = {"color": BLUE, "alpha": shade, "label": f"{level} {coverage}"}
+            if are_levels:
+                panel.vlines(*limits, linewidth=7, **style)
+            else:
+                panel.fill_between(*limits, linewidth=0, **style)
+        panel.plot(x, curve["estimate"], "o" if are_levels else "-", color=BLUE, label="Estimate")
+        average = averages[record.labels.params.index(name)]
+        panel.axhline(average, color="black", linestyle=":", linewidth=1, label="Average")
+        if record.labels.treatment is not None:
+            panel.axhline(0, color=GREY, linewidth=0.7, zorder=0)
+        if are_levels:
+            names = [as_label(v if isinstance(v, str) else as_level(v), 14, 2) for v in values]
+            panel.set_xticks(x, names, rotation=90 * (len(x) > 6))
+        panel.set_xlim(x[0] - 0.5 * are_levels, x[-1] + 0.5 * are_levels)
+        panel.set(xlabel=as_label(variable), ylabel=summary.effect_axis_label(record, name, 40))
+    figure = figures.figure_of(axes[0])
+    if ax is None:
+        figures.shared_legend(figure, axes)
+    else:
+        ax.legend(**figures.LEGEND)
+    return figure

@@ -1,8 +1,7 @@
-"""The effect within subgroups."""
+"""Subgroup effects: their estimates, the test of effect modification, and the forest plot."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,45 +13,54 @@ from drsurvey.estimation.equations.problem import SURVEY, Weights
 from drsurvey.estimation.inference.estimates import Estimates, side_by_side
 from drsurvey.exceptions import DataError, DataWarning, Note, OverlapWarning, warn
 from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
 from drsurvey.outcomes.plain_outcome import FEW_EVENTS
-from drsurvey.postestimation.new_terms import refuse_responses
-from drsurvey.postestimation.rubin import Answers
+from drsurvey.postestimation.estimates import PooledEstimates
+from drsurvey.postestimation.new_terms import check_pretreatment
 from drsurvey.progress import progress_bar
+from drsurvey.reporting import figures, forest
+from drsurvey.reporting.figures import Figure, as_label
+from drsurvey.reporting.formatting import p_phrase
+from drsurvey.reporting.summary import effect_axis_label
 from drsurvey.study.lookup.subgroup_rows import subgroup_codes
 
 _FEW_ROWS = 10
-_MISMATCH = 0.25
-_THIN = (
+_MAX_SIZE_ERROR = 0.25  # relative to the survey's estimate of a subgroup's size
+_TOO_FEW_ROWS = (
     f"Subgroups {{}} have fewer than {_FEW_ROWS} sample rows in an arm, or survey rows. Their "
     "estimates and intervals are unreliable. Merge levels."
 )
-_MISWEIGHTED = (
+_IMBALANCED = (
     "The weighted sample and the survey disagree on the size of subgroups {}, whose estimates may "
-    "therefore be biased. Check that both frames code the column alike, add it to the formula, "
-    "and name it in keep=."
+    "therefore be biased. Check that both data sets code the column in the same way, add it to the "
+    "formula, and name it in keep=."
 )
-_EMPTY = (
+_EMPTY_REPLICATES = (
     "Subgroups {} have no weight in some of the survey's replicates, so their standard errors may "
     "be too small. Merge levels."
 )
-_UNFOLLOWED = (
+_SHORT_FOLLOW_UP = (
     "In subgroups {}, no one in some arm was followed up to the horizon. Their estimates are "
-    "carried over from other people by the hazard models, and their intervals are too short. "
+    "extrapolated from other people by the hazard models, and their intervals are too short. "
     "Choose an earlier horizon, or merge levels."
 )
-_EVENTLESS = (
+_NO_EVENTS = (
     "In subgroups {}, some arm has no events, or nothing but events. Their intervals are too "
     "short, and their p-values and p_equal too small. Merge levels."
 )
-_FEW_EVENTS = (
+_TOO_FEW_EVENTS = (
     f"In subgroups {{}}, some arm has fewer than {FEW_EVENTS} events. Their intervals may be too "
     "short. Merge levels."
 )
+_CATEGORIES = {
+    **dict.fromkeys([_TOO_FEW_ROWS, _IMBALANCED, _EMPTY_REPLICATES], OverlapWarning),
+    **dict.fromkeys([_SHORT_FOLLOW_UP, _NO_EVENTS, _TOO_FEW_EVENTS], DataWarning),
+}
 
 
-def _outcome_doubts(fit: Solved, members: Bools) -> list[str]:
-    """What the outcomes of a subgroup's sample rows cannot support, in an arm that has some."""
+def _outcome_warnings(fit: Solved, members: Bools) -> list[str]:
+    """The warnings that a subgroup's events and follow-up call for."""
     study = fit.analysis.study
     measure, follow_up = study.labels.measure, study.follow_up
     if measure.kind == "mean" and not fit.record.binary_outcome:
@@ -62,19 +70,19 @@ def _outcome_doubts(fit: Solved, members: Bools) -> list[str]:
         events = follow_up.events(measure.horizon, measure.cause).astype(float)
     members = members & ~np.isnan(events)
     arms = [rows[members[rows]] for rows in study.arms.values() if members[rows].any()]
-    doubts = []
+    texts = []
     if follow_up is not None and any(follow_up.time[rows].max() < measure.horizon for rows in arms):
-        doubts.append(_UNFOLLOWED)
-    is_share = measure.kind in ("mean", "risk")
+        texts.append(_SHORT_FOLLOW_UP)
+    is_binary = measure.kind in ("mean", "risk")
     are_counts = measure.kind != "mean" and np.allclose(events[members], events[members].round())
-    if any(not events[rows].any() or (is_share and (events[rows] == 1).all()) for rows in arms):
-        doubts.append(_EVENTLESS)
+    if any(not events[rows].any() or (is_binary and (events[rows] == 1).all()) for rows in arms):
+        texts.append(_NO_EVENTS)
     elif are_counts and any(np.abs(events[rows]).sum().round() < FEW_EVENTS for rows in arms):
-        doubts.append(_FEW_EVENTS)
-    return doubts
+        texts.append(_TOO_FEW_EVENTS)
+    return texts
 
 
-def _misweighted(analysis: Analysis, weights: Weights, inside: Mapping[str, Bools]) -> bool:
+def _is_imbalanced(analysis: Analysis, weights: Weights, inside: Mapping[str, Bools]) -> bool:
     """Whether an arm's weights put the subgroup's size far, and beyond chance, from the survey's.
 
     The residual correction is then too strong or too weak in the same proportion.
@@ -83,61 +91,59 @@ def _misweighted(analysis: Analysis, weights: Weights, inside: Mapping[str, Bool
     share = size / weights[SURVEY].sum()
     survey_variance = analysis.sampling.cov(inside[SURVEY] - share)[0, 0]
     for arm in analysis.problem.arms:
-        noise = np.sqrt(survey_variance + np.square(weights[arm] * (inside[arm] - share)).sum())
-        if abs(weights[arm] @ inside[arm] - size) > max(_MISMATCH * size, 4 * noise):
+        std_err = np.sqrt(survey_variance + np.square(weights[arm] * (inside[arm] - share)).sum())
+        if abs(weights[arm] @ inside[arm] - size) > max(_MAX_SIZE_ERROR * size, 4 * std_err):
             return True
     return False
 
 
-@dataclass(frozen=True)
-class _Subgroup:
+class _Subgroup(NamedTuple):
     effects: Estimates
     nobs: int
     nobs_survey: int
 
 
-def _of_one_fit(
+def _by_level(
     fit: Solved, by: Any, tick: Callable[[], object]
-) -> tuple[dict[Level, _Subgroup], list[Note]]:
+) -> tuple[dict[Level, _Subgroup], Sequence[Note]]:
     analysis = fit.analysis
     levels, sample, survey, notes = subgroup_codes(analysis.study, by)
-    refuse_responses(analysis.study, [by] if isinstance(by, str) else [])
+    check_pretreatment(analysis.study, [by] if isinstance(by, str) else [])
     problem = analysis.problem
     codes = problem.split(sample, survey)
     weights = problem.split(analysis.weights(fit.solution), problem.weights[SURVEY])
-    found = {}
-    doubts: dict[str, list[str]] = {_THIN: [], _MISWEIGHTED: [], _EMPTY: []}
-    unsupported: dict[str, list[str]] = {_UNFOLLOWED: [], _EVENTLESS: [], _FEW_EVENTS: []}
+    subgroups = {}
+    flagged: dict[str, list[str]] = {text: [] for text in _CATEGORIES}
     for code, level in enumerate(levels):
         inside = {name: values == code for name, values in codes.items()}
-        counts = {name: int(members.sum()) for name, members in inside.items()}
-        if not counts[SURVEY]:
+        if not inside[SURVEY].any():
             continue
+        texts = _outcome_warnings(fit, sample == code)
         # A row whose outcome is missing has no weight.
         if min(np.count_nonzero(weights[name][rows]) for name, rows in inside.items()) < _FEW_ROWS:
-            doubts[_THIN].append(repr(level))
-        elif _misweighted(analysis, weights, inside):
-            doubts[_MISWEIGHTED].append(repr(level))
+            texts.append(_TOO_FEW_ROWS)
+        elif _is_imbalanced(analysis, weights, inside):
+            texts.append(_IMBALANCED)
         if analysis.sampling.n_empty(inside[SURVEY]):
-            doubts[_EMPTY].append(repr(level))
-        for text in _outcome_doubts(fit, sample == code):
-            unsupported[text].append(repr(level))
-        effects, n_survey = fit.effects_among(fit.sandwich.estimates(inside)), counts.pop(SURVEY)
-        found[level] = _Subgroup(effects, sum(counts.values()), n_survey)
+            texts.append(_EMPTY_REPLICATES)
+        for text in texts:
+            flagged[text].append(repr(level))
+        effects = fit.effects_among(fit.sandwich.estimates(inside))
+        subgroups[level] = _Subgroup(effects, np.sum(sample == code), inside[SURVEY].sum())
         tick()
-    own = [Note(text.format(", ".join(of)), OverlapWarning) for text, of in doubts.items() if of]
-    own += [Note(text.format(", ".join(of)), DataWarning) for text, of in unsupported.items() if of]
-    return found, [*notes, *own]
+    for text, names in flagged.items():
+        notes += (Note(text.format(", ".join(names)), _CATEGORIES[text]),) if names else ()
+    return subgroups, notes
 
 
 class Subgroups:
-    """Every effect in every level of `by`, level by level, with their joint covariance."""
+    """The effects within each level of `by`, ordered by level, with their joint covariance."""
 
-    def __init__(self, fits: Sequence[Solved], by: Any, progress: bool | None) -> None:
-        with progress_bar(progress, "Subgroups", unit="done") as bar:
-            each, notes = zip(*(_of_one_fit(fit, by, bar.update) for fit in fits), strict=True)
+    def __init__(self, fits: Sequence[Solved], by: Any) -> None:
+        with progress_bar(None, "Subgroups", unit="done") as bar:
+            each, notes = zip(*(_by_level(fit, by, bar.update) for fit in fits), strict=True)
         self.levels, self.effects = list(each[0]), fits[0].effect_names
-        self.name = by if isinstance(by, str) else None
+        self._name, self._use_t = by if isinstance(by, str) else None, fits[0].record.use_t
         if unmatched := [level for found in each for level in set(found) ^ set(self.levels)]:
             raise DataError(
                 f"The subgroups {listing(dict.fromkeys(unmatched))} occur in the survey in only "
@@ -145,27 +151,45 @@ class Subgroups:
             )
         warn(dict.fromkeys(note for found in notes for note in found))
         groups = [[found[level] for level in self.levels] for found in each]
-        self._answers = Answers([side_by_side([g.effects for g in row]) for row in groups])
+        self._pooled = PooledEstimates([side_by_side([g.effects for g in row]) for row in groups])
         counts = np.mean([[(g.nobs, g.nobs_survey) for g in row] for row in groups], axis=0)
         self._counts = np.rint(counts).astype(int).repeat(len(self.effects), axis=0)
 
-    def tests(self, use_t: bool) -> pd.DataFrame:
-        """That an effect is the same in every subgroup: for each, and then for all of several."""
-        steps, effects = np.eye(len(self.levels)), np.eye(len(self.effects))
+    def tests(self) -> pd.DataFrame:
+        """Wald tests that an effect is equal in all subgroups, and a joint one for several."""
+        differences, effects = np.eye(len(self.levels)), np.eye(len(self.effects))
         # Against the most precise level, so that the order of the levels does not matter.
-        base = self._answers.cov.diagonal().reshape(len(steps), -1).sum(axis=1).argmin()
-        steps = np.delete(steps, base, axis=0) - steps[base]
+        base = self._pooled.cov.diagonal().reshape(len(differences), -1).sum(axis=1).argmin()
+        differences = np.delete(differences, base, axis=0) - differences[base]
         chosen = dict(zip(self.effects, effects[:, None], strict=True))
         if len(effects) > 1:
             chosen["all"] = effects
-        rows = [self._answers.all_zero(np.kron(steps, which), use_t) for which in chosen.values()]
+        hypotheses = [np.kron(differences, which) for which in chosen.values()]
+        rows = [self._pooled.wald_test(contrasts, self._use_t) for contrasts in hypotheses]
         return pd.DataFrame(rows, index=list(chosen))
 
-    def frame(self, alpha: float, use_t: bool) -> pd.DataFrame:
-        index = pd.Index(self.levels, name=self.name)
+    def frame(self, alpha: float) -> pd.DataFrame:
+        index = pd.Index(self.levels, name=self._name)
         if len(self.effects) > 1:
-            index = pd.MultiIndex.from_product([index, self.effects], names=[self.name, "effect"])
-        equal = np.tile(self.tests(use_t)["p_value"].iloc[: len(self.effects)], len(self.levels))
+            index = pd.MultiIndex.from_product([index, self.effects], names=[self._name, "effect"])
+        equal = np.tile(self.tests()["p_value"].iloc[: len(self.effects)], len(self.levels))
         nobs, nobs_survey = self._counts.T
-        frame = self._answers.frame(alpha, index, use_t)
+        frame = self._pooled.frame(alpha, index, self._use_t)
         return frame.assign(nobs=nobs, nobs_survey=nobs_survey, p_equal=equal)
+
+
+def plot_subgroups(
+    record: Record, overall: pd.DataFrame, tables: Sequence[pd.DataFrame], ax: Any
+) -> Figure:
+    """A forest plot of each overall effect, followed by its rows in each table of subgroups."""
+    rows, std_err, several = [], overall["std_err"].min(), len(overall) > 1
+    for effect, estimate in overall.iterrows():
+        name = as_label(f"{effect}, overall" if several else "Overall")
+        rows.append(forest.estimate_row(name, estimate, std_err, True)._replace(heading=True))
+        for table in tables:
+            own = table.xs(effect, level=-1) if several else table
+            test = f"heterogeneity {p_phrase(own['p_equal'].iloc[0])}" * (len(own) > 1)
+            rows.append(forest.ForestRow(as_label(own.index.name or "Subgroups"), test, (), True))
+            rows += [forest.estimate_row(as_label(x), row, std_err) for x, row in own.iterrows()]
+    null = None if record.labels.treatment is None else 0
+    return figures.figure_of(forest.forest_plot(rows, effect_axis_label(record), ax, null))

@@ -1,4 +1,8 @@
-"""The part of the population that every arm covers."""
+"""Trimming to the region of overlap, where every arm has a fair probability.
+
+The threshold is that of Crump, Hotz, Imbens and Mitnik (2009), applied to the inverse probabilities
+of being in the sample and in each arm.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -20,8 +24,8 @@ from drsurvey.fitted.target_models import solve_for_target
 from drsurvey.study.restriction import cut_down
 from drsurvey.study.study import refuse_margins
 
-_MOST_ROUNDS = 8
-_SETTLED = 0.95  # a further cut that would keep this share is not made
+_MAX_ROUNDS = 8
+_CONVERGED = 0.95  # stop once another round would keep this share of the population
 
 
 def summed_weights(analysis: Analysis, solution: Solution) -> tuple[Floats, Floats]:
@@ -33,10 +37,10 @@ def summed_weights(analysis: Analysis, solution: Solution) -> tuple[Floats, Floa
     return problem.join(sums), sums[SURVEY]
 
 
-def _marks(
+def _retained_rows(
     analysis: Analysis, solution: Solution, threshold: float | None
 ) -> tuple[Bools, Bools, float]:
-    """The rows of the sample and of the survey that stay, and the threshold."""
+    """Masks of the sample's and the survey's rows that are retained, and the threshold."""
     sample, survey = summed_weights(analysis, solution)
     if analysis.spec.target == "sample":
         survey = sample
@@ -48,12 +52,12 @@ def _marks(
             f"weights, which runs from {least:.4g}, with a median of {np.median(survey):.4g}. "
             "Leave it out, and it is chosen."
         )
-    limit = threshold * (1 + 1e-9)  # rows that are alike stay together, whatever the rounding
+    limit = threshold * (1 + 1e-9)  # tied rows stay together, whatever the rounding
     return sample <= limit, survey <= limit, threshold
 
 
 def _family(spec: Specification) -> families.Family:
-    """Whether the link is the identity is all that the checks on an outcome ask of it."""
+    """A family for the outcome's checks, which ask only whether its link is the identity."""
     family = getattr(families, spec.family.capitalize())()
     if (spec.outcome_link == "identity") != (spec.family == "gaussian"):
         links = families.links
@@ -62,47 +66,48 @@ def _family(spec: Specification) -> families.Family:
 
 
 def trim(
-    whole: Analysis, solution: Solution, options: FitOptions, threshold: Any
+    untrimmed: Analysis, solution: Solution, options: FitOptions, threshold: Any
 ) -> tuple[Analysis, FitOptions]:
-    """The analysis of the rows that stay, and the options that fit it as before.
+    """The analysis of the retained rows, and the options that fit it as before.
 
-    A penalty shrinks the weights most where overlap is worst, so a first cut can stop short. If
-    its fit still warns, the cut is made again on each new fit's weights until it settles.
+    A penalty shrinks the weights most where overlap is worst, so one round may trim too little. If
+    the trimmed fit still warns of overlap, it is trimmed again by its own weights until that
+    removes little.
     """
-    study, spec = whole.study, replace(whole.spec, population_size=None)
+    study, spec = untrimmed.study, replace(untrimmed.spec, population_size=None)
     refuse_margins(study, "trimmed()", "Use fewer terms, or the margins of a narrower population.")
     if study.labels.n_shared < len(study.labels.columns):
         raise DataError(
             "trimmed() does not apply with sample_only: the survey's rows lack the terms that "
-            "their weights would need. Narrow both frames with subset=."
+            "their weights would need. Restrict both data sets with subset=."
         )
     if threshold is not None and not (is_number(threshold) and threshold > 0):
         raise DataError(f"threshold must be a positive number or None, not {threshold!r}.")
     kept = {study.labels.columns[j] for j in options.keep}
 
-    def cut(sample: Bools, survey: Bools, rule: str) -> tuple[Analysis, FitOptions]:
+    def restrict(sample: Bools, survey: Bools, rule: str) -> tuple[Analysis, FitOptions]:
         rest = cut_down(study, sample, survey, _family(spec), rule)
         keep = tuple(j for j, name in enumerate(rest.labels.columns) if name in kept)
         return Analysis(rest, spec), replace(options, keep=keep)
 
-    sample, survey, limit = _marks(whole, solution, threshold)
+    sample, survey, limit = _retained_rows(untrimmed, solution, threshold)
     rule = f"those whose weights, summed over the arms, are at most {limit:,.4g}"
-    found = solved = cut(sample, survey, rule)
+    candidate = accepted = restrict(sample, survey, rule)
     if threshold is not None or survey.all():
-        return found
-    for rounds in range(2, _MOST_ROUNDS + 1):
+        return candidate
+    for rounds in range(2, _MAX_ROUNDS + 1):
         try:
-            last, solution = solve_for_target(*found, tick=lambda: None)
-            solved = found
-            sample, survey, _ = _marks(last, solution, None)
-            settled = np.average(survey, weights=last.sampling.weights) > _SETTLED
-            if settled or (rounds == 2 and not diagnose(last, solution).notes):
+            last, solution = solve_for_target(*candidate, tick=lambda: None)
+            accepted = candidate
+            sample, survey, _ = _retained_rows(last, solution, None)
+            converged = np.average(survey, weights=last.sampling.weights) > _CONVERGED
+            if converged or (rounds == 2 and not diagnose(last, solution).notes):
                 break
-            found = cut(
+            candidate = restrict(
                 np.isin(study.sample_rows, last.study.sample_rows[sample]),
                 np.isin(study.survey_rows, last.study.survey_rows[survey]),
-                f"those whom every arm covers, in {rounds} rounds of cutting and fitting again",
+                f"those whom every arm covers, in {rounds} rounds of trimming and refitting",
             )
         except (ConvergenceError, DataError):
             break
-    return solved
+    return accepted

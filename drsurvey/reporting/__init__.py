@@ -1,1 +1,1 @@
-"""Labels return here: summaries, diagnostics, plots and saved fits."""
+"""What all output shares: tables, number formats, figure style, and the summary of a fit."""

@@ -1,4 +1,4 @@
-"""What a summary says about follow-up: events, censoring, person-time and the hazards."""
+"""The parts of a summary that describe follow-up: events, censoring, person-time, Cox models."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from drsurvey.reporting.tables import TextTable
 _HEADINGS = {"complete": "to the end", "person_time": "person-time"}
 
 
-def _amount(value: float) -> str:
+def _format_count(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 or value == round(value) else f"{value:.4g}"
 
 
@@ -30,7 +30,7 @@ def follow_up_tables(record: Record) -> list[TextTable]:
     elif measure.kind == "rate":
         title = "Follow-up in the sample"
         counts["crude rate"] = counts["events"] / counts["person_time"]
-    rows = [[str(arm), *map(_amount, values)] for arm, *values in counts.itertuples(name=None)]
+    rows = [[str(arm), *map(_format_count, values)] for arm, *values in counts.itertuples()]
     return [TextTable(rows, ["", *(_HEADINGS.get(c, c) for c in counts.columns)], title)]
 
 
@@ -41,8 +41,8 @@ def hazard_facts(record: Record) -> list[tuple[str, str]]:
     return [("Cox columns", used)]
 
 
-def hazard_parts(record: Record) -> list[tuple[str, pd.DataFrame, pd.DataFrame]]:
-    """For each kind of hazard that has covariates: a title, the coefficients, and those in use."""
+def hazard_coefficients(record: Record) -> list[tuple[str, pd.DataFrame, pd.DataFrame]]:
+    """A title, the coefficients and the nonzero mask, for each kind of hazard with covariates."""
     if record.hazards is None:
         return []
     kinds = np.array([model.partition("_")[0] for model in record.hazards.columns])
@@ -52,11 +52,11 @@ def hazard_parts(record: Record) -> list[tuple[str, pd.DataFrame, pd.DataFrame]]
 
 def follow_up_assumptions(measure: Measure) -> list[Note]:
     if measure.is_censored:
-        text = "Among people alike in the terms and the arm, censoring must be unrelated to risk."
+        text = "Censoring must be independent of the event time, given the covariates and the arm."
     elif measure.kind == "rate":
         text = (
-            "The means are rates in which each person counts equally. Among people alike in the "
-            "terms and the arm, the length of follow-up must be unrelated to the rate."
+            "The means are rates in which each person counts equally. The length of follow-up "
+            "must be independent of the rate, given the covariates and the arm."
         )
     else:
         return []

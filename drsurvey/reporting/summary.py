@@ -1,4 +1,4 @@
-"""What a summary says about a model and its fit."""
+"""The summary of a fit, and the titles and tables that other summaries share with it."""
 
 from collections.abc import Iterable
 
@@ -10,7 +10,8 @@ from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import Note
 from drsurvey.fitted.record import Record
 from drsurvey.reporting import follow_up
-from drsurvey.reporting.formatting import measured, p_phrase, p_text
+from drsurvey.reporting.figures import as_label
+from drsurvey.reporting.formatting import format_estimate, format_p, p_phrase
 from drsurvey.reporting.tables import Summary, TextTable
 from drsurvey.study.study import Labels
 
@@ -19,31 +20,51 @@ _LONGEST_FORMULA = 300
 
 
 def estimand(labels: Labels, spec: Specification | None = None) -> str:
-    whose = "Sample" if spec is not None and spec.target == "sample" else "Population"
+    """What a fit estimates, as the title of a table."""
+    target = "Sample" if spec is not None and spec.target == "sample" else "Population"
     if labels.kept_share is not None:
         share = f"{labels.kept_share:.0%}"
         share = {"100%": "over 99%", "0%": "under 1%"}.get(share, share)
-        whose = f"Trimmed {whose.lower()} ({share} of it):"
+        target = f"Trimmed {target.lower()} ({share} of it):"
     if labels.treatment is None:
-        return f"{whose} mean of {labels.quantity}"
+        return f"{target} mean of {labels.quantity}"
     if labels.levels:
         return (
-            f"{whose} average effects of {labels.treatment} on {labels.quantity}, against "
+            f"{target} average effects of {labels.treatment} on {labels.quantity}, against "
             f"{labels.control_level}"
         )
-    return f"{whose} average effect of {labels.treatment} on {labels.quantity}"
+    return f"{target} average effect of {labels.treatment} on {labels.quantity}"
+
+
+def describe_effect(record: Record, effect: str | None = None) -> str:
+    """One of a fit's effects, or all of them if `effect` is None, as a phrase in a sentence."""
+    labels = record.labels
+    target = "sample" if record.spec.target == "sample" else "population"
+    where = " in the sample" * (target == "sample")
+    where = where if labels.kept_share is None else f" in the trimmed {target}"
+    if labels.treatment is None:
+        return f"mean of {labels.quantity}{where}"
+    treatment = labels.treatment
+    if labels.levels:
+        level = "" if effect is None else f" = {labels.levels[labels.effects.index(effect)]}"
+        treatment += f"{level} (against {labels.control_level})"
+    return f"effect of {treatment} on {labels.quantity}{where}"
+
+
+def effect_axis_label(record: Record, effect: str | None = None, limit: int = 50) -> str:
+    text = describe_effect(record, effect)
+    return as_label(text[0].upper() + text[1:], limit, 3)
 
 
 def estimates_table(frame: pd.DataFrame, alpha: float, title: str, use_t: bool) -> TextTable:
-    """The columns of `estimate_frame`, headed as in statsmodels."""
+    """A DataFrame of estimates as a table, with the headings that statsmodels uses."""
     rows, unit = [], frame["std_err"].min()
     for name, row in frame.iterrows():
-        estimate, std_err, lower, upper = (
-            measured(row[key], unit) for key in ("estimate", "std_err", "ci_lower", "ci_upper")
-        )
+        numbers = row[["estimate", "std_err", "ci_lower", "ci_upper"]]
+        estimate, std_err, lower, upper = (format_estimate(value, unit) for value in numbers)
         t = row["estimate"] / row["std_err"]
         test = f"{t:.2f}" if abs(t) < 1e5 else f"{t:.1e}"
-        p_value = p_text(row["p_value"])
+        p_value = format_p(row["p_value"])
         rows.append([str(name), estimate, std_err, test, p_value, lower, upper])
     test_names = ["t", "P>|t|"] if use_t else ["z", "P>|z|"]
     header = ["", "estimate", "std err", *test_names, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -181,7 +202,7 @@ def _model_tables(record: Record) -> list[TextTable]:
         (b.title, record.coefs[list(b.models)], record.selected[list(b.models)])
         for b in record.blocks
     ]
-    for name, coefs, selected in parts + follow_up.hazard_parts(record):
+    for name, coefs, selected in parts + follow_up.hazard_coefficients(record):
         used = (coefs != 0) | selected
         rows = [
             [str(column), *(f"{value:#.4g}".rstrip(".") if value else "." for value in values)]
@@ -195,7 +216,7 @@ def _model_tables(record: Record) -> list[TextTable]:
 
 
 def assumptions(labels: Labels) -> list[Note]:
-    """What the fit assumes beyond the usual."""
+    """The assumptions that this fit makes beyond ignorability and positivity."""
     terms = list(dict.fromkeys(labels.terms[labels.n_shared :]))
     notes = follow_up.follow_up_assumptions(labels.measure)
     if not terms:
@@ -204,7 +225,7 @@ def assumptions(labels: Labels) -> list[Note]:
     text = (
         f"The survey lacks {listed}. The estimate assumes that treatment is unconfounded given all "
         "terms, and that selection into the sample is ignorable given the shared terms alone: "
-        "among people alike in those, the sample-only terms must not affect who is in the sample."
+        "conditional on those, the sample-only terms must not affect who is in the sample."
     )
     return [Note(text), *notes]
 
@@ -215,7 +236,7 @@ def note_texts(notes: Iterable[Note]) -> list[str]:
     return [("Warning: " if note.category else "") + note.text for note in ordered]
 
 
-def summarise(record: Record, frame: pd.DataFrame, alpha: float, models: bool) -> Summary:
+def fit_summary(record: Record, frame: pd.DataFrame, alpha: float, models: bool) -> Summary:
     labels = record.labels
     facts = model_facts(labels, record.spec) + _data_facts(record) + _fit_facts(record)
     facts += follow_up.hazard_facts(record)
@@ -230,8 +251,8 @@ def summarise(record: Record, frame: pd.DataFrame, alpha: float, models: bool) -
     return Summary(tables, note_texts([*assumptions(labels), *record.all_notes]))
 
 
-def brief(frame: pd.DataFrame, title: str, notes: Iterable[Note], use_t: bool) -> Summary:
-    """The estimates alone, for a repr. It does not hide that there are warnings."""
+def brief_summary(frame: pd.DataFrame, title: str, notes: Iterable[Note], use_t: bool) -> Summary:
+    """The estimates and a count of the warnings, for a repr."""
     count = sum(note.category is not None for note in set(notes))
     pointer = [f"See summary() for {count} warning{'s' * (count > 1)}."] if count else []
     return Summary([estimates_table(frame, 0.05, title, use_t)], pointer)

@@ -1,4 +1,4 @@
-"""What of a fit goes into a file, with its rows or without them."""
+"""Saving and loading a fit, with or without its rows of data."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -17,11 +17,11 @@ from drsurvey.storage.study_arrays import read_study, write_rows
 
 
 def write_fit(path: archive.File, record: Record, rows: tuple[Analysis, Solution] | None) -> None:
-    public = shareable(record)
+    public = redacted(record)
     document: dict[str, Any] | None = None
     arrays: dict[str, Any] = {}
     if rows is None:
-        warn(_doubt_rare(public.recipe.rare))
+        warn(_warn_if_rare_levels(public.recipe.rare))
     else:
         public = replace(public, recipe=record.recipe)
         document, arrays = write_rows(*rows)
@@ -41,17 +41,18 @@ def read_fit(
         return replace(record, margins=published_means(analysis)), (analysis, solution)
 
 
-def shareable(record: Record) -> Record:
-    """A record without the values of rows that its notes quote and its recipe remembers."""
+def redacted(record: Record) -> Record:
+    """The record without the individual values that its notes quote and its recipe stores."""
     notes = tuple(Note(note.public or note.text, note.category) for note in record.input_notes)
     return replace(record, recipe=without_people(record.recipe), input_notes=notes)
 
 
-def _doubt_rare(levels: Sequence[str]) -> list[Note]:
+def _warn_if_rare_levels(levels: Sequence[str]) -> list[Note]:
     listed = "; ".join(levels[:5]) + "; and others" * (len(levels) > 5)
     text = (
         f"The fit has {count(len(levels), 'level')} with under five rows (or groups) of the "
         f"sample, or with just one in an arm: {listed}. The file names such a level, and its "
-        "coefficients can tell those people's outcome. Merge it with another before you share it."
+        "coefficients can disclose those people's outcome. Merge it with another before you "
+        "share it."
     )
     return [Note(text, DataWarning)] if levels else []

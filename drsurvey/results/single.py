@@ -1,8 +1,8 @@
-"""The results: they hold a fit and hand questions on."""
+"""The results of a single fit."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,24 +16,23 @@ from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.fit_arguments import read_cov_kwds
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
-from drsurvey.postestimation import comparison, prediction
-from drsurvey.postestimation.scales import on_scale
+from drsurvey.postestimation import comparison, penalty_path, prediction, survival_curves
+from drsurvey.postestimation.balance import plot_balance, plot_covariates, plot_overlap
 from drsurvey.postestimation.trimming import trim
 from drsurvey.progress import progress_bar
 from drsurvey.reporting import summary
+from drsurvey.reporting.figures import Axes, Figure
 from drsurvey.reporting.tables import Summary
-from drsurvey.results.drawn import DrawnResults
-from drsurvey.results.files import read_fit, shareable, write_fit
-from drsurvey.results.questions import QuestionedResults
-from drsurvey.results.timed import TimedResults
+from drsurvey.results.base import PostestimationResults
+from drsurvey.results.files import read_fit, redacted, write_fit
 from drsurvey.storage import archive
 
 if TYPE_CHECKING:
     from drsurvey.model import DRSurveyModel
 
 
-class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
-    """A fitted :class:`DRSurveyModel`.
+class DRSurveyResults(PostestimationResults):
+    """The results of :meth:`DRSurveyModel.fit`.
 
     Attributes
     ----------
@@ -61,6 +60,22 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
     cov_type : str
     cov_kwds : dict
         The variance's settings and, for the bootstrap, ``n_failed``.
+
+    References
+    ----------
+    Du, Shi, Zeng and Mukherjee. Doubly robust causal inference through penalized bias-reduced
+    estimation: combining non-probability samples with designed surveys.
+
+    Examples
+    --------
+    >>> import drsurvey as drs
+    >>> sample, survey = drs.datasets.make_example()
+    >>> design = drs.SurveyDesign(survey, weights="weight")
+    >>> results = drs.DRSurveyModel.from_formula(
+    ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+    ... ).fit(penalty=None)
+    >>> results.params.round(2).to_dict()
+    {'ATE': 8.6, 'mean_treated': 130.59, 'mean_control': 121.99}
     """
 
     model: DRSurveyModel
@@ -69,7 +84,7 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
         inference = record.inference
         estimates = inference.estimates
         super().__init__(model, estimates.values, estimates.cov, estimates.df, record.use_t)
-        self._record, self._solution = record, solution
+        self._stored, self._solution = [record], solution
         self.coefs, self.selected = record.coefs.copy(), record.selected.copy()
         self.lam = tuple(block.lam for block in record.blocks) if record.options.penalty else None
         self.hazards = None if record.hazards is None else record.hazards.copy()
@@ -79,8 +94,9 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
         if inference.n_failed is not None:
             self.cov_kwds["n_failed"] = inference.n_failed
 
-    def _set_use_t(self, use_t: bool) -> None:
-        self._use_t, self._record = use_t, replace(self._record, use_t=use_t)
+    @property
+    def _record(self) -> Record:
+        return self._records[0]
 
     def _rows(self, purpose: str) -> tuple[Analysis, Solution]:
         analysis = self.model._rows(purpose)
@@ -91,8 +107,9 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
         return [Solved(*self._rows(purpose), self._record)]
 
     def _brief(self) -> Summary:
-        title = summary.estimand(self._record.labels, self._record.spec)
-        return summary.brief(self.summary_frame(), title, self._record.all_notes, self.use_t)
+        record = self._record
+        title = summary.estimand(record.labels, record.spec)
+        return summary.brief_summary(self.summary_frame(), title, record.all_notes, self.use_t)
 
     def summary(self, alpha: float = 0.05, models: bool = False) -> Summary:
         """The estimates, the data and settings behind them, the weights, and every note.
@@ -109,12 +126,24 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
         Summary
             It prints as text. As in statsmodels it has ``as_text()``, ``as_html()``,
             ``as_latex()`` (for the booktabs package), ``as_csv()`` and ``tables``.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> print(results.summary())  # doctest: +ELLIPSIS
+        Population average effect of severe_obesity on sbp
+        ====...
         """
         models = check_flag("models", models)
-        return summary.summarise(self._record, self.summary_frame(alpha), alpha, models)
+        return summary.fit_summary(self._record, self.summary_frame(alpha), alpha, models)
 
     def balance(self) -> pd.DataFrame:
-        """Each arm's standardised mean differences from the population.
+        """Covariate balance: each arm's standardised mean differences from the target population.
 
         A difference is the arm's mean minus the population's, over the population's standard
         deviation. For sample-only columns the population is the sample weighted by one over the
@@ -125,13 +154,26 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
         DataFrame
             A row for each design column but the intercept. The columns are ``treated_before``,
             ``treated_after``, ``control_before`` and ``control_after`` weighting; without a
-            treatment, ``sample_before`` and ``sample_after``. More than two arms go by their
-            levels.
+            treatment, ``sample_before`` and ``sample_after``. More than two arms are named by
+            their levels.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> results.balance()[["treated_before", "control_before"]].round(2)
+                     treated_before  control_before
+        age                    0.32            0.63
+        sex[T.male]           -0.14           -0.01
         """
         return self._record.diagnostics.balance.copy()
 
     def diagnostics(self) -> pd.DataFrame:
-        """The weights, the overlap and the convergence, in a row for each arm.
+        """Diagnostics of the weights, of overlap (positivity) and of convergence, for each arm.
 
         Returns
         -------
@@ -143,21 +185,35 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
             ``weight_ratio``
                 The sum of the weights over that of the survey's weights.
             ``top1_share``, ``top5_share``
-                The share of the weight in the heaviest row, and in the heaviest five.
+                The share of the total in the largest weight, and in the largest five.
             ``uncovered``
-                The population's share that is less likely to be in the arm than any of its rows.
+                The share of the population whose propensity score for the arm is below that of
+                all its rows.
             ``max_smd_before``, ``max_smd_after``
                 The largest absolute differences in :meth:`balance`.
             ``residual``
-                How far the fit's equations are from holding, at most; the same for each arm.
+                The largest residual of the estimating equations; the same for each arm.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> results.diagnostics()[["nobs", "ess", "max_smd_before"]].round(1)
+                 nobs     ess  max_smd_before
+        treated  1227  1090.6             0.3
+        control  2834  1912.5             0.6
         """
         return self._record.diagnostics.arms.copy()
 
     @property
     def weights(self) -> pd.Series:
-        """How many of the population each sample row stands for, within its arm.
+        """Each sample row's inverse probability of being in the sample and in its arm.
 
-        With ``freq_weights`` that is the total over the row's people.
+        With ``freq_weights`` it is the total over the row's people.
         """
         analysis, solution = self._rows("weights")
         weights, first = analysis.weights(solution), analysis.study.first_copies
@@ -167,7 +223,7 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
     def predict(
         self, exog: Any = None, which: Any = None, *, progress: bool | None = None
     ) -> pd.Series | pd.DataFrame:
-        """Predictions of the working models.
+        """Predictions of the working (nuisance) models.
 
         Parameters
         ----------
@@ -175,12 +231,28 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
             New data, with the variables of the formulas. The default is the sample's rows used.
         which : {"effect", "treated", "control", "selection", "propensity", "mean"}
             The difference of the arms' expected outcomes (the default), either of them, the
-            probability of being in the sample, or that of treatment within it. Without a
+            probability of being in the sample, or the propensity score within it. Without a
             treatment there are only "mean" (then the default) and "selection". With more than two
-            arms, "effect", "mean" and "propensity" give a frame with a column for each, and a
-            level gives its arm's expected outcome.
+            arms, "effect", "mean" and "propensity" give a column for each, and a level gives its
+            arm's expected outcome.
         progress : bool, optional
-            As in :meth:`DRSurveyModel.fit`.
+            Whether to show a progress bar, as in :meth:`DRSurveyModel.fit`.
+
+        Returns
+        -------
+        Series or DataFrame
+            With the index of `exog`, or of the sample's rows used.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> results.predict(survey.head(3), "propensity").round(2).tolist()
+        [0.29, 0.47, 0.41]
         """
         study = self._rows("predict() without new data")[0].study if exog is None else None
         with progress_bar(progress, "Predicting"):
@@ -195,10 +267,35 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
         progress: bool | None = None,
         **kwds: Any,
     ) -> DRSurveyResults:
-        """The same fit with another variance.
+        """The same fit with another variance estimator.
 
-        ``kwds`` are the ``cov_kwds`` of :meth:`DRSurveyModel.fit`: ``leverage`` or ``n_boot``.
-        The bootstrap uses the fit's seed unless ``rng`` gives another.
+        Parameters
+        ----------
+        cov_type : {"sandwich", "design", "bootstrap"}
+            As in :meth:`DRSurveyModel.fit`.
+        rng : int or numpy.random.Generator, optional
+            The bootstrap's seed. The default is the fit's.
+        n_jobs : int, optional
+            The number of parallel workers, as in :meth:`DRSurveyModel.fit`.
+        progress : bool, optional
+            Whether to show a progress bar, as in :meth:`DRSurveyModel.fit`.
+        **kwds
+            The ``cov_kwds`` of :meth:`DRSurveyModel.fit`: ``leverage`` or ``n_boot``.
+
+        Returns
+        -------
+        DRSurveyResults
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> results.get_robustcov_results("design").bse.round(2).to_dict()
+        {'ATE': 0.45, 'mean_treated': 0.36, 'mean_control': 0.31}
         """
         settings = read_cov_kwds(cov_type, kwds)
         check_workers(n_jobs, progress)
@@ -218,42 +315,53 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> DRSurveyResults:
-        """A new fit, with the same settings, for the part of the population that all arms cover.
+        """A new fit, with the same settings, after trimming both data sets to their overlap.
 
-        Both frames lose the rows whose weights, summed over the arms, would exceed a threshold.
-        The summary says what share of the population is left, and how it differs.
+        Rows are dropped whose inverse probability weights, summed over the arms, would exceed a
+        threshold. That changes the target population: the summary says what share of it is left,
+        and how that differs.
 
         Parameters
         ----------
         threshold : float, optional
-            By default the one that leaves the least variance, after Crump, Hotz, Imbens and
-            Mitnik (2009). If the new fit still warns of overlap, that cut is repeated on its
-            weights until it settles. A number makes a single cut.
-        n_jobs, progress
-            As in :meth:`DRSurveyModel.fit`.
+            By default the one that minimises the variance. If the new fit still warns of overlap,
+            it is trimmed again by its own weights, until little more is dropped. A number trims
+            once.
+        n_jobs : int, optional
+            The number of parallel workers, as in :meth:`DRSurveyModel.fit`.
+        progress : bool, optional
+            Whether to show a progress bar, as in :meth:`DRSurveyModel.fit`.
+
+        Returns
+        -------
+        DRSurveyResults
+
+        References
+        ----------
+        Crump, Hotz, Imbens and Mitnik (2009). Dealing with limited overlap in estimation of average
+        treatment effects. Biometrika 96, 187-199.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> results.nobs, results.trimmed(500).nobs
+        (4061, 3950)
         """
         check_workers(n_jobs, progress)
-        (whole, solution), inference = self._rows("trimmed()"), self._record.inference
+        (untrimmed, solution), inference = self._rows("trimmed()"), self._record.inference
         with progress_bar(progress, "Trimming"):
-            analysis, options = trim(whole, solution, self._record.options, threshold)
-        warn(note for note in analysis.study.notes if note not in whole.study.notes)
+            analysis, options = trim(untrimmed, solution, self._record.options, threshold)
+        warn(note for note in analysis.study.notes if note not in untrimmed.study.notes)
         model = self.model._of(analysis)
         with progress_bar(progress, "Standardising"):
             results = model._fit(options, inference.cov_type, inference.settings, n_jobs, progress)
         results.use_t = self.use_t
         return results
-
-    def effect(
-        self, scale: str = "difference", alpha: float = 0.05, *, pairwise: bool = False
-    ) -> pd.DataFrame:
-        """The effect as a ``"difference"``, a ``"ratio"`` or an ``"odds_ratio"`` of the means.
-
-        A ratio's interval and its p-value, against 1, are made on the log scale. Its ``std_err``
-        is on the ratio's own scale. Both ratios are marginal: they compare population means.
-        With more than two arms there is a row for each against the reference or, if `pairwise`,
-        for each pair. The p-values are not adjusted for their number.
-        """
-        return on_scale(self._record, scale, alpha, check_flag("pairwise", pairwise))
 
     def compare(
         self,
@@ -263,11 +371,10 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """The paper's estimators on the same data, a row for each.
+        """Fit the paper's comparators: outcome regression, IPW and the usual doubly robust one.
 
         The last row is the main estimator: this fit if it is penalised, else the default one. The
-        others have plain sandwich errors. One that fails has NaN, and its ``note`` says why.
-        With more than two arms the rows repeat for each ``effect``.
+        others have sandwich standard errors without the leverage correction.
 
         Parameters
         ----------
@@ -275,22 +382,259 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
             Add the estimators from the survey alone, which must then hold treatment and outcome.
         alpha : float
             Intervals are at level ``1 - alpha``.
-        n_jobs, progress
-            As in :meth:`DRSurveyModel.fit`. Each row is a fit.
+        n_jobs : int, optional
+            The number of parallel workers, as in :meth:`DRSurveyModel.fit`.
+        progress : bool, optional
+            Whether to show a progress bar, as in :meth:`DRSurveyModel.fit`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimator, named by ``data``, ``estimator`` and ``penalized``, with the
+            columns of :meth:`summary_frame`. One that fails has NaN, and its ``note`` says why.
+            With more than two arms the rows repeat for each ``effect``.
+
+        References
+        ----------
+        Du, Shi, Zeng and Mukherjee. Doubly robust causal inference through penalized bias-reduced
+        estimation: combining non-probability samples with designed surveys.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> results.compare()[["data", "estimator", "penalized", "estimate"]].head(7).round(1)
+               data   estimator  penalized  estimate
+        0    sample  difference      False       4.4
+        1    sample          or      False       6.4
+        2    sample         ipw      False       6.7
+        3    sample          dr      False       6.5
+        4  combined          or      False       8.7
+        5  combined         ipw      False       9.1
+        6  combined          dr      False       8.6
         """
         check_workers(n_jobs, progress)
         analysis, record = self._rows("compare()")[0], self._record
         with progress_bar(progress, "Comparing"):
-            return comparison.compare(analysis, record, survey_outcomes, alpha, n_jobs, progress)
+            return comparison.compare(analysis, record, survey_outcomes, alpha, n_jobs)
+
+    def plot_compare(
+        self,
+        table: pd.DataFrame | None = None,
+        ax: Axes | None = None,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Figure:
+        """Draw a forest plot of :meth:`compare`.
+
+        Parameters
+        ----------
+        table : DataFrame, optional
+            A table that :meth:`compare` returned, or some of its rows. By default it is computed.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        n_jobs : int, optional
+            The number of parallel workers, as in :meth:`DRSurveyModel.fit`.
+        progress : bool, optional
+            Whether to show a progress bar, as in :meth:`DRSurveyModel.fit`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> figure = results.plot_compare()
+        """
+        check_workers(n_jobs, progress)
+        table = self.compare(n_jobs=n_jobs, progress=progress) if table is None else table
+        return comparison.plot_compare(self._record, table, ax)
+
+    def plot_balance(self, ax: Axes | None = None, max_terms: int = 60) -> Figure:
+        """Draw a Love plot of :meth:`balance`. A band marks differences within 0.1.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        max_terms : int
+            The most columns to show. The least balanced before and after weighting are chosen.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> figure = results.plot_balance()
+        """
+        return plot_balance(self.balance(), self._record.labels, ax, max_terms)
+
+    def plot_overlap(self, *, progress: bool | None = None) -> Figure:
+        """Draw the fitted probability of being in each arm, for its rows and for the population.
+
+        Where the population has mass and the arm has no rows, positivity fails and the estimate is
+        an extrapolation.
+
+        Parameters
+        ----------
+        progress : bool, optional
+            Whether to show a progress bar, as in :meth:`DRSurveyModel.fit`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> figure = results.plot_overlap()
+        """
+        with progress_bar(progress, "Drawing"):
+            return plot_overlap(*self._rows("plot_overlap()"))
+
+    def plot_covariates(
+        self, variables: str | Sequence[str] | None = None, *, progress: bool | None = None
+    ) -> Figure:
+        """Draw the covariates' distributions in the sample, the survey and the population.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Columns of both data sets that the model uses. The default is the first 24.
+        progress : bool, optional
+            Whether to show a progress bar, as in :meth:`DRSurveyModel.fit`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> figure = results.plot_covariates("age")
+        """
+        with progress_bar(progress, "Drawing"):
+            return plot_covariates(self._rows("plot_covariates()")[0], variables)
+
+    def plot_path(self) -> Figure:
+        """Draw the cross-validation loss along each path of penalties, and the penalty chosen.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit()
+        >>> figure = results.plot_path()
+        """
+        return penalty_path.plot_path(self._record)
+
+    def plot_curve(
+        self,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        *,
+        survival: bool | None = None,
+        at_risk: bool = True,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Figure:
+        """Draw each arm's adjusted cumulative incidence or survival curve, with pointwise bands.
+
+        The curves are those of :meth:`curve`, made monotone and kept between 0 and 1.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+        alpha : float
+            Bands are at level ``1 - alpha``.
+        survival : bool, optional
+            Draw event-free survival instead of cumulative incidence. It is the default for
+            ``measure="rmst"``.
+        at_risk : bool
+            Write the sample's numbers at risk under the axis.
+        n_jobs : int, optional
+            The number of parallel workers, as in :meth:`DRSurveyModel.fit`.
+        progress : bool, optional
+            Whether to show a progress bar, as in :meth:`DRSurveyModel.fit`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_cohort()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "Surv(years, event) ~ age", sample.head(400), treatment="statin", survey=design,
+        ...     horizon=1,
+        ... ).fit(penalty=None)
+        >>> figure = results.plot_curve()
+        """
+        at_risk = check_flag("at_risk", at_risk)
+        survival_curves.check_time_to_event(self._record, "plot_curve()")
+        check_workers(n_jobs, progress)
+        [fit] = self._solved("plot_curve()")
+        with progress_bar(progress, "Curves"):
+            return survival_curves.plot_curve(fit, ax, alpha, survival, at_risk, n_jobs)
 
     def remove_data(self) -> None:
         """Drop the rows of data from these results, so that a pickle of them holds none.
 
         ``self.model`` becomes a model without rows. The model that was fitted keeps its own. The
         pickle also leaves out the formulas' large constants, and functions that refer to any.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> results.remove_data()
+        >>> results.model.exog is None
+        True
         """
         self.model = self.model._assemble(self._record.labels, self._record.spec)
-        self._record, self._solution = shareable(self._record), None
+        self._stored, self._solution = [redacted(self._record)], None
 
     def save(
         self, path: archive.File, remove_data: bool = True, *, progress: bool | None = None
@@ -300,17 +644,28 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
         Parameters
         ----------
         path : str, path or binary file
-            An existing file is replaced only once the new one is whole.
+            An existing file is replaced only once the new one is complete.
         remove_data : bool
             False also writes the rows used, of the variables used, so that weights, other
             variances and every plot work after loading. These results keep their rows either way.
         progress : bool, optional
-            As in :meth:`DRSurveyModel.fit`.
+            Whether to show a progress bar, as in :meth:`DRSurveyModel.fit`.
 
         Warns
         -----
         DataWarning
             If the file has no rows, but the coefficients of a level that a few people have.
+
+        Examples
+        --------
+        >>> import io
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> results.save(io.BytesIO(), remove_data=False)
         """
         remove_data = check_flag("remove_data", remove_data)
         rows = None if remove_data else self._rows("save(remove_data=False)")
@@ -325,7 +680,45 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
         *,
         progress: bool | None = None,
     ) -> DRSurveyResults:
-        """Read a fit that :meth:`save` wrote. The same as :func:`drsurvey.load`."""
+        """Read a fit that :meth:`DRSurveyResults.save` wrote.
+
+        Loading runs no code from the file. A formula is code, however, and ``predict`` on new data
+        runs it, as does ``compare(survey_outcomes=True)``: call those only on files that you trust.
+        :func:`drsurvey.load` and :meth:`DRSurveyResults.load` are the same.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            The saved fit.
+        namespace : dict, optional
+            Your own functions, modules and large constants that the formulas use, by name.
+            patsy's functions and ``np`` are known.
+        progress : bool, optional
+            As in :meth:`DRSurveyModel.fit`.
+
+        Returns
+        -------
+        DRSurveyResults
+
+        Raises
+        ------
+        DataError
+            If the file is cut short, damaged, of another kind, or from a newer release.
+
+        Examples
+        --------
+        >>> import io
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> results = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... ).fit(penalty=None)
+        >>> file = io.BytesIO()
+        >>> results.save(file)
+        >>> drs.load(file).params.equals(results.params)
+        True
+        """
         from drsurvey.model import DRSurveyModel
 
         if namespace is not None and not isinstance(namespace, Mapping):
@@ -337,40 +730,4 @@ class DRSurveyResults(QuestionedResults, TimedResults, DrawnResults):
         return cls(DRSurveyModel._of(rows[0]), record, rows[1])
 
 
-def load(
-    path: archive.File, namespace: Mapping[str, Any] | None = None, *, progress: bool | None = None
-) -> DRSurveyResults:
-    """Read a fit that :meth:`DRSurveyResults.save` wrote.
-
-    Loading runs no code from the file. A formula is code, however, and ``predict`` on new data
-    runs it, as does ``compare(survey_outcomes=True)``: call those only on files that you trust.
-
-    Parameters
-    ----------
-    path : str, path or binary file
-    namespace : dict, optional
-        Your own functions, modules and large constants that the formulas use, by name. patsy's
-        functions and ``np`` are known.
-    progress : bool, optional
-        As in :meth:`DRSurveyModel.fit`.
-
-    Raises
-    ------
-    DataError
-        If the file is cut short, damaged, of another kind, or from a newer release.
-
-    Examples
-    --------
-    >>> import io
-    >>> import drsurvey as drs
-    >>> sample, survey = drs.datasets.make_example()
-    >>> design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
-    >>> results = drs.DRSurveyModel.from_formula(
-    ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
-    ... ).fit()
-    >>> file = io.BytesIO()
-    >>> results.save(file)
-    >>> drs.load(file).params.equals(results.params)
-    True
-    """
-    return DRSurveyResults.load(path, namespace, progress=progress)
+load = DRSurveyResults.load

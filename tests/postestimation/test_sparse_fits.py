@@ -1,4 +1,4 @@
-"""A fit on sparse sample-only columns answers as the fit on dense ones does."""
+"""Post-estimation gives the same results with sparse sample-only columns as with dense ones."""
 
 import pickle
 from functools import cache
@@ -30,7 +30,7 @@ def pair():
     return model(sparsely(MESSY)).fit(), model(MESSY).fit()
 
 
-QUESTIONS = {
+METHODS = {
     "estimates": lambda fit: fit.summary_frame(),
     "coefs": lambda fit: fit.coefs,
     "balance": lambda fit: fit.balance(),
@@ -45,9 +45,9 @@ QUESTIONS = {
 }
 
 
-@pytest.mark.parametrize("question", QUESTIONS)
-def test_questions_have_the_same_answers(question):
-    same(*map(QUESTIONS[question], pair()))
+@pytest.mark.parametrize("method", METHODS)
+def test_post_estimation_gives_the_same_results(method):
+    same(*map(METHODS[method], pair()))
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_saved_rows_stay_sparse():
     assert saved(loaded(found), remove_data=False) == found
 
 
-def test_a_fit_of_arrays_takes_scipy_rows_and_questions():
+def test_a_fit_of_arrays_takes_scipy_rows_and_allows_post_estimation():
     codes = SAMPLE[CODES].to_numpy()
     found, expected = (of_arrays(z).fit(lam=0.05) for z in (sparse.csr_array(codes), codes))
     rows = SAMPLE[["age", "bmi", *CODES]].to_numpy()

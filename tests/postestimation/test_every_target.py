@@ -1,4 +1,4 @@
-"""The questions with several arms, and with each target."""
+"""Post-estimation with several arms, and with each target."""
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ def test_each_effect_of_three_arms_has_the_bounds_of_its_two_arms_alone(target):
 
 
 @pytest.mark.parametrize("target", TARGETS)
-def test_without_hidden_causes_the_limits_are_the_fits(target):
+def test_without_unmeasured_confounding_the_limits_are_the_fits(target):
     found = loaded(saved(fitted(target), remove_data=False)).sensitivity(0, 0, benchmark="sex")
     assert_allclose(found.conf_int(), fitted(target).conf_int(0.1)[:2])
     assert ("of selection" in found.sentence) == (target != "sample")
@@ -86,7 +86,7 @@ def test_a_placebo_is_the_mean_for_that_target_whatever_the_arms(target):
         assert_allclose(row[["survey", "std_err"]], [REGISTER["hdl"].mean(), alone.bse["mean"]])
 
 
-def test_a_trimmed_fit_answers_for_what_is_left():
+def test_post_estimation_on_a_trimmed_fit_is_about_the_trimmed_population():
     results = two().fit(None).trimmed(500)
     study = results.model._analysis.study
     domain = TARGETS["survey"].subset(study.design.domain)

@@ -1,4 +1,4 @@
-"""Whether some fits are one analysis of the same data, differently imputed."""
+"""Checks that fits can be pooled: one analysis, of imputations of the same data."""
 
 import itertools
 import math
@@ -10,11 +10,11 @@ from drsurvey.data.messages import listing
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.fitted.record import Record
 from drsurvey.reporting import summary
-from drsurvey.results import DRSurveyResults
+from drsurvey.results.single import DRSurveyResults
 
-# Two imputations do not differ in so many events, all in one direction, by chance.
-_TELLING_EVENTS = 25
-# What may differ between fits of one quantity, though seldom on purpose.
+# Imputation alone does not make so many events differ, all in one direction.
+_MAX_DISCORDANT = 25
+# Settings that may differ between fits of one estimand, though seldom on purpose.
 SETTINGS = {
     "Sample": lambda record: f"{record.nobs:,} rows used",
     "Survey": lambda record: f"{record.n_survey:,} rows used",
@@ -23,10 +23,10 @@ SETTINGS = {
 }
 
 
-def refuse_unlike(fits: list[DRSurveyResults]) -> None:
+def check_compatible(fits: list[DRSurveyResults]) -> None:
     records = [fit._record for fit in fits]
     for position, record in enumerate(records[1:], 1):
-        _check_alike(records[0], record, position)
+        _check_same_estimand(records[0], record, position)
     _check_margins(records)
     _check_statuses(fits)
 
@@ -57,19 +57,22 @@ def _definition(record: Record) -> dict[str, Any]:
 
 
 def _terms(record: Record) -> set[str]:
-    """Not the columns: a rare level may occur in one imputation and not in another."""
+    """The model's terms. Its columns may differ, as a rare level need not always be imputed."""
     return {
         ":".join(sorted(name for name, _ in column.pieces)) + " (sample only)" * (not column.shared)
         for column in record.recipe.columns[1:]
     }
 
 
-def _population(record: Record) -> float:
+def _population_size(record: Record) -> float:
     return record.survey_total / (1 - record.labels.survey_weight_dropped)
 
 
-def _ratio_of_units(first: Record, other: Record) -> float | None:
-    """That of two rates' exposures, if it is more or more even than imputing would make it."""
+def _exposure_ratio(first: Record, other: Record) -> float | None:
+    """The ratio of two fits' mean exposures, if it suggests that their units differ.
+
+    It does if it is above 3, or if it is the same in every arm and is not 1.
+    """
     if first.labels.measure.kind != "rate":
         return None
     means = []
@@ -78,32 +81,32 @@ def _ratio_of_units(first: Record, other: Record) -> float | None:
         observed = np.array(list(record.arm_sizes.values())) - record.counts["missing"].to_numpy()
         means.append(record.counts["person_time"].to_numpy() / observed)
     logs = np.log(means[0] / means[1])
-    is_even = len(logs) > 1 and np.ptp(logs) < 1e-9 and abs(logs[0]) > 1e-4
-    return math.exp(abs(logs.mean())) if is_even or abs(logs.mean()) > math.log(3) else None
+    is_constant = len(logs) > 1 and np.ptp(logs) < 1e-9 and abs(logs[0]) > 1e-4
+    return math.exp(abs(logs.mean())) if is_constant or abs(logs.mean()) > math.log(3) else None
 
 
 def _check_statuses(fits: list[DRSurveyResults]) -> None:
-    """Imputations of a status share the events that were seen, and differ in both directions."""
+    """Imputed event indicators must share the observed events, and differ in both directions."""
     measure = fits[0]._record.labels.measure
-    held = [
+    with_rows = [
         (position, follow_up)
         for position, fit in enumerate(fits)
         if fit._solution is not None and (follow_up := fit._rows("pool()")[0].study.follow_up)
     ]
-    for (i, first), (j, other) in itertools.pairwise(held):
+    for (i, first), (j, other) in itertools.pairwise(with_rows):
         for cause in {measure.cause, None} if np.array_equal(first.time, other.time) else ():
             ours, theirs = (each.events(measure.horizon, cause) for each in (first, other))
             fewer, more = sorted([np.sum(ours & ~theirs), np.sum(theirs & ~ours)])
             shared = np.sum(ours & theirs)
-            if more >= _TELLING_EVENTS and not (fewer and shared):
+            if more >= _MAX_DISCORDANT and not (fewer and shared):
                 raise DataError(
                     f"fits[{i}] and fits[{j}] estimate different things: on the same times their "
                     f"statuses mark {ours.sum():,} and {theirs.sum():,} events, with {shared:,} in "
-                    "common, which imputing does not explain. Define the status alike in every fit."
+                    "common, which imputing does not explain. Use one definition of the status."
                 )
 
 
-def _check_alike(first: Record, other: Record, position: int) -> None:
+def _check_same_estimand(first: Record, other: Record, position: int) -> None:
     def refuse(cause: str, remedy: str = "Fit one model to every imputed data set.") -> None:
         raise DataError(
             f"fits[0] and fits[{position}] estimate different things: {cause}. {remedy}"
@@ -118,7 +121,7 @@ def _check_alike(first: Record, other: Record, position: int) -> None:
             refuse(f"the {name} is {value!r} in one and {theirs[name]!r} in the other")
     if unmatched := sorted(_terms(first) ^ _terms(other)):
         refuse(f"only one of them has the terms {listing(unmatched)}")
-    if ratio := _ratio_of_units(first, other):
+    if ratio := _exposure_ratio(first, other):
         refuse(
             f"the exposure is {ratio:.4g} times as large in one, as if in another unit",
             "Give every fit its exposure in one unit.",
@@ -127,9 +130,9 @@ def _check_alike(first: Record, other: Record, position: int) -> None:
     if is_trimmed and first.domain != other.domain:
         refuse(
             "trimmed() left them different populations",
-            "Narrow every imputation alike, with subset= on columns that are not imputed.",
+            "Restrict every imputation with the same subset=, on columns that are not imputed.",
         )
-    sizes = _population(first), _population(other)
+    sizes = _population_size(first), _population_size(other)
     if first.domain != other.domain or not math.isclose(*sizes, rel_tol=1e-6):
         refuse(
             f"their populations, of {sizes[0]:,.0f} and {sizes[1]:,.0f}, are not the same rows and "
@@ -139,7 +142,7 @@ def _check_alike(first: Record, other: Record, position: int) -> None:
 
 
 def _check_margins(records: list[Record]) -> None:
-    """A table is not imputed, so its means must agree."""
+    """Published margins are not imputed, so they must agree."""
     seen: dict[str, float] = {}
     for name, mean in (pair for record in records for pair in (record.margins or {}).items()):
         if not math.isclose(seen.setdefault(name, mean), mean, abs_tol=1e-12):
@@ -149,7 +152,7 @@ def _check_margins(records: list[Record]) -> None:
             )
 
 
-def doubt_pooling(records: list[Record]) -> list[Note]:
+def warn_if_inconsistent(records: list[Record]) -> list[Note]:
     texts = []
     distinct = len({record.inference.estimates.values.tobytes() for record in records})
     if distinct < len(records):
@@ -169,11 +172,11 @@ def doubt_pooling(records: list[Record]) -> list[Note]:
         if max(events) - min(events) > 5 * math.sqrt(max(events) + min(events)):
             texts.append(
                 f"The fits have from {min(events):,.0f} to {max(events):,.0f} events, a wider "
-                "range than imputing usually gives. Check that the status is defined alike in all."
+                "range than imputing usually gives. Check that all define the status the same way."
             )
     if len({record.use_t for record in records}) > 1:
         texts.append(
             "Only some of the fits have use_t=False, so the pooled results start with t intervals. "
-            "Set use_t alike on every fit, or on the pooled results alone."
+            "Set the same use_t on every fit, or on the pooled results alone."
         )
     return [Note(text, DataWarning) for text in texts]

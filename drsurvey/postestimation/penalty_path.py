@@ -1,16 +1,14 @@
-"""The figure of the loss along each path of penalties."""
+"""The plot of the cross-validation loss along each path of penalties."""
 
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from drsurvey.estimation.solution import LamPath
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record
-from drsurvey.reporting.plots import figures
-from drsurvey.reporting.plots.figures import BLUE, GREY, ORANGE
+from drsurvey.reporting import figures
+from drsurvey.reporting.figures import BLUE, GREY, ORANGE, Axes, Figure
 
 
 def plot_path(record: Record) -> Figure:
@@ -28,21 +26,21 @@ def plot_path(record: Record) -> Figure:
     return figure
 
 
-def _draw_path(ax: Axes, path: LamPath, chosen: float, steady: bool) -> None:
+def _draw_path(ax: Axes, path: LamPath, chosen: float, is_loo: bool) -> None:
     solved = np.isfinite(path.loss)
-    lam, loss, spread = path.lam[solved], path.loss[solved], path.loss_se[solved]
-    ax.set(
-        xlabel="Penalty (lam)", ylabel="Loss, less the null model's" if steady else "Held-out loss"
-    )
-    if steady:
-        ax.plot(lam, loss, "o-", color=BLUE, ms=3, lw=0.8, label="Leave-one-out, in variances")
+    lam, loss, loss_se = path.lam[solved], path.loss[solved], path.loss_se[solved]
+    ylabel = "Loss minus the null model's" if is_loo else "Held-out loss"
+    ax.set(xlabel="Penalty (lam)", ylabel=ylabel)
+    style: dict[str, Any] = {"color": BLUE, "markersize": 3, "linewidth": 0.8}
+    if is_loo:
+        ax.plot(lam, loss, "o-", label="Leave-one-out loss, in units of variance", **style)
     elif solved.any():
         label = "Mean over folds ± standard error"
-        ax.errorbar(lam, loss, spread, fmt="o-", color=BLUE, ecolor=GREY, ms=3, lw=0.8, label=label)
+        ax.errorbar(lam, loss, loss_se, fmt="o-", ecolor=GREY, label=label, **style)
         if loss.max() > 10 * loss.min() > 0:
             ax.set_yscale("log")
             ax.tick_params(axis="y", which="minor", labelleft=False)
-            ax.set_ylim(bottom=max((loss - spread).min(), loss.min() / 3) / 1.2)
+            ax.set_ylim(bottom=max((loss - loss_se).min(), loss.min() / 3) / 1.2)
     if not solved.all():
         failed = path.lam[~solved]
         where: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "label": "No solution"}

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import drsurvey as drs
 from tests.drawing import draws, pyplot
 from tests.fits import SAMPLE, SURVEY, design, loaded, quick, saved
+from tests.outcomes.cohort import COHORT, timed
 
 
 def imputed(frame, seed):
@@ -72,7 +73,7 @@ def test_the_plots_draw_the_pooled_figures():
     pyplot.close("all")
 
 
-def test_the_questions_need_rows_which_a_pickle_and_remove_data_leave_behind():
+def test_post_estimation_needs_the_rows_that_a_pickle_and_remove_data_leave_behind():
     pooled = drs.pool(fits())
     copy, expected = pickle.loads(pickle.dumps(pooled)), pooled.subgroups("sex")
     pooled.remove_data()
@@ -81,3 +82,14 @@ def test_the_questions_need_rows_which_a_pickle_and_remove_data_leave_behind():
             rowless.subgroups("sex")
     again = drs.pool([loaded(saved(fit, remove_data=False)) for fit in fits()])
     pd.testing.assert_frame_equal(again.subgroups("sex"), expected)
+
+
+@pytest.mark.parametrize("measure", ["risk", "rmst"])
+def test_a_pooled_curve_follows_rubins_rules_and_is_exact_before_the_first_event(measure):
+    each = [timed(imputed(COHORT[:600], k), measure=measure).fit(None) for k in range(3)]
+    early = COHORT["years"].min() / 3
+    curve, *curves = (results.curve([early, 3]) for results in (drs.pool(each), *each))
+    assert_allclose(curve.loc[early], curves[0].loc[early], atol=1e-15)
+    values, errors = np.transpose([one.loc[3, ["ATE", "ATE_std_err"]] for one in curves])
+    total = np.square(errors).mean() + 4 / 3 * values.var(ddof=1)
+    assert_allclose(curve.loc[3, ["ATE", "ATE_std_err"]], [values.mean(), total**0.5])

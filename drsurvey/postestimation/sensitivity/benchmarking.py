@@ -1,4 +1,8 @@
-"""How strong observed terms are, on the scale of the hidden causes: a fit with and without them."""
+"""Benchmarking: the sensitivity parameters of observed covariates.
+
+A long fit has the covariate, and a short fit omits it. The gains in the mean squared residual and
+the mean squared weight give its cf_y and cf_d.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -43,7 +47,7 @@ def _benchmark_names(given: Any) -> list[str]:
 def _columns_of(record: Record, name: str) -> Bools:
     """Every column that uses a variable, or that contains a term.
 
-    An interaction that stayed would stand in for the term that was taken out.
+    An interaction left in the short fit would be a proxy for the omitted term.
     """
     recipe = record.recipe
     factors = [{factor for factor, _ in column.pieces} for column in recipe.columns]
@@ -63,17 +67,17 @@ def _columns_of(record: Record, name: str) -> Bools:
     return np.array([named[0] <= own for own in factors])
 
 
-def _simplest(record: Record, columns: Bools) -> list[int]:
+def _lowest_order(record: Record, columns: Bools) -> list[int]:
     """Those of the columns whose term contains none of the others'.
 
-    Balancing every interaction exactly would spread the weights by chance, and overstate cf_d.
+    Balancing every interaction exactly would make the weights noisy, and overstate cf_d.
     """
     terms = {j: {f for f, _ in record.recipe.columns[j].pieces} for j in columns.nonzero()[0]}
     return [int(j) for j, own in terms.items() if not any(term < own for term in terms.values())]
 
 
-def _measured(fit: Solved, options: FitOptions | None) -> Floats:
-    """Each effect, its residuals' squares and its weights' squares, under other options."""
+def _moments(fit: Solved, options: FitOptions | None) -> Floats:
+    """Each effect with its sigma^2 and nu^2, after fitting again if options are given."""
     if options is not None:
         analysis = fit.analysis
         fit = replace(fit, solution=fitting.fit(analysis.problem, analysis.estimator, options))
@@ -82,7 +86,7 @@ def _measured(fit: Solved, options: FitOptions | None) -> Floats:
 
 
 def _long_and_short(job: tuple[Sequence[Solved], dict], task: tuple[int, str]) -> Floats:
-    """Both are solved at the fit's own penalties, so that they differ by the terms alone."""
+    """The long and the short fit's moments. Both keep the fit's penalties, to be comparable."""
     (fits, benchmarks), (position, label) = job, task
     fit = fits[position]
     record, options = fit.record, fit.record.options
@@ -90,10 +94,11 @@ def _long_and_short(job: tuple[Sequence[Solved], dict], task: tuple[int, str]) -
     long = None
     if options.penalty is not None:
         options = replace(options, lam=tuple(block.lam for block in record.blocks))
-        long = replace(options, keep=tuple(sorted({*options.keep, *_simplest(record, columns)})))
+        keep = {*options.keep, *_lowest_order(record, columns)}
+        long = replace(options, keep=tuple(sorted(keep)))
     short = replace(options, support=dict.fromkeys(record.links, ~columns))
     try:
-        return np.array([_measured(fit, long), _measured(fit, short)])
+        return np.array([_moments(fit, long), _moments(fit, short)])
     except ConvergenceError as error:
         raise ConvergenceError(
             f"The benchmark {label!r} needs a fit in which it is not penalised, and one without "
@@ -101,39 +106,38 @@ def _long_and_short(job: tuple[Sequence[Solved], dict], task: tuple[int, str]) -
         ) from None
 
 
-def measure_benchmarks(
-    fits: Sequence[Solved], benchmark: Any, n_jobs: int | None, progress: bool | None
+def benchmark_tables(
+    fits: Sequence[Solved], benchmark: Any, n_jobs: int | None
 ) -> dict[str, pd.DataFrame]:
-    """For each effect, a row for each benchmark."""
+    """A table for each effect, with a row for each benchmark."""
     benchmarks = read_benchmarks(benchmark)
     for name in (name for names in benchmarks.values() for name in names):
         _columns_of(fits[0].record, name)
     tasks = [(position, label) for label in benchmarks for position in range(len(fits))]
+    # Copies, so that a cached sandwich is not sent to the workers.
     job = [replace(fit) for fit in fits], benchmarks
-    done = dict(
-        parallel.run_tasks(
-            _long_and_short, job, tasks, n_jobs=n_jobs, progress=progress, label="Benchmarks"
-        )
+    running = parallel.run_tasks(
+        _long_and_short, job, tasks, n_jobs=n_jobs, progress=None, label="Benchmarks"
     )
-    effects = fits[0].effect_names
+    done, effects = dict(running), fits[0].effect_names
     shape = len(benchmarks), len(fits), 2, 3, len(effects)
-    long, short = (
-        np.reshape([done[task] for task in tasks], shape).mean(axis=1).transpose(1, 3, 2, 0)
-    )
+    # Averaged over the imputations, and ordered by effect, long or short, moment and benchmark.
+    moments = np.reshape([done[task] for task in tasks], shape).mean(axis=1).transpose(3, 1, 2, 0)
     index = pd.Index(list(benchmarks), name="benchmark")
-    return {name: _gains(long[k], short[k], index) for k, name in enumerate(effects)}
+    return {name: _parameters(own, index) for name, own in zip(effects, moments, strict=True)}
 
 
-def _gains(long: Floats, short: Floats, index: pd.Index) -> pd.DataFrame:
-    change, of_outcome, of_weights = (short - long) * np.array([[1], [1], [-1]])
-    most = np.sqrt(np.maximum(of_outcome, 0) * np.maximum(of_weights, 0))
+def _parameters(moments: Floats, index: pd.Index) -> pd.DataFrame:
+    """The benchmarks' sensitivity parameters, from the long and the short fits' moments."""
+    long, short = moments
+    change, outcome_gain, weight_gain = (short - long) * np.array([[1], [1], [-1]])
+    max_change = np.sqrt(np.maximum(outcome_gain, 0) * np.maximum(weight_gain, 0))
+    max_change = np.maximum(max_change, np.abs(change))  # keeps rho within -1 and 1
     columns = {
-        "cf_y": np.clip(of_outcome / long[1], 0, _BELOW_ONE),
-        # A gain, which may pass 1. No hidden cause has such a share, and the bias has no bound.
-        "cf_d": np.clip(of_weights / short[2], 0, 1),
-        "rho": np.divide(
-            change, np.maximum(most, np.abs(change)), out=0 * change, where=change != 0
-        ),
+        "cf_y": np.clip(outcome_gain / long[1], 0, _BELOW_ONE),
+        # The gain may exceed 1, which no cf_d can. It is then 1, and the bias is unbounded.
+        "cf_d": np.clip(weight_gain / short[2], 0, 1),
+        "rho": np.divide(change, max_change, out=0 * change, where=change != 0),
         "delta_theta": change,
     }
     return pd.DataFrame(columns, index=index)

@@ -26,8 +26,8 @@ def squares(results):
 @pytest.mark.parametrize("mode", MODES)
 def test_the_bounds_are_the_formulas(mode):
     results = fitted(mode)
-    reach = np.sqrt(np.prod(squares(results))) / results._record.survey_total
-    shift = 0.6 * np.sqrt(0.1 * 0.2 / 0.8) * reach
+    max_bias = np.sqrt(np.prod(squares(results))) / results._record.survey_total
+    shift = 0.6 * np.sqrt(0.1 * 0.2 / 0.8) * max_bias
     low, high = results.sensitivity(0.1, 0.2, -0.6).bounds
     assert_allclose([low, high], results.params.iloc[0] + np.array([-shift, shift]))
 
@@ -92,7 +92,7 @@ def test_an_interval_that_holds_the_null_has_no_robustness():
 
 @pytest.mark.parametrize("use_t", [True, False])
 @pytest.mark.parametrize(("cov_type", "kwds"), [("design", {}), ("bootstrap", {"n_boot": 5})])
-def test_without_hidden_causes_the_limits_are_the_fits_own(cov_type, kwds, use_t):
+def test_without_unmeasured_confounding_the_limits_are_the_fits_own(cov_type, kwds, use_t):
     results = quick().get_robustcov_results(cov_type, **kwds)
     results.use_t = use_t
     assert_allclose(results.sensitivity(0, 0).conf_int(0.05), results.conf_int(0.1).loc["ATE"])

@@ -7,7 +7,7 @@ from scipy import stats
 
 import drsurvey as drs
 from benchmarks import questions
-from drsurvey.postestimation.intervals import pointwise_level
+from drsurvey.postestimation.projection import pointwise_level
 from tests.fits import MODES, SAMPLE, SURVEY, design, fitted, loaded, quick, saved
 from tests.toy import FAMILIES, numerical_sandwich, paper_rows, toy
 
@@ -59,7 +59,7 @@ def test_other_columns_of_the_same_span_give_the_same_curve():
     ages, shift = pd.DataFrame({"age": [30, np.nan, 70, 30]}, index=list("abcd")), 2000
     usual = fitted().projection("~ bs(age, df=2, degree=2)").predict_frame(ages)
     far = fitted().projection("~ I(age + shift) + I((age + shift)**2) + age")
-    assert "follow from earlier ones" in far.summary().notes[0] and shift
+    assert "collinear with earlier ones" in far.summary().notes[0] and shift
     assert_allclose(far.predict_frame(ages), usual, rtol=1e-5)
     assert usual.loc["b"].isna().all() and usual.loc["a"].equals(usual.loc["d"])
 
@@ -103,7 +103,7 @@ def test_the_band_holds_a_normal_vector_at_its_level(z, least, most):
     assert least - 0.003 < share < most + 0.003
 
 
-def test_rows_without_a_value_or_a_counterpart_take_no_part():
+def test_rows_with_a_missing_value_or_a_level_absent_from_the_survey_are_left_out():
     sample, survey = SAMPLE.copy(), SURVEY.copy()
     sample.loc[:30, "race"], sample.loc[31:60, "race"], survey.loc[:30, "race"] = (
         "Other",

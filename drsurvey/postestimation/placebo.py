@@ -1,4 +1,8 @@
-"""A test of the transport: estimate from the sample what the survey can measure itself."""
+"""A placebo test of transportability.
+
+The population mean of a variable that the model does not use is estimated from the sample, and
+compared with the survey's own estimate.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,34 +26,37 @@ from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.solved import Solved
 from drsurvey.fitted.target_models import for_target, solve_for_target
 from drsurvey.outcomes.measure import Measure
-from drsurvey.postestimation.new_terms import Named, doubt_gaps, find_in_frames, shared_variables
-from drsurvey.postestimation.rubin import Answers
-from drsurvey.progress import progress_bar
+from drsurvey.postestimation import new_terms
+from drsurvey.postestimation.estimates import PooledEstimates
+from drsurvey.postestimation.new_terms import NewTerms
+from drsurvey.reporting import figures, forest
+from drsurvey.reporting.figures import Figure, as_label
+from drsurvey.reporting.formatting import format_short
 from drsurvey.study.lookup.raw_values import paired_tables
 from drsurvey.study.study import Study, refuse_margins
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.sampling import Sampling
 
-_SPANNED = 1e-7  # the greatest residual, in a placebo's range, that is put down to rounding
+_SPAN_TOLERANCE = 1e-7  # residuals below this share of a placebo's range are rounding errors
 
 
 @dataclass(frozen=True)
 class _Placebo:
-    """A number on those of both frames' rows used that have it."""
+    """A numeric placebo variable, on the rows of each data set where it is observed."""
 
     masks: Sequence[Bools]
     sample: Floats
     survey: Floats
-    is_derived: bool  # from the model's own variables
+    is_derived: bool  # a function of the model's own variables
 
     @property
     def is_binomial(self) -> bool:
-        """A cut of the model's variables has no logistic fit: they separate it."""
+        """Whether to use a logistic model. The covariates may separate a derived indicator."""
         return not self.is_derived and bool(np.isin(self.sample, (0, 1)).all())
 
 
 def _read_variables(variables: Any) -> dict[str, Any]:
-    """Each name, with its pair of arrays if it is not to be found in the frames."""
+    """Each name, with its pair of arrays, or None for a column of the data sets."""
     if isinstance(variables, Mapping):
         given = dict(variables)
     else:
@@ -58,27 +65,28 @@ def _read_variables(variables: Any) -> dict[str, Any]:
         given = dict.fromkeys(names) if all(isinstance(name, str) for name in names) else {}
     if not given or not all(isinstance(name, str) for name in given):
         raise DataError(
-            'placebo() takes the names of columns of both frames, as in ["bmi", "smoker"], or a '
-            'dict of pairs of arrays, as in {"bmi": (in_sample, in_survey)}.'
+            'placebo() takes the names of columns of both data sets, as in ["bmi", "smoker"], or '
+            'a dict of pairs of arrays, as in {"bmi": (in_sample, in_survey)}.'
         )
     return given
 
 
-def _locate_placebo(study: Study, name: str, pair: Any, caller: Mapping[str, Any]) -> Named:
+def _locate_placebo(study: Study, name: str, pair: Any, caller: Mapping[str, Any]) -> NewTerms:
     if pair is not None:
         tables = paired_tables(study, pair, name, f"The placebo {name!r}")
-        return Named({name: Factor(name, as_code(name), {name: Variable()})}, Scope(), tables, [])
+        factor = Factor(name, as_code(name), {name: Variable()})
+        return NewTerms({name: factor}, Scope(), tables, [])
     code = as_code(name)
     if "(" in name and not (study.frame is not None and name in study.frame.columns):
         parsed = parse(name, "variables")
         if parsed.left or [len(term) for term in parsed.right] != [1]:
             raise DataError(f"The placebo {name!r} is not one variable. Put arithmetic inside I().")
         code = parsed.right[0][0]
-    return find_in_frames(study, [code], caller)
+    return new_terms.find_terms(study, [code], caller)
 
 
 def _is_spanned(study: Study, placebo: _Placebo) -> bool:
-    """Whether it is one linear function of the shared columns in both frames."""
+    """Whether it is one linear function of the shared columns in both data sets."""
     width, (sample, survey) = study.labels.n_shared, map(np.flatnonzero, placebo.masks)
     # A few rows rule out nearly every placebo at little cost.
     for step in sorted({max((len(sample) + len(survey)) // (2 * width + 200), 1), 1}, reverse=True):
@@ -86,8 +94,8 @@ def _is_spanned(study: Study, placebo: _Placebo) -> bool:
         y = np.concatenate([placebo.sample[::step], placebo.survey[::step]])
         x, y = x - x.mean(axis=0), y - y.mean()
         x /= np.where(x.any(axis=0), np.abs(x).max(axis=0), 1)
-        misfit = np.abs(y - x @ np.linalg.lstsq(x, y, rcond=None)[0]).max()
-        if misfit > _SPANNED * np.ptp(placebo.sample):
+        residual = np.abs(y - x @ np.linalg.lstsq(x, y, rcond=None)[0]).max()
+        if residual > _SPAN_TOLERANCE * np.ptp(placebo.sample):
             return False
     return len(y) > width  # so few rows would fit anything
 
@@ -95,27 +103,24 @@ def _is_spanned(study: Study, placebo: _Placebo) -> bool:
 def _placebos(
     study: Study, name: str, pair: Any, caller: Mapping[str, Any]
 ) -> tuple[dict[str, _Placebo], list[Note]]:
-    """A number as it is, and a label as the indicators of its levels."""
-    named = _locate_placebo(study, name, pair, caller)
-    masks = named.complete()
-    factors, notes = named.learnt(masks)
+    """A numeric variable as it is, and a categorical one as the indicators of its levels."""
+    terms = _locate_placebo(study, name, pair, caller)
+    masks = terms.complete()
+    factors, notes = terms.evaluate(masks)
     [evaluated] = factors.values()
     sample, survey, levels = evaluated.part(0), evaluated.part(1), evaluated.factor.levels
     if evaluated.factor.width > 1:
         raise DataError(f"The placebo {name!r} has several columns. Give one at a time.")
     if sample.min() == sample.max():
         raise DataError(f"The placebo {name!r} has one value in the sample. Choose another.")
-    notes += named.notes + doubt_gaps(name, masks, "The test holds")
-    is_derived = pair is None and set(evaluated.factor.variables) <= set(shared_variables(study))
-    if levels is None:
-        found = {name: _Placebo(masks, sample, survey, is_derived)}
-    else:
-        found = {
-            name if x is True else f"{name}[{x}]": _Placebo(
-                masks, 1.0 * (sample == k), 1.0 * (survey == k), is_derived
-            )
-            for k, x in list(enumerate(levels))[len(levels) == 2 :]
-        }
+    notes += terms.notes + new_terms.warn_if_incomplete(name, masks, "The test holds")
+    used = new_terms.shared_variables(study)
+    is_derived = pair is None and set(evaluated.factor.variables) <= set(used)
+    columns = {name: (sample, survey)} if levels is None else {}
+    # Of two levels, the first would repeat the test of the second.
+    for k, x in list(enumerate(levels))[len(levels) == 2 :] if levels else ():
+        columns[name if x is True else f"{name}[{x}]"] = 1.0 * (sample == k), 1.0 * (survey == k)
+    found = {row: _Placebo(masks, *values, is_derived) for row, values in columns.items()}
     found = {row: placebo for row, placebo in found.items() if not _is_spanned(study, placebo)}
     if not found:
         raise DataError(
@@ -126,7 +131,7 @@ def _placebos(
 
 
 def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> tuple[Analysis, list[Note]]:
-    """The study as with treatment=None: the placebo is its outcome, on the shared columns."""
+    """The analysis with treatment=None, the placebo as outcome, and the shared columns."""
     study, (sample, survey) = analysis.study, placebo.masks
     shared = slice(study.labels.n_shared)
     labels = replace(
@@ -157,28 +162,28 @@ def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> tuple[Analysis, lis
         population_size=None,
     )
     spec, notes = for_target(spec, study, link_given=True, outcomes=placebo.survey)
-    # The table has no summary to hold a note, and the larger variance lets more placebos pass.
-    is_guess = study.design._contains_sample is None and not spec.contained
-    settle = "If it is not, contains_sample=False says so."
-    doubts = [Note(f"{note.text} {settle}", DataWarning) for note in notes if is_guess]
-    return Analysis(study, spec), doubts
+    # These become warnings: no summary shows them, and a larger variance lets more placebos pass.
+    is_assumed = study.design._contains_sample is None and not spec.contained
+    remedy = "If it is not, contains_sample=False says so."
+    warnings = [Note(f"{note.text} {remedy}", DataWarning) for note in notes if is_assumed]
+    return Analysis(study, spec), warnings
 
 
 def _sampling_of_target(analysis: Analysis) -> Sampling:
-    """Other people in a census have residuals of their own, so their mean varies as a draw's."""
+    """A census that does not contain the sample has its own residuals, so is treated as i.i.d."""
     if analysis.spec.target != "census" or analysis.spec.contained:
         return analysis.sampling
     rows = np.arange(len(analysis.study.survey_rows))
     return SurveyDesign._standing_for("draw", pd.DataFrame(index=rows))._sampling(rows)
 
 
-def _transported(
+def _transported_mean(
     job: tuple[Sequence[Solved], Sequence[Mapping[str, _Placebo]]], task: tuple[int, str]
-) -> tuple[Estimates, list[float], tuple[Note, ...]]:
-    """The adjusted mean and the survey's; the plain mean, the spread and the counts; and notes."""
+) -> tuple[Estimates, list[float]]:
+    """The adjusted and the survey's means; and the unadjusted mean, the SD and the row counts."""
     (fits, placebos), (position, name) = job, task
     fit, placebo = fits[position], placebos[position][name]
-    (analysis, doubts), options = _mean_analysis(fit.analysis, placebo), fit.record.options
+    (analysis, warnings), options = _mean_analysis(fit.analysis, placebo), fit.record.options
     kept = tuple(j for j in options.keep if j < analysis.study.labels.n_shared)
     try:
         options = replace(options, lam=None, keep=kept)
@@ -191,9 +196,9 @@ def _transported(
         ) from None
     d = analysis.sampling.weights
     both = with_survey_mean(adjusted, placebo.survey, _sampling_of_target(analysis))
-    spread = np.sqrt(np.average(np.square(placebo.survey - both.values[1]), weights=d))
-    notes = tuple(replace(note, text=f"For {name}: {note.text}") for note in solution.notes)
-    return both, [placebo.sample.mean(), spread, len(placebo.sample), len(d)], (*doubts, *notes)
+    survey_sd = np.sqrt(np.average(np.square(placebo.survey - both.values[1]), weights=d))
+    warn([*warnings, *(replace(note, text=f"For {name}: {note.text}") for note in solution.notes)])
+    return both, [placebo.sample.mean(), survey_sd, len(placebo.sample), len(d)]
 
 
 def _check_target(fit: Solved) -> None:
@@ -202,52 +207,60 @@ def _check_target(fit: Solved) -> None:
     refuse_margins(study, "placebo()", remedy)
     if spec.target == "sample":
         raise DataError(
-            "placebo() does not apply with survey=None: it tests the step from the sample to "
+            "placebo() does not apply with survey=None: it tests transportability to "
             "another population, and there is none. Use sensitivity()."
         )
 
 
 def placebo_table(
-    fits: Sequence[Solved],
-    variables: Any,
-    caller: Mapping[str, Any],
-    alpha: float,
-    use_t: bool,
-    n_jobs: int | None,
-    progress: bool | None,
+    fits: Sequence[Solved], variables: Any, caller: Mapping, alpha: float, n_jobs: int | None
 ) -> pd.DataFrame:
     check_alpha(alpha)
     _check_target(fits[0])
     given, notes = _read_variables(variables), []
     placebos: list[dict[str, _Placebo]] = [{} for _ in fits]
-    with progress_bar(progress, "Reading placebos"):
-        for fit, own in zip(fits, placebos, strict=True):
-            for name, pair in given.items():
-                found, remarks = _placebos(fit.analysis.study, name, pair, caller)
-                own |= found
-                notes += remarks
+    for fit, own in zip(fits, placebos, strict=True):
+        for name, pair in given.items():
+            found, own_notes = _placebos(fit.analysis.study, name, pair, caller)
+            own |= found
+            notes += own_notes
     names = list(placebos[0])
     if any(set(own) != set(names) for own in placebos):
         raise DataError("A placebo has other levels in some imputations. Merge its rare levels.")
     warn(dict.fromkeys(notes))
     tasks = [(position, name) for name in names for position in range(len(fits))]
-    done = dict(
-        parallel.run_tasks(
-            _transported,
-            (fits, placebos),
-            tasks,
-            n_jobs=n_jobs,
-            progress=progress,
-            label="Placebos",
-        )
+    running = parallel.run_tasks(
+        _transported_mean, (fits, placebos), tasks, n_jobs=n_jobs, progress=None, label="Placebos"
     )
-    warn(dict.fromkeys(note for task in tasks for note in done[task][2]))
-    rows = []
+    done, rows = dict(running), []
     for name in names:
-        each, facts, _ = zip(*(done[position, name] for position in range(len(fits))), strict=True)
-        answers, (sample, spread, nobs, nobs_survey) = Answers(each), np.mean(facts, axis=0)
-        row = answers.frame(alpha, [name], use_t, np.array([[1.0, -1.0]]))
-        means = {"sample": sample, "adjusted": answers.values[0], "survey": answers.values[1]}
+        each, statistics = zip(*(done[k, name] for k in range(len(fits))), strict=True)
+        pooled, (sample, sd, nobs, nobs_survey) = PooledEstimates(each), np.mean(statistics, axis=0)
+        row = pooled.frame(alpha, [name], fits[0].record.use_t, np.array([[1.0, -1.0]]))
+        means = {"sample": sample, "adjusted": pooled.values[0], "survey": pooled.values[1]}
         row = pd.DataFrame(means, [name]).join(row.rename(columns={"estimate": "difference"}))
-        rows.append(row.assign(survey_sd=spread, nobs=round(nobs), nobs_survey=round(nobs_survey)))
+        rows.append(row.assign(survey_sd=sd, nobs=round(nobs), nobs_survey=round(nobs_survey)))
     return pd.concat(rows)
+
+
+def plot_placebo(table: pd.DataFrame, ax: Any) -> Figure:
+    """A forest plot of the differences from the survey, in population standard deviations."""
+    needed = ["sample", "adjusted", "survey", "std_err", "ci_lower", "ci_upper", "survey_sd"]
+    if not forest.has_columns(table, needed):
+        raise DataError(
+            "plot_placebo() takes the names of variables, or a DataFrame from placebo() with at "
+            "least one row."
+        )
+    rows, unadjusted = [], []
+    for name, row in table.iterrows():
+        sd = row["survey_sd"] or 1.0
+        interval = np.array([row["adjusted"] - row["survey"], row["ci_lower"], row["ci_upper"]])
+        means = (format_short(row[key], row["std_err"]) for key in ("adjusted", "survey"))
+        rows.append(forest.ForestRow(as_label(name), " vs ".join(means), list(interval / sd)))
+        unadjusted.append((row["sample"] - row["survey"]) / sd)
+    ax = figures.one_panel(ax, forest.WIDTH, 1.1 + 0.28 * max(len(rows), 2))
+    forest.forest_plot(rows, "Sample mean minus survey mean, in standard deviations", ax)
+    ax.plot(unadjusted, range(len(rows)), "x", color=figures.ORANGE, ms=5, label="Unadjusted")
+    ax.plot([], [], "-o", color="black", linewidth=1, markersize=4, label="Adjusted")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, **figures.LEGEND)
+    return figures.figure_of(ax)

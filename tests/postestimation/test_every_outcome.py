@@ -1,4 +1,4 @@
-"""The questions with censored times, rates, aggregated rows and missing outcomes."""
+"""Post-estimation with censored times, rates, aggregated rows and missing outcomes."""
 
 import numpy as np
 import pandas as pd
@@ -15,47 +15,47 @@ GAPS = COHORT.assign(
 )
 
 
-def answers(results):
-    """Every question that the fit's target allows, in the outcome's units and then the rest."""
-    target, hidden = results._record.spec.target, results.sensitivity(benchmark="age")
-    frame = hidden.summary_frame()
-    measured, free = [frame.loc[:, :"ci_upper"]], [hidden.benchmarks[["cf_y", "cf_d"]]]
+def all_tables(results):
+    """All tables that the target allows: those in the outcome's units, then unitless ones."""
+    target, bounds = results._record.spec.target, results.sensitivity(benchmark="age")
+    frame = bounds.summary_frame()
+    in_units, unitless = [frame.loc[:, :"ci_upper"]], [bounds.benchmarks[["cf_y", "cf_d"]]]
     if target != "margins":
         table = results.subgroups("sex")
-        measured += [table.iloc[:, :4], results.projection("~ age").summary_frame().iloc[:, :4]]
-        free += [table[["df", "p_equal"]]]
+        in_units += [table.iloc[:, :4], results.projection("~ age").summary_frame().iloc[:, :4]]
+        unitless += [table[["df", "p_equal"]]]
     if target not in ("margins", "sample"):
-        free += [results.placebo("hdl")]
-    return [np.concatenate([np.ravel(part) for part in parts]) for parts in (measured, free)]
+        unitless += [results.placebo("hdl")]
+    return [np.concatenate([np.ravel(part) for part in parts]) for parts in (in_units, unitless)]
 
 
-def assert_alike(found, expected, factor=1):
-    (measured, free), (then, as_free) = answers(found), answers(expected)
-    assert_allclose(measured * factor, then, rtol=1e-6)
-    assert_allclose(free, as_free, rtol=1e-5, atol=1e-9)
+def assert_same_tables(found, expected, factor=1):
+    (in_units, unitless), (then, then_unitless) = all_tables(found), all_tables(expected)
+    assert_allclose(in_units * factor, then, rtol=1e-6)
+    assert_allclose(unitless, then_unitless, rtol=1e-5, atol=1e-9)
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
-def test_frequencies_answer_as_the_repeated_rows(setting):
+def test_frequencies_give_the_results_of_the_repeated_rows(setting):
     found = build("admissions", freq_weights="n", **SETTINGS[setting]).fit(None)
     repeated = COHORT.loc[COHORT.index.repeat(COHORT["n"])]
-    assert_alike(found, build("admissions", repeated, **SETTINGS[setting]).fit(None))
+    assert_same_tables(found, build("admissions", repeated, **SETTINGS[setting]).fit(None))
 
 
 @pytest.mark.parametrize("setting", ["survey", "three arms", "sample_only", "no survey"])
 @pytest.mark.parametrize("measure", ["risk", "rmst"])
-def test_uncensored_times_answer_as_the_plain_outcome(measure, setting):
+def test_uncensored_times_give_the_results_of_the_plain_outcome(measure, setting):
     sample = COHORT.assign(event=1, years=COHORT["years"] * (1 + COHORT.index % 2))
     y = 1 * (sample["years"] <= 5) if measure == "risk" else np.minimum(sample["years"], 5)
     found = timed(sample, measure=measure, **SETTINGS[setting]).fit(None)
-    assert_alike(found, build("y", sample.assign(y=y), **SETTINGS[setting]).fit(None))
+    assert_same_tables(found, build("y", sample.assign(y=y), **SETTINGS[setting]).fit(None))
 
 
 @pytest.mark.parametrize("setting", ["survey", "three arms", "census", "margins"])
-def test_equal_exposures_answer_as_the_counts(setting):
+def test_equal_exposures_give_the_results_of_the_counts(setting):
     found = counted(COHORT.assign(years_enrolled=4), **SETTINGS[setting]).fit(None)
     options = {"family": "poisson", "weighting": "joint", "selection_link": "log"}
-    assert_alike(found, build("admissions", **options, **SETTINGS[setting]).fit(None), 4)
+    assert_same_tables(found, build("admissions", **options, **SETTINGS[setting]).fit(None), 4)
 
 
 def test_a_rates_sums_of_squares_count_rows_by_their_exposure():
@@ -89,7 +89,7 @@ FITS = {
 
 
 @pytest.mark.parametrize("kind", FITS)
-def test_saved_and_pooled_fits_of_every_outcome_answer(kind):
+def test_post_estimation_works_on_saved_and_pooled_fits_of_every_outcome(kind):
     sample = GAPS if kind == "missing" else COHORT
     fits = [
         FITS[kind](sample.assign(age=sample["age"] + k * np.cos(sample.index))).fit()

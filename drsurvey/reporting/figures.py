@@ -1,67 +1,81 @@
-"""What the figures share: their making, their styles, and the user's text in labels."""
+"""The style that all figures share: panels, colours, axes, legends and labels.
+
+matplotlib is slow to import, so it is imported only inside the functions that draw. Modules with a
+plot take `Axes` and `Figure` from here. They are for annotations only, and are `Any` at run time.
+"""
 
 import math
 import textwrap
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import matplotlib
 import numpy as np
-from matplotlib import pyplot
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.legend_handler import HandlerTuple
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from drsurvey._typing import Floats
 from drsurvey.exceptions import DataError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+else:
+    Axes = Figure = Any
 
 # Series differ in lightness and in line or marker too, so that they survive greyscale.
 BLUE, ORANGE, GREY, PALE = "#08519c", "#e08214", "0.45", "0.87"
 _COLOURS = (BLUE, ORANGE, "#1b9e77", "#984ea3", "black", "#e7298a", "#56b4e9")
 _MARKERS = "os^Dv"
+LEGEND: dict[str, Any] = {"frameon": False, "fontsize": 8}
 
 
 def arm_style(position: int) -> tuple[str, str]:
-    """The colour and the marker of an arm, by its position. No two of 35 are alike."""
+    """The colour and the marker of an arm, by its position. The first 35 all differ."""
     return _COLOURS[position % len(_COLOURS)], _MARKERS[position % len(_MARKERS)]
 
 
 def _close(figure: Figure, **_: Any) -> None:
     from IPython.core.getipython import get_ipython
+    from matplotlib import pyplot
 
     # Under matplotlib 3.7 the shell cannot yet draw a value in the cell that loads the backend.
     shell: Any = get_ipython()
-    if shell and any(Figure in kind for kind in shell.display_formatter.formatters.values()):
+    formatters = shell.display_formatter.formatters.values() if shell else ()
+    if any(pyplot.Figure in formatter for formatter in formatters):
         pyplot.close(figure)
 
 
 def _shown_once(figure: Any) -> Figure:
-    """A notebook shows a cell's value, and then each figure that is still open.
+    """Keep a notebook from showing a returned figure twice.
 
-    It asks a value for this method when it shows it, which is the moment to close the figure.
+    A notebook shows a cell's value, and then each figure that is still open. It calls
+    `_repr_mimebundle_` when it shows the value, which is the moment to close the figure.
     """
-    if "inline" in matplotlib.get_backend():
+    from matplotlib import get_backend
+
+    if "inline" in get_backend():
         figure._repr_mimebundle_ = partial(_close, figure)
     return figure
 
 
-def _new_figure(width: float, height: float) -> Figure:
-    return _shown_once(pyplot.figure(figsize=(width, height), layout="constrained"))
+def _grid(count: int, across: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    from matplotlib import pyplot
 
-
-def _tidy(ax: Axes) -> Axes:
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.tick_params(labelsize=8)
-    ax.xaxis.label.set_fontsize(9)
-    ax.yaxis.label.set_fontsize(9)
-    return ax
+    figure = _shown_once(pyplot.figure(figsize=size, layout="constrained"))
+    axes = [figure.add_subplot(math.ceil(count / across), across, k + 1) for k in range(count)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=8)
+        ax.xaxis.label.set_fontsize(9)
+        ax.yaxis.label.set_fontsize(9)
+    return figure, axes
 
 
 def one_panel(ax: Any, width: float, height: float) -> Axes:
-    """The user's axes, or those of a new figure."""
+    """The user's axes, or those of a new figure whose size is given in inches."""
+    from matplotlib import axes
+
     if ax is None:
-        return _tidy(_new_figure(width, height).add_subplot())
-    if not isinstance(ax, Axes):
+        return _grid(1, 1, (width, height))[1][0]
+    if not isinstance(ax, axes.Axes):
         raise DataError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     return ax
 
@@ -69,9 +83,8 @@ def one_panel(ax: Any, width: float, height: float) -> Axes:
 def panels(count: int, across: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
     """A grid of `count` panels, each of the given size, with room for a legend."""
     across = min(across, count)
-    down = math.ceil(count / across)
-    figure = _new_figure(max(across * width, 5.4), down * height + 0.3)
-    return figure, [_tidy(figure.add_subplot(down, across, k + 1)) for k in range(count)]
+    size = max(across * width, 5.4), math.ceil(count / across) * height + 0.3
+    return _grid(count, across, size)
 
 
 def effect_panels(count: int, ax: Any, width: float, height: float) -> list[Axes]:
@@ -90,6 +103,8 @@ def figure_of(ax: Axes) -> Figure:
 
 def log_x(ax: Axes) -> None:
     """A logarithmic axis with a few plain labels, however short its range."""
+    from matplotlib.ticker import LogLocator
+
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     decades = math.log10(high / low)
@@ -98,12 +113,29 @@ def log_x(ax: Axes) -> None:
         ax.xaxis.set_major_locator(LogLocator(subs=steps, numticks=6))
     else:
         ax.set_xticks(np.unique([float(f"{x:.2g}") for x in np.geomspace(low, high, 7)[1::2]]))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.2g}"))
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.xaxis.set_major_formatter("{x:.2g}")
+    ax.xaxis.set_minor_formatter("")
+
+
+def percent_axis(axis: Any, intervals: int) -> None:
+    """Label an axis of proportions in percent, with at most `intervals` steps between ticks."""
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator(intervals, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+
+
+def central_range(values: Floats, weights: Floats, tail: float) -> Floats:
+    """The weighted quantiles at `tail` and ``1 - tail``, as the limits of an axis."""
+    order = np.argsort(values)
+    cumulative = np.cumsum(weights[order])
+    return values[order][np.searchsorted(cumulative / cumulative[-1], [tail, 1 - tail])]
 
 
 def shared_legend(figure: Figure, axes: list[Axes]) -> None:
     """One legend above the panels. A series drawn both as lines and as bars shows both."""
+    from matplotlib.legend_handler import HandlerTuple
+
     entries: dict[str, dict[type, Any]] = {}
     for ax in axes:
         for handle, name in zip(*ax.get_legend_handles_labels(), strict=True):
@@ -116,13 +148,16 @@ def shared_legend(figure: Figure, axes: list[Axes]) -> None:
         handlelength=2 * max(map(len, handles)),
         loc="outside upper center",
         ncols=len(entries),
-        frameon=False,
-        fontsize=8,
+        **LEGEND,
     )
 
 
-def literal(text: Any, limit: int = 48, lines: int = 1) -> str:
-    """The user's text as a label. A long one loses its middle, since its ends tell it apart."""
+def as_label(text: Any, limit: int = 48, lines: int = 1) -> str:
+    """The user's text, wrapped and with matplotlib's mathtext escaped.
+
+    Text that does not fit in `lines` lines of `limit` characters is shortened in the middle, since
+    similar names usually differ at their ends.
+    """
     text, most = " ".join(str(text).split()), limit * lines
     if len(text) > most:
         text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"

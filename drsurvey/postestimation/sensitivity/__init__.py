@@ -1,0 +1,1 @@
+"""Sensitivity analysis for unmeasured confounding and unmeasured selection into the sample."""

@@ -1,1 +1,0 @@
-"""Figures. This package imports matplotlib, so it is imported only when one is drawn."""

@@ -1,0 +1,298 @@
+"""Fits to multiply imputed data, pooled by Rubin's rules."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey.exceptions import DataError, Note, warn
+from drsurvey.fitted.record import Record
+from drsurvey.fitted.solved import Solved
+from drsurvey.postestimation import prediction
+from drsurvey.postestimation.estimates import PooledEstimates
+from drsurvey.postestimation.wald import SeparateDfResults, unavailable
+from drsurvey.progress import progress_bar
+from drsurvey.reporting import summary
+from drsurvey.reporting.formatting import format_estimate
+from drsurvey.reporting.tables import Summary, TextTable
+from drsurvey.results.base import PostestimationResults
+from drsurvey.results.compatibility import SETTINGS, check_compatible, warn_if_inconsistent
+from drsurvey.results.files import redacted
+from drsurvey.results.single import DRSurveyResults
+
+
+class PooledResults(PostestimationResults, SeparateDfResults):
+    """Fits to imputed data sets, combined by :func:`pool`.
+
+    It has the ``params``, ``bse``, ``pvalues``, ``conf_int()``, ``cov_params()`` and tests of a
+    single fit. Each parameter, and each hypothesis of ``t_test``, has its own degrees of freedom.
+    ``wald_test`` takes the smallest of its hypotheses'.
+
+    Subgroups, projections, placebo tests, curves and sensitivity bounds are pooled by Rubin's rules
+    too, as long as every fit has its rows. A pickle of pooled results holds no rows.
+
+    Attributes
+    ----------
+    df, fmi : Series
+        For each parameter, Barnard and Rubin's degrees of freedom and the fraction of missing
+        information.
+    df_resid : float
+        The first parameter's degrees of freedom.
+    n_imputations : int
+    use_t : bool
+        False for normal intervals and tests. It starts as False if it is so in every fit.
+
+    References
+    ----------
+    Barnard and Rubin (1999). Small-sample degrees of freedom with multiple imputation.
+    Biometrika 86, 948-955.
+
+    Examples
+    --------
+    >>> import drsurvey as drs
+    >>> sample, survey = drs.datasets.make_example()
+    >>> design = drs.SurveyDesign(survey, weights="weight")
+    >>> fits = []
+    >>> for seed in range(3):
+    ...     imputed = sample.copy()
+    ...     imputed.loc[:99, "hdl"] = sample["hdl"].sample(100, random_state=seed).to_numpy()
+    ...     model = drs.DRSurveyModel.from_formula(
+    ...         "sbp ~ age + hdl", imputed, treatment="severe_obesity", survey=design
+    ...     )
+    ...     fits.append(model.fit(penalty=None))
+    >>> pooled = drs.pool(fits)
+    >>> pooled.fmi.round(2).to_dict()
+    {'ATE': 0.01, 'mean_treated': 0.01, 'mean_control': 0.0}
+    """
+
+    def __init__(self, fits: list[DRSurveyResults]) -> None:
+        self._fits, self._stored = fits, [fit._record for fit in fits]
+        first = self._stored[0]
+        self._pooled = PooledEstimates([record.inference.estimates for record in self._stored])
+        model = fits[0].model._assemble(first.labels, first.spec)
+        super().__init__(model, self._pooled, any(fit.use_t for fit in fits))
+        self.df_resid = float(self.df.iloc[0])
+        self.fmi = pd.Series(self._pooled.marginals()[3], index=self.params.index)
+        self.n_imputations, self.nobs = len(fits), min(fit.nobs for fit in fits)
+        self._title = f"{summary.estimand(first.labels, first.spec)}, over {len(fits)} imputations"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_fits": []}
+
+    def _solved(self, purpose: str) -> list[Solved]:
+        if not self._fits or any(fit._solution is None for fit in self._fits):
+            raise DataError(
+                f"{purpose} needs the rows of data of every fit, and these pooled results lack "
+                "them. Pool fits that have their rows, or that were saved with remove_data=False."
+            )
+        pairs = zip(self._fits, self._records, strict=True)
+        return [Solved(*fit._rows(purpose), record) for fit, record in pairs]
+
+    def _notes(self) -> list[Note]:
+        return warn_if_inconsistent(self._stored) + _merged_notes(self._stored)
+
+    def predict(
+        self, exog: Any = None, which: Any = None, *, progress: bool | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """The mean over the imputations of the working models' predictions for new data.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like
+            New data, with the variables of the formulas.
+        which : str, optional
+            What to predict, as in :meth:`DRSurveyResults.predict`.
+        progress : bool, optional
+            Whether to show a progress bar, as in :meth:`DRSurveyModel.fit`.
+
+        Returns
+        -------
+        Series or DataFrame
+            As from :meth:`DRSurveyResults.predict`.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> fits = []
+        >>> for seed in range(3):
+        ...     imputed = sample.copy()
+        ...     imputed.loc[:99, "hdl"] = sample["hdl"].sample(100, random_state=seed).to_numpy()
+        ...     model = drs.DRSurveyModel.from_formula(
+        ...         "sbp ~ age + hdl", imputed, treatment="severe_obesity", survey=design
+        ...     )
+        ...     fits.append(model.fit(penalty=None))
+        >>> pooled = drs.pool(fits)
+        >>> pooled.predict(survey.head(3), "control").round(1).tolist()
+        [132.5, 110.4, 112.4]
+        """
+        if exog is None:
+            raise DataError(
+                "Pooled results hold no rows to predict for: each fit had its own. Pass the "
+                "data, as in pooled.predict(new_data)."
+            )
+        with progress_bar(progress, "Predicting"):
+            each = [prediction.predict(record, None, exog, which) for record in self._stored]
+        return each[0] * 0 + np.mean(each, axis=0)  # with the first's labels
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The pooled estimates, their variance within and between imputations, and the fits' notes.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals are at level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+            As from :meth:`DRSurveyResults.summary`.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> fits = []
+        >>> for seed in range(3):
+        ...     imputed = sample.copy()
+        ...     imputed.loc[:99, "hdl"] = sample["hdl"].sample(100, random_state=seed).to_numpy()
+        ...     model = drs.DRSurveyModel.from_formula(
+        ...         "sbp ~ age + hdl", imputed, treatment="severe_obesity", survey=design
+        ...     )
+        ...     fits.append(model.fit(penalty=None))
+        >>> pooled = drs.pool(fits)
+        >>> [table.title for table in pooled.summary().tables[1:]]
+        ["Rubin's rules", 'Model, data and fits']
+        """
+        frame, first = self.summary_frame(alpha), self._stored[0]
+        sds = np.sqrt([self._pooled.within.diagonal(), self._pooled.between.diagonal()]).T
+        rows = [
+            [name, *(format_estimate(sd, self.bse.min()) for sd in own), f"{df:,.1f}", f"{fmi:.3f}"]
+            for name, own, df, fmi in zip(frame.index, sds, self.df, self.fmi, strict=True)
+        ]
+        header = ["", "std err within", "std dev between", "df", "missing information"]
+        facts = summary.model_facts(first.labels, first.spec)
+        for name, describe in SETTINGS.items():
+            facts.append((name, "; ".join(dict.fromkeys(map(describe, self._stored)))))
+        tables = [
+            summary.estimates_table(frame, alpha, self._title, self.use_t),
+            TextTable(rows, header, "Rubin's rules"),
+            TextTable([*facts, ("Design", first.design)], title="Model, data and fits"),
+        ]
+        notes = summary.assumptions(first.labels) + self._notes()
+        return Summary(tables, summary.note_texts(notes))
+
+    def _brief(self) -> Summary:
+        return summary.brief_summary(self.summary_frame(), self._title, self._notes(), self.use_t)
+
+    def remove_data(self) -> None:
+        """Drop what :meth:`DRSurveyResults.remove_data` would. The fits themselves keep their rows.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight")
+        >>> fits = []
+        >>> for seed in range(3):
+        ...     imputed = sample.copy()
+        ...     imputed.loc[:99, "hdl"] = sample["hdl"].sample(100, random_state=seed).to_numpy()
+        ...     model = drs.DRSurveyModel.from_formula(
+        ...         "sbp ~ age + hdl", imputed, treatment="severe_obesity", survey=design
+        ...     )
+        ...     fits.append(model.fit(penalty=None))
+        >>> pooled = drs.pool(fits)
+        >>> pooled.remove_data()
+        >>> len(fits[0].weights)
+        4061
+        """
+        self._fits, self._stored = [], [redacted(record) for record in self._stored]
+
+    plot_curve = unavailable(
+        "plot_curve() does not apply to pooled fits. Draw the columns of pooled.curve(times)."
+    )
+    save = load = unavailable(
+        "Pooled results are not kept in files. Save each fit, and use "
+        "drs.pool([drs.load(path) for path in paths])."
+    )
+
+
+def pool(fits: Iterable[DRSurveyResults]) -> PooledResults:
+    """Combine fits of one model to several imputations of the data, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : iterable of DRSurveyResults
+        Two or more. They may be loaded from files, and need their rows only for the post-estimation
+        methods that do.
+
+    Returns
+    -------
+    PooledResults
+        With ``params``, ``bse``, ``conf_int()``, ``df``, ``fmi``, ``summary()``,
+        ``summary_frame()``, ``effect()`` and ``predict()``.
+
+    Raises
+    ------
+    DataError
+        If the fits differ in their outcome, measure, horizon, cause, arms, terms,
+        working models or target.
+
+    References
+    ----------
+    Barnard and Rubin (1999). Small-sample degrees of freedom with multiple imputation.
+    Biometrika 86, 948-955.
+
+    Examples
+    --------
+    Here the first hundred values of ``hdl`` are imputed at random, only to keep the example short.
+
+    >>> import drsurvey as drs
+    >>> sample, survey = drs.datasets.make_example()
+    >>> design = drs.SurveyDesign(survey, weights="weight")
+    >>> fits = []
+    >>> for seed in range(3):
+    ...     imputed = sample.copy()
+    ...     imputed.loc[:99, "hdl"] = sample["hdl"].sample(100, random_state=seed).to_numpy()
+    ...     model = drs.DRSurveyModel.from_formula(
+    ...         "sbp ~ age + hdl", imputed, treatment="severe_obesity", survey=design
+    ...     )
+    ...     fits.append(model.fit(penalty=None))
+    >>> pooled = drs.pool(fits)
+    >>> pooled.summary_frame()[["estimate", "std_err", "fmi"]].round(2)
+                  estimate  std_err   fmi
+    ATE               7.76     0.48  0.01
+    mean_treated    129.67     0.39  0.01
+    mean_control    121.91     0.32  0.00
+    """
+    fits = list(fits) if isinstance(fits, Iterable) else [fits]
+    for fit in fits:
+        if not isinstance(fit, DRSurveyResults):
+            raise DataError(
+                f"pool() takes a list of the results of fit(), and was given {type(fit).__name__}."
+            )
+    if len(fits) < 2:
+        raise DataError(
+            f"pool() needs at least two fits, one to each imputed data set, and has {len(fits)}."
+        )
+    check_compatible(fits)
+    warn(warn_if_inconsistent([fit._record for fit in fits]))
+    return PooledResults(fits)
+
+
+def _merged_notes(records: list[Record]) -> list[Note]:
+    """One of each set of notes that differ only in their numbers, with how many fits had it."""
+    similar: dict[str, dict[int, Note]] = defaultdict(dict)
+    for position, record in enumerate(records):
+        for note in record.all_notes:
+            similar[re.sub(r"(?<![\w\[])[-+]?\d[\d.,]*", "", note.text)].setdefault(position, note)
+    notes = []
+    for found in similar.values():
+        note = next(iter(found.values()))
+        notes.append(Note(f"{note.text} (In {len(found)} of {len(records)} fits.)", note.category))
+    return notes
