@@ -46,7 +46,7 @@ def _panel(ax: Axes, rows: pd.DataFrame) -> None:
 
 
 def box_plots(cases: Sequence[tuple[str, pd.DataFrame]], settings: Settings) -> Figure:
-    from drsurvey.reporting.plots import figures
+    from drsurvey.reporting import figures
 
     n_rows = math.ceil(len(cases) / 4)
     n_columns = math.ceil(len(cases) / n_rows)

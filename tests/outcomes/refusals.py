@@ -99,7 +99,7 @@ CASES = [
     ("pool of two causes", lambda: drs.pool(by_status(EVENT == 1, EVENT == 2)),
      DataError, "different things.*with 0 in common"),
     ("pool of one cause and all", lambda: drs.pool(by_status(EVENT == 1, EVENT > 0)),
-     DataError, "different things.*Define the status alike"),
+     DataError, "different things.*Use one definition of the status"),
     ("pool of two statuses without rows",
      lambda: drs.pool([loaded(saved(f)) for f in by_status(EVENT > 0, (EVENT == 1) & (YEARS < 2))]),
      DataWarning, "a wider range than imputing usually gives"),

@@ -41,8 +41,11 @@ def test_the_readme_shows_the_quickstart_with_its_real_output(capsys):
     assert capsys.readouterr().out.startswith(shown.removesuffix("...\n"))
 
 
+@draws
 def test_the_docstrings_examples_give_what_they_show():
     names = [module.name for module in pkgutil.walk_packages(drsurvey.__path__, "drsurvey.")]
-    outcomes = [doctest.testmod(importlib.import_module(name)) for name in names]
+    with pyplot.rc_context({"figure.max_open_warning": 0}):
+        outcomes = [doctest.testmod(importlib.import_module(name)) for name in names]
+    pyplot.close("all")
     assert sum(outcome.attempted for outcome in outcomes) > 0
     assert not any(outcome.failed for outcome in outcomes)

@@ -133,6 +133,6 @@ CASES = [
     ("impossible margins", lambda: crossed("age + I(age**2)", "I(age**2)", 2300).fit(),
      DataWarning, "No weights can bring every arm to all of these margins"),
     ("new rows for a trimmed fit", lambda: two().fit(None).trimmed(500).predict(SAMPLE),
-     DataWarning, "do not hold for people like those who were cut away"),
+     DataWarning, "do not hold for people like those who were excluded"),
 ]
 # fmt: on
