@@ -16,9 +16,10 @@ from drsurvey.exceptions import (
     OverlapWarning,
 )
 from drsurvey.model import DRSurveyModel
-from drsurvey.pooling import pool
-from drsurvey.results import DRSurveyResults, load
+from drsurvey.pooling import PooledResults, pool
+from drsurvey.results import DRSurveyResults, ProjectionResults, SensitivityResults, load
 from drsurvey.survey import Margins, SurveyDesign
+from drsurvey.survey.design import SurveyEstimate
 
 __all__ = [
     "ConvergenceError",
@@ -31,7 +32,11 @@ __all__ = [
     "Margins",
     "MissingDataWarning",
     "OverlapWarning",
+    "PooledResults",
+    "ProjectionResults",
+    "SensitivityResults",
     "SurveyDesign",
+    "SurveyEstimate",
     "__version__",
     "datasets",
     "load",
