@@ -49,7 +49,7 @@ def test_a_level_that_is_cut_takes_its_column_along_and_keep_follows():
     assert_agree(found, men.fit(keep="diabetes"))
     expected = men.fit(keep="diabetes").predict(rare)
     for fit in (found, fits.loaded(fits.saved(found))):
-        with pytest.warns(drs.DataWarning, match="cut away.*no column for 'sex'"):
+        with pytest.warns(drs.DataWarning, match="excluded.*no column for 'sex'"):
             np.testing.assert_allclose(fit.predict(rare), expected)
     np.testing.assert_allclose(found.predict(), expected[found.weights.index])
 
