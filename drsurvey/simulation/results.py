@@ -198,7 +198,7 @@ class SimulationResults:
         >>> len(study.plot().axes)
         1
         """
-        from drsurvey.reporting.plots import figures
+        from drsurvey.reporting import figures
 
         cases = self._cases()
         n_columns = math.ceil(len(cases) / math.ceil(len(cases) / 4))
