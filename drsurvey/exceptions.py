@@ -17,7 +17,7 @@ class ConvergenceError(RuntimeError):
     """The estimating equations have no solution that the solver can find."""
 
 
-class DoubtfulDataError(ConvergenceError, DataError):
+class SuspectDataError(ConvergenceError, DataError):
     """No solution, on input that had raised a DataWarning."""
 
 
@@ -34,7 +34,7 @@ class MissingDataWarning(DRSurveyWarning):
 
 
 class OverlapWarning(DRSurveyWarning):
-    """The weighted sample stands in poorly for the population."""
+    """Overlap (positivity) is poor: the weighted sample does not resemble the population."""
 
 
 class ConvergenceWarning(DRSurveyWarning):
@@ -54,7 +54,7 @@ _HELD = threading.local()
 
 
 @contextmanager
-def holding_notes(held: list[Note]) -> Iterator[None]:
+def collecting_notes(held: list[Note]) -> Iterator[None]:
     """In this thread, `warn` adds to a list. The filters, which all threads share, are spared."""
     outer = getattr(_HELD, "notes", None)
     try:
@@ -80,12 +80,12 @@ def warn(notes: Iterable[Note]) -> None:
 
 
 @contextmanager
-def blaming(notes: Iterable[Note]) -> Iterator[None]:
-    """Lead a failure to converge with the doubts about the input, which are its likeliest cause."""
+def citing_data_warnings(notes: Iterable[Note]) -> Iterator[None]:
+    """Start a convergence error with the input's warnings, which are its likeliest cause."""
     try:
         yield
     except ConvergenceError as error:
-        doubts = " ".join(note.text for note in notes if note.category is DataWarning)
-        if not doubts:
+        cited = " ".join(note.text for note in notes if note.category is DataWarning)
+        if not cited:
             raise
-        raise DoubtfulDataError(f"The fit failed. Check this first: {doubts}\n{error}") from None
+        raise SuspectDataError(f"The fit failed. Check this first: {cited}\n{error}") from None

@@ -1,8 +1,8 @@
-"""The model: it calls the stages in order and computes nothing itself."""
+"""The public model, which checks its arguments and calls the stages in order."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,37 +10,32 @@ import numpy as np
 from patsy import EvalEnvironment
 from statsmodels.base.model import Model
 
+from drsurvey.arguments import ModelOptions
 from drsurvey.checks import check_count, check_workers
 from drsurvey.estimation.estimators.definitions import Specification
-from drsurvey.estimation.fitting import FitOptions
-from drsurvey.exceptions import DataError, blaming, warn
+from drsurvey.exceptions import warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.fit_arguments import read_cov_kwds, read_options
-from drsurvey.fitted.record import make_record
-from drsurvey.fitted.specification import check_pairings, read_specification
-from drsurvey.fitted.survival import with_hazards
-from drsurvey.fitted.target_models import solve_for_target
-from drsurvey.outcomes.reading import for_outcome
-from drsurvey.outcomes.specials import lift_specials
+from drsurvey.fitted.solved import require_rows
+from drsurvey.fitted.solving import run_fit
+from drsurvey.fitted.specification import check_options, read_specification
+from drsurvey.outcomes.specials import extract_specials
 from drsurvey.progress import progress_bar
-from drsurvey.reporting.summary import estimand, model_facts
+from drsurvey.reporting.summary import estimand_title, model_facts
 from drsurvey.reporting.tables import Printed, TextTable
 from drsurvey.results import DRSurveyResults
 from drsurvey.study.from_arrays import study_from_arrays
 from drsurvey.study.from_formula import study_from_formula
-from drsurvey.study.lookup.term_names import keep_mask
-from drsurvey.study.options import ModelOptions
-from drsurvey.study.population import has_second_frame
-from drsurvey.study.study import Labels, Study
+from drsurvey.study.names import keep_mask
+from drsurvey.study.study import Labels
 from drsurvey.survey import Margins, SurveyDesign
 
 
 class DRSurveyModel(Printed, Model):
     """The doubly robust estimator of a population's average treatment effect.
 
-    It joins a non-probability sample, which has the treatment and the outcome, with a survey,
-    which represents the population. Most users build it with :meth:`from_formula`, which
-    describes the keywords.
+    It joins a non-probability sample, which has the treatment and the outcome, with a reference
+    survey, which represents the target population. Most users build it with :meth:`from_formula`.
 
     Parameters
     ----------
@@ -56,16 +51,26 @@ class DRSurveyModel(Printed, Model):
         The survey's design or just its weights, or another target as in :meth:`from_formula`.
     sample_only : array_like, optional
         Confounders that the survey lacks.
-    status, exposure, offset, freq_weights : array_like, optional
-        A value for each row of the sample.
+    groups, status, exposure, offset, freq_weights : array_like, optional
+        As in :meth:`from_formula`, with a value for each row of the sample.
+    treated, reference, family, selection_link, treatment_link, weighting : optional
+        The arms and the working models, as in :meth:`from_formula`.
+    population_size, missing, horizon, measure, cause, progress : optional
+        As in :meth:`from_formula`.
+
+    References
+    ----------
+    Du, Shi, Zeng and Mukherjee. Doubly robust causal inference through penalized bias-reduced
+    estimation: combining non-probability samples with designed surveys.
 
     Examples
     --------
     >>> import drsurvey as drs
     >>> sample, survey = drs.datasets.make_example()
     >>> design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
-    >>> model = drs.DRSurveyModel.from_formula(
-    ...     "sbp ~ age + sex * diabetes", sample, treatment="severe_obesity", survey=design
+    >>> names = ["age", "diabetes"]
+    >>> model = drs.DRSurveyModel(
+    ...     sample["sbp"], sample[names], sample["severe_obesity"], survey[names], design
     ... )
     >>> list(model.fit().params.index)
     ['ATE', 'mean_treated', 'mean_control']
@@ -98,14 +103,12 @@ class DRSurveyModel(Printed, Model):
         freq_weights: Any = None,
         progress: bool | None = None,
     ) -> None:
-        options = ModelOptions.among(locals())
-        check_pairings(options)
-        options = for_outcome(options, family is not None)
+        options = check_options(ModelOptions.from_locals(locals()))
         with progress_bar(progress, "Reading the data"):
             study = study_from_arrays(endog, exog, survey_exog, options)
-            spec, study = read_specification(options, study)
-        self._attach(study.labels, spec, study)
-        warn(study.notes)
+            analysis = read_specification(options, study)
+        self._attach(analysis.study.labels, analysis.spec, analysis)
+        warn(analysis.study.notes)
 
     @classmethod
     def from_formula(
@@ -191,76 +194,68 @@ class DRSurveyModel(Printed, Model):
             The time over which the outcome was counted, or its log. The means are then rates, and
             the weighting is joint with the log link.
         freq_weights : str or array_like, optional
-            How many people each row holds. The fit is that of the rows repeated so often.
+            Frequency weights: how many people each row holds. The fit equals that of the rows
+            repeated so often, but its cost depends on the number of rows.
         eval_env : int or patsy.EvalEnvironment
             Where the formulas find functions and constants: 0 is the caller's scope, and -1
             none but patsy's own.
         progress : bool, optional
             As in :meth:`fit`.
 
+        Returns
+        -------
+        DRSurveyModel
+
         Raises
         ------
         DataError
             If the input cannot be used.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
+        >>> model = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex * diabetes", sample, treatment="severe_obesity", survey=design
+        ... )
+        >>> model.exog_names
+        ['Intercept', 'age', 'sex[T.male]', 'diabetes', 'sex[T.male]:diabetes']
         """
-        options = ModelOptions.among(locals())
-        check_pairings(options)
+        options = ModelOptions.from_locals(locals())
         if not isinstance(eval_env, EvalEnvironment):
             depth = check_count("eval_env", eval_env, -1)
             eval_env = EvalEnvironment([{}]) if depth < 0 else EvalEnvironment.capture(depth + 1)
-        plain, options = lift_specials(formula, options, eval_env.namespace)
-        options = for_outcome(options, family is not None)
+        plain, options = extract_specials(formula, options, eval_env.namespace)
+        options = check_options(options)
         with progress_bar(progress, "Reading the data"):
             study = study_from_formula(plain, data, subset, selection, eval_env, options)
             study = replace(study, labels=replace(study.labels, formula=formula))
-            spec, study = read_specification(options, study)
-        warn(study.notes)
-        return cls._assemble(study.labels, spec, study)
+            analysis = read_specification(options, study)
+        warn(analysis.study.notes)
+        return restore_model(analysis.study.labels, analysis.spec, analysis, cls)
 
-    @classmethod
-    def _assemble(
-        cls, labels: Labels, spec: Specification, study: Study | None = None
-    ) -> DRSurveyModel:
-        """A model of checked input or, without a study, one that has names but no rows."""
-        model = cls.__new__(cls)
-        model._attach(labels, spec, study)
-        return model
-
-    @classmethod
-    def _of(cls, analysis: Analysis) -> DRSurveyModel:
-        model = cls._assemble(analysis.study.labels, analysis.spec, analysis.study)
-        model._analysis = analysis
-        return model
-
-    def _attach(self, labels: Labels, spec: Specification, study: Study | None) -> None:
+    def _attach(self, labels: Labels, spec: Specification, analysis: Analysis | None) -> None:
         # statsmodels would scan the matrix for its constant; it is always the first column.
         super().__init__(np.empty(0))
-        self.endog = self.data.endog = None if study is None else study.recorded
-        self.exog = self.data.exog = None if study is None else study.exog
+        study = analysis and analysis.study
+        self.endog = self.data.endog = study and labels.outcome.recorded(study.values)
+        self.exog = self.data.exog = study and study.exog
         self.k_constant = self.data.k_constant = 1
-        self.data.ynames, self.data.xnames = labels.outcome, list(labels.columns)
-        self.data.param_names = labels.params
+        self.data.ynames, self.data.xnames = labels.outcome.name, list(labels.columns)
+        self.data.param_names = labels.estimand.params
         self.formula = labels.formula
-        self._labels, self._spec = labels, spec
-        self._analysis = None if study is None else Analysis(study, spec)
-
-    def _rows(self, purpose: str) -> Analysis:
-        if self._analysis is None:
-            raise DataError(
-                f"{purpose} needs the rows of data, which were removed from this fit. Fit the "
-                "model again, or save it with remove_data=False."
-            )
-        return self._analysis
+        self._labels, self._spec, self._analysis = labels, spec, analysis
 
     def _brief(self) -> TextTable:
         rows = "removed"
         if self._analysis is not None:
             study = self._analysis.study
-            rows = f"{len(study.endog):,} of the sample"
-            if has_second_frame(study.design):
-                rows += f", {len(study.survey_rows):,} of the survey"
+            rows = f"{study.nobs:,} of the sample"
+            if study.target.has_data:
+                rows += f", {len(study.target.rows):,} of the survey"
         facts = [
-            ("Estimand", estimand(self._labels, self._spec)),
+            ("Estimand", estimand_title(self._labels)),
             *model_facts(self._labels, self._spec),
         ]
         return TextTable([*facts, ("Rows", rows)], title=type(self).__name__)
@@ -324,8 +319,26 @@ class DRSurveyModel(Printed, Model):
         ------
         ConvergenceError
             If the equations have no solution. The message names the columns at fault.
+
+        References
+        ----------
+        Du, Shi, Zeng and Mukherjee. Doubly robust causal inference through penalized bias-reduced
+        estimation: combining non-probability samples with designed surveys.
+
+        Examples
+        --------
+        >>> import drsurvey as drs
+        >>> sample, survey = drs.datasets.make_example()
+        >>> design = drs.SurveyDesign(survey, weights="weight", strata="stratum", psu="psu")
+        >>> model = drs.DRSurveyModel.from_formula(
+        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
+        ... )
+        >>> results = model.fit()
+        >>> again = model.fit(lam=[float(value) for value in results.lam], ridge=True)
+        >>> bool(abs(again.params["ATE"] - results.params["ATE"]) < 1e-6)
+        True
         """
-        analysis = self._rows("fit()")
+        analysis = require_rows(self._analysis, "fit()")
         settings = read_cov_kwds(cov_type, cov_kwds)
         check_workers(n_jobs, progress)
         kept = tuple(np.flatnonzero(keep_mask(self._labels, keep)).tolist())
@@ -333,30 +346,33 @@ class DRSurveyModel(Printed, Model):
             options = read_options(
                 analysis.estimator, penalty, lam, cv, kept, refit, solver, rng, ridge
             )
-            return self._fit(options, cov_type, settings, n_jobs, progress)
-
-    def _fit(
-        self,
-        options: FitOptions,
-        cov_type: str,
-        settings: Mapping[str, Any],
-        n_jobs: int | None,
-        progress: bool | None,
-    ) -> DRSurveyResults:
-        given = self._rows("fit()")
-        with blaming(given.study.notes), progress_bar(progress, "Fitting", unit="penalties") as bar:
-            analysis, notes = with_hazards(given, options, bar.update)
-            analysis, solution = solve_for_target(analysis, options, bar.update)
-        solution = replace(solution, notes=(*notes, *solution.notes))
-        with progress_bar(progress, "Variance"):
-            inference = analysis.infer(
-                solution, cov_type, settings, seed=options.seed, n_jobs=n_jobs, progress=progress
-            )
-        with progress_bar(progress, "Diagnostics"):
-            record = make_record(analysis, options, solution, inference)
-        warn(record.fit_notes)
-        return DRSurveyResults(self if analysis is given else self._of(analysis), record, solution)
+            fit = run_fit(analysis, options, cov_type, settings, n_jobs, progress)
+        record = fit.record
+        is_unchanged = fit.analysis is analysis
+        model = (
+            self
+            if is_unchanged
+            else restore_model(record.labels, record.spec, fit.analysis, type(self))
+        )
+        return DRSurveyResults(model, record, fit)
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """Not available: predictions need a fit. Use :meth:`DRSurveyResults.predict`."""
         raise NotImplementedError("Predictions need a fit: use model.fit().predict().")
+
+
+def restore_model(
+    labels: Labels,
+    spec: Specification,
+    analysis: Analysis | None = None,
+    cls: type[DRSurveyModel] = DRSurveyModel,
+) -> DRSurveyModel:
+    """A model of input that is already checked. Without an analysis it has names but no rows."""
+    model = cls.__new__(cls)
+    model._attach(labels, spec, analysis)
+    return model
+
+
+def analysis_of(model: DRSurveyModel) -> Analysis:
+    """The checked data behind a model, for other parts of the package."""
+    return require_rows(model._analysis, "This")

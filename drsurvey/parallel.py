@@ -15,7 +15,7 @@ from functools import cache, partial
 from itertools import chain, islice
 from typing import Any, TypeVar
 
-from drsurvey.exceptions import Note, holding_notes, warn
+from drsurvey.exceptions import Note, collecting_notes, warn
 from drsurvey.progress import no_bars, progress_bar
 
 Shared = TypeVar("Shared")
@@ -143,7 +143,7 @@ def _task(
     notes: list[Note] = []
     recorded: list[tuple] = []
     recording = nullcontext() if caller == _process_id() else _RECORDER.into(recorded)
-    with one_blas_thread(), no_bars(), holding_notes(notes), recording:
+    with one_blas_thread(), no_bars(), collecting_notes(notes), recording:
         return position, function(argument), notes, recorded
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from drsurvey.checks import check_progress
-from drsurvey.exceptions import Note, holding_notes, warn
+from drsurvey.exceptions import Note, collecting_notes, warn
 
 _DELAY, _REDRAW = 2.0, 0.2  # seconds
 
@@ -73,7 +73,7 @@ def _drawing(bars: list[Bar], delay: float) -> Iterator[None]:
     ended, thread = threading.Event(), threading.Thread(target=draw, daemon=True)
     notes: list[Note] = []
     try:
-        with holding_notes(notes):  # warnings are deferred until the bar is cleared
+        with collecting_notes(notes):  # warnings are deferred until the bar is cleared
             thread.start()
             yield
     finally:

@@ -16,7 +16,7 @@ _MISSING_LABELS = BLANK | {"."}
 
 
 @dataclass(frozen=True)
-class GivenColumn:
+class ColumnArgument:
     """One value for each row of a data set, with the names that messages use for it."""
 
     values: pd.Series
@@ -30,31 +30,31 @@ class GivenColumn:
     def refuse(self, bad: Bools, problem: str, remedy: str) -> None:
         """Raise if any row is marked as `bad`, and name the first few."""
         if bad.any():
-            where = point_at(self.values.index, bad)
+            where = describe_rows(self.values.index, bad)
             raise DataError(f"{self.title} is {problem} in {where}. {remedy}")
 
     def codes(self) -> tuple[Ints, list[Any]]:
         """Number the labels from zero, refusing missing ones."""
-        codes, labels = number_labels(self.values, self.title)
+        codes, labels = factorize_labels(self.values, self.title)
         self.refuse(
             codes < 0, "missing", "Fill it in, or remove the rows that are not part of the survey."
         )
         return codes, labels
 
 
-def point_at(index: pd.Index, rows: Bools) -> str:
+def describe_rows(index: pd.Index, rows: Bools) -> str:
     """Count the marked rows, and name the first few."""
     n = int(rows.sum())
     return f"{count(n, 'row')} (index {listing(index[rows][:3])}{', ...' * (n > 3)})"
 
 
-def doubt_rows(text: str, index: pd.Index, rows: Bools) -> Note:
+def warning_about_rows(text: str, index: pd.Index, rows: Bools) -> Note:
     """A warning whose text names these rows. It is saved without their index labels."""
-    public = text.replace(point_at(index, rows), count(int(rows.sum()), "row"))
+    public = text.replace(describe_rows(index, rows), count(int(rows.sum()), "row"))
     return Note(text, DataWarning, public)
 
 
-def number_labels(values: pd.Series, title: str) -> tuple[Ints, list[Any]]:
+def factorize_labels(values: pd.Series, title: str) -> tuple[Ints, list[Any]]:
     """Number the labels of PSUs or groups as they first appear, with -1 for missing."""
     try:
         codes, found = pd.factorize(values)
@@ -81,7 +81,7 @@ def _identifier(value: Any) -> str | None:
 
 def find_column(
     data: pd.DataFrame, given: Any, argument: str, owner: str = "survey"
-) -> GivenColumn:
+) -> ColumnArgument:
     """Look up a name, or check that an array lines up with the rows of the data set `owner`."""
     if isinstance(given, str | numbers.Integral):
         if given not in data.columns:
@@ -94,7 +94,7 @@ def find_column(
             raise DataError(
                 f"The {owner} has several columns named {given!r}. Rename or drop all but one."
             )
-        return GivenColumn(
+        return ColumnArgument(
             data[given], str(given), f"Column {given!r} ({argument}) of the {owner}", owner
         )
 
@@ -121,7 +121,7 @@ def find_column(
         )
     values = pd.Series(given).set_axis(data.index).infer_objects()
     name = argument if values.name is None else str(values.name)
-    return GivenColumn(values, name, f"The {owner}'s {argument} array", owner)
+    return ColumnArgument(values, name, f"The {owner}'s {argument} array", owner)
 
 
 def split_columns(data: pd.DataFrame, given: Any) -> list[Any]:

@@ -121,7 +121,7 @@ def read_column(series: Any, owner: str, column_name: str) -> Floats | pd.Catego
 
 def read_labels(series: pd.Series, owner: str, column_name: str) -> pd.Categorical | None:
     """Return a column's text without padding, numerals and all, or None if it holds no text."""
-    return None if holds_numbers(series) else read_cells(series, owner, column_name).labels()
+    return None if has_numeric_dtype(series) else read_cells(series, owner, column_name).labels()
 
 
 @dataclass(frozen=True)
@@ -158,7 +158,7 @@ def code_type(n_levels: int) -> np.dtype[Any]:
     return np.min_scalar_type(-1 - n_levels)
 
 
-def holds_numbers(series: pd.Series) -> bool:
+def has_numeric_dtype(series: pd.Series) -> bool:
     """Whether the dtype itself is numeric or boolean."""
     return series.dtype.kind in "biuf"
 

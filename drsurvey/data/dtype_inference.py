@@ -6,7 +6,7 @@ on text that raises if it is used as a number, and at most once more on numbers.
 """
 
 import numbers
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -57,13 +57,13 @@ def _raise_text_and_number(code: str, column: str) -> NoReturn:
 def evaluate_with_fallback(
     code: str,
     evaluate: Callable[[bool], _Result],
-    undecided: Collection[str],
+    undecided: Mapping[str, Usage],
     is_plausible: Callable[[_Result], bool],
 ) -> _Result:
     """Return ``evaluate(False)``, or ``evaluate(True)`` if that fails or is not plausible.
 
     The first call is given the `undecided` columns as guarded text, and the second as numbers. If
-    there are several, and the second call is needed, it is not known which of them are numbers.
+    there are several and the code also holds text, it is not known which of them are numbers.
     """
     first: Any
     try:
@@ -81,7 +81,7 @@ def evaluate_with_fallback(
         return first
     if not (isinstance(first, BaseException) or is_plausible(second)):
         return first
-    if len(undecided) > 1:
+    if len(undecided) > 1 and any(usage.meets_text for usage in undecided.values()):
         _raise_undecided(code, undecided)
     return second
 

@@ -55,6 +55,6 @@ def count(n: int, singular: str, plural: str | None = None) -> str:
     return f"{n:,} {singular if n == 1 else plural or singular + 's'}"
 
 
-def titled(arms: Mapping[str, _Rows]) -> dict[str, _Rows]:
+def arm_titles(arms: Mapping[str, _Rows]) -> dict[str, _Rows]:
     """The arms under their names in messages: "treated arm", or "sample" if there is only one."""
     return {arm + " arm" * (len(arms) > 1): rows for arm, rows in arms.items()}

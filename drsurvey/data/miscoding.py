@@ -8,9 +8,9 @@ import numpy as np
 
 from drsurvey._typing import Floats, Ints
 from drsurvey.data.column_statistics import ColumnStatistics, chunks
-from drsurvey.data.keys import are_common
+from drsurvey.data.disclosure import are_common
 from drsurvey.data.messages import listing
-from drsurvey.data.missing_codes import doubt_sentinels
+from drsurvey.data.missing_codes import warn_if_sentinels
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataWarning, Note
 
@@ -21,14 +21,16 @@ _POSITIONS = np.sort(np.random.default_rng(0).random(500))
 _RATIO = 8.0
 
 
-def doubt_coding(column: str, tables: Sequence[Table]) -> list[Note]:
+def warn_if_miscoded(column: str, tables: Sequence[Table]) -> list[Note]:
     """Warn of codes for missing values in a column, or of different scales in two data sets."""
     parts, summaries, notes = [], [], []
     for table in tables:
         if isinstance(part := table[column], np.ndarray) and len(part) >= _ENOUGH_ROWS:
             parts.append(part)
             summaries.append(table.statistics(column))
-            notes += doubt_sentinels(part, f"Column {column!r} of the {table.name}", summaries[-1])
+            notes += warn_if_sentinels(
+                part, f"Column {column!r} of the {table.name}", summaries[-1]
+            )
     if len(parts) == 2 and not notes:
         return _warn_if_scales_differ(column, parts[0], parts[1], *summaries)
     return notes

@@ -7,7 +7,7 @@ import numpy as np
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.data.column_statistics import ColumnStatistics, column_statistics
-from drsurvey.data.keys import are_common
+from drsurvey.data.disclosure import are_common
 from drsurvey.data.messages import listing
 from drsurvey.exceptions import DataWarning, Note
 
@@ -30,7 +30,7 @@ _LOWEST_SMALL = -21
 _FEWEST_ROWS = 20
 
 
-def doubt_sentinels(
+def warn_if_sentinels(
     values: Floats, title: str, statistics: ColumnStatistics | None = None
 ) -> list[Note]:
     """Warn about the sentinel values in a column."""

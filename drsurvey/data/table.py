@@ -40,11 +40,18 @@ class Table:
     `narrow` share the cleaned columns, so each column is read once.
     """
 
-    def __init__(self, frame: pd.DataFrame, name: str, rows: Ints | None = None) -> None:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        name: str,
+        rows: Ints | None = None,
+        frequencies: Floats | None = None,
+    ) -> None:
         self.frame = frame
         self.name = name
         self.rows = np.arange(len(frame)) if rows is None else rows
-        # Rows are in order, and repeat under frequency weights.
+        self.frequencies = frequencies  # how many people each of `rows` holds, if not one
+        # Rows are in order. They repeat only in the table that `by_person` makes.
         self._whole = len(self.rows) == len(frame) and bool(np.diff(self.rows).all())
         self._sources: dict[str, _Source] = {}  # shared with the tables narrowed from this one
         self._values: dict[str, Values] = {}
@@ -54,6 +61,11 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def nobs(self) -> int:
+        """The number of people in the rows."""
+        return len(self) if self.frequencies is None else round(self.frequencies.sum())
 
     def __contains__(self, column: str) -> bool:
         return column in self._sources or column in self.frame.columns
@@ -73,7 +85,7 @@ class Table:
             self._values[column] = values
         return values
 
-    def read_ahead(self, columns: Collection[str]) -> None:
+    def prefetch(self, columns: Collection[str]) -> None:
         """Read the float64 columns among these in one block, if that is quicker."""
         frame, double = self.frame, np.dtype(np.float64)
         if len(frame) * len(columns) > _COPIED_CELLS or not frame.columns.is_unique:
@@ -163,7 +175,25 @@ class Table:
         """Return the table of the marked rows, which shares this one's cleaned columns."""
         if keep.all():
             return self
-        table = Table(self.frame, self.name, self.rows[keep])
+        return self._with_rows(
+            self.rows[keep], None if self.frequencies is None else self.frequencies[keep]
+        )
+
+    @property
+    def counts(self) -> Floats:
+        """The number of people in each row."""
+        return np.broadcast_to(1.0, len(self)) if self.frequencies is None else self.frequencies
+
+    def with_frequencies(self, frequencies: Floats) -> Table:
+        """The table in which each row holds so many people. Rows that hold none are dropped."""
+        return self._with_rows(self.rows[frequencies > 0], frequencies[frequencies > 0])
+
+    def by_person(self) -> Table:
+        """The table with each row repeated as often as its frequency says."""
+        return self._with_rows(np.repeat(self.rows, self.counts.astype(np.intp)), None)
+
+    def _with_rows(self, rows: Ints, frequencies: Floats | None) -> Table:
+        table = Table(self.frame, self.name, rows, frequencies)
         table._sources = self._sources
         return table
 

@@ -1,1 +1,1 @@
-"""A study joined with its solution, and the record of it that has no rows."""
+"""The fit: a study joined with the numerics (`Analysis`), and its row-free `Record`."""

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats
+from drsurvey.data.formulas.limits import options
 from drsurvey.estimation.censoring.hazards import Hazards
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.equations.standardising import outcome_units, standardise
@@ -21,9 +22,12 @@ from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.influence import row_sums
 from drsurvey.estimation.inference.sandwich import Sandwich, design_variance
 from drsurvey.estimation.solution import Solution
-from drsurvey.exceptions import ConvergenceWarning, Note
+from drsurvey.exceptions import ConvergenceWarning, DataError, Note
+from drsurvey.outcomes.survival import Survival
 from drsurvey.study.study import Study
 from drsurvey.survey.sampling import Sampling
+
+_BYTES_PER_DRAW = 40
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class Inference:
     seed: int | None = None  # of the bootstrap
 
 
-def _few_df(estimates: Estimates) -> tuple[Note, ...]:
+def _note_few_df(estimates: Estimates) -> tuple[Note, ...]:
     text = (
         f"The standard error has only {estimates.df:.1f} degrees of freedom: it rests on a few "
         "heavy rows, groups or PSUs. The interval allows for that."
@@ -58,46 +62,63 @@ class Analysis:
         # The standardised copy of the matrix is quick to make again.
         return {"study": self.study, "spec": self.spec, "hazards": self.hazards}
 
-    @cached_property
+    @property
     def sampling(self) -> Sampling:
-        return self.study.design._sampling(self.study.survey_rows)
+        return self.study.target.sampling
 
     @cached_property
     def problem(self) -> Problem:
-        study, spec = self.study, self.spec
+        study, spec, target = self.study, self.spec, self.study.target
         return standardise(
             study.endog,
             study.arms,
             study.exog,
-            study.survey_exog,
-            self.sampling.weights,
+            study.target_exog,
+            target.weights,
             names=study.labels.columns,
             groups=study.groups,
-            family=self.spec.family,
-            link=self.spec.outcome_link,
-            exact=spec.is_exact,
+            family=spec.family,
+            link=spec.outcome_link,
+            exact=target.is_exact,
             # An effect under the log link depends on a census's means alone, as on margins.
             nested=spec.contained and (spec.selection_link != "log" or len(study.arms) == 1),
-            population=tuple(study.arms) if spec.target == "sample" else (SURVEY,),
-            exposure=study.exposure,
+            population=(SURVEY,) if target.has_selection else tuple(study.arms),
+            exposure=study.values.exposure,
+            frequencies=study.frequencies,
         )
 
     def with_outcome(self, endog: Floats, **changes: Any) -> Analysis:
         """The analysis of another outcome, which shares the standardised columns."""
-        other = replace(self, study=replace(self.study, endog=endog), **changes)
-        units = outcome_units(
-            endog, other.spec.family, other.spec.outcome_link, self.study.exposure
-        )
-        vars(other).update(sampling=self.sampling, problem=self.problem.with_outcome(endog, units))
+        values = replace(self.study.values, endog=endog)
+        other = replace(self, study=replace(self.study, values=values), **changes)
+        family, link = other.spec.family, other.spec.outcome_link
+        units = outcome_units(endog, family, link, values.exposure, values.frequencies)
+        vars(other)["problem"] = self.problem.with_outcome(endog, units)
         return other
 
     @cached_property
     def estimator(self) -> Estimator:
         return bias_reduced(self.problem, self.spec)
 
-    def weights(self, solution: Solution) -> Floats:
-        """Each sample row's inverse probability of being in the sample and in its arm."""
-        return self.problem.join(row_sums(self.problem, solution.coefs, self.estimator.weights))
+    @property
+    def counts(self) -> dict[str, Floats]:
+        """By segment, the number of people, or of the survey's sampled units, in each row."""
+        problem = self.problem
+        return {arm: problem.weights[arm] for arm in problem.arms} | {
+            SURVEY: self.study.target.counts
+        }
+
+    def weights(self, solution: Solution) -> dict[str, Floats]:
+        """By segment, each row's weight, summed over its people.
+
+        In an arm it is the inverse probability of being in the sample and in that arm.
+        """
+        problem = self.problem
+        inverse = row_sums(problem, solution.coefs, self.estimator.weights)
+        return {
+            **problem.weights,
+            **{arm: inverse[arm] * problem.weights[arm] for arm in problem.arms},
+        }
 
     def coefs(self, solution: Solution) -> pd.DataFrame:
         """The working models' coefficients on the user's scale."""
@@ -116,12 +137,23 @@ class Analysis:
     def sandwich(self, solution: Solution, leverage: bool = True) -> Sandwich:
         return Sandwich(self.problem, self.sampling, self.estimator, solution, leverage)
 
-    def _outcome_under(self) -> Callable[[Weights], Floats] | None:
-        """How a bootstrap replicate gets a pseudo-outcome of its own."""
-        measure = self.study.labels.measure
+    def pseudo_outcome(self) -> Callable[[Weights], Floats] | None:
+        """A censored time's pseudo-outcome as a function of the weights, for the bootstrap."""
         if self.hazards is None:
             return None
-        return partial(self.hazards.outcome_under, self.problem, measure.horizon, measure.cause)
+        outcome = self.study.labels.outcome
+        assert isinstance(outcome, Survival)
+        return partial(self.hazards.pseudo_outcome, self.problem, outcome.horizon, outcome.cause)
+
+    def check_draws(self, method: str, remedy: str) -> None:
+        """Refuse a method that draws for each person, if they are too many for the memory."""
+        n = self.study.nobs if self.study.groups is None else 0
+        if self.study.frequencies is not None and _BYTES_PER_DRAW * n > options.max_design_bytes:
+            raise DataError(
+                f"{method} draws a random number for each of the {n:,} people in freq_weights, "
+                f"which takes too much memory. Use {remedy}, or raise "
+                "drsurvey.options.max_design_bytes."
+            )
 
     def infer(
         self,
@@ -135,13 +167,14 @@ class Analysis:
     ) -> Inference:
         parts = (self.problem, self.sampling, self.estimator, solution)
         if cov_type == "design":
-            counted = not self.spec.is_exact and self.spec.selection_link != "log"
+            counted = not self.study.target.is_exact and self.spec.selection_link != "log"
             estimates = design_variance(*parts, counted)
         else:
             estimates = self.sandwich(solution, settings.get("leverage", True)).estimates()
         estimates = estimates.without_rows()
         if cov_type != "bootstrap":
-            return Inference(estimates, cov_type, settings, notes=_few_df(estimates))
+            return Inference(estimates, cov_type, settings, notes=_note_few_df(estimates))
+        self.check_draws("The bootstrap", "cov_type='sandwich'")
         n_boot = settings["n_boot"]
         cov, failed = bootstrap_cov(
             *parts,
@@ -149,12 +182,12 @@ class Analysis:
             seed=seed,
             n_jobs=n_jobs,
             progress=progress,
-            outcome=self._outcome_under(),
+            outcome=self.pseudo_outcome(),
         )
         note = Note(
             f"{failed} of {n_boot} bootstrap replicates had no solution and were left out, so the "
             "standard error may be too small. Compare it with cov_type='sandwich'.",
             ConvergenceWarning,
         )
-        notes = _few_df(estimates) + ((note,) if failed else ())
+        notes = _note_few_df(estimates) + ((note,) if failed else ())
         return Inference(estimates.without_rows(cov), cov_type, settings, failed, notes, seed)

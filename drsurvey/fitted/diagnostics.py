@@ -1,4 +1,4 @@
-"""How well the weighted arms stand in for the population, measured once when a model is fitted."""
+"""Balance, overlap and weight diagnostics, computed once when a model is fitted."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import Note, OverlapWarning
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.positivity import absent_shares
+from drsurvey.fitted.positivity import unrepresented_shares
 
 # Shrinkage leaves standardised differences of up to 0.2 where every working model is right.
 _LARGE_DIFFERENCE = 0.25
@@ -42,12 +42,9 @@ class Overlap:
 
     own: Floats
     population: Floats
-    mass: Floats  # how many people each value of `population` stands for
-    exposure: Floats | None = None  # of the own rows
-
-    @property
-    def weights(self) -> Floats:
-        return self.own if self.exposure is None else self.own * self.exposure
+    mass: Floats  # how many people each value of `population` represents
+    counts: Floats  # people in each of the own rows
+    weights: Floats  # of the own rows: `own` times the exposure, summed over a row's people
 
     @property
     def uncovered(self) -> float:
@@ -59,31 +56,32 @@ class Overlap:
 def overlaps(analysis: Analysis, solution: Solution) -> dict[str, Overlap]:
     """By arm. With sample-only columns there is one more, WHOLE, for the whole sample.
 
-    The survey then has no probability of treatment, so the weighted sample plays the population.
-    So it does for margins, which have no rows.
+    The survey then has no probability of treatment, so the weighted sample takes the place of
+    the population. It does so too for margins, which have no rows.
     """
-    problem, terms = analysis.problem, analysis.estimator.chances
+    problem, terms, counts = (
+        analysis.problem,
+        analysis.estimator.inverse_probabilities,
+        analysis.counts,
+    )
     rows = {name: RowValues(part, solution.coefs) for name, part in problem.segments.items()}
-    found, mass, population = {}, problem.weights[SURVEY], [SURVEY]
-    tabled = analysis.spec.target == "margins"
-    if problem.n_shared < len(problem.names):
-        over, coef = LINKS[analysis.spec.selection_link].reciprocal, solution.coefs["selection"]
+    weights, has_rows, found = analysis.weights(solution), analysis.study.target.has_rows, {}
+    mass, population = weights[SURVEY], [SURVEY]
+    if analysis.study.labels.has_sample_only:
+        link, coef = LINKS[analysis.spec.selection_link], solution.coefs["selection"]
         *sample, survey = (
-            over(problem.segments[s].x.predictor(coef), 0)[0] for s in (*problem.arms, SURVEY)
+            link.reciprocal(problem.segments[name].x.predictor(coef), 0)[0]
+            for name in (*problem.arms, SURVEY)
         )
-        own = np.concatenate(sample)
-        found[WHOLE] = Overlap(own, own, own) if tabled else Overlap(own, survey, mass)
-        mass, population = own, list(problem.arms)
-    elif tabled:
-        population = list(problem.arms)
-        mass = np.concatenate(
-            [rows[arm].sum(analysis.estimator.weights, arm) for arm in population]
-        )
+        own, people = np.concatenate(sample), np.concatenate([counts[a] for a in problem.arms])
+        values, mass = (survey, mass) if has_rows else (own, own * people)
+        found[WHOLE] = Overlap(own, values, mass, people, own * people)
+        mass, population = own * people, list(problem.arms)
+    elif not has_rows:
+        mass, population = np.concatenate([weights[a] for a in problem.arms]), list(problem.arms)
     for arm in problem.arms:
         everyone = np.concatenate([rows[name].sum(terms, arm) for name in population])
-        found[arm] = Overlap(
-            rows[arm].sum(terms, arm), everyone, mass, problem.segments[arm].exposure
-        )
+        found[arm] = Overlap(rows[arm].sum(terms, arm), everyone, mass, counts[arm], weights[arm])
     return found
 
 
@@ -98,8 +96,16 @@ def _moments(parts: list[Columns], mass: Floats) -> tuple[Floats, Floats]:
     return mean, np.sqrt(np.where(varies, square - mean**2, 1.0))
 
 
-def _effective_size(weights: Floats) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
+def _effective_size(weights: Floats, counts: Floats) -> float:
+    """Kish's effective sample size, where each row's weight is shared by `counts` units."""
+    return float(weights.sum() ** 2 / (weights @ (weights / counts)))
+
+
+def _largest_units(shares: Floats, counts: Floats) -> Floats:
+    """The five largest shares of single units, in decreasing order."""
+    each = shares / counts
+    rows = np.argpartition(each, max(len(each) - 5, 0))[-5:]
+    return np.sort(np.repeat(each[rows], np.minimum(counts[rows], 5).astype(int)))[::-1][:5]
 
 
 def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
@@ -108,32 +114,33 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
     segments, shared, names = problem.segments, problem.n_shared, problem.names
     mean, sd = _moments([segments[SURVEY].x], problem.weights[SURVEY])
     if WHOLE in overlap:
-        own = _moments([segments[arm].x for arm in problem.arms], overlap[WHOLE].own)
+        own = _moments([segments[arm].x for arm in problem.arms], overlap[WHOLE].weights)
         mean[shared:], sd[shared:] = own[0][shared:], own[1][shared:]
 
     balance, arms, notes = {}, {}, []
     for arm in problem.arms:
         x, weights = segments[arm].x, overlap[arm].weights
-        n, shares = len(weights), weights / weights.sum()
-        before, after = ((x.totals(w) - mean) / sd for w in (np.full(n, 1 / n), shares))
+        counts, shares = overlap[arm].counts, weights / weights.sum()
+        n, largest = problem.arm_sizes[arm], _largest_units(shares, counts)
+        before, after = ((x.totals(w) - mean) / sd for w in (counts / n, shares))
         balance[f"{arm}_before"], balance[f"{arm}_after"] = before[1:], after[1:]
         arms[arm] = facts = {
             "nobs": n,
-            "ess": _effective_size(weights),
+            "ess": _effective_size(weights, counts),
             "weight_ratio": weights.sum() / problem.weights[SURVEY].sum(),
-            "top1_share": shares.max(),
-            "top5_share": np.partition(shares, max(n - 5, 0))[-5:].sum(),
+            "top1_share": largest[0],
+            "top5_share": largest.sum(),
             "uncovered": max(overlap[k].uncovered for k in (arm, WHOLE) if k in overlap),
             "max_smd_before": np.abs(before[1:]).max(initial=0),
             "max_smd_after": np.abs(after[1:]).max(initial=0),
             "residual": solution.residual,
         }
-        worst = _unbalanced(analysis, arm, shares, after, sd)
+        worst = _imbalanced_columns(analysis, arm, shares, after, sd)
         modelled = solution.selected[problem.model_name("outcome", arm)]
         omitted = [names[j] for j in worst[:_NAMED] if not modelled[j]]
         poor = {names[j]: after[j] for j in worst}
-        absent = absent_shares(analysis, arm, weights)
-        if text := _complaint(problem.describe(arm), facts, poor, omitted, absent):
+        unrepresented = unrepresented_shares(analysis, arm, weights)
+        if text := _describe_problems(problem.describe(arm), facts, poor, omitted, unrepresented):
             notes.append(Note(f"{text} {_remedy(analysis, overlap)}", OverlapWarning))
     return Diagnostics(
         pd.DataFrame(balance, index=list(names[1:])),
@@ -142,15 +149,16 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
     )
 
 
-def _unbalanced(
+def _imbalanced_columns(
     analysis: Analysis, arm: str, shares: Floats, difference: Floats, sd: Floats
 ) -> list[int]:
     """The worst few columns whose difference is gross, or large and beyond sampling noise."""
     problem = analysis.problem
     d, size = problem.weights[SURVEY], np.abs(difference)
     z = -ndtri(_FALSE_ALARMS / (2 * len(size) * len(problem.arms)))
-    least_own = shares @ shares
-    least_survey = (np.arange(len(size)) < problem.n_shared) / _effective_size(d)
+    counts = analysis.counts
+    least_own = 1 / _effective_size(shares, counts[arm])
+    least_survey = (np.arange(len(size)) < problem.n_shared) / _effective_size(d, counts[SURVEY])
     least_survey *= not problem.exact
     limit = np.maximum(_LARGE_DIFFERENCE, z * np.sqrt(least_own + least_survey))
     suspects, found = np.flatnonzero(size > np.minimum(limit, _GROSS_DIFFERENCE)), []
@@ -158,8 +166,8 @@ def _unbalanced(
     for j in suspects[np.argsort(-size[suspects])]:
         x = problem.segments[arm].x.column(j)
         terms = shares * (x - x @ shares) / sd[j]
-        if problem.groups is not None:
-            terms = np.bincount(problem.groups[problem.positions[arm]], terms)
+        groups = problem.groups_of(arm)
+        terms = terms / np.sqrt(counts[arm]) if groups is None else np.bincount(groups, terms)
         variance = max(terms @ terms, least_own)
         if j < problem.n_shared:
             x = problem.segments[SURVEY].x.column(j)
@@ -173,7 +181,7 @@ def _unbalanced(
 
 
 def best_threshold(sums: Floats, mass: Floats) -> float:
-    """The largest sum of the arms' weights to keep, for the least variance of what is left."""
+    """The optimal trimming threshold: the bound on the summed weights with the least variance."""
     values, codes = np.unique(sums, return_inverse=True)
     people = np.bincount(codes, mass)
     return float(values[np.argmin(np.cumsum(people * values) / np.cumsum(people) ** 2)])
@@ -181,7 +189,7 @@ def best_threshold(sums: Floats, mass: Floats) -> float:
 
 def _remedy(analysis: Analysis, overlap: dict[str, Overlap]) -> str:
     start = "See balance() and plot_overlap()"
-    if analysis.spec.target == "margins":
+    if not analysis.study.target.has_rows:
         return f"{start}, and use the margins of a population that the sample covers."
     if WHOLE not in overlap and analysis.study.labels.kept_share is None:
         sums = np.sum([found.population for found in overlap.values()], axis=0)
@@ -193,20 +201,20 @@ def _remedy(analysis: Analysis, overlap: dict[str, Overlap]) -> str:
     return f"{start}, and restrict both data sets to the people whom the sample covers (subset=)."
 
 
-def _complaint(
+def _describe_problems(
     arm: str,
     facts: dict[str, float],
     poor: dict[str, float],
     omitted: list[str],
-    absent: dict[str, float],
+    unrepresented: dict[str, float],
 ) -> str:
-    """All that is amiss in an arm, for one warning."""
+    """Every problem of an arm, as the text of one warning."""
     texts = [
         f"{share:.1%} of the population has a value of {term} that no row of {arm} has."
-        for term, share in list(absent.items())[:_NAMED]
+        for term, share in list(unrepresented.items())[:_NAMED]
     ]
-    if absent:
-        texts.append("The estimate takes them to fare there as other people do.")
+    if unrepresented:
+        texts.append("Positivity fails for them, so their outcome in it is extrapolated.")
     if poor:
         listed = ", ".join(f"{name} ({value:+.2f})" for name, value in list(poor.items())[:_NAMED])
         texts.append(
@@ -222,7 +230,7 @@ def _complaint(
         )
     if facts["uncovered"] > _MOST_UNCOVERED:
         texts.append(
-            f"About {facts['uncovered']:.0%} of the population has no counterpart in {arm}: they "
+            f"About {facts['uncovered']:.0%} of the population does not overlap with {arm}: they "
             "are less likely to be in it than any of its rows."
         )
     heavy = facts["top1_share"] > _MOST_IN_ONE or facts["top5_share"] > _MOST_IN_FIVE

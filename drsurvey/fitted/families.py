@@ -1,6 +1,6 @@
-"""The names of statsmodels' links and families, which are all of them that a fit uses.
+"""From statsmodels' link and family objects to their names, which is all that a fit uses.
 
-An object can be given parameters that its name does not tell, so it is checked by what it computes.
+An object can have parameters that its name does not show, so it is also checked numerically.
 """
 
 from collections.abc import Callable

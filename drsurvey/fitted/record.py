@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import dense
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import FitOptions
@@ -16,7 +15,7 @@ from drsurvey.exceptions import Note
 from drsurvey.fitted.analysis import Analysis, Inference
 from drsurvey.fitted.diagnostics import Diagnostics, diagnose
 from drsurvey.fitted.fit_arguments import reported_lam
-from drsurvey.fitted.survival import count_outcomes, doubt_censoring, hazard_ratios
+from drsurvey.fitted.survival import hazard_ratios, warn_if_heavily_censored
 from drsurvey.study.study import Labels
 
 
@@ -31,7 +30,7 @@ class BlockRecord:
 
     @property
     def title(self) -> str:
-        """What its models are models of."""
+        """What its models describe, such as "selection"."""
         kinds = {model.partition("_")[0] for model in self.models}
         return kinds.pop() if len(kinds) == 1 and kinds != {"weight"} else self.role
 
@@ -68,11 +67,6 @@ class Record:
         return sum(self.arm_sizes.values())
 
     @property
-    def has_survey_rows(self) -> bool:
-        """Whether the target has rows of its own, as margins and the sample itself do not."""
-        return self.spec.target not in ("margins", "sample")
-
-    @property
     def fit_notes(self) -> tuple[Note, ...]:
         return self.notes + self.diagnostics.notes + self.inference.notes
 
@@ -81,40 +75,24 @@ class Record:
         return self.input_notes + self.fit_notes
 
 
-def published_means(analysis: Analysis) -> dict[str, float] | None:
-    """The margins of those columns that mean the same whatever the sample."""
-    if analysis.spec.target != "margins":
-        return None
-    recipe, [means] = analysis.study.recipe, dense(analysis.study.survey_exog)
-    fixed = {
-        name for name, factor in recipe.factors.items() if factor.rowwise and not factor.states
-    }
-    return {
-        column.name: float(mean)
-        for column, mean in zip(recipe.columns, means, strict=False)
-        if all(name in fixed for name, _ in column.pieces)
-    }
-
-
 def make_record(
     analysis: Analysis, options: FitOptions, solution: Solution, inference: Inference
 ) -> Record:
-    study, problem, kind = analysis.study, analysis.problem, analysis.study.labels.measure.kind
+    study, target, outcome = analysis.study, analysis.study.target, analysis.study.labels.outcome
     paths = solution.paths or (None,) * len(solution.stages)
-    digest = hashlib.sha256(np.packbits(study.design.domain).tobytes()).hexdigest()[:16]
+    digest = hashlib.sha256(np.packbits(target.domain).tobytes()).hexdigest()[:16]
     return Record(
         labels=study.labels,
         recipe=study.recipe,
         spec=analysis.spec,
         options=options,
-        design=study.design._describe(),
-        domain=digest if study.design.is_domain else None,
-        arm_sizes={arm: len(rows) for arm, rows in problem.positions.items()},
+        design=target.describe(),
+        domain=digest if target.is_domain else None,
+        arm_sizes=analysis.problem.arm_sizes,
         n_groups=None if study.groups is None else int(study.groups.max()) + 1,
-        n_survey=len(study.survey_rows),
-        survey_total=float(analysis.sampling.weights.sum()),
-        binary_outcome=kind == "risk"
-        or (kind == "mean" and bool(np.isin(study.endog, (0, 1)).all())),
+        n_survey=round(target.counts.sum()),
+        survey_total=float(target.weights.sum()),
+        binary_outcome=outcome.is_binary(study.values),
         links={model.name: model.link for model in analysis.estimator.models},
         coefs=analysis.coefs(solution),
         selected=analysis.by_model(solution.selected),
@@ -123,11 +101,11 @@ def make_record(
             for stage, lam, path in zip(solution.stages, solution.lam, paths, strict=True)
         ),
         residual=solution.residual,
-        notes=solution.notes + doubt_censoring(analysis, solution),
-        input_notes=study.design._notes + study.notes,
+        notes=solution.notes + warn_if_heavily_censored(analysis, solution),
+        input_notes=target.notes + study.notes,
         inference=inference,
         diagnostics=diagnose(analysis, solution),
-        counts=count_outcomes(study),
+        counts=outcome.tally(study.values, study.arms),
         hazards=hazard_ratios(analysis),
-        margins=published_means(analysis),
+        margins=target.fixed_means(study),
     )

@@ -1,13 +1,14 @@
-"""Checks that turn the user's choices of model into a specification."""
+"""From a model's arguments to the specification of its working models."""
 
 from dataclasses import replace
 
+from drsurvey.arguments import ModelOptions
 from drsurvey.checks import check_option
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
+from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.families import outcome_link, probability_link, weighting_link
-from drsurvey.fitted.target_models import for_target
-from drsurvey.study.options import ModelOptions
+from drsurvey.outcomes import choose_outcome
 from drsurvey.study.study import Study
 
 _NOT_LOG_LINEAR = Note(
@@ -18,58 +19,40 @@ _NOT_LOG_LINEAR = Note(
 )
 
 
-def _read_weighting(options: ModelOptions, n_arms: int, is_rate: bool) -> str:
-    if options.survey is None:
-        return "conditional"
-    several = n_arms > 2 and options.sample_only is None
-    if options.weighting is None:
-        timed = is_rate and n_arms > 1 and options.sample_only is None
-        return "joint" if several or timed else "conditional"
-    if options.weighting == "conditional" and several:
-        raise DataError(
-            f"weighting='conditional' is for two arms, and the treatment has {n_arms}. Leave "
-            "weighting out, and each arm gets one model for being in the sample and in that arm."
-        )
-    return options.weighting
-
-
-def check_pairings(options: ModelOptions) -> None:
-    """Refuse the options that cannot go together, whatever the data."""
-    outcome_link(options.family)  # a changed family would otherwise be blamed on the outcome
+def check_options(options: ModelOptions) -> ModelOptions:
+    """Refuse the arguments that cannot go together, whatever the data, and fill in the family."""
+    outcome_link(options.family)  # first, or a changed family would be reported as a bad outcome
     if options.weighting is not None:
         check_option("weighting", options.weighting, ("conditional", "joint"))
     has_treatment = options.treatment is not None
-    if options.survey is None:
-        if not has_treatment:
-            raise DataError(
-                "With treatment=None and survey=None there is nothing to adjust: the estimate "
-                "would be the sample's plain mean. Give a treatment, or a population as survey."
-            )
-        if options.sample_only is not None:
-            raise DataError(
-                "sample_only does not apply with survey=None, where every term is the sample's "
-                "alone. Put those terms among the others."
-            )
-        for name in ("selection_link", "weighting", "population_size"):
-            if getattr(options, name) is not None:
-                raise DataError(
-                    f"{name} does not apply with survey=None, which has no model of selection "
-                    "from a population. Leave it out."
-                )
     if options.weighting == "joint" and (options.sample_only is not None or not has_treatment):
         other = "sample_only" if has_treatment else "treatment=None"
         raise DataError(
             f"weighting='joint' does not apply with {other}, which needs a selection model of its "
             "own. Leave weighting at 'conditional'."
         )
+    return choose_outcome(options).check_options(options)
 
 
-def read_specification(options: ModelOptions, study: Study) -> tuple[Specification, Study]:
-    """The choices of model, with the defaults that the study's arms and target call for."""
-    # The model that balances a rate's person-time describes no probability, so its link is the log.
-    is_rate = study.labels.measure.kind == "rate"
-    within = options.sample_only is not None or options.survey is None
-    weighting = _read_weighting(options, len(study.arms), is_rate)
+def _read_weighting(given: str | None, n_arms: int, is_rate: bool) -> str:
+    """The weighting of a sample whose arms are each weighted to the target in one step."""
+    if given is None:
+        return "joint" if n_arms > 2 or (is_rate and n_arms > 1) else "conditional"
+    if given == "conditional" and n_arms > 2:
+        raise DataError(
+            f"weighting='conditional' is for two arms, and the treatment has {n_arms}. Leave "
+            "weighting out, and each arm gets one model for being in the sample and in that arm."
+        )
+    return given
+
+
+def read_specification(options: ModelOptions, study: Study) -> Analysis:
+    """The working models, with the defaults that the outcome, the arms and the target call for."""
+    is_rate, n_arms = study.labels.outcome.is_rate, len(study.arms)
+    # Whether each arm is weighted to the whole sample, by a treatment model of its own.
+    within = options.sample_only is not None or not study.target.has_selection
+    weighting = "conditional" if within else _read_weighting(options.weighting, n_arms, is_rate)
+    # The model that balances a rate's person-time is not a probability, so its link is the log.
     if is_rate and within:
         own = options.treatment_link
         treatment_link = "log" if own is None else weighting_link("treatment_link", own)
@@ -90,19 +73,14 @@ def read_specification(options: ModelOptions, study: Study) -> tuple[Specificati
         weighting,
         options.population_size,
     )
-    spec, notes = for_target(spec, study, link_given=given is not None)
+    spec, notes = study.target.specify(spec, study, link_given=given is not None)
     link = spec.treatment_link if within else spec.selection_link
-    factored = weighting == "conditional" and len(study.arms) > 1 and not within
-    if is_rate and (link != "log" or factored):
+    if is_rate and (link != "log" or (weighting == "conditional" and n_arms > 1 and not within)):
         notes.append(_NOT_LOG_LINEAR)
-    if (
-        weighting == "joint"
-        and options.treatment_link is not None
-        and spec.selection_link != "logit"
-    ):
+    if weighting == "joint" and options.treatment_link is not None and link != "logit":
         text = (
             "treatment_link has no effect with weighting='joint', whose models both have the "
-            f"{spec.selection_link} link of selection_link. Leave treatment_link out."
+            f"{link} link of selection_link. Leave treatment_link out."
         )
         warn([Note(text, DataWarning)])
-    return spec, replace(study, notes=(*study.notes, *notes))
+    return Analysis(replace(study, notes=(*study.notes, *notes)), spec)

@@ -1,4 +1,4 @@
-"""The columns that go with an outcome: its status, its exposure and each row's frequency."""
+"""Auxiliary columns: an outcome's status, exposure or offset, and the frequency weights."""
 
 from __future__ import annotations
 
@@ -12,27 +12,27 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats
-from drsurvey.data.column_arguments import GivenColumn, find_column
+from drsurvey.arguments import ModelOptions
+from drsurvey.data.column_arguments import ColumnArgument, find_column
 from drsurvey.data.formulas.disclosure import mark_private
-from drsurvey.data.formulas.factors import Factor, learn
+from drsurvey.data.formulas.factors import Factor, fit_factor
 from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.variables import TEXT
-from drsurvey.data.miscoding import doubt_coding
-from drsurvey.data.missing_codes import doubt_sentinels
+from drsurvey.data.miscoding import warn_if_miscoded
+from drsurvey.data.missing_codes import warn_if_sentinels
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, Note
-from drsurvey.outcomes.specials import Written
-from drsurvey.study.options import ModelOptions
+from drsurvey.outcomes.specials import FormulaCode
 
 KEYWORDS = ("status", "exposure", "offset", "freq_weights")
 
 
 @dataclass(frozen=True)
-class Companion:
+class AuxiliaryColumn:
     """A column of the sample, an array with a value for each of its rows, or code."""
 
     keyword: str
-    source: GivenColumn | Factor
+    source: ColumnArgument | Factor
     scope: Scope | None = None
     origin: str | None = None  # the name of a Series that is not that column of the sample
 
@@ -40,25 +40,25 @@ class Companion:
     def name(self) -> str:
         return self.source.name
 
-    def on(self, sample: Table) -> GivenColumn:
+    def on(self, sample: Table) -> ColumnArgument:
         """Its values on the table's rows. Code is missing where a column that it needs is."""
         return self.read(sample)[0]
 
-    def read(self, sample: Table) -> tuple[GivenColumn, list[Note]]:
-        """Also the doubts that the same code or column would raise as an outcome."""
+    def read(self, sample: Table) -> tuple[ColumnArgument, list[Note]]:
+        """Its values, and the warnings that the same code or column would raise as an outcome."""
         index, title = sample.frame.index[sample.rows], f"The {self.keyword} {self.name}"
         title = title.replace(f" {self.keyword} {self.keyword}", f" {self.keyword}")
-        if isinstance(self.source, GivenColumn):
-            given = GivenColumn(self.source.values.iloc[sample.rows], self.name, title, "sample")
+        if isinstance(self.source, ColumnArgument):
+            given = ColumnArgument(self.source.values.iloc[sample.rows], self.name, title, "sample")
             if given.values.dtype.kind not in "iuf":
                 return given, []
-            return given, doubt_sentinels(given.numbers(), title)
+            return given, warn_if_sentinels(given.numbers(), title)
         assert self.scope is not None
         complete, values = sample.complete(self.source.needs()), np.full(len(sample), np.nan)
         found: Floats | Any = values
         notes: list[Note] = []
         if complete.any():
-            evaluated = learn(self.source, [sample.narrow(complete)], self.scope)
+            evaluated = fit_factor(self.source, [sample.narrow(complete)], self.scope)
             part, levels = evaluated.part(0), evaluated.factor.levels
             if part.ndim > 1:
                 raise DataError(f"{title} has several columns. Give it one.")
@@ -67,12 +67,12 @@ class Companion:
             mark_private(evaluated, self.scope)
             notes += evaluated.notes
             for column, variable in evaluated.factor.variables.items():
-                notes += [] if variable.kind in TEXT else doubt_coding(column, evaluated.tables)
-        return GivenColumn(pd.Series(found, index=index), self.name, title, "sample"), notes
+                notes += [] if variable.kind in TEXT else warn_if_miscoded(column, evaluated.tables)
+        return ColumnArgument(pd.Series(found, index=index), self.name, title, "sample"), notes
 
     @property
     def is_literal(self) -> bool:
-        """Whether a status is vouched for: inside I(), or with a category 0 that no row has."""
+        """Whether the user confirmed a status's codes: by I(), or by an unused category 0."""
         if isinstance(self.source, Factor):
             return re.fullmatch(r"I\(.*\)", self.source.code) is not None
         values = self.source.values
@@ -85,51 +85,51 @@ class Companion:
 
     @property
     def columns(self) -> list[str]:
-        if isinstance(self.source, GivenColumn):
+        if isinstance(self.source, ColumnArgument):
             return [self.origin or self.name]
         return list(self.source.variables)
 
 
-def companion_codes(options: ModelOptions) -> list[str]:
+def auxiliary_codes(options: ModelOptions) -> list[str]:
     """The code by which a formula would name each, for those that have a name."""
     codes = []
     for keyword in KEYWORDS:
         given = getattr(options, keyword)
         name = given if isinstance(given, str) else getattr(given, "name", None)
-        if isinstance(given, Written):
+        if isinstance(given, FormulaCode):
             codes.append(given.code)
         elif isinstance(name, str):
             codes.append(f"Q({name!r})")
     return codes
 
 
-def find_companions(
+def find_auxiliary_columns(
     options: ModelOptions,
     frame: pd.DataFrame,
     factor: Callable[[str], Factor] | None = None,
     scope: Scope | None = None,
-) -> Mapping[str, Companion]:
+) -> Mapping[str, AuxiliaryColumn]:
     """By keyword. `factor` resolves the names in code."""
     found = {}
     for keyword in KEYWORDS:
         given = getattr(options, keyword)
-        if isinstance(given, Written) and given.code not in frame.columns:
+        if isinstance(given, FormulaCode) and given.code not in frame.columns:
             assert factor is not None
-            found[keyword] = Companion(keyword, factor(given.code), scope)
+            found[keyword] = AuxiliaryColumn(keyword, factor(given.code), scope)
         elif given is not None:
-            given = given.code if isinstance(given, Written) else given
+            given = given.code if isinstance(given, FormulaCode) else given
             column = find_column(frame, given, keyword, "sample")
             if isinstance(given, str | Integral) or _is_own(column, frame):
-                found[keyword] = Companion(keyword, column)
+                found[keyword] = AuxiliaryColumn(keyword, column)
             else:
-                found[keyword] = Companion(
+                found[keyword] = AuxiliaryColumn(
                     keyword, replace(column, name=keyword), None, column.name
                 )
     return found
 
 
-def _is_own(column: GivenColumn, frame: pd.DataFrame) -> bool:
-    """Whether values are the frame's column of their name, which arithmetic leaves a Series."""
+def _is_own(column: ColumnArgument, frame: pd.DataFrame) -> bool:
+    """Whether a Series is the frame's column of that name, which arithmetic would not rename."""
     own = frame.get(column.name)
     if not isinstance(own, pd.Series):
         return False

@@ -1,22 +1,17 @@
-"""Reading and checking times, their status and the horizon."""
+"""Reading and checking follow-up times and their status."""
 
 import datetime
 import re
-from collections.abc import Mapping
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.checks import check_option, is_number
-from drsurvey.data.column_arguments import GivenColumn
-from drsurvey.data.columns import holds_numbers, read_column
-from drsurvey.data.messages import count, listing, show, titled
+from drsurvey.data.column_arguments import ColumnArgument
+from drsurvey.data.columns import has_numeric_dtype, read_column
+from drsurvey.data.messages import count, listing, show
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.outcomes.measure import FollowUp, Measure
-from drsurvey.outcomes.plain_outcome import FEW_EVENTS
+from drsurvey.outcomes.base import OutcomeValues
 
 _MOST_CAUSES = 8
 _STRAY_SHARE = 0.02
@@ -25,33 +20,6 @@ _SUBTRACT = (
     "Subtract the day on which follow-up began, as in (end - start).dt.days, after "
     "pd.to_datetime() if need be."
 )
-
-
-def read_horizon(horizon: Any, measure: Any, cause: Any, status: str) -> Measure:
-    """The measure that the keywords ask for."""
-    kind = "risk" if measure is None else measure
-    check_option("measure", kind, ("risk", "rmst"))
-    if horizon is None:
-        raise DataError(
-            "A time to an event needs horizon=, in the units of the times: the estimate is the "
-            "risk by then, or the mean event-free time up to then. For five years in days, "
-            "horizon=1826."
-        )
-    if not (is_number(horizon) and horizon > 0):
-        raise DataError(
-            f"horizon must be one positive number in the units of the times, not {horizon!r}. "
-            "For several, fit the latest and use results.curve(times)."
-        )
-    if cause is not None and kind == "rmst":
-        raise DataError(
-            "cause does not apply with measure='rmst', which is the time free of every event. "
-            "Leave it out, or use measure='risk'."
-        )
-    if cause is not None and (
-        isinstance(cause, bool) or not isinstance(cause, Integral) or int(cause) < 1
-    ):
-        raise DataError(f"cause must be the status of an event (1, 2, ...), not {cause!r}.")
-    return Measure(kind, status, float(horizon), None if kind == "rmst" else int(cause or 1))
 
 
 def refuse_dates(values: pd.Series, title: str) -> None:
@@ -65,7 +33,7 @@ def refuse_dates(values: pd.Series, title: str) -> None:
             f"{title} holds timedeltas, which leave the unit open. Make numbers of them, as with "
             "column.dt.days or column / pd.Timedelta(days=365.25)."
         )
-    if holds_numbers(known):
+    if has_numeric_dtype(known):
         days = known.to_numpy(float)
         is_date = 19e6 < days.min() <= days.max() < 21e6 and (days % 10_000 <= 1231).all()
     elif isinstance(first, str):
@@ -76,7 +44,7 @@ def refuse_dates(values: pd.Series, title: str) -> None:
         raise DataError(f"{title} holds dates, not lengths of follow-up. {_SUBTRACT}")
 
 
-def read_times(time: GivenColumn) -> Floats:
+def read_times(time: ColumnArgument) -> Floats:
     refuse_dates(time.values, time.title)
     values = time.numbers()
     time.refuse(
@@ -94,7 +62,7 @@ def read_times(time: GivenColumn) -> Floats:
     return values.copy()  # they may be the user's own array
 
 
-def read_status(status: GivenColumn) -> Ints:
+def read_status(status: ColumnArgument) -> Ints:
     values = read_column(status.values, "sample", status.name)
     if not isinstance(values, np.ndarray):
         raise DataError(
@@ -117,11 +85,12 @@ def read_status(status: GivenColumn) -> Ints:
     return values.astype(np.intp)
 
 
-def doubt_codes(status: Ints, measure: Measure, cause_given: bool) -> list[Note]:
+def warn_if_never_censored(values: OutcomeValues, name: str, cause_given: bool) -> list[Note]:
     """Several codes and hardly a 0 suggest that another code means censored, as R's 1 does."""
-    codes, name = np.unique(status).tolist(), measure.status
-    events, n_censored = [code for code in codes if code], int(np.sum(status == 0))
-    if len(events) < 2 or n_censored > max(1, _STRAY_SHARE * len(status)):
+    assert values.status is not None
+    codes = np.unique(values.status).tolist()
+    events, n_censored = [code for code in codes if code], round(values.total(values.status == 0))
+    if len(events) < 2 or n_censored > max(1, _STRAY_SHARE * values.total(1)):
         return []
     meant = f"If the codes are right as they are, say so with Surv(time, I({name}))"
     if not n_censored:
@@ -144,56 +113,22 @@ def doubt_codes(status: Ints, measure: Measure, cause_given: bool) -> list[Note]
     return [Note(text, DataWarning)]
 
 
-def check_codes(status: Ints, measure: Measure) -> list[Note]:
+def check_codes(status: Ints, name: str, cause: int | None) -> list[Note]:
     """Say how codes other than 0 and 1 are read."""
-    codes, name = np.unique(status).tolist(), measure.status
+    codes = np.unique(status).tolist()
     events = [code for code in codes if code]
-    if measure.cause is not None and events and measure.cause not in events:
+    if cause is not None and events and cause not in events:
         raise DataError(
-            f"cause={measure.cause} does not occur in the status {name}, whose codes are "
+            f"cause={cause} does not occur in the status {name}, whose codes are "
             f"{listing(codes)}. Choose the code of an event as cause=."
         )
     if len(events) < 2:
         return []
-    if measure.cause is None:
+    if cause is None:
         return [Note(f"Each of the codes {listing(events)} of {name} ends the event-free time.")]
-    others = listing(code for code in events if code != measure.cause)
+    others = listing(code for code in events if code != cause)
     text = (
-        f"The event is {name} = {measure.cause} (cause=). {name} = {others} competes with it: "
+        f"The event is {name} = {cause} (cause=). {name} = {others} competes with it: "
         "those people never have the event. Only 0 is censored."
     )
     return [Note(text)]
-
-
-def check_follow_up(
-    follow_up: FollowUp, measure: Measure, arms: Mapping[str, Ints], name: str
-) -> list[Note]:
-    """Each arm must be followed up to the horizon, and have events by then."""
-    horizon = measure.horizon
-    parts = {arm: follow_up.take(rows) for arm, rows in titled(arms).items()}
-    last = {arm: part.time.max() for arm, part in parts.items()}
-    arm = min(last, key=last.__getitem__)
-    if horizon > last[arm]:
-        raise DataError(
-            f"horizon={horizon:.12g} is past the follow-up of the {arm}, whose longest {name} is "
-            f"{last[arm]:.12g}. Choose an earlier horizon, in the same unit as {name}."
-        )
-    counts = {arm: int(part.events(horizon, measure.cause).sum()) for arm, part in parts.items()}
-    arm = min(counts, key=counts.__getitem__)
-    if not counts[arm]:
-        raise DataError(
-            f"The {arm} has no events ({measure.event}) by horizon={horizon:.12g}, so its "
-            "estimate would have no standard error. Choose a later horizon, or check the status."
-        )
-    if np.ptp(follow_up.crude(measure)) == 0:
-        raise DataError(
-            f"Every sample row used has the same outcome by horizon={horizon:.12g}, so there is "
-            "nothing to estimate. Choose another horizon."
-        )
-    if counts[arm] >= FEW_EVENTS:
-        return []
-    text = (
-        f"The {arm} has only {counts[arm]} events ({measure.event}) by the horizon. With so "
-        "few, the models may have no solution and the intervals may be too short."
-    )
-    return [Note(text, DataWarning)]

@@ -1,4 +1,4 @@
-"""Surv() and offset() in a formula, which are other ways to write two keywords."""
+"""Surv() and offset() in a formula, which are alternatives to the keywords status and offset."""
 
 import ast
 import re
@@ -9,23 +9,23 @@ from typing import Any
 from patsy import PatsyError
 from patsy.parse_formula import ParseNode, parse_formula
 
+from drsurvey.arguments import ModelOptions
 from drsurvey.exceptions import DataError
-from drsurvey.study.options import ModelOptions
 
 _SURV = ("time", "event")
 
 
 @dataclass(frozen=True)
-class Written:
+class FormulaCode:
     """A keyword's value that stood in the formula, and so is code."""
 
     code: str
 
 
-def lift_specials(
+def extract_specials(
     formula: Any, options: ModelOptions, caller: Mapping[str, Any]
 ) -> tuple[Any, ModelOptions]:
-    """The formula without them, and the options with them. The caller's own offset() is a term."""
+    """Move them from the formula to the options. A caller's own offset() stays a term."""
     if not isinstance(formula, str) or not re.search(r"\b(Surv|offset)\s*\(", formula):
         return formula, options
     try:
@@ -51,7 +51,7 @@ def lift_specials(
             raise DataError(f"The {name} is given twice: in the formula, and as {name}=. Keep one.")
     for origin, text in sorted(edits, key=lambda edit: -edit[0].start):
         formula = formula[: origin.start] + text + formula[origin.end :]
-    written: dict[str, Any] = {name: Written(code) for name, code in found.items()}
+    written: dict[str, Any] = {name: FormulaCode(code) for name, code in found.items()}
     return formula, replace(options, **written)
 
 

@@ -9,14 +9,14 @@ from drsurvey._typing import Floats
 from drsurvey.checks import check_count
 from drsurvey.data.levels import encode
 from drsurvey.data.messages import listing
-from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.diagnostics import WHOLE, overlaps
+from drsurvey.fitted.solved import Solved
 from drsurvey.reporting import figures
 from drsurvey.reporting.figures import BLUE, GREY, ORANGE, PALE, Axes, Figure, as_label
-from drsurvey.study.lookup.raw_values import covariate_values
 from drsurvey.study.study import Labels
+from drsurvey.study.variables import covariate_values
 
 _GOOD_BALANCE = 0.1  # the customary limit for a standardised difference
 _MAX_PANELS = 24
@@ -35,7 +35,7 @@ _BAR_STYLES: list[dict[str, Any]] = [
 
 def plot_balance(balance: pd.DataFrame, labels: Labels, ax: Any, max_terms: int) -> Figure:
     """Draw a table of standardised mean differences, laid out as `balance()` returns it."""
-    arms = labels.arms
+    arms = labels.estimand.arms
     if balance.empty:
         raise DataError("plot_balance() does not apply to a model without covariates.")
     # Rank both ways, so that the largest differences before and after weighting are both shown.
@@ -77,31 +77,36 @@ def plot_balance(balance: pd.DataFrame, labels: Labels, ax: Any, max_terms: int)
 
 def _arm_title(labels: Labels, arm: str) -> str:
     # The prefix matters: a legend omits a label that begins with an underscore.
-    return f"Arm {as_label(arm, 20)}" if labels.levels else arm.capitalize()
+    return f"Arm {as_label(arm, 20)}" if labels.estimand.is_multi_arm else arm.capitalize()
 
 
-def plot_overlap(analysis: Analysis, solution: Solution) -> Figure:
-    by_arm = overlaps(analysis, solution)
+def plot_overlap(fit: Solved) -> Figure:
+    by_arm = overlaps(fit.analysis, fit.solution)
     figure, axes = figures.panels(len(by_arm), 3, 6.9 / min(max(len(by_arm), 2), 3), 2.8)
-    labels, spec = analysis.study.labels, analysis.spec
+    labels, spec = fit.record.labels, fit.record.spec
     for ax, (name, overlap) in zip(axes, by_arm.items(), strict=True):
         in_arm, population = -np.log10(overlap.own), -np.log10(overlap.population)
         # A long thin tail would squeeze the histogram, so it is put into the outermost bins.
         low, high = figures.central_range(population, overlap.mass, 0.005)
         edges = np.linspace(min(low, in_arm.min()) - 0.02, max(high, in_arm.max()) + 0.02, 31)
-        series: list[tuple[str, Floats, Floats | None, dict[str, Any]]] = [
+        series: list[tuple[str, Floats, Floats, dict[str, Any]]] = [
             ("Population", population, overlap.mass, {"fill": True, "color": PALE}),
-            ("Unweighted", in_arm, None, {"color": ORANGE, "linestyle": "--", "linewidth": 1.2}),
+            (
+                "Unweighted",
+                in_arm,
+                overlap.counts,
+                {"color": ORANGE, "linestyle": "--", "linewidth": 1.2},
+            ),
             ("Weighted", in_arm, overlap.weights, {"color": BLUE, "linewidth": 1.2}),
         ]
         for label, values, weights, style in series:
             counts = np.histogram(np.clip(values, edges[0], edges[-1]), edges, weights=weights)[0]
             ax.stairs(counts / counts.sum(), 10**edges, label=label, **style)
         title, event = "Sample", "in the sample"
-        if name != WHOLE and labels.treatment is not None:
-            title = _arm_title(labels, name) + " arm" * (not labels.levels)
-            event = "in the sample and " * (spec.target != "sample") + (
-                "this arm" if labels.levels else name
+        if name != WHOLE and labels.estimand.treatment is not None:
+            title = _arm_title(labels, name) + " arm" * (not labels.estimand.is_multi_arm)
+            event = "in the sample and " * labels.target.has_selection + (
+                "this arm" if labels.estimand.is_multi_arm else name
             )
         ax.set_title(title, fontsize=9)
         ax.set_xlabel(f"P({event})" + ",\nup to a factor" * (spec.selection_link == "log"))
@@ -113,11 +118,8 @@ def plot_overlap(analysis: Analysis, solution: Solution) -> Figure:
 
 
 def plot_covariates(analysis: Analysis, variables: Any) -> Figure:
-    if analysis.spec.target == "sample":
-        raise DataError(
-            "plot_covariates() does not apply with survey=None: it compares the sample with a "
-            "target population. Use plot_balance()."
-        )
+    reason = "it compares the sample with a target population. Use plot_balance()."
+    analysis.study.target.require_selection("plot_covariates()", reason)
     values: dict[str, Any] = covariate_values(analysis.study)
     names = list(values)[:_MAX_PANELS] if variables is None else list(np.ravel(variables))
     if not values:
@@ -129,10 +131,14 @@ def plot_covariates(analysis: Analysis, variables: Any) -> Figure:
         )
     across = 2 if len(names) == 4 else 3 if len(names) <= 12 else 4
     figure, axes = figures.panels(len(names), across, 6.9 / max(across, min(len(names), 3)), 1.8)
-    d = analysis.sampling.weights
+    study = analysis.study
     for ax, name in zip(axes, names, strict=True):
         sample, survey = values[name]
-        weights = [np.ones(len(sample)), np.ones(len(survey)), d]
+        weights = [
+            analysis.problem.join(analysis.counts),
+            study.target.counts,
+            study.target.weights,
+        ]
         if not isinstance(sample, np.ndarray):
             _draw_proportions(ax, list(sample.categories), [sample.codes, survey.codes], weights)
         elif len(pd.unique(both := np.concatenate([sample, survey]))) > 6:

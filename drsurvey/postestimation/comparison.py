@@ -27,8 +27,7 @@ from drsurvey.postestimation.estimates import estimate_frame
 from drsurvey.reporting import figures, forest
 from drsurvey.reporting.figures import Axes, Figure, as_label
 from drsurvey.reporting.summary import effect_axis_label
-from drsurvey.study.lookup.raw_values import survey_outcomes
-from drsurvey.study.study import label_arms
+from drsurvey.study.variables import survey_outcomes
 
 _UNPENALISED = fitting.FitOptions(penalty=None)
 # When to remark on unnormalised weights, in units of the standard error with normalised ones.
@@ -99,11 +98,11 @@ def _fit_in_survey(analysis: Analysis, endog: Floats, treated: Any, kind: str) -
     """An estimator from the survey alone: unweighted working models, and weighted means."""
     study, spec = analysis.study, analysis.spec
     complete = np.isfinite(endog) & np.isfinite(treated)
-    endog, treated, exog = endog[complete], treated[complete] == 1, study.survey_exog[complete]
+    endog, treated, exog = endog[complete], treated[complete] == 1, study.target_exog[complete]
     if treated.all() or not treated.any() or np.ptp(endog) == 0:
         raise DataError("The survey's complete rows do not vary in treatment or in outcome.")
-    sampling = study.design._sampling(study.survey_rows[complete])
-    d, arms = sampling.weights, label_arms(treated, len(endog))
+    sampling = replace(study.target, rows=study.target.rows[complete]).sampling
+    d, arms = sampling.weights, study.labels.estimand.split(1 - treated)
     units: dict[str, Any] = {"family": spec.family, "link": spec.outcome_link}
     problem = standardise(endog, arms, exog, exog[:0], d[:0], names=study.labels.columns, **units)
     estimator = comparators.within_sample(problem, spec, kind)
@@ -120,14 +119,14 @@ def _estimators(
 ) -> dict[_Key, Callable[[], _Fitted]]:
     """For each row of the table, the call that computes it."""
     labels, problem = record.labels, analysis.problem
-    if labels.treatment is None or labels.n_shared < len(labels.columns):
-        mode = "treatment=None" if labels.treatment is None else "sample_only"
+    if labels.estimand.treatment is None or labels.has_sample_only:
+        mode = "treatment=None" if labels.estimand.treatment is None else "sample_only"
         raise DataError(
             f"compare() does not apply with {mode}: the paper's estimators are those of a "
             "treatment effect with every covariate in both data sets."
         )
     if problem.has_exposure:
-        is_rate = labels.measure.kind == "rate"
+        is_rate = labels.outcome.is_rate
         case = "a rate" if is_rate else "rows that lack the outcome"
         raise DataError(
             f"compare() does not apply with {case}: the paper's estimators are for an outcome that "
@@ -141,13 +140,17 @@ def _estimators(
     fitters: dict[str, Any] = {"difference": _fit, "or": _fit, "ipw": _fit_ipw, "dr": _fit}
     rows: dict[_Key, Callable[[], _Fitted]] = {}
     if check_flag("survey_outcomes", with_survey):
-        if labels.levels or spec.is_exact:
-            case = "more than two arms" if labels.levels else f"this target ({record.design})"
+        if labels.estimand.is_multi_arm or labels.target.is_exact:
+            case = (
+                "more than two arms"
+                if labels.estimand.is_multi_arm
+                else f"this target ({record.design})"
+            )
             raise DataError(
                 f"survey_outcomes=True does not apply with {case}: it is for two arms and a "
                 "survey with a sampling variance. Leave it out."
             )
-        if labels.measure.is_censored:
+        if labels.outcome.is_censored:
             raise DataError(
                 "survey_outcomes=True does not apply with a time to an event: the hazards are "
                 "modelled in the sample alone. Leave it out."
@@ -158,7 +161,7 @@ def _estimators(
     for kind in fitters:
         estimator = comparators.within_sample(problem, spec, kind)
         rows["sample", kind, False] = partial(fitters[kind], analysis, estimator, _UNPENALISED)
-    alone = spec.target == "sample"
+    alone = not labels.target.has_selection
     for kind in () if alone else ("or", "ipw", "dr"):
         estimator = comparators.combined(problem, spec, kind)
         rows["combined", kind, False] = partial(fitters[kind], analysis, estimator, _UNPENALISED)
@@ -191,7 +194,7 @@ def compare(
 ) -> pd.DataFrame:
     check_alpha(alpha)
     labels, rows = record.labels, _estimators(analysis, record, with_survey)
-    job = rows, len(labels.effects)
+    job = rows, len(labels.estimand.effects)
     running = parallel.run_tasks(
         _run_estimator, job, rows, n_jobs=n_jobs, progress=None, label="Estimators"
     )
@@ -199,9 +202,9 @@ def compare(
     numbers, notes = np.stack([done[key][0] for key in rows], 2), [done[key][1] for key in rows]
     keys = pd.DataFrame(list(rows), columns=_KEYS)
     frames = []
-    for effect, (estimate, std_err, df) in zip(labels.effects, numbers, strict=True):
+    for effect, (estimate, std_err, df) in zip(labels.estimand.effects, numbers, strict=True):
         frame = keys.join(estimate_frame(estimate, std_err, df, alpha, use_t=record.use_t))
-        if labels.levels:
+        if labels.estimand.is_multi_arm:
             frame.insert(0, "effect", effect)
         frames.append(frame.assign(note=notes))
     return pd.concat(frames, ignore_index=True)
@@ -225,7 +228,7 @@ def plot_compare(record: Record, table: Any, ax: Any) -> Figure:
     size = forest.WIDTH, 1.3 + forest.ROW_HEIGHT * effects.size().max()
     axes = [ax] if ax is not None else figures.panels(effects.ngroups, 1, *size)[1]
     for panel, (name, rows) in zip(axes, effects, strict=True):
-        title = as_label(f"{name}, against {record.labels.control_level}")
+        title = as_label(f"{name}, against {record.labels.estimand.levels[-1]}")
         _draw_panel(record, rows, panel).set_title(title, fontsize=9)
     return figures.figure_of(axes[0])
 

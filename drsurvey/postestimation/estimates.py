@@ -12,7 +12,7 @@ from scipy import stats
 
 from drsurvey._typing import Floats
 from drsurvey.checks import check_alpha, check_option
-from drsurvey.estimation.inference.estimates import Estimates, contrasted
+from drsurvey.estimation.inference.estimates import Estimates, apply_contrasts
 
 
 def select_effects(effects: list[str], effect: str | None) -> list[str]:
@@ -75,9 +75,11 @@ class PooledEstimates:
 
     def linear(self, contrasts: Floats) -> PooledEstimates:
         """The linear combinations of the estimates that the rows of `contrasts` give."""
-        return PooledEstimates([contrasted(estimates, contrasts) for estimates in self.imputations])
+        return PooledEstimates(
+            [apply_contrasts(estimates, contrasts) for estimates in self.imputations]
+        )
 
-    def _scalar(self) -> tuple[float, float, float, float]:
+    def marginal(self) -> tuple[float, float, float, float]:
         """One column of `marginals`, when there is a single estimate."""
         m, value = len(self.imputations), self.values[0]
         within, total = self.within[0, 0], self.cov[0, 0]
@@ -98,7 +100,7 @@ class PooledEstimates:
         fractions of missing information.
         """
         contrasts = np.eye(len(self.values)) if contrasts is None else contrasts
-        return np.array([self.linear(row[None])._scalar() for row in contrasts]).reshape(-1, 4).T
+        return np.array([self.linear(row[None]).marginal() for row in contrasts]).reshape(-1, 4).T
 
     def frame(
         self, alpha: float, index: Any, use_t: bool, contrasts: Floats | None = None

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools
-from drsurvey.data.formulas.expressions import as_code
-from drsurvey.data.formulas.factors import Evaluated, Factor, check_levels, learn
+from drsurvey.data.formulas.factors import Evaluated, Factor, check_levels, fit_factor
+from drsurvey.data.formulas.resolving import Resolver, columns_meant
 from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.formulas.syntax import as_code
 from drsurvey.data.formulas.variables import NUMERIC
-from drsurvey.data.miscoding import doubt_coding
+from drsurvey.data.miscoding import warn_if_miscoded
 from drsurvey.data.spellings import folded
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.study.lookup.raw_values import tables_with
-from drsurvey.study.lookup.resolving import Resolver, columns_meant
+from drsurvey.study.names import all_columns
 from drsurvey.study.study import Study
+from drsurvey.study.variables import tables_with
 
 _IN_BOTH = (
     " It must be in both data sets as they were given to the model. A fit made from arrays, or "
@@ -35,13 +36,12 @@ def shared_variables(study: Study) -> tuple[str, ...]:
 
 def check_pretreatment(study: Study, columns: Iterable[str]) -> None:
     """Refuse to condition on the outcome or the treatment: the arms would not be comparable."""
-    if study.responses is None or study.labels.treatment is None:
+    if study.responses is None or study.labels.estimand.treatment is None:
         return
     covariates = {column for f in study.recipe.factors.values() for column in f.variables}
     given = {folded(column) for column in columns if column not in covariates}
     outcome, treatment = (list(factor.variables) if factor else [] for factor in study.responses)
-    measure = study.labels.measure
-    for code in filter(None, (measure.status, measure.exposure)):
+    for code in study.labels.outcome.auxiliary_names:
         outcome += [code, *re.findall(r"\w+", code)]
     for role, sources in (("outcome", outcome), ("treatment", treatment)):
         if found := [column for column in sources if folded(column) in given]:
@@ -75,11 +75,13 @@ class NewTerms:
     def evaluate(self, masks: Sequence[Bools]) -> tuple[dict[str, Evaluated], list[Note]]:
         """Learn each factor's levels or knots on the masked rows, and evaluate it there."""
         tables = [table.narrow(mask) for table, mask in zip(self.tables, masks, strict=True)]
-        found = {name: learn(blank, tables, self.scope) for name, blank in self.factors.items()}
+        found = {
+            name: fit_factor(blank, tables, self.scope) for name, blank in self.factors.items()
+        }
         notes = [note for one in found.values() for note in one.notes + check_levels(one)]
         for evaluated in found.values():
             for column, variable in evaluated.factor.variables.items():
-                notes += doubt_coding(column, tables) if variable.kind in NUMERIC else []
+                notes += warn_if_miscoded(column, tables) if variable.kind in NUMERIC else []
         return found, notes
 
 
@@ -89,11 +91,16 @@ def find_terms(study: Study, codes: Iterable[str], caller: Mapping[str, Any]) ->
         names = list(shared_variables(study))
         frame, survey = (
             pd.DataFrame(x[:, 1 : len(names) + 1], columns=names)
-            for x in (study.shared_exog, study.survey_exog)
+            for x in (study.shared_exog, study.target_exog)
         )
-        tables, notes = [Table(frame, "sample"), Table(survey, "survey")], list[Note]()
+        f = study.frequencies
+        tables = [
+            Table(frame, "sample", None, f),
+            Table(survey, "survey", None, None if study.target.has_data else f),
+        ]
+        notes = list[Note]()
     else:
-        columns = {*study.frame.columns, *study.design.data.columns}
+        columns = all_columns(study.frame, study.target)
         wanted = [name for code in codes for name in columns_meant(code, columns, caller)]
         tables, notes = tables_with(study, wanted)
     for code in codes:
@@ -112,10 +119,11 @@ def stack_imputations(each: Sequence[NewTerms]) -> NewTerms:
     if len(each) == 1:
         return each[0]
     columns = list({column: None for f in each[0].factors.values() for column in f.variables})
-    tables = [
-        Table(pd.concat([t.frame[columns].iloc[t.rows] for t in same]), same[0].name)
-        for same in zip(*(terms.tables for terms in each), strict=True)
-    ]
+    tables = []
+    for same in zip(*(terms.tables for terms in each), strict=True):
+        frame = pd.concat([table.frame[columns].iloc[table.rows] for table in same])
+        counts = np.concatenate([table.counts for table in same])
+        tables.append(Table(frame, same[0].name, None, None if counts.max() == 1 else counts))
     return replace(each[0], tables=tables)
 
 

@@ -14,28 +14,28 @@ import pandas as pd
 from drsurvey import parallel
 from drsurvey._typing import Bools, Floats
 from drsurvey.checks import check_alpha
-from drsurvey.data.formulas.expressions import as_code
 from drsurvey.data.formulas.factors import Factor
 from drsurvey.data.formulas.parsing import parse
 from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.formulas.syntax import as_code
 from drsurvey.data.formulas.variables import Variable
+from drsurvey.estimands import Mean
 from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.moments import with_survey_mean
 from drsurvey.exceptions import ConvergenceError, DataError, DataWarning, Note, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.solved import Solved
-from drsurvey.fitted.target_models import for_target, solve_for_target
-from drsurvey.outcomes.measure import Measure
+from drsurvey.fitted.solving import solve_analysis
+from drsurvey.outcomes import OutcomeValues
+from drsurvey.outcomes.plain import Plain
 from drsurvey.postestimation import new_terms
 from drsurvey.postestimation.estimates import PooledEstimates
 from drsurvey.postestimation.new_terms import NewTerms
 from drsurvey.reporting import figures, forest
 from drsurvey.reporting.figures import Figure, as_label
 from drsurvey.reporting.formatting import format_short
-from drsurvey.study.lookup.raw_values import paired_tables
-from drsurvey.study.study import Study, refuse_margins
-from drsurvey.survey.design import SurveyDesign
-from drsurvey.survey.sampling import Sampling
+from drsurvey.study.study import Study
+from drsurvey.study.variables import paired_tables
 
 _SPAN_TOLERANCE = 1e-7  # residuals below this share of a placebo's range are rounding errors
 
@@ -90,7 +90,7 @@ def _is_spanned(study: Study, placebo: _Placebo) -> bool:
     width, (sample, survey) = study.labels.n_shared, map(np.flatnonzero, placebo.masks)
     # A few rows rule out nearly every placebo at little cost.
     for step in sorted({max((len(sample) + len(survey)) // (2 * width + 200), 1), 1}, reverse=True):
-        x = np.vstack([study.shared_exog[sample[::step]], study.survey_exog[survey[::step]]])
+        x = np.vstack([study.shared_exog[sample[::step]], study.target_exog[survey[::step]]])
         y = np.concatenate([placebo.sample[::step], placebo.survey[::step]])
         x, y = x - x.mean(axis=0), y - y.mean()
         x /= np.where(x.any(axis=0), np.abs(x).max(axis=0), 1)
@@ -132,28 +132,17 @@ def _placebos(
 
 def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> tuple[Analysis, list[Note]]:
     """The analysis with treatment=None, the placebo as outcome, and the shared columns."""
-    study, (sample, survey) = analysis.study, placebo.masks
-    shared = slice(study.labels.n_shared)
+    study, shared = analysis.study.take(*placebo.masks), slice(analysis.study.labels.n_shared)
     labels = replace(
         study.labels,
-        treatment=None,
-        levels=(),
-        measure=Measure(),
+        outcome=Plain("placebo"),
+        estimand=Mean(),
         columns=study.labels.columns[shared],
         terms=study.labels.terms[shared],
     )
-    study = replace(
-        study,
-        endog=placebo.sample,
-        arms={"sample": np.arange(len(placebo.sample))},
-        exog=study.shared_exog[sample],
-        survey_exog=study.survey_exog[survey],
-        groups=None if study.groups is None else pd.factorize(study.groups[sample])[0],
-        survey_rows=study.survey_rows[survey],
-        labels=labels,
-        follow_up=None,
-        exposure=None,
-    )
+    values = OutcomeValues(placebo.sample, frequencies=study.frequencies)
+    arms = labels.estimand.split(np.zeros(len(placebo.sample), np.intp))
+    study = replace(study, values=values, arms=arms, exog=study.shared_exog, labels=labels)
     spec = replace(
         analysis.spec,
         family="binomial" if placebo.is_binomial else "gaussian",
@@ -161,20 +150,12 @@ def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> tuple[Analysis, lis
         weighting="conditional",
         population_size=None,
     )
-    spec, notes = for_target(spec, study, link_given=True, outcomes=placebo.survey)
+    spec, notes = study.target.specify(spec, study, link_given=True, outcomes=placebo.survey)
     # These become warnings: no summary shows them, and a larger variance lets more placebos pass.
-    is_assumed = study.design._contains_sample is None and not spec.contained
+    is_assumed = getattr(study.target.plan, "contains_sample", None) is None and not spec.contained
     remedy = "If it is not, contains_sample=False says so."
     warnings = [Note(f"{note.text} {remedy}", DataWarning) for note in notes if is_assumed]
     return Analysis(study, spec), warnings
-
-
-def _sampling_of_target(analysis: Analysis) -> Sampling:
-    """A census that does not contain the sample has its own residuals, so is treated as i.i.d."""
-    if analysis.spec.target != "census" or analysis.spec.contained:
-        return analysis.sampling
-    rows = np.arange(len(analysis.study.survey_rows))
-    return SurveyDesign._standing_for("draw", pd.DataFrame(index=rows))._sampling(rows)
 
 
 def _transported_mean(
@@ -187,36 +168,38 @@ def _transported_mean(
     kept = tuple(j for j in options.keep if j < analysis.study.labels.n_shared)
     try:
         options = replace(options, lam=None, keep=kept)
-        analysis, solution = solve_for_target(analysis, options, lambda: None)
+        analysis, solution = solve_analysis(analysis, options, lambda: None)
         adjusted = analysis.sandwich(solution, fit.leverage).estimates()
     except ConvergenceError as error:
         raise ConvergenceError(
             f"The mean of the placebo {name!r} cannot be estimated. Leave it out, or merge its "
             f"rare levels. {error}"
         ) from None
-    d = analysis.sampling.weights
-    both = with_survey_mean(adjusted, placebo.survey, _sampling_of_target(analysis))
+    study, d = analysis.study, analysis.sampling.weights
+    both = with_survey_mean(
+        adjusted, placebo.survey, study.target.prediction_sampling(analysis.spec.contained)
+    )
     survey_sd = np.sqrt(np.average(np.square(placebo.survey - both.values[1]), weights=d))
     warn([*warnings, *(replace(note, text=f"For {name}: {note.text}") for note in solution.notes)])
-    return both, [placebo.sample.mean(), survey_sd, len(placebo.sample), len(d)]
-
-
-def _check_target(fit: Solved) -> None:
-    study, spec = fit.analysis.study, fit.record.spec
-    remedy = "Fit the variable with treatment=None, and compare its interval with the table."
-    refuse_margins(study, "placebo()", remedy)
-    if spec.target == "sample":
-        raise DataError(
-            "placebo() does not apply with survey=None: it tests transportability to "
-            "another population, and there is none. Use sensitivity()."
-        )
+    return both, [
+        study.values.total(placebo.sample) / study.nobs,
+        survey_sd,
+        study.nobs,
+        study.target.counts.sum(),
+    ]
 
 
 def placebo_table(
     fits: Sequence[Solved], variables: Any, caller: Mapping, alpha: float, n_jobs: int | None
 ) -> pd.DataFrame:
     check_alpha(alpha)
-    _check_target(fits[0])
+    target = fits[0].record.labels.target
+    remedy = "Fit the variable with treatment=None, and compare its interval with the table."
+    target.require_rows("placebo()", remedy)
+    reason = (
+        "it tests transportability to another population, and there is none. Use sensitivity()."
+    )
+    target.require_selection("placebo()", reason)
     given, notes = _read_variables(variables), []
     placebos: list[dict[str, _Placebo]] = [{} for _ in fits]
     for fit, own in zip(fits, placebos, strict=True):

@@ -9,26 +9,20 @@ from drsurvey._typing import Floats
 from drsurvey.checks import check_option, is_number
 from drsurvey.data.levels import as_level
 from drsurvey.data.messages import listing
+from drsurvey.estimands import ATE, Estimand
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.record import Record
-from drsurvey.study.study import Labels, Study
-
-_NEED_TREATMENT = ("effect", "treated", "control", "propensity")
+from drsurvey.study.study import Study
 
 
-def _read_which(labels: Labels, which: Any) -> str:
-    if labels.treatment is None:
-        if which in _NEED_TREATMENT:
-            raise DataError(
-                f"which={which!r} does not apply with treatment=None. Use 'mean' or 'selection'."
-            )
-        allowed: tuple[str, ...] = ("mean", "selection")
-    elif labels.levels:
-        allowed = ("effect", "mean", "propensity", "selection", *labels.levels)
-        which = str(as_level(which)) if is_number(which) else which
-    else:
-        allowed = (*_NEED_TREATMENT, "selection")
+def _read_which(estimand: Estimand, which: Any) -> str:
+    allowed = estimand.predictions + estimand.levels * estimand.is_multi_arm
+    which = str(as_level(which)) if is_number(which) and estimand.is_multi_arm else which
+    if not estimand.effects and which in ATE.predictions and which not in allowed:
+        raise DataError(
+            f"which={which!r} does not apply with treatment=None. Use 'mean' or 'selection'."
+        )
     check_option("which", allowed[0] if which is None else which, allowed)
     return allowed[0] if which is None else which
 
@@ -42,24 +36,24 @@ def _predicted(record: Record, matrix: Any, which: str) -> Floats:
         return LINKS[record.links[model]].mean(matrix @ coef, 0)[0]
 
     def by_arm(kind: str) -> Floats:
-        return np.column_stack([fitted(f"{kind}_{arm}") for arm in labels.arms])
+        return np.column_stack([fitted(f"{kind}_{arm}") for arm in labels.estimand.arms])
 
     if which == "selection":
         return fitted("selection") if "selection" in record.links else by_arm("weight").sum(axis=1)
     if which == "mean":
-        return by_arm("outcome") if labels.levels else fitted("outcome")
+        return by_arm("outcome") if labels.estimand.is_multi_arm else fitted("outcome")
     if which == "effect":
         values = by_arm("outcome")
         values = values[:, :-1] - values[:, -1:]
     elif which != "propensity":
         return fitted(f"outcome_{which}")
-    elif is_joint or labels.levels or labels.measure.n_unobserved:
+    elif is_joint or labels.estimand.is_multi_arm or vars(labels.outcome).get("n_unobserved"):
         # Each arm has a model of its own, so the probabilities are normalised to sum to 1.
         values = by_arm("weight" if is_joint else "treatment")
         values = values / values.sum(axis=1, keepdims=True)
     else:
         return fitted("treatment" if "treatment" in record.links else "treatment_treated")
-    return values if labels.levels else values[:, 0]
+    return values if labels.estimand.is_multi_arm else values[:, 0]
 
 
 def _warn_if_trimmed(record: Record) -> list[Note]:
@@ -81,13 +75,12 @@ def _warn_if_trimmed(record: Record) -> list[Note]:
 
 def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Series | pd.DataFrame:
     """Predict for the sample's rows if `study` is given, and otherwise for `exog`."""
-    labels, which = record.labels, _read_which(record.labels, which)
-    if which == "selection" and record.spec.target == "sample":
-        raise DataError(
-            "which='selection' does not apply with survey=None, which has no model of selection. "
-            "Use 'propensity'."
+    labels, which = record.labels, _read_which(record.labels.estimand, which)
+    if which == "selection":
+        labels.target.require_selection(
+            "which='selection'", "there is no selection model. Use 'propensity'."
         )
-    rate = labels.measure.kind == "rate"
+    rate = labels.outcome.is_rate
     if rate and (
         which == "propensity" or (which == "selection" and record.spec.treatment_link != "log")
     ):
@@ -99,8 +92,7 @@ def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Se
         matrix, index = record.recipe.build(exog, shared_only=which == "selection")
         warn(_warn_if_trimmed(record))
     else:
-        matrix = study.shared_exog if which == "selection" else study.exog
-        matrix, index = matrix[study.first_copies], study.index[study.first_copies]
+        matrix, index = study.shared_exog if which == "selection" else study.exog, study.index
     with np.errstate(invalid="ignore"):
         values = _predicted(record, matrix, which)
     undefined = np.isnan(values if values.ndim == 1 else values.sum(axis=1))
@@ -111,5 +103,7 @@ def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Se
         )
         warn([Note(text, DataWarning)])
     if values.ndim == 2:
-        return pd.DataFrame(values, index=index, columns=list(labels.levels[: values.shape[1]]))
+        return pd.DataFrame(
+            values, index=index, columns=list(labels.estimand.levels[: values.shape[1]])
+        )
     return pd.Series(values, index=index, name=which)

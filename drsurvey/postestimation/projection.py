@@ -14,11 +14,11 @@ from statsmodels.base.model import Model
 
 from drsurvey._typing import Floats, dense
 from drsurvey.checks import check_alpha, check_count
-from drsurvey.data.formulas.expressions import as_code
 from drsurvey.data.formulas.factors import Evaluated
 from drsurvey.data.formulas.matrix import Column, expand, fill
 from drsurvey.data.formulas.parsing import Formula, parse
 from drsurvey.data.formulas.recipe import Recipe
+from drsurvey.data.formulas.syntax import as_code
 from drsurvey.data.levels import as_level
 from drsurvey.data.messages import listing
 from drsurvey.estimation.equations.problem import SURVEY
@@ -33,8 +33,7 @@ from drsurvey.reporting import figures, summary
 from drsurvey.reporting.figures import BLUE, GREY, Figure, as_label
 from drsurvey.reporting.formatting import format_p
 from drsurvey.reporting.tables import Summary, TextTable
-from drsurvey.study.rows import without_counterpart
-from drsurvey.study.study import refuse_margins
+from drsurvey.study.overlap import rows_outside_target
 
 _MAX_LEVELS = 6  # a numeric variable with no more values is plotted as categorical
 _MAX_SMD = 0.25
@@ -71,8 +70,8 @@ class ProjectionResults(SeparateDfResults):
         self, record: Record, formula: str, recipe: Recipe, pooled: PooledEstimates, notes: _Notes
     ) -> None:
         labels = record.labels
-        self._recipe, self._notes, self._effects = recipe, notes, labels.effects or labels.params
-        self._title = f"{summary.estimand(labels, record.spec)}, projected on {formula}"
+        self._recipe, self._notes, self._effects = recipe, notes, labels.estimand.leading
+        self._title = f"{summary.estimand_title(labels)}, projected on {formula}"
         if (count := len(pooled.imputations)) > 1:
             self._title += f", over {count} imputations"
         prefixes = [f"{effect}:" for effect in self._effects] if self._effects[1:] else [""]
@@ -80,7 +79,7 @@ class ProjectionResults(SeparateDfResults):
         self._terms = np.array([prefix + column.term for prefix, column in columns])
         model = Model(np.empty(0))
         model.data.param_names = model.data.xnames = [prefix + c.name for prefix, c in columns]
-        model.data.ynames = labels.outcome
+        model.data.ynames = labels.outcome.name
         super().__init__(model, pooled, record.use_t)
 
     def wald_test(self, r_matrix: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -299,7 +298,7 @@ def project(fits: Sequence[Solved], formula: Any, caller: Mapping[str, Any]) -> 
     coefficients.
     """
     study = fits[0].analysis.study
-    refuse_margins(study, "projection()", _OWN_MARGINS)
+    study.target.require_rows("projection()", _OWN_MARGINS)
     parsed = parse(formula, "formula")
     if parsed.left or not (parsed.right or parsed.has_intercept):
         raise DataError(
@@ -332,7 +331,7 @@ def _design_matrices(new: NewTerms, parsed: Formula) -> tuple[Recipe, list[Float
     """The projection's design matrix in each data set. A row that is left out has zeros."""
     masks, terms = new.complete(), sorted(parsed.right, key=len)
     factors, notes = new.evaluate(masks)
-    unmatched, dropped = without_counterpart(terms, factors, int(masks[0].sum()))
+    unmatched, dropped = rows_outside_target(terms, factors, int(masks[0].sum()))
     if unmatched.all():
         raise DataError(f"No sample rows are left. {dropped[-1].text}")
     if dropped:
@@ -380,16 +379,16 @@ def _independent_columns(matrix: Floats) -> list[int]:
 def _warn_if_poorly_weighted(fit: Solved, z: Mapping[str, Floats], recipe: Recipe) -> list[Note]:
     """Warn of columns that are rarely nonzero in an arm, or imbalanced after weighting."""
     problem = fit.analysis.problem
-    weights = problem.split(fit.analysis.weights(fit.solution), problem.weights[SURVEY])
+    weights, counts = fit.analysis.weights(fit.solution), fit.analysis.counts
     shares = {name: rows / rows.sum() for name, rows in weights.items()}
     mean = shares[SURVEY] @ z[SURVEY]
     sd = np.sqrt(shares[SURVEY] @ np.square(z[SURVEY] - mean))
     varies = sd > 1e-9 * np.abs(mean)
     sparse, imbalanced = np.zeros((2, len(mean)), dtype=bool)
     for arm in problem.arms:
-        noise = np.sqrt(sum(shares[name] @ shares[name] for name in (arm, SURVEY)))
+        noise = np.sqrt(sum(shares[name] @ (shares[name] / counts[name]) for name in (arm, SURVEY)))
         imbalanced |= np.abs(shares[arm] @ z[arm] - mean) > max(_MAX_SMD, 4 * noise) * sd
-        sparse |= np.count_nonzero(z[arm][weights[arm] > 0], axis=0) < _FEW_ROWS
+        sparse |= (counts[arm] * (weights[arm] > 0)) @ (z[arm] != 0) < _FEW_ROWS
     texts = {
         f"The projection's columns {{}} rest on fewer than {_FEW_ROWS} sample rows of an arm. "
         "Their estimates and intervals are unreliable. Merge levels, or use fewer terms.": sparse,
@@ -443,7 +442,7 @@ def plot_effect(
     fits: Sequence[Solved], variable: Any, df: Any, alpha: float, effect: Any, ax: Any
 ) -> Figure:
     """Draw the projection on one variable, with a dotted line at the average effect."""
-    refuse_margins(fits[0].analysis.study, "plot_effect()", _OWN_MARGINS)
+    fits[0].record.labels.target.require_rows("plot_effect()", _OWN_MARGINS)
     record, shown = fits[0].record, select_effects(fits[0].effect_names, effect)
     projection, values, are_levels = _project_on_variable(fits, variable, df)
     table = projection.predict_frame(pd.DataFrame({variable: values}), alpha)
@@ -460,9 +459,9 @@ def plot_effect(
             else:
                 panel.fill_between(*limits, linewidth=0, **style)
         panel.plot(x, curve["estimate"], "o" if are_levels else "-", color=BLUE, label="Estimate")
-        average = averages[record.labels.params.index(name)]
+        average = averages[record.labels.estimand.params.index(name)]
         panel.axhline(average, color="black", linestyle=":", linewidth=1, label="Average")
-        if record.labels.treatment is not None:
+        if record.labels.estimand.treatment is not None:
             panel.axhline(0, color=GREY, linewidth=0.7, zorder=0)
         if are_levels:
             names = [as_label(v if isinstance(v, str) else as_level(v), 14, 2) for v in values]

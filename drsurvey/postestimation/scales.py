@@ -22,7 +22,7 @@ _TRANSFORMS = {
 
 
 def check_scale(record: Record, scale: str) -> None:
-    if record.labels.treatment is None:
+    if record.labels.estimand.treatment is None:
         raise DataError(
             "effect() does not apply with treatment=None, which estimates one mean. "
             "Use summary_frame()."
@@ -30,8 +30,8 @@ def check_scale(record: Record, scale: str) -> None:
     check_option("scale", scale, _TRANSFORMS)
     if scale == "odds_ratio" and not (record.binary_outcome or record.spec.family == "binomial"):
         raise DataError(
-            f"An odds ratio needs a 0/1 outcome, and {record.labels.quantity!r} is not one. "
-            "Use effect('ratio') or effect('difference')."
+            f"An odds ratio needs a 0/1 outcome, and {record.labels.outcome.quantity!r} is not "
+            "one. Use effect('ratio') or effect('difference')."
         )
 
 
@@ -53,7 +53,7 @@ def contrast_means(
     values, slopes = _TRANSFORMS[scale](means)
     contrasts = np.array([np.eye(n_arms)[k] - np.eye(n_arms)[m] for k, m in pairs])
     jacobian = (contrasts * slopes) @ np.eye(len(estimates.values))[-n_arms:]
-    return estimates.through(contrasts @ values, jacobian)
+    return estimates.delta_method(contrasts @ values, jacobian)
 
 
 def from_logs(frame: pd.DataFrame) -> pd.DataFrame:
@@ -68,7 +68,7 @@ def effects_on_scale(
     """The table of `effect()`, for one fit or pooled over several."""
     for record in records:
         check_scale(record, scale)
-    arms = records[0].labels.arms
+    arms = records[0].labels.estimand.arms
     last = len(arms) - 1
     pairs = [(k, last) for k in range(last)]
     names = [f"{scale}[{arm}]" for arm in arms[:-1]]

@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Bools
-from drsurvey.data.levels import Level
+from drsurvey._typing import Bools, Ints
+from drsurvey.data.dtype_inference import stack_text
+from drsurvey.data.formulas.limits import check_level_count
+from drsurvey.data.formulas.variables import infer_categorical
+from drsurvey.data.levels import Level, compare_levels, stack_levels
 from drsurvey.data.messages import listing
 from drsurvey.estimation.equations.problem import SURVEY, Weights
-from drsurvey.estimation.inference.estimates import Estimates, side_by_side
+from drsurvey.estimation.inference.estimates import Estimates, stack_estimates
 from drsurvey.exceptions import DataError, DataWarning, Note, OverlapWarning, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
-from drsurvey.outcomes.plain_outcome import FEW_EVENTS
+from drsurvey.outcomes.base import FEW_EVENTS
 from drsurvey.postestimation.estimates import PooledEstimates
 from drsurvey.postestimation.new_terms import check_pretreatment
 from drsurvey.progress import progress_bar
@@ -23,7 +26,8 @@ from drsurvey.reporting import figures, forest
 from drsurvey.reporting.figures import Figure, as_label
 from drsurvey.reporting.formatting import p_phrase
 from drsurvey.reporting.summary import effect_axis_label
-from drsurvey.study.lookup.subgroup_rows import subgroup_codes
+from drsurvey.study.study import Study
+from drsurvey.study.variables import paired_tables, tables_with
 
 _FEW_ROWS = 10
 _MAX_SIZE_ERROR = 0.25  # relative to the survey's estimate of a subgroup's size
@@ -59,25 +63,61 @@ _CATEGORIES = {
 }
 
 
+def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tuple[Note, ...]]:
+    """Return the levels of `by`, their codes on each data set's rows used, and notes.
+
+    `by` is a column of both data sets, or a pair of arrays with a value for each row that was given
+    to the model. The code is -1 where it is missing.
+    """
+    study.target.require_rows("subgroups()", "Fit each subgroup to margins of its own.")
+    if not study.target.has_selection and pd.api.types.is_array_like(by):
+        by = by, by
+    if isinstance(by, str) and study.frame is not None:
+        name, (tables, notes) = by, tables_with(study, [by])
+    else:
+        column = "" if study.frame is None else "the name of one column of both data sets, or "
+        name, tables, notes = "by", paired_tables(study, by, "by", "by", column), []
+    variable, found = infer_categorical(tables, name, as_labels=True)
+    coded = stack_text(tables, name) if variable.kind == "text" else stack_levels(tables, name)
+    n = len(study.endog)
+    check_level_count(name, len(coded.levels), study.nobs)
+    notes += found + compare_levels(name, coded, n)
+    in_survey = coded.occurring(slice(n, None))
+    if not in_survey:
+        raise DataError(f"{name} is missing in every survey row used. Choose another column.")
+    if alone := [level for level in coded.levels if level not in in_survey]:
+        text = f"No survey row has {name} = {listing(alone)}, so there is no estimate for it."
+        notes.append(Note(text, DataWarning))
+    sample, survey = np.split(coded.codes.astype(np.intp), [n])
+    if (coded.codes < 0).any():
+        text = (
+            f"{name} is missing in {(sample < 0).sum():,} sample rows and {(survey < 0).sum():,} "
+            "survey rows, which are in no subgroup. The subgroups hold only if the same kind of "
+            "people lack it in both."
+        )
+        notes.append(Note(text, DataWarning))
+    return coded.levels, sample, survey, tuple(notes)
+
+
 def _outcome_warnings(fit: Solved, members: Bools) -> list[str]:
     """The warnings that a subgroup's events and follow-up call for."""
-    study = fit.analysis.study
-    measure, follow_up = study.labels.measure, study.follow_up
-    if measure.kind == "mean" and not fit.record.binary_outcome:
+    study, outcome, is_binary = (
+        fit.analysis.study,
+        fit.record.labels.outcome,
+        fit.record.binary_outcome,
+    )
+    if not (outcome.counts_events or is_binary):
         return []
-    events = study.recorded
-    if follow_up is not None:
-        events = follow_up.events(measure.horizon, measure.cause).astype(float)
+    values, events = study.values, outcome.events(study.values)
     members = members & ~np.isnan(events)
     arms = [rows[members[rows]] for rows in study.arms.values() if members[rows].any()]
-    texts = []
-    if follow_up is not None and any(follow_up.time[rows].max() < measure.horizon for rows in arms):
-        texts.append(_SHORT_FOLLOW_UP)
-    is_binary = measure.kind in ("mean", "risk")
-    are_counts = measure.kind != "mean" and np.allclose(events[members], events[members].round())
+    texts = [] if all(outcome.is_followed_up(values, rows) for rows in arms) else [_SHORT_FOLLOW_UP]
+    are_counts = outcome.counts_events and np.allclose(events[members], events[members].round())
     if any(not events[rows].any() or (is_binary and (events[rows] == 1).all()) for rows in arms):
         texts.append(_NO_EVENTS)
-    elif are_counts and any(np.abs(events[rows]).sum().round() < FEW_EVENTS for rows in arms):
+    elif are_counts and any(
+        round(values.total(np.abs(events), rows)) < FEW_EVENTS for rows in arms
+    ):
         texts.append(_TOO_FEW_EVENTS)
     return texts
 
@@ -91,7 +131,8 @@ def _is_imbalanced(analysis: Analysis, weights: Weights, inside: Mapping[str, Bo
     share = size / weights[SURVEY].sum()
     survey_variance = analysis.sampling.cov(inside[SURVEY] - share)[0, 0]
     for arm in analysis.problem.arms:
-        std_err = np.sqrt(survey_variance + np.square(weights[arm] * (inside[arm] - share)).sum())
+        squares = np.square(weights[arm] * (inside[arm] - share)) / analysis.counts[arm]
+        std_err = np.sqrt(survey_variance + squares.sum())
         if abs(weights[arm] @ inside[arm] - size) > max(_MAX_SIZE_ERROR * size, 4 * std_err):
             return True
     return False
@@ -99,8 +140,8 @@ def _is_imbalanced(analysis: Analysis, weights: Weights, inside: Mapping[str, Bo
 
 class _Subgroup(NamedTuple):
     effects: Estimates
-    nobs: int
-    nobs_survey: int
+    nobs: float
+    nobs_survey: float
 
 
 def _by_level(
@@ -111,7 +152,7 @@ def _by_level(
     check_pretreatment(analysis.study, [by] if isinstance(by, str) else [])
     problem = analysis.problem
     codes = problem.split(sample, survey)
-    weights = problem.split(analysis.weights(fit.solution), problem.weights[SURVEY])
+    weights, counts = analysis.weights(fit.solution), analysis.counts
     subgroups = {}
     flagged: dict[str, list[str]] = {text: [] for text in _CATEGORIES}
     for code, level in enumerate(levels):
@@ -120,7 +161,10 @@ def _by_level(
             continue
         texts = _outcome_warnings(fit, sample == code)
         # A row whose outcome is missing has no weight.
-        if min(np.count_nonzero(weights[name][rows]) for name, rows in inside.items()) < _FEW_ROWS:
+        if (
+            min(counts[name] @ (rows & (weights[name] > 0)) for name, rows in inside.items())
+            < _FEW_ROWS
+        ):
             texts.append(_TOO_FEW_ROWS)
         elif _is_imbalanced(analysis, weights, inside):
             texts.append(_IMBALANCED)
@@ -129,7 +173,8 @@ def _by_level(
         for text in texts:
             flagged[text].append(repr(level))
         effects = fit.effects_among(fit.sandwich.estimates(inside))
-        subgroups[level] = _Subgroup(effects, np.sum(sample == code), inside[SURVEY].sum())
+        nobs = analysis.study.values.total(sample == code)
+        subgroups[level] = _Subgroup(effects, nobs, counts[SURVEY] @ inside[SURVEY])
         tick()
     for text, names in flagged.items():
         notes += (Note(text.format(", ".join(names)), _CATEGORIES[text]),) if names else ()
@@ -151,7 +196,9 @@ class Subgroups:
             )
         warn(dict.fromkeys(note for found in notes for note in found))
         groups = [[found[level] for level in self.levels] for found in each]
-        self._pooled = PooledEstimates([side_by_side([g.effects for g in row]) for row in groups])
+        self._pooled = PooledEstimates(
+            [stack_estimates([g.effects for g in row]) for row in groups]
+        )
         counts = np.mean([[(g.nobs, g.nobs_survey) for g in row] for row in groups], axis=0)
         self._counts = np.rint(counts).astype(int).repeat(len(self.effects), axis=0)
 
@@ -191,5 +238,5 @@ def plot_subgroups(
             test = f"heterogeneity {p_phrase(own['p_equal'].iloc[0])}" * (len(own) > 1)
             rows.append(forest.ForestRow(as_label(own.index.name or "Subgroups"), test, (), True))
             rows += [forest.estimate_row(as_label(x), row, std_err) for x, row in own.iterrows()]
-    null = None if record.labels.treatment is None else 0
+    null = None if record.labels.estimand.treatment is None else 0
     return figures.figure_of(forest.forest_plot(rows, effect_axis_label(record), ax, null))

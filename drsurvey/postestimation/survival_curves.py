@@ -15,15 +15,15 @@ from drsurvey import parallel
 from drsurvey._typing import Floats
 from drsurvey.checks import check_alpha, check_flag
 from drsurvey.estimation import fitting
-from drsurvey.estimation.censoring.hazards import FEW_ENDINGS
-from drsurvey.estimation.inference.estimates import Estimates, Spread
+from drsurvey.estimation.censoring.hazards import MIN_EVENTS
+from drsurvey.estimation.inference.estimates import Covariance, Estimates
 from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
-from drsurvey.outcomes.measure import Measure
+from drsurvey.outcomes.survival import Survival, follow_up
 from drsurvey.postestimation.estimates import PooledEstimates, estimate_frame
 from drsurvey.reporting import figures
 from drsurvey.reporting.figures import Axes, Figure, as_label
@@ -36,19 +36,20 @@ _LINE_STYLES = ("-", "--", "-.", ":")
 _ROW_HEIGHT = 11  # of the numbers at risk, in points
 
 
-def check_time_to_event(record: Record, purpose: str) -> None:
-    if not record.labels.measure.is_censored:
+def check_time_to_event(record: Record, purpose: str) -> Survival:
+    if not isinstance(outcome := record.labels.outcome, Survival):
         raise DataError(
-            f"{purpose} needs a time to an event, and {record.labels.outcome} was not given as "
-            'one. Fit "Surv(time, event) ~ terms" with a horizon.'
+            f"{purpose} needs a time to an event, and {outcome.name} was not given as one. Fit "
+            '"Surv(time, event) ~ terms" with a horizon.'
         )
+    return outcome
 
 
 @dataclass(frozen=True)
 class _CurveFit(Solved):
     """Refits at earlier horizons, which keep the fit's hazard models and penalties."""
 
-    measure: Measure
+    outcome: Survival
 
     @cached_property
     def _linear(self) -> tuple[Analysis, Solution]:
@@ -71,16 +72,17 @@ class _CurveFit(Solved):
             # The equations shrink with the risk, so a new preconditioner keeps lam's units.
             fresh = fitting.make_stages(problem, estimator, self.record.options)
             pairs = zip(start[1].stages, fresh, strict=True)
-            solution = Solution(tuple(replace(s, mixer=f.mixer) for s, f in pairs), coefs, 0.0)
+            solution = Solution(
+                tuple(replace(s, preconditioner=f.preconditioner) for s, f in pairs), coefs, 0.0
+            )
             solved = fitting.solve_again(solution, problem, problem.weights)
         return analysis.sandwich(replace(solution, coefs=solved), self.leverage).means()
 
     def _means(self, time: float, endog: Floats) -> Estimates:
         study = self.analysis.study
-        assert study.follow_up is not None
-        events = study.follow_up.events(time, self.measure.cause)
-        enough = min(events[rows].sum() for rows in study.arms.values()) >= FEW_ENDINGS
-        if self.measure == study.labels.measure and (enough or time == self.measure.horizon):
+        events = self.outcome.has_event(*follow_up(study.values), time)
+        enough = min(study.values.total(events, rows) for rows in study.arms.values()) >= MIN_EVENTS
+        if self.outcome == study.labels.outcome and (enough or time == self.outcome.horizon):
             try:
                 return self._refit((self.analysis, self.solution), endog)
             except (NoSolution, ConvergenceError):
@@ -92,10 +94,10 @@ class _CurveFit(Solved):
 
     def outcomes(self, times: Floats) -> Iterator[Floats]:
         """The pseudo-outcomes at increasing times, computed in one pass."""
-        problem, hazards, measure = self.analysis.problem, self.analysis.hazards, self.measure
+        problem, hazards, outcome = self.analysis.problem, self.analysis.hazards, self.outcome
         assert hazards is not None
         return hazards.outcomes(
-            problem, problem.weights, times.tolist(), measure.cause, measure.kind == "rmst"
+            problem, problem.weights, times.tolist(), outcome.cause, outcome.is_restricted_mean
         )
 
     def estimates(self, time: float, endog: Floats) -> Estimates:
@@ -105,13 +107,13 @@ class _CurveFit(Solved):
         varies = np.array([np.ptp(endog[rows]) > 0 for rows in arms])
         values = endog[[rows[0] for rows in arms]]
         if not varies.any():
-            return Estimates(values, Spread(np.diag(0 * values), np.inf)).with_effects()
+            return Estimates(values, Covariance(np.diag(0 * values), np.inf)).with_effects()
         means = self._means(time, endog)
         values = np.where(varies, means.values, values)
-        found = means.through(values, np.diag(varies * 1.0)).with_effects()
+        found = means.delta_method(values, np.diag(varies * 1.0)).with_effects()
         effects = np.flatnonzero(found.cov.diagonal()[: len(self.effect_names)]).tolist()
         df = min((found.pick(k).df for k in effects), default=np.inf)
-        return Estimates(found.values, Spread(found.cov, df))
+        return Estimates(found.values, Covariance(found.cov, df))
 
 
 def _read_times(times: Any, horizon: float) -> Floats:
@@ -135,9 +137,8 @@ def _read_times(times: Any, horizon: float) -> Floats:
 
 def _snap_to_observed(times: Floats, fit: _CurveFit) -> Floats:
     """Raise times that are a rounding error below an observed one, so that its event counts."""
-    follow_up = fit.analysis.study.follow_up
-    assert follow_up is not None
-    observed = np.unique(np.append(follow_up.time[follow_up.time <= fit.measure.horizon], 0))
+    time = follow_up(fit.analysis.study.values)[0]
+    observed = np.unique(np.append(time[time <= fit.outcome.horizon], 0))
     latest = observed[np.searchsorted(observed, times.astype(float) * (1 + _ROUNDING), "right") - 1]
     return np.maximum(times, latest)
 
@@ -149,19 +150,19 @@ def _estimates_at(fits: Sequence[_CurveFit], task: tuple[int, float, Floats]) ->
         return estimates
     # Rubin's rules take the complete-data degrees of freedom at the horizon for every time.
     df = fits[position].record.inference.estimates.df
-    return Estimates(estimates.values, Spread(estimates.cov, df))
+    return Estimates(estimates.values, Covariance(estimates.cov, df))
 
 
 def curve_table(
-    solved: Sequence[Solved], measure: Measure, times: Any, alpha: float, n_jobs: int | None
+    solved: Sequence[Solved], outcome: Survival, times: Any, alpha: float, n_jobs: int | None
 ) -> pd.DataFrame:
-    """The table of `curve()`, for a measure that need not be the fits' own.
+    """The table of `curve()`, for an outcome that need not be the fits' own.
 
     The pseudo-outcomes are computed here, in one pass for each fit, and the workers solve.
     """
-    record, times = solved[0].record, _read_times(times, measure.horizon)
+    record, times = solved[0].record, _read_times(times, outcome.horizon)
     check_alpha(alpha)
-    fits = [_CurveFit(fit.analysis, fit.solution, fit.record, measure) for fit in solved]
+    fits = [_CurveFit(fit.analysis, fit.solution, fit.record, outcome) for fit in solved]
     snapped = [_snap_to_observed(times, fit) for fit in fits]
     grids = [np.unique(own) for own in snapped]
     tasks = [(k, time) for k, grid in enumerate(grids) for time in grid]
@@ -175,7 +176,7 @@ def curve_table(
     estimate, std_err, df, _ = np.hstack([PooledEstimates(each).marginals() for each in by_time])
     frame = estimate_frame(estimate, std_err, df, alpha, use_t=record.use_t)
     values = frame.drop(columns="p_value").to_numpy().reshape(len(times), -1)
-    columns = [name + suffix for name in record.labels.params for suffix in _SUFFIXES]
+    columns = [name + suffix for name in record.labels.estimand.params for suffix in _SUFFIXES]
     return pd.DataFrame(values, pd.Index(times, name="time"), columns)
 
 
@@ -190,54 +191,57 @@ def plot_curve(
 ) -> Figure:
     """Draw each arm's cumulative incidence or survival, made monotone and kept within 0 and 1."""
     labels, study = fit.record.labels, fit.analysis.study
-    measure, follow_up, n_arms = labels.measure, study.follow_up, len(study.arms)
-    assert follow_up is not None
-    survival = measure.kind == "rmst" if survival is None else check_flag("survival", survival)
-    if survival and measure.kind == "risk" and measure.competing:
+    outcome, n_arms = check_time_to_event(fit.record, "plot_curve()"), len(study.arms)
+    time, status = follow_up(study.values)
+    survival = outcome.is_restricted_mean if survival is None else check_flag("survival", survival)
+    if survival and not outcome.is_restricted_mean and outcome.competing:
         raise DataError(
             "survival=True does not apply to the risk of one of several competing events: one "
             "minus that risk is no one's survival. Fit measure='rmst' for the event-free curve."
         )
-    times = np.unique(follow_up.time[follow_up.events(measure.horizon, measure.cause)])
+    times = np.unique(time[outcome.has_event(time, status)])
     step: Any = "post" if len(times) <= _MAX_PLOTTED_TIMES else None
     if not step:
         shares = np.linspace(0, 1, _MAX_PLOTTED_TIMES // 2)
-        times = np.append(shares * measure.horizon, np.quantile(times, shares, method="nearest"))
-    times, risk = np.unique([0, *times, measure.horizon]), replace(measure, kind="risk")
+        times = np.append(shares * outcome.horizon, np.quantile(times, shares, method="nearest"))
+    times, risk = np.unique([0, *times, outcome.horizon]), outcome.as_risk()
     table = curve_table([fit], risk, times, alpha, n_jobs)
 
     ax = figures.one_panel(ax, 6.0, 3.7 + at_risk * (n_arms + 1.5) * _ROW_HEIGHT / 72)
-    names: Sequence[Any] = labels.levels or (labels.treated_level, labels.control_level)
+    names: Sequence[Any] = labels.estimand.levels
     if names in (("1", "0"), ("True", "False")):
         names = ("Treated", "Control")
-    for k, mean in enumerate(labels.params[-n_arms:]):
+    for k, mean in enumerate(labels.estimand.params[-n_arms:]):
         risks = [_monotone(table[mean + end].to_numpy()) for end in ("", "_ci_lower", "_ci_upper")]
         value, *band = 1 - np.array(risks) if survival else risks
         colour = figures.arm_style(k)[0]
         ax.fill_between(times, *band, step=step, color=colour, alpha=0.18, lw=0)
-        label = as_label(names[k], 24) if labels.treatment else "Population"
+        label = as_label(names[k], 24) if labels.estimand.treatment else "Population"
         line, drawstyle = _LINE_STYLES[k % len(_LINE_STYLES)], "steps-post" if step else "default"
         ax.plot(times, value, color=colour, ls=line, lw=1.4, drawstyle=drawstyle, label=label)
-    _label_axes(ax, labels, survival, alpha)
+    _label_axes(ax, labels, outcome, survival, alpha)
     if at_risk:
-        observed = [follow_up.time[rows] for rows in study.arms.values()]
-        _draw_numbers_at_risk(ax, names if labels.treatment else [""], observed)
+        observed = [(time[rows], fit.analysis.counts[arm]) for arm, rows in study.arms.items()]
+        _draw_numbers_at_risk(ax, names if labels.estimand.treatment else [""], observed)
     return figures.figure_of(ax)
 
 
-def _label_axes(ax: Axes, labels: Labels, survival: bool, alpha: float) -> None:
+def _label_axes(ax: Axes, labels: Labels, outcome: Survival, survival: bool, alpha: float) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    horizon, event = labels.measure.horizon, as_label(labels.measure.event, 25)
+    horizon, event = outcome.horizon, as_label(outcome.event, 25)
     ticks = np.array(MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]).tick_values(0, horizon))
     ticks = ticks[(ticks >= 0) & (ticks <= horizon * (1 + 1e-9))]
-    ax.set(xlim=(0, horizon), xticks=ticks, xlabel=as_label(labels.outcome))
+    ax.set(xlim=(0, horizon), xticks=ticks, xlabel=as_label(outcome.name))
     ax.set_ylim(0, 1.01 if survival else min(ax.get_ylim()[1], 1.01))
     figures.percent_axis(ax.yaxis, 6)
     quantity = f"Survival free of {event}" if survival else f"Cumulative incidence of {event}"
     ax.set_ylabel(f"{quantity}\n(pointwise {100 * (1 - alpha):g}% intervals)")
-    if labels.treatment is not None:
-        lines, title = ax.lines[-len(labels.arms) :], as_label(labels.treatment, 30)
+    if labels.estimand.treatment is not None:
+        lines, title = (
+            ax.lines[-len(labels.estimand.arms) :],
+            as_label(labels.estimand.treatment, 30),
+        )
         style = {"loc": "lower left" if survival else "upper left", **figures.LEGEND}
         # Old releases of matplotlib omit a label that begins with an underscore, so set them later.
         legend = ax.legend(lines, ["arm"] * len(lines), title=title, title_fontsize=8, **style)
@@ -245,8 +249,10 @@ def _label_axes(ax: Axes, labels: Labels, survival: bool, alpha: float) -> None:
             text.set_text(line.get_label())
 
 
-def _draw_numbers_at_risk(ax: Axes, names: Sequence[str], observed: Sequence[Floats]) -> None:
-    """Under each tick of the time axis, count each arm's rows that are still followed."""
+def _draw_numbers_at_risk(
+    ax: Axes, names: Sequence[str], observed: Sequence[tuple[Floats, Floats]]
+) -> None:
+    """Under each tick of the time axis, count each arm's people who are still followed."""
 
     def write(text: str, x: float, row: int, shift: float = 0, **style: Any) -> None:
         ax.annotate(
@@ -261,9 +267,9 @@ def _draw_numbers_at_risk(ax: Axes, names: Sequence[str], observed: Sequence[Flo
             **style,
         )
 
-    gap = 6 + 2.6 * max(len(f"{len(times):,}") for times in observed)
+    gap = 6 + 2.6 * max(len(f"{counts.sum():,.0f}") for _, counts in observed)
     write("Number at risk in the sample", 0, 0, -gap + 6, ha="left")
-    for k, (name, times) in enumerate(zip(names, observed, strict=True)):
+    for k, (name, (times, counts)) in enumerate(zip(names, observed, strict=True)):
         write(as_label(name, 16), 0, k + 1, -gap, ha="right", color=figures.arm_style(k)[0])
         for tick in ax.get_xticks():
-            write(f"{np.sum(times >= tick * (1 - 1e-12)):,}", tick, k + 1, ha="center")
+            write(f"{counts @ (times >= tick * (1 - 1e-12)):,.0f}", tick, k + 1, ha="center")

@@ -20,9 +20,9 @@ from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.diagnostics import best_threshold, diagnose
-from drsurvey.fitted.target_models import solve_for_target
-from drsurvey.study.restriction import cut_down
-from drsurvey.study.study import refuse_margins
+from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.solving import solve_analysis
+from drsurvey.study.restriction import restrict
 
 _MAX_ROUNDS = 8
 _CONVERGED = 0.95  # stop once another round would keep this share of the population
@@ -30,7 +30,7 @@ _CONVERGED = 0.95  # stop once another round would keep this share of the popula
 
 def summed_weights(analysis: Analysis, solution: Solution) -> tuple[Floats, Floats]:
     """For the sample's rows and the survey's, the sum over arms of the weight they would get."""
-    problem, terms, sums = analysis.problem, analysis.estimator.chances, {}
+    problem, terms, sums = analysis.problem, analysis.estimator.inverse_probabilities, {}
     for name, segment in problem.segments.items():
         rows = RowValues(segment, solution.coefs)
         sums[name] = np.sum([rows.sum(terms, arm) for arm in problem.arms], axis=0)
@@ -42,7 +42,7 @@ def _retained_rows(
 ) -> tuple[Bools, Bools, float]:
     """Masks of the sample's and the survey's rows that are retained, and the threshold."""
     sample, survey = summed_weights(analysis, solution)
-    if analysis.spec.target == "sample":
+    if not analysis.study.target.has_selection:
         survey = sample
     if threshold is None:
         threshold = best_threshold(survey, analysis.sampling.weights)
@@ -65,18 +65,19 @@ def _family(spec: Specification) -> families.Family:
     return family
 
 
-def trim(
-    untrimmed: Analysis, solution: Solution, options: FitOptions, threshold: Any
-) -> tuple[Analysis, FitOptions]:
+def trim(fit: Solved, threshold: Any) -> tuple[Analysis, FitOptions]:
     """The analysis of the retained rows, and the options that fit it as before.
 
     A penalty shrinks the weights most where overlap is worst, so one round may trim too little. If
     the trimmed fit still warns of overlap, it is trimmed again by its own weights until that
     removes little.
     """
+    untrimmed, solution, options = fit.analysis, fit.solution, fit.record.options
     study, spec = untrimmed.study, replace(untrimmed.spec, population_size=None)
-    refuse_margins(study, "trimmed()", "Use fewer terms, or the margins of a narrower population.")
-    if study.labels.n_shared < len(study.labels.columns):
+    study.target.require_rows(
+        "trimmed()", "Use fewer terms, or the margins of a narrower population."
+    )
+    if study.labels.has_sample_only:
         raise DataError(
             "trimmed() does not apply with sample_only: the survey's rows lack the terms that "
             "their weights would need. Restrict both data sets with subset=."
@@ -85,27 +86,27 @@ def trim(
         raise DataError(f"threshold must be a positive number or None, not {threshold!r}.")
     kept = {study.labels.columns[j] for j in options.keep}
 
-    def restrict(sample: Bools, survey: Bools, rule: str) -> tuple[Analysis, FitOptions]:
-        rest = cut_down(study, sample, survey, _family(spec), rule)
+    def retain(sample: Bools, survey: Bools, rule: str) -> tuple[Analysis, FitOptions]:
+        rest = restrict(study, sample, survey, _family(spec), rule)
         keep = tuple(j for j, name in enumerate(rest.labels.columns) if name in kept)
         return Analysis(rest, spec), replace(options, keep=keep)
 
     sample, survey, limit = _retained_rows(untrimmed, solution, threshold)
     rule = f"those whose weights, summed over the arms, are at most {limit:,.4g}"
-    candidate = accepted = restrict(sample, survey, rule)
+    candidate = accepted = retain(sample, survey, rule)
     if threshold is not None or survey.all():
         return candidate
     for rounds in range(2, _MAX_ROUNDS + 1):
         try:
-            last, solution = solve_for_target(*candidate, tick=lambda: None)
+            last, solution = solve_analysis(*candidate, tick=lambda: None)
             accepted = candidate
             sample, survey, _ = _retained_rows(last, solution, None)
             converged = np.average(survey, weights=last.sampling.weights) > _CONVERGED
             if converged or (rounds == 2 and not diagnose(last, solution).notes):
                 break
-            candidate = restrict(
-                np.isin(study.sample_rows, last.study.sample_rows[sample]),
-                np.isin(study.survey_rows, last.study.survey_rows[survey]),
+            candidate = retain(
+                np.isin(study.positions, last.study.positions[sample]),
+                np.isin(study.target.rows, last.study.target.rows[survey]),
                 f"those whom every arm covers, in {rounds} rounds of trimming and refitting",
             )
         except (ConvergenceError, DataError):

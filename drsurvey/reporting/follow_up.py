@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from drsurvey.exceptions import Note
 from drsurvey.fitted.record import Record
-from drsurvey.outcomes.measure import Measure
 from drsurvey.reporting.tables import TextTable
 
 _HEADINGS = {"complete": "to the end", "person_time": "person-time"}
@@ -18,20 +16,16 @@ def _format_count(value: float) -> str:
 def follow_up_tables(record: Record) -> list[TextTable]:
     if record.counts is None:
         return []
-    counts, measure = record.counts.copy(), record.labels.measure
+    counts, outcome = record.counts.copy(), record.labels.outcome
     counts.insert(0, "rows", pd.Series(record.arm_sizes))
     counts = counts.drop(
         columns=[c for c in ("competing", "missing") if not any(counts.get(c, []))], errors="ignore"
     )
-    title = "Outcomes in the sample"
-    if measure.is_censored:
-        title = "Follow-up in the sample, up to the horizon"
-        counts["mean time"] = counts["person_time"] / counts["rows"]
-    elif measure.kind == "rate":
-        title = "Follow-up in the sample"
-        counts["crude rate"] = counts["events"] / counts["person_time"]
+    counts = counts.assign(**outcome.tally_ratios(counts))
     rows = [[str(arm), *map(_format_count, values)] for arm, *values in counts.itertuples()]
-    return [TextTable(rows, ["", *(_HEADINGS.get(c, c) for c in counts.columns)], title)]
+    return [
+        TextTable(rows, ["", *(_HEADINGS.get(c, c) for c in counts.columns)], outcome.tally_title)
+    ]
 
 
 def hazard_facts(record: Record) -> list[tuple[str, str]]:
@@ -48,16 +42,3 @@ def hazard_coefficients(record: Record) -> list[tuple[str, pd.DataFrame, pd.Data
     kinds = np.array([model.partition("_")[0] for model in record.hazards.columns])
     parts = {kind: record.hazards.loc[:, kinds == kind] for kind in dict.fromkeys(kinds)}
     return [(f"log hazard ratios of {k}", c, c != 0) for k, c in parts.items() if c.any(axis=None)]
-
-
-def follow_up_assumptions(measure: Measure) -> list[Note]:
-    if measure.is_censored:
-        text = "Censoring must be independent of the event time, given the covariates and the arm."
-    elif measure.kind == "rate":
-        text = (
-            "The means are rates in which each person counts equally. The length of follow-up "
-            "must be independent of the rate, given the covariates and the arm."
-        )
-    else:
-        return []
-    return [Note(text)]

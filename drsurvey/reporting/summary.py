@@ -20,36 +20,22 @@ _PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso"}
 _LONGEST_FORMULA = 300
 
 
-def estimand(labels: Labels, spec: Specification | None = None) -> str:
+def estimand_title(labels: Labels) -> str:
     """What a fit estimates, as the title of a table."""
-    target = "Sample" if spec is not None and spec.target == "sample" else "Population"
+    target = labels.target.noun.capitalize()
     if labels.kept_share is not None:
         share = f"{labels.kept_share:.0%}"
         share = {"100%": "over 99%", "0%": "under 1%"}.get(share, share)
-        target = f"Trimmed {target.lower()} ({share} of it):"
-    if labels.treatment is None:
-        return f"{target} mean of {labels.quantity}"
-    if labels.levels:
-        return (
-            f"{target} average effects of {labels.treatment} on {labels.quantity}, against "
-            f"{labels.control_level}"
-        )
-    return f"{target} average effect of {labels.treatment} on {labels.quantity}"
+        target = f"Trimmed {labels.target.noun} ({share} of it):"
+    return f"{target} {labels.estimand.describe(labels.outcome.quantity)}"
 
 
 def describe_effect(record: Record, effect: str | None = None) -> str:
     """One of a fit's effects, or all of them if `effect` is None, as a phrase in a sentence."""
-    labels = record.labels
-    target = "sample" if record.spec.target == "sample" else "population"
-    where = " in the sample" * (target == "sample")
-    where = where if labels.kept_share is None else f" in the trimmed {target}"
-    if labels.treatment is None:
-        return f"mean of {labels.quantity}{where}"
-    treatment = labels.treatment
-    if labels.levels:
-        level = "" if effect is None else f" = {labels.levels[labels.effects.index(effect)]}"
-        treatment += f"{level} (against {labels.control_level})"
-    return f"effect of {treatment} on {labels.quantity}{where}"
+    labels, target = record.labels, record.labels.target
+    where = "" if target.has_selection else f" in the {target.noun}"
+    where = where if labels.kept_share is None else f" in the trimmed {target.noun}"
+    return labels.estimand.describe_effect(effect, labels.outcome.quantity) + where
 
 
 def effect_axis_label(record: Record, effect: str | None = None, limit: int = 50) -> str:
@@ -78,18 +64,18 @@ def model_facts(labels: Labels, spec: Specification) -> list[tuple[str, str]]:
         cut = len(formula) > _LONGEST_FORMULA
         facts.append(("Formula", formula[:_LONGEST_FORMULA] + " ..." * cut))
     facts.append(
-        ("Outcome", f"{labels.quantity} ({spec.family.capitalize()}, {spec.outcome_link} link)")
+        (
+            "Outcome",
+            f"{labels.outcome.quantity} ({spec.family.capitalize()}, {spec.outcome_link} link)",
+        )
     )
     weighting = f"selection ({spec.selection_link})"
-    if labels.treatment is not None:
-        arms = f"{labels.treatment} = {labels.treated_level} (control: {labels.control_level})"
-        if labels.levels:
-            arms = f"{labels.treatment} = {', '.join(labels.levels)} (the reference)"
-        facts.append(("Arms" if labels.levels else "Treated", arms))
+    facts += labels.estimand.facts()
+    if labels.estimand.effects:
         weighting = f"conditional: {weighting} times treatment ({spec.treatment_link})"
     if spec.weighting == "joint":
         weighting = f"joint: one model for each arm ({spec.selection_link})"
-    if spec.target == "sample":
+    if not labels.target.has_selection:
         weighting = f"treatment: one model for each arm ({spec.treatment_link})"
     columns = f"{len(labels.columns) - 1:,} and an intercept"
     if own := len(labels.columns) - labels.n_shared:
@@ -116,30 +102,16 @@ def variance_name(record: Record) -> str:
 def _data_facts(record: Record) -> list[tuple[str, str]]:
     labels = record.labels
     sample = f"{record.nobs:,} rows used, {labels.n_dropped:,} dropped"
-    if labels.measure.frequency is not None:
-        sample = (
-            f"{sample.replace('rows', 'people')}, by the frequencies {labels.measure.frequency}"
-        )
+    if labels.frequency is not None:
+        sample = f"{sample.replace('rows', 'people')}, by the frequencies {labels.frequency}"
     if record.n_groups is not None:
         sample += f"; {record.n_groups:,} groups by {labels.groups}"
-    survey = f"{record.n_survey:,} rows used, {labels.n_survey_dropped:,} dropped"
-    if labels.n_survey_dropped:
-        survey += f" ({labels.survey_weight_dropped:.1%} of the weight)"
-    population = f"{record.survey_total:,.0f} (sum of the survey weights used)"
-    if record.spec.population_size is not None:
-        population = f"{record.spec.population_size:,.0f} as given; {population}"
-    design = record.design + ("" if record.domain is None else "; a domain of it")
-    target, facts = record.spec.target, [("Sample", sample)]
-    if not record.has_survey_rows:
-        return [*facts, ("Target", record.design + ", taken as exact" * (target == "margins"))]
-    if target == "survey":
-        return [*facts, ("Survey", survey), ("Design", design), ("Population", population)]
-    return [*facts, ("Census", survey), ("Target", design)]
+    return [("Sample", sample), *labels.target.facts(record)]
 
 
 def _joint_test(record: Record) -> list[TextTable]:
     """For more than two arms, the test that every effect is zero."""
-    estimates, k = record.inference.estimates, len(record.labels.effects)
+    estimates, k = record.inference.estimates, len(record.labels.estimand.effects)
     if k < 2:
         return []
     effects = estimates.values[:k]
@@ -205,7 +177,7 @@ def _weights_table(record: Record) -> TextTable:
         ]
         for arm in record.diagnostics.arms.itertuples()
     ]
-    whole = "whole sample" if record.spec.target == "sample" else "population"
+    whole = "population" if record.labels.target.has_selection else "whole sample"
     return TextTable(
         rows, header, f"Weights, and standardised mean differences (SMD) from the {whole}"
     )
@@ -233,7 +205,7 @@ def _model_tables(record: Record) -> list[TextTable]:
 def assumptions(labels: Labels) -> list[Note]:
     """The assumptions that this fit makes beyond ignorability and positivity."""
     terms = list(dict.fromkeys(labels.terms[labels.n_shared :]))
-    notes = follow_up.follow_up_assumptions(labels.measure)
+    notes = [Note(text)] if (text := labels.outcome.assumption) else []
     if not terms:
         return notes
     listed = ", ".join(terms[:8]) + " and others" * (len(terms) > 8)
@@ -256,7 +228,7 @@ def fit_summary(record: Record, frame: pd.DataFrame, alpha: float, models: bool)
     facts = model_facts(labels, record.spec) + _data_facts(record) + _fit_facts(record)
     facts += follow_up.hazard_facts(record)
     tables = [
-        estimates_table(frame, alpha, estimand(labels, record.spec), record.use_t),
+        estimates_table(frame, alpha, estimand_title(labels), record.use_t),
         *_joint_test(record),
         TextTable(facts, title="Model, data and fit"),
         *follow_up.follow_up_tables(record),

@@ -29,6 +29,13 @@ def _caller_namespace() -> Mapping[str, Any]:
     return EvalEnvironment.capture(2).namespace
 
 
+def model_of(record: Record, fit: Solved | None) -> Any:
+    """The model of some results, which statsmodels' users expect as ``results.model``."""
+    from drsurvey.model import restore_model  # the model imports its results
+
+    return restore_model(record.labels, record.spec, fit.analysis if fit else None)
+
+
 class PostestimationResults(WaldResults):
     """Methods that work on a list of fits: one for each imputation, or just one."""
 
@@ -122,11 +129,11 @@ class PostestimationResults(WaldResults):
         >>> results.curve([0.5, 1])["mean_treated"].round(3).to_dict()
         {0.5: 0.041, 1.0: 0.048}
         """
-        survival_curves.check_time_to_event(self._records[0], "curve()")
+        outcome = survival_curves.check_time_to_event(self._records[0], "curve()")
         check_workers(n_jobs, progress)
-        fits, measure = self._solved("curve()"), self._records[0].labels.measure
+        fits = self._solved("curve()")
         with progress_bar(progress, "Curves"):
-            return survival_curves.curve_table(fits, measure, times, alpha, n_jobs)
+            return survival_curves.curve_table(fits, outcome, times, alpha, n_jobs)
 
     def sensitivity(
         self,

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,12 @@ import numpy as np
 from drsurvey.data.messages import listing
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.fitted.record import Record
+from drsurvey.outcomes import OUTCOMES
+from drsurvey.outcomes.survival import Survival, follow_up
 from drsurvey.reporting import summary
 from drsurvey.results.single import DRSurveyResults
+from drsurvey.serialisation.values import key_of
+from drsurvey.targets import TARGETS
 
 # Imputation alone does not make so many events differ, all in one direction.
 _MAX_DISCORDANT = 25
@@ -32,25 +37,23 @@ def check_compatible(fits: list[DRSurveyResults]) -> None:
 
 
 def _definition(record: Record) -> dict[str, Any]:
-    labels, spec, measure = record.labels, record.spec, record.labels.measure
+    labels, spec, outcome = record.labels, record.spec, record.labels.outcome
     return {
-        "outcome": labels.outcome,
-        "measure": measure.kind,
-        "horizon": measure.horizon,
-        "status": measure.status,
-        "cause": measure.cause,
-        "exposure": measure.exposure,
-        "treatment": labels.treatment,
-        "list of arms": labels.levels,
-        "treated level": labels.treated_level,
-        "control level": labels.control_level,
-        "target": spec.target,
+        "outcome": outcome.name,
+        "measure": key_of(OUTCOMES, type(outcome)),
+        **{
+            name: getattr(outcome, name, None)
+            for name in ("horizon", "status", "cause", "exposure")
+        },
+        "treatment": labels.estimand.treatment,
+        "list of arms": labels.estimand.levels,
+        "target": key_of(TARGETS, labels.target),
         "formula's constants": record.recipe.scope.constants,
         "family": f"{spec.family} with the {spec.outcome_link} link",
         "weighting": spec.weighting,
         "pair of selection and treatment links": (spec.selection_link, spec.treatment_link),
         "population_size": spec.population_size,
-        "census's contains_sample": spec.contained and labels.treatment is None,
+        "census's contains_sample": spec.contained and not labels.estimand.effects,
         "groups": labels.groups,
         "survey design": record.design,
     }
@@ -73,7 +76,7 @@ def _exposure_ratio(first: Record, other: Record) -> float | None:
 
     It does if it is above 3, or if it is the same in every arm and is not 1.
     """
-    if first.labels.measure.kind != "rate":
+    if not first.labels.outcome.is_rate:
         return None
     means = []
     for record in (first, other):
@@ -87,15 +90,14 @@ def _exposure_ratio(first: Record, other: Record) -> float | None:
 
 def _check_statuses(fits: list[DRSurveyResults]) -> None:
     """Imputed event indicators must share the observed events, and differ in both directions."""
-    measure = fits[0]._record.labels.measure
-    with_rows = [
-        (position, follow_up)
-        for position, fit in enumerate(fits)
-        if fit._solution is not None and (follow_up := fit._rows("pool()")[0].study.follow_up)
-    ]
+    outcome = fits[0]._record.labels.outcome
+    if not isinstance(outcome, Survival):
+        return
+    with_rows = [(k, fit._rows.analysis.study.values) for k, fit in enumerate(fits) if fit._rows]
     for (i, first), (j, other) in itertools.pairwise(with_rows):
-        for cause in {measure.cause, None} if np.array_equal(first.time, other.time) else ():
-            ours, theirs = (each.events(measure.horizon, cause) for each in (first, other))
+        is_paired = np.array_equal(follow_up(first)[0], follow_up(other)[0])
+        for cause in {outcome.cause, None} if is_paired else ():
+            ours, theirs = (replace(outcome, cause=cause).events(v) > 0 for v in (first, other))
             fewer, more = sorted([np.sum(ours & ~theirs), np.sum(theirs & ~ours)])
             shared = np.sum(ours & theirs)
             if more >= _MAX_DISCORDANT and not (fewer and shared):
@@ -112,8 +114,8 @@ def _check_same_estimand(first: Record, other: Record, position: int) -> None:
             f"fits[0] and fits[{position}] estimate different things: {cause}. {remedy}"
         )
 
-    links = {(record.spec.target, record.spec.selection_link) for record in (first, other)}
-    if links == {("census", "logit"), ("census", "log")}:
+    links = {first.spec.selection_link, other.spec.selection_link}
+    if links == {"logit", "log"} and first.labels.target is other.labels.target:
         refuse("selection has the log link in only one", "Give every fit selection_link='log'.")
     theirs = _definition(other)
     for name, value in _definition(first).items():
@@ -167,7 +169,7 @@ def warn_if_inconsistent(records: list[Record]) -> list[Note]:
                 f"The fits differ in their {name.lower()}: {listing(found)}. Rubin's rules are for "
                 "one analysis of the same rows, with only the imputed values changed."
             )
-    if records[0].labels.measure.is_censored:
+    if records[0].labels.outcome.is_censored:
         events = [record.counts["events"].sum() for record in records if record.counts is not None]
         if max(events) - min(events) > 5 * math.sqrt(max(events) + min(events)):
             texts.append(

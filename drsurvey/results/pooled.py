@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from drsurvey.progress import progress_bar
 from drsurvey.reporting import summary
 from drsurvey.reporting.formatting import format_estimate
 from drsurvey.reporting.tables import Summary, TextTable
-from drsurvey.results.base import PostestimationResults
+from drsurvey.results.base import PostestimationResults, model_of
 from drsurvey.results.compatibility import SETTINGS, check_compatible, warn_if_inconsistent
 from drsurvey.results.files import redacted
 from drsurvey.results.single import DRSurveyResults
@@ -72,24 +73,24 @@ class PooledResults(PostestimationResults, SeparateDfResults):
         self._fits, self._stored = fits, [fit._record for fit in fits]
         first = self._stored[0]
         self._pooled = PooledEstimates([record.inference.estimates for record in self._stored])
-        model = fits[0].model._assemble(first.labels, first.spec)
+        model = model_of(first, None)
         super().__init__(model, self._pooled, any(fit.use_t for fit in fits))
         self.df_resid = float(self.df.iloc[0])
         self.fmi = pd.Series(self._pooled.marginals()[3], index=self.params.index)
         self.n_imputations, self.nobs = len(fits), min(fit.nobs for fit in fits)
-        self._title = f"{summary.estimand(first.labels, first.spec)}, over {len(fits)} imputations"
+        self._title = f"{summary.estimand_title(first.labels)}, over {len(fits)} imputations"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_fits": []}
 
     def _solved(self, purpose: str) -> list[Solved]:
-        if not self._fits or any(fit._solution is None for fit in self._fits):
+        if not self._fits or any(fit._rows is None for fit in self._fits):
             raise DataError(
                 f"{purpose} needs the rows of data of every fit, and these pooled results lack "
                 "them. Pool fits that have their rows, or that were saved with remove_data=False."
             )
         pairs = zip(self._fits, self._records, strict=True)
-        return [Solved(*fit._rows(purpose), record) for fit, record in pairs]
+        return [replace(fit._fit(purpose), record=record) for fit, record in pairs]
 
     def _notes(self) -> list[Note]:
         return warn_if_inconsistent(self._stored) + _merged_notes(self._stored)

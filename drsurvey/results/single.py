@@ -6,16 +6,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from drsurvey.checks import check_flag, check_workers, read_seed
-from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError, warn
-from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.fit_arguments import read_cov_kwds
 from drsurvey.fitted.record import Record
-from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.solved import Solved, require_rows
+from drsurvey.fitted.solving import run_fit
 from drsurvey.postestimation import comparison, penalty_path, prediction, survival_curves
 from drsurvey.postestimation.balance import plot_balance, plot_covariates, plot_overlap
 from drsurvey.postestimation.trimming import trim
@@ -23,7 +21,7 @@ from drsurvey.progress import progress_bar
 from drsurvey.reporting import summary
 from drsurvey.reporting.figures import Axes, Figure
 from drsurvey.reporting.tables import Summary
-from drsurvey.results.base import PostestimationResults
+from drsurvey.results.base import PostestimationResults, model_of
 from drsurvey.results.files import read_fit, redacted, write_fit
 from drsurvey.storage import archive
 
@@ -46,14 +44,15 @@ class DRSurveyResults(PostestimationResults):
     lam : tuple of float or None
         The penalties of the weighting and the outcome models. With ``sample_only`` there are
         four: selection, treatment, outcome and projection. None without a penalty. Passed back
-        as ``lam``, they repeat the fit, with the default tuning's ridge if it had that.
+        as ``lam``, they repeat the fit; typed as numbers, they need the summary's ``ridge`` too.
     hazards : DataFrame or None
         For a time to an event, the Cox models' log hazard ratios: a column for each arm's
         censoring, and for each of its events by their status.
     converged : bool
         Always True, since a fit that does not converge raises :class:`ConvergenceError`.
     nobs, nobs_survey : int
-        Rows used of the sample and of the survey, which has none for margins or survey=None.
+        Rows used of the sample (people, with ``freq_weights``), and of the survey, which has
+        none for margins or survey=None.
     df_resid : float
         Satterthwaite's degrees of freedom for the effect, or the least of several effects'.
         They are used for all parameters.
@@ -80,16 +79,16 @@ class DRSurveyResults(PostestimationResults):
 
     model: DRSurveyModel
 
-    def __init__(self, model: DRSurveyModel, record: Record, solution: Solution | None) -> None:
+    def __init__(self, model: DRSurveyModel, record: Record, fit: Solved | None) -> None:
         inference = record.inference
         estimates = inference.estimates
         super().__init__(model, estimates.values, estimates.cov, estimates.df, record.use_t)
-        self._stored, self._solution = [record], solution
+        self._stored, self._rows = [record], fit
         self.coefs, self.selected = record.coefs.copy(), record.selected.copy()
         self.lam = tuple(block.lam for block in record.blocks) if record.options.penalty else None
         self.hazards = None if record.hazards is None else record.hazards.copy()
         self.converged = True
-        self.nobs, self.nobs_survey = record.nobs, record.n_survey * record.has_survey_rows
+        self.nobs, self.nobs_survey = record.nobs, record.n_survey * record.labels.target.has_data
         self.cov_type, self.cov_kwds = inference.cov_type, dict(inference.settings)
         if inference.n_failed is not None:
             self.cov_kwds["n_failed"] = inference.n_failed
@@ -98,17 +97,15 @@ class DRSurveyResults(PostestimationResults):
     def _record(self) -> Record:
         return self._records[0]
 
-    def _rows(self, purpose: str) -> tuple[Analysis, Solution]:
-        analysis = self.model._rows(purpose)
-        assert self._solution is not None
-        return analysis, self._solution
+    def _fit(self, purpose: str) -> Solved:
+        return replace(require_rows(self._rows, purpose), record=self._record)
 
     def _solved(self, purpose: str) -> list[Solved]:
-        return [Solved(*self._rows(purpose), self._record)]
+        return [self._fit(purpose)]
 
     def _brief(self) -> Summary:
         record = self._record
-        title = summary.estimand(record.labels, record.spec)
+        title = summary.estimand_title(record.labels)
         return summary.brief_summary(self.summary_frame(), title, record.all_notes, self.use_t)
 
     def summary(self, alpha: float = 0.05, models: bool = False) -> Summary:
@@ -215,10 +212,9 @@ class DRSurveyResults(PostestimationResults):
 
         With ``freq_weights`` it is the total over the row's people.
         """
-        analysis, solution = self._rows("weights")
-        weights, first = analysis.weights(solution), analysis.study.first_copies
-        weights = weights if isinstance(first, slice) else np.add.reduceat(weights, first)
-        return pd.Series(weights, index=analysis.study.index[first], name="weight")
+        fit = self._fit("weights")
+        weights = fit.analysis.problem.join(fit.analysis.weights(fit.solution))
+        return pd.Series(weights, index=fit.analysis.study.index, name="weight")
 
     def predict(
         self, exog: Any = None, which: Any = None, *, progress: bool | None = None
@@ -254,7 +250,7 @@ class DRSurveyResults(PostestimationResults):
         >>> results.predict(survey.head(3), "propensity").round(2).tolist()
         [0.29, 0.47, 0.41]
         """
-        study = self._rows("predict() without new data")[0].study if exog is None else None
+        study = self._fit("predict() without new data").analysis.study if exog is None else None
         with progress_bar(progress, "Predicting"):
             return prediction.predict(self._record, study, exog, which)
 
@@ -300,13 +296,13 @@ class DRSurveyResults(PostestimationResults):
         settings = read_cov_kwds(cov_type, kwds)
         check_workers(n_jobs, progress)
         seed = self._record.options.seed if rng is None else read_seed(rng)
-        analysis, solution = self._rows("get_robustcov_results()")
+        fit = self._fit("get_robustcov_results()")
         with progress_bar(progress, "Variance"):
-            inference = analysis.infer(
-                solution, cov_type, settings, seed=seed, n_jobs=n_jobs, progress=progress
+            inference = fit.analysis.infer(
+                fit.solution, cov_type, settings, seed=seed, n_jobs=n_jobs, progress=progress
             )
         warn(inference.notes)
-        return type(self)(self.model, replace(self._record, inference=inference), solution)
+        return type(self)(self.model, replace(self._record, inference=inference), fit)
 
     def trimmed(
         self,
@@ -353,13 +349,15 @@ class DRSurveyResults(PostestimationResults):
         (4061, 3950)
         """
         check_workers(n_jobs, progress)
-        (untrimmed, solution), inference = self._rows("trimmed()"), self._record.inference
+        untrimmed, inference = self._fit("trimmed()"), self._record.inference
         with progress_bar(progress, "Trimming"):
-            analysis, options = trim(untrimmed, solution, self._record.options, threshold)
-        warn(note for note in analysis.study.notes if note not in untrimmed.study.notes)
-        model = self.model._of(analysis)
+            analysis, options = trim(untrimmed, threshold)
+        warn(note for note in analysis.study.notes if note not in untrimmed.analysis.study.notes)
         with progress_bar(progress, "Standardising"):
-            results = model._fit(options, inference.cov_type, inference.settings, n_jobs, progress)
+            fit = run_fit(
+                analysis, options, inference.cov_type, inference.settings, n_jobs, progress
+            )
+        results = DRSurveyResults(model_of(fit.record, fit), fit.record, fit)
         results.use_t = self.use_t
         return results
 
@@ -418,9 +416,9 @@ class DRSurveyResults(PostestimationResults):
         6  combined          dr      False       8.6
         """
         check_workers(n_jobs, progress)
-        analysis, record = self._rows("compare()")[0], self._record
+        fit = self._fit("compare()")
         with progress_bar(progress, "Comparing"):
-            return comparison.compare(analysis, record, survey_outcomes, alpha, n_jobs)
+            return comparison.compare(fit.analysis, fit.record, survey_outcomes, alpha, n_jobs)
 
     def plot_compare(
         self,
@@ -513,7 +511,7 @@ class DRSurveyResults(PostestimationResults):
         >>> figure = results.plot_overlap()
         """
         with progress_bar(progress, "Drawing"):
-            return plot_overlap(*self._rows("plot_overlap()"))
+            return plot_overlap(self._fit("plot_overlap()"))
 
     def plot_covariates(
         self, variables: str | Sequence[str] | None = None, *, progress: bool | None = None
@@ -542,7 +540,7 @@ class DRSurveyResults(PostestimationResults):
         >>> figure = results.plot_covariates("age")
         """
         with progress_bar(progress, "Drawing"):
-            return plot_covariates(self._rows("plot_covariates()")[0], variables)
+            return plot_covariates(self._fit("plot_covariates()").analysis, variables)
 
     def plot_path(self) -> Figure:
         """Draw the cross-validation loss along each path of penalties, and the penalty chosen.
@@ -611,7 +609,7 @@ class DRSurveyResults(PostestimationResults):
         at_risk = check_flag("at_risk", at_risk)
         survival_curves.check_time_to_event(self._record, "plot_curve()")
         check_workers(n_jobs, progress)
-        [fit] = self._solved("plot_curve()")
+        fit = self._fit("plot_curve()")
         with progress_bar(progress, "Curves"):
             return survival_curves.plot_curve(fit, ax, alpha, survival, at_risk, n_jobs)
 
@@ -633,8 +631,8 @@ class DRSurveyResults(PostestimationResults):
         >>> results.model.exog is None
         True
         """
-        self.model = self.model._assemble(self._record.labels, self._record.spec)
-        self._stored, self._solution = [redacted(self._record)], None
+        self.model = model_of(self._record, None)
+        self._stored, self._rows = [redacted(self._record)], None
 
     def save(
         self, path: archive.File, remove_data: bool = True, *, progress: bool | None = None
@@ -668,9 +666,9 @@ class DRSurveyResults(PostestimationResults):
         >>> results.save(io.BytesIO(), remove_data=False)
         """
         remove_data = check_flag("remove_data", remove_data)
-        rows = None if remove_data else self._rows("save(remove_data=False)")
+        fit = None if remove_data else self._fit("save(remove_data=False)")
         with progress_bar(progress, "Saving"):
-            write_fit(path, self._record, rows)
+            write_fit(path, self._record, fit)
 
     @classmethod
     def load(
@@ -719,15 +717,16 @@ class DRSurveyResults(PostestimationResults):
         >>> drs.load(file).params.equals(results.params)
         True
         """
-        from drsurvey.model import DRSurveyModel
-
         if namespace is not None and not isinstance(namespace, Mapping):
             raise DataError("namespace must be a dict from names to functions, such as globals().")
         with progress_bar(progress, "Loading"):
-            record, rows = read_fit(path, namespace)
-        if rows is None:
-            return cls(DRSurveyModel._assemble(record.labels, record.spec), record, None)
-        return cls(DRSurveyModel._of(rows[0]), record, rows[1])
+            record, fit = read_fit(path, namespace)
+        return cls(model_of(record, fit), record, fit)
 
 
 load = DRSurveyResults.load
+
+
+def solved(results: DRSurveyResults) -> Solved:
+    """The fit behind some results, for other parts of the package."""
+    return results._fit("This")

@@ -9,9 +9,10 @@ from drsurvey.estimation.estimators import comparators
 from drsurvey.estimation.fitting import FitOptions, fit
 from drsurvey.estimation.inference.influence import plug_in
 from drsurvey.estimation.solution import Solution
-from drsurvey.exceptions import ConvergenceError, DataError, holding_notes
+from drsurvey.exceptions import ConvergenceError, DataError, collecting_notes
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.results import DRSurveyResults
+from drsurvey.model import analysis_of
+from drsurvey.results.single import DRSurveyResults, solved
 from drsurvey.simulation.cases import MISSPECIFIED, OUTCOMES, Scenario, scenario
 from drsurvey.simulation.draws import Draw, draw
 
@@ -77,7 +78,7 @@ def replicate(settings: Settings, task: Task) -> Row:
     data, truth = settings.draw(case, number), scenario(case, settings.outcome)
     row: Row = {"n_sample": len(data.sample), "n_survey": len(data.survey), "n_warnings": 0}
     errors, proposed = [], None
-    with holding_notes([]):  # warnings are counted, not raised
+    with collecting_notes([]):  # warnings are counted, not raised
         model = data.model(settings.weighting)
         try:
             results = model.fit(cv=5, progress=False)
@@ -87,12 +88,13 @@ def replicate(settings: Settings, task: Task) -> Row:
             lower, upper = results.conf_int().loc["ATE"]
             row.update(proposed=float(results.params["ATE"]), std_err=float(results.bse["ATE"]))
             row.update(ci_lower=lower, ci_upper=upper, **_selection_measures(results, truth))
-            row["n_warnings"] = sum(bool(note.category) for note in results._record.all_notes)
-            proposed = results._solution
+            found = solved(results)
+            row["n_warnings"] = sum(bool(note.category) for note in found.record.all_notes)
+            proposed = found.solution
 
     for name in ESTIMATORS[:-1]:
         try:
-            row[name] = _comparator(name, model._rows("The simulation"), truth, proposed)
+            row[name] = _comparator(name, analysis_of(model), truth, proposed)
         except (ConvergenceError, DataError) as error:
             errors.append(f"{name}: {error}")
     return {"case": case, "replication": number, **row, "errors": "\n".join(errors)}

@@ -16,7 +16,7 @@ import numpy as np
 from drsurvey._version import __version__
 from drsurvey.exceptions import DataError
 
-FORMAT, VERSION = "drsurvey-fit", 2
+FORMAT, VERSION = "drsurvey-fit", 3
 _DOCUMENT = "fit.json"
 
 File = str | os.PathLike[str] | IO[bytes]

@@ -1,6 +1,5 @@
-"""What a file holds of an outcome that is censored, timed, aggregated or missing."""
+"""What a file holds of the outcome: its definition, its tally by arm, and any Cox models."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,10 @@ from drsurvey.estimation.censoring.hazards import Hazard, Hazards
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.survival import hazard_ratios, timelines
-from drsurvey.outcomes.measure import FollowUp, Measure
-from drsurvey.storage.array_checks import StoredArrays
-from drsurvey.storage.frame_arrays import Arrays
-from drsurvey.storage.values import (
-    COUNT,
-    POSITIVE,
+from drsurvey.outcomes import OUTCOMES
+from drsurvey.serialisation.values import (
     Plain,
+    key_of,
     plain,
     put_fields,
     take,
@@ -25,78 +21,39 @@ from drsurvey.storage.values import (
 )
 from drsurvey.study.study import Labels, Study
 
-_MEASURE = {
-    "kind": {"mean", "risk", "rmst", "rate"},
-    **dict.fromkeys(("status", "exposure", "frequency"), str | None),
-    "cause": int | None,
-    "competing": bool,
-    "n_unobserved": COUNT,
-}
-_COUNTS = {
-    "mean": ("missing",),
-    "rate": ("missing", "events", "person_time"),
-    **dict.fromkeys(
-        ("risk", "rmst"), ("events", "competing", "censored", "complete", "person_time")
-    ),
-}
+# Earlier formats leave the key "outcome" out for a plain outcome.
+_PLAIN = {"kind": "mean", "frequency": None, "n_unobserved": 0}
 
 
 def write_outcome(record: Record) -> Plain:
-    """The key "outcome", which a fit of a plain outcome lacks."""
-    if record.labels.measure == Measure():
-        return {}
-    tables = {"counts": record.counts, "hazards": record.hazards}
-    found: Plain = {
+    outcome = record.labels.outcome
+    tables = {
         key: None if frame is None else {name: plain(values) for name, values in frame.items()}
-        for key, frame in tables.items()
+        for key, frame in {"counts": record.counts, "hazards": record.hazards}.items()
     }
-    if record.labels.measure.is_censored:
-        found["horizon"] = record.labels.measure.horizon
-    return {"outcome": put_fields(record.labels.measure, _MEASURE) | found}
+    kind = {"kind": key_of(OUTCOMES, type(outcome)), "frequency": record.labels.frequency}
+    return kind | put_fields(outcome, outcome.layout) | tables
 
 
-def read_measure(document: Plain) -> Measure:
-    if "outcome" not in document:
-        return Measure()
-    d = document["outcome"]
-    measure = Measure(**take_fields(d, _MEASURE))
-    if measure.is_censored:
-        measure = replace(measure, horizon=take(d, "horizon", float))
-    if not measure.horizon > 0:
-        raise ValueError("its horizon is not positive")
-    if measure.kind == "risk":
-        take(d, "cause", POSITIVE)
-    return measure
+def read_outcome(document: Plain) -> dict[str, Any]:
+    """The fields `outcome` and `frequency` of the labels."""
+    d = document.get("outcome", _PLAIN)
+    kind = OUTCOMES[take(d, "kind", set(OUTCOMES))]
+    outcome = kind(take(document["model"], "outcome", str), **take_fields(d, kind.layout))
+    return {"outcome": outcome, "frequency": take(d, "frequency", str | None)}
 
 
 def read_outcome_tables(document: Plain, labels: Labels) -> dict[str, Any]:
     """The fields `counts` and `hazards` of a record."""
-    measure, found = labels.measure, {}
-    if measure.kind != "mean" or measure.n_unobserved:
-        d, arms = document["outcome"]["counts"], list(labels.arms)
-        counts = {key: take_numbers(d, key, len(arms)) for key in _COUNTS[measure.kind]}
-        found["counts"] = pd.DataFrame(counts, index=arms)
-    if measure.is_censored:
+    found = {}
+    if keys := labels.outcome.tally_columns:
+        d, arms = document["outcome"]["counts"], list(labels.estimand.arms)
+        found["counts"] = pd.DataFrame({k: take_numbers(d, k, len(arms)) for k in keys}, index=arms)
+    if labels.outcome.is_censored:
         d, columns = take(document["outcome"], "hazards", dict), list(labels.columns[1:])
         coefs = {key: take_numbers(d, key, len(columns)) for key in d}
         found["hazards"] = pd.DataFrame(coefs, index=columns)
     return found
-
-
-def outcome_arrays(study: Study) -> Arrays:
-    if study.follow_up is not None:
-        return {"sample/time": study.follow_up.time, "sample/status": study.follow_up.status}
-    return {} if study.exposure is None else {"sample/exposure": study.exposure}
-
-
-def read_outcome_arrays(stored: StoredArrays, measure: Measure, n: int) -> dict[str, Any]:
-    """The fields `follow_up` and `exposure` of a study."""
-    if measure.is_censored:
-        time = stored.numbers("sample/time", n, least=0)
-        return {"follow_up": FollowUp(time, stored.whole("sample/status", n, 99))}
-    if measure.kind == "rate" or measure.n_unobserved:
-        return {"exposure": stored.numbers("sample/exposure", n, least=0)}
-    return {}
 
 
 def write_hazards(hazards: Hazards) -> list[Plain]:
@@ -120,7 +77,7 @@ def read_hazards(d: Plain, study: Study, record: Record) -> Analysis:
                 take_numbers(saved[arm, code], "thresholds", size, finite=False),
                 take_numbers(saved[arm, code], "ridge", size),
             )
-            for code in line.endings
+            for code in line.event_types
         }
         for arm, line in lines.items()
     }

@@ -14,7 +14,7 @@ from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.transforms import OWN, STATE_KEYS
 from drsurvey.data.formulas.variables import LABELS, MAX_CODES, NUMERIC, TEXT, Variable
 from drsurvey.exceptions import DataError
-from drsurvey.storage.values import Plain, put_fields, take, take_fields, take_numbers
+from drsurvey.serialisation.values import Plain, put_fields, take, take_fields, take_numbers
 
 _RECIPE_VERSION = 1
 _COLUMN = {"name": str, "term": str, "shared": bool}

@@ -1,4 +1,4 @@
-"""A Record as plain data. A layout's keys are the file format, and the names of its fields."""
+"""A Record as plain data. Each layout's keys are field names, and also part of the file format."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from drsurvey import exceptions
+from drsurvey.estimands import Estimand, choose_estimand
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import LOO, SOLVERS, FitOptions
-from drsurvey.estimation.inference.estimates import Estimates, Spread
+from drsurvey.estimation.inference.estimates import Covariance, Estimates
 from drsurvey.estimation.solution import LamPath
 from drsurvey.estimation.solving.penalties import PENALTIES
 from drsurvey.exceptions import Note
@@ -18,20 +19,21 @@ from drsurvey.fitted.analysis import Inference
 from drsurvey.fitted.diagnostics import Diagnostics
 from drsurvey.fitted.fit_arguments import reported_lam
 from drsurvey.fitted.record import BlockRecord, Record
-from drsurvey.storage.outcome_parts import read_measure, read_outcome_tables, write_outcome
-from drsurvey.storage.recipes import read_recipe, write_recipe
-from drsurvey.storage.values import (
+from drsurvey.serialisation.values import (
     COUNT,
     POSITIVE,
     Plain,
+    key_of,
     plain,
     put_fields,
     take,
     take_fields,
     take_numbers,
 )
+from drsurvey.storage.outcome_parts import read_outcome, read_outcome_tables, write_outcome
+from drsurvey.storage.recipes import read_recipe, write_recipe
 from drsurvey.study.study import Labels
-from drsurvey.survey.design import TARGETS
+from drsurvey.targets import TARGETS
 
 _WARNINGS = {
     None: None,
@@ -46,10 +48,8 @@ _ARM = {"nobs": POSITIVE} | dict.fromkeys(
 )
 _ARM |= dict.fromkeys(("uncovered", "max_smd_before", "max_smd_after", "residual"), float)
 _NAMES = {
-    **dict.fromkeys(
-        ("treatment", "treated_level", "control_level", "groups", "formula"), str | None
-    ),
-    **{"outcome": str, "columns": [str], "terms": [str], "n_shared": int},
+    **dict.fromkeys(("groups", "formula"), str | None),
+    **{"columns": [str], "terms": [str], "n_shared": int, "kept_share": float | None},
 }
 _DROPPED = {"n_dropped": COUNT, "n_survey_dropped": COUNT, "survey_weight_dropped": float}
 _SPECIFICATION = {
@@ -58,9 +58,9 @@ _SPECIFICATION = {
     "weighting": {"conditional", "joint"},
     "population_size": float | int | None,
 }
-# Keys that are written only where they differ from their fields' defaults.
-_LATER_NAMES = {"levels": [str], "kept_share": float}
-_LATER_SPECIFICATION = {"target": set(TARGETS), "contained": bool, "link_is_open": bool}
+_SPECIFICATION |= {"contained": bool, "link_is_open": bool}
+# The keys of "model" that earlier formats leave out, with the values that they then have.
+_DEFAULTS = {"target": "survey", "kept_share": None, "contained": False, "link_is_open": False}
 _DATA = {
     "design": str,
     "domain": str | None,
@@ -76,7 +76,11 @@ _FIT = {
     "solver": set(SOLVERS),
     "seed": int,
 }
-_VARIANCE = {"cov_type": {"sandwich", "design", "bootstrap"}, "n_failed": int | None}
+_VARIANCE = {
+    "cov_type": {"sandwich", "design", "bootstrap"},
+    "n_failed": int | None,
+    "seed": int | None,
+}
 _WHEN = ("before", "after")
 _PATH = ("lam", "loss", "loss_se", "n_selected")
 
@@ -85,12 +89,14 @@ def write_record(record: Record) -> Plain:
     inference, diagnostics = record.inference, record.diagnostics
     return {
         "model": {
-            **put_fields(record.labels, _NAMES | _departures(record.labels, _LATER_NAMES)),
-            **put_fields(
-                record.spec, _SPECIFICATION | _departures(record.spec, _LATER_SPECIFICATION)
-            ),
+            "outcome": record.labels.outcome.name,
+            "treatment": record.labels.estimand.treatment,
+            "levels": record.labels.estimand.levels,
+            "target": key_of(TARGETS, record.labels.target),
+            **put_fields(record.labels, _NAMES),
+            **put_fields(record.spec, _SPECIFICATION),
         },
-        **write_outcome(record),
+        "outcome": write_outcome(record),
         "recipe": write_recipe(record.recipe),
         "data": {
             **put_fields(record, _DATA),
@@ -115,11 +121,10 @@ def write_record(record: Record) -> Plain:
             for name, coefs in record.coefs.items()
         ],
         "estimates": {
-            "names": record.labels.params,
+            "names": record.labels.estimand.params,
             **{key: plain(getattr(inference.estimates, key)) for key in ("values", "cov", "df")},
             **put_fields(inference, _VARIANCE),
             "cov_kwds": dict(inference.settings),
-            **put_fields(inference, _departures(inference, {"seed": int})),
             **({} if record.use_t else {"use_t": False}),
             "notes": _write_notes(inference.notes),
         },
@@ -137,14 +142,6 @@ def write_record(record: Record) -> Plain:
     }
 
 
-def _departures(source: Any, layout: Plain) -> Plain:
-    return {k: kind for k, kind in layout.items() if getattr(source, k) != getattr(type(source), k)}
-
-
-def _take_present(d: Plain, layout: Plain) -> Plain:
-    return take_fields(d, {key: kind for key, kind in layout.items() if key in d})
-
-
 def _write_notes(notes: Iterable[Note]) -> list[Plain]:
     names = {category: name for name, category in _WARNINGS.items()}
     return [{"text": note.text, "warning": names[note.category]} for note in notes]
@@ -156,9 +153,15 @@ def _write_block(block: BlockRecord) -> Plain:
 
 
 def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
-    data, fit = d["data"], d["fit"]
-    names = take_fields(d["model"], _NAMES) | _take_present(d["model"], _LATER_NAMES)
-    labels = Labels(**names, **take_fields(data, _DROPPED), measure=read_measure(d))
+    data, fit, model = d["data"], d["fit"], _DEFAULTS | d["model"]
+    labels = Labels(
+        estimand=_read_estimand(model),
+        target=TARGETS[take(model, "target", set(TARGETS))],
+        **read_outcome(d),
+        **take_fields(model, _NAMES),
+        **take_fields(data, _DROPPED),
+    )
+    spec = Specification(**take_fields(model, _SPECIFICATION))
     recipe, columns = read_recipe(d["recipe"], namespace), list(labels.columns)
     take(d["model"], "n_shared", range(1, len(columns) + 1))
     models = {take(model, "name", str): model for model in d["working_models"]}
@@ -184,10 +187,7 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
     return Record(
         labels=labels,
         recipe=recipe,
-        spec=Specification(
-            **take_fields(d["model"], _SPECIFICATION),
-            **_take_present(d["model"], _LATER_SPECIFICATION),
-        ),
+        spec=spec,
         options=options,
         **take_fields(data, _DATA),
         arm_sizes={arm: int(size) for arm, size in diagnostics.arms["nobs"].items()},
@@ -198,12 +198,21 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
         residual=take(fit, "residual", float),
         notes=_read_notes(fit),
         input_notes=_read_notes(data),
-        inference=_read_inference(d["estimates"], labels.params),
+        inference=_read_inference(d["estimates"], labels.estimand.params),
         diagnostics=diagnostics,
         use_t=take({"use_t": True} | d["estimates"], "use_t", bool),
         margins=take_fields(margins, dict.fromkeys(margins, float)) or None,
         **read_outcome_tables(d, labels),
     )
+
+
+def _read_estimand(d: Plain) -> Estimand:
+    treatment = take(d, "treatment", str | None)
+    if "levels" not in d:  # earlier formats name the two levels of a binary treatment
+        d = {"levels": [] if treatment is None else [d["treated_level"], d["control_level"]]}
+    if bool(d["levels"]) != (treatment is not None):
+        raise ValueError("its arms disagree")
+    return choose_estimand(treatment, take(d, "levels", [str]))
 
 
 def _read_options(d: Plain, n_columns: int) -> FitOptions:
@@ -240,17 +249,16 @@ def _read_inference(d: Plain, names: list[str]) -> Inference:
     if d["cov_type"] == "bootstrap":
         take(d["cov_kwds"], "n_boot", int)
     return Inference(
-        estimates=Estimates(take_numbers(d, "values", len(names)), Spread(cov, float(df))),
+        estimates=Estimates(take_numbers(d, "values", len(names)), Covariance(cov, float(df))),
         settings=take(d, "cov_kwds", dict),
         notes=_read_notes(d),
-        **take_fields(d, _VARIANCE),
-        **_take_present(d, {"seed": int}),
+        **take_fields({"seed": None} | d, _VARIANCE),
     )
 
 
 def _read_diagnostics(d: Plain, labels: Labels) -> Diagnostics:
     arms, columns = {arm["name"]: arm for arm in d["arms"]}, list(labels.columns[1:])
-    if list(arms) != list(labels.arms) or len(labels.levels) in (1, 2):
+    if list(arms) != list(labels.estimand.arms):
         raise ValueError("its arms disagree")
     balance = {
         f"{name}_{when}": take_numbers(arm, f"smd_{when}", len(columns))

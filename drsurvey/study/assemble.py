@@ -1,20 +1,21 @@
-"""The steps from frames and terms to a Study, which formulas and arrays both go through."""
+"""From resolved names to a Study: select the rows, read the columns, and expand the terms."""
 
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
+from drsurvey.arguments import ModelOptions
 from drsurvey.checks import check_option
 from drsurvey.data import miscoding
+from drsurvey.data.complete_cases import drop_missing
 from drsurvey.data.formulas.disclosure import mark_private
-from drsurvey.data.formulas.factors import Evaluated, Factor, check_levels, learn
+from drsurvey.data.formulas.factors import Evaluated, Factor, check_levels, fit_factor
 from drsurvey.data.formulas.limits import check_size
-from drsurvey.data.formulas.matrix import Column, expand, fill, keep_columns
+from drsurvey.data.formulas.matrix import Column, expand, keep_columns
 from drsurvey.data.formulas.parsing import Term
 from drsurvey.data.formulas.rank import check_not_copied, independent_columns
 from drsurvey.data.formulas.recipe import Recipe
@@ -23,22 +24,19 @@ from drsurvey.data.formulas.sparse_design import check_fill_values, fill_design,
 from drsurvey.data.formulas.variables import NUMERIC, TEXT
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, Note
-from drsurvey.outcomes.auxiliary import Companion
-from drsurvey.outcomes.reading import OutcomeReader
-from drsurvey.study import population
-from drsurvey.study.disclosure import rare_levels
-from drsurvey.study.groups import check_groups, read_groups
-from drsurvey.study.options import ModelOptions
-from drsurvey.study.rows import drop_missing, without_counterpart
-from drsurvey.study.study import Labels, Study, arms_by_code, label_arms
+from drsurvey.outcomes import OutcomeSource, choose_outcome
+from drsurvey.outcomes.auxiliary import AuxiliaryColumn
+from drsurvey.study.disclosure import People, rare_levels
+from drsurvey.study.overlap import rows_outside_target
+from drsurvey.study.study import Labels, Study
 from drsurvey.study.treatment import read_treatment
-from drsurvey.survey.design import SurveyDesign
-from drsurvey.targets.margin_means import margins_as_row
+from drsurvey.study.units import check_groups, read_frequencies, read_groups
+from drsurvey.targets.base import SampleTerms, Target
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for, with every name found in the frames."""
+    """What the user asked for, with every name resolved."""
 
     outcome: Factor
     treatment: Factor | None
@@ -47,25 +45,107 @@ class Request:
     factors: dict[str, Factor]  # those of the terms, by name
     scope: Scope
     groups: pd.Series | None  # a label for each row of the sample's frame
-    formula: str | None
-    notes: list[Note]
+    auxiliary: Mapping[str, AuxiliaryColumn]
     options: ModelOptions
-    companions: Mapping[str, Companion]
+    notes: list[Note]
 
-    def of(self, terms: list[Term]) -> list[Factor]:
-        """The factors of some terms, once each."""
-        return [self.factors[name] for name in dict.fromkeys(n for term in terms for n in term)]
+    @property
+    def shared_factors(self) -> list[Factor]:
+        names = dict.fromkeys(name for term in self.shared for name in term)
+        return [self.factors[name] for name in names]
 
 
-def assemble(
-    request: Request, sample: Table, survey_frame: pd.DataFrame, design: SurveyDesign
-) -> Study:
-    """Clean the rows, build the design matrix, and check all that can be checked before a fit."""
-    options = request.options
-    check_option("missing", options.missing, ("drop", "raise"))
-    for argument in ("treated", "reference"):
-        if getattr(options, argument) is not None and request.treatment is None:
-            raise DataError(f"{argument}= has no meaning with treatment=None. Leave it out.")
+@dataclass(frozen=True)
+class _Rows:
+    """The rows that take part, and what was dropped on the way."""
+
+    sample: Table
+    survey: Table | None  # None if the target has no data set
+    groups: Ints | None  # of every row of the sample's frame
+    survey_weight_dropped: float
+
+
+def assemble(request: Request, given: Table, survey: Table | None, target: Target) -> Study:
+    """Build the study from the rows in the subset, and check all that can be before a fit."""
+    options, scope = request.options, request.scope
+    _check_request(request, given)
+    if frequency := request.auxiliary.get("freq_weights"):
+        given = given.with_frequencies(read_frequencies(frequency.on(given)))
+    is_weighted_to_sample = options.sample_only is not None or not target.has_selection
+    keeps_missing = is_weighted_to_sample and options.missing == "drop"
+    source = OutcomeSource(request.outcome, request.auxiliary, scope, options, keeps_missing)
+    n_sparse = len(sparse_terms(request.sample_only, request.factors, given))
+
+    rows, notes = _complete_rows(request, source, given, survey, target, n_sparse)
+    survey, n_target_given = rows.survey, len(target.rows)
+    target = target if survey is None else replace(target, rows=survey.rows)
+    sample, factors, columns, found = _evaluate_terms(request, rows.sample, survey, n_sparse)
+    notes += found
+
+    outcome, values, response, found = choose_outcome(options).read(source, sample)
+    treatment = read_treatment(request.treatment, sample, scope, options)
+    arms, observed = treatment.arms, values.observed(treatment.arms)
+    responses = [response, *filter(None, [treatment.evaluated])]
+    notes += found + treatment.notes + _check_numeric_columns(responses, factors, sample, survey)
+    notes += [note for evaluated in responses for note in evaluated.notes]
+    for evaluated in (*responses, *factors.values()):
+        mark_private(evaluated, scope)
+    notes += outcome.check(values, arms, options.family)
+    groups = None if rows.groups is None else pd.factorize(rows.groups[sample.rows])[0]
+    notes += [] if groups is None else check_groups(groups, observed)
+
+    fitted = {name: evaluated.factor for name, evaluated in factors.items()}
+    n_survey = 0 if survey is None else len(survey)
+    exog = fill_design(columns, fitted, lambda name: factors[name].part(0), sample, n_survey)
+    shared = Recipe(tuple(column for column in columns if column.shared), fitted, scope)
+    terms = SampleTerms(shared, factors, sample, given.rows, exog, arms)
+    target, target_exog, found = target.expand(terms, options)
+    exog, target_exog, columns, redundant = drop_redundant(columns, exog, target_exog)
+    names = tuple(column.name for column in columns)
+    check_not_copied("outcome", outcome.name, values.endog, exog, names)
+    for indicator in treatment.indicators():
+        check_not_copied("treatment", str(treatment.estimand.treatment), indicator, exog, names)
+
+    used = {name: factors[name] for column in columns for name, _ in column.pieces}
+    products = [tuple(name for name, _ in column.pieces) for column in columns]
+    rare = rare_levels(products, used, People(observed, groups, sample.frequencies))
+    labels = Labels(
+        outcome=outcome,
+        estimand=treatment.estimand,
+        target=type(target),
+        groups=None if request.groups is None else str(request.groups.name),
+        frequency=frequency.name if frequency else None,
+        formula=None,
+        columns=names,
+        terms=tuple(column.term for column in columns),
+        n_shared=target_exog.shape[1],
+        n_dropped=given.nobs - sample.nobs,
+        n_survey_dropped=0 if survey is None else n_target_given - n_survey,
+        survey_weight_dropped=rows.survey_weight_dropped,
+    )
+    return Study(
+        values=values,
+        arms=arms,
+        exog=exog,
+        groups=groups,
+        index=sample.frame.index[sample.rows],
+        n_given=len(sample.frame),
+        positions=sample.rows,
+        frame=sample.frame,
+        frame_rows=sample.rows,
+        target=target,
+        target_exog=target_exog,
+        recipe=Recipe(tuple(columns), {name: fitted[name] for name in used}, scope, rare=rare),
+        labels=labels,
+        notes=tuple(dict.fromkeys(request.notes + notes + found + redundant)),
+        responses=(response.factor, treatment.factor),
+        treated_code=treatment.treated_code,
+        variables=tuple({c: None for f in request.shared_factors for c in f.variables}),
+    )
+
+
+def _check_request(request: Request, sample: Table) -> None:
+    check_option("missing", request.options.missing, ("drop", "raise"))
     if request.sample_only and request.treatment is None:
         raise DataError(
             "sample_only= adjusts for confounders of a treatment, so it does not apply with "
@@ -73,170 +153,80 @@ def assemble(
         )
     if not len(sample):
         raise DataError("The sample has no rows. Check how it was read, and subset=.")
-    reader = OutcomeReader(request.outcome, request.companions, request.scope, options)
-    n_terms = 1 + len(request.shared) + len(request.sample_only)
-    n_sparse = len(sparse_terms(request.sample_only, request.factors, sample))
-    sample = reader.people(sample, n_terms - n_sparse)
-    n_given, given, survey, lost, n_survey_dropped = len(sample), sample.rows, None, 0.0, 0
-    if population.has_second_frame(design):
-        survey = Table(survey_frame, "survey", np.flatnonzero(design.domain & (design.weights > 0)))
-    n_survey_given = 0 if survey is None else len(survey)
-    needed = {c: None for f in request.factors.values() for c in f.needs()}
-    for table in [sample] if survey is None else [sample, survey]:
-        table.read_ahead(needed)
-    check_fill_values(sample, needed)
-    check_size(n_given + n_survey_given, n_terms, n_sparse)
-
-    sample, groups, notes = _complete_sample(request, sample, reader.gaps(sample))
-    if survey is not None:
-        survey, lost, found = _complete_survey(request, survey, design)
-        notes, n_survey_dropped = notes + found, n_survey_given - len(survey)
-    sample, factors, columns, found = _learn_terms(request, sample, survey, n_sparse)
-    notes += found
-
-    read, outcome, found = reader.read(sample)
-    endog, modelled, notes = read.endog, [outcome], notes + found
-    codes = treatment = None
-    arms, arm_names, order = label_arms(None, len(sample)), list[str](), list[int]()
-    if request.treatment is not None:
-        evaluated = learn(request.treatment, [sample], request.scope)
-        codes, levels, order, found = read_treatment(evaluated, options.treated, options.reference)
-        treatment, notes = replace(evaluated.factor, levels=levels), notes + found
-        arm_names = [str(levels[k]) for k in order]
-        arms = arms_by_code(codes, arm_names) if len(order) > 2 else label_arms(codes == 0, 0)
-        modelled.append(evaluated)
-    notes += _doubt_columns(modelled, factors, sample, survey)
-    notes += [note for evaluated in modelled for note in evaluated.notes]
-    for evaluated in (*modelled, *factors.values()):
-        mark_private(evaluated, request.scope)
-    notes += read.check(outcome.factor.name, arms, options.family)
-
-    if groups is not None:
-        groups = pd.factorize(groups[sample.rows])[0]
-        notes += check_groups(groups, read.observed(arms))
-
-    learnt = {name: evaluated.factor for name, evaluated in factors.items()}
-    shared = [column for column in columns if column.shared]
-    n_survey = 0 if survey is None else len(survey)
-    exog = fill_design(columns, learnt, lambda name: factors[name].part(0), sample, n_survey)
-    if survey is not None:
-        survey_exog = fill(shared, learnt, lambda name: factors[name].part(1), len(survey))
-        survey_rows = survey.rows
-    elif design._target == "sample":
-        survey_exog, survey_rows = dense(exog), sample.rows
-        design = design.subset(np.isin(np.arange(len(design.data)), given))
-    else:
-        recipe = Recipe(tuple(shared), learnt, request.scope)
-        own = dense(exog[:, : len(shared)])
-        survey_exog, design, found = margins_as_row(options, recipe, sample, own, arms)
-        survey_rows, notes = np.arange(1), notes + found
-    exog, survey_exog, columns, found = without_redundant(columns, exog, survey_exog)
-    names = tuple(column.name for column in columns)
-    check_not_copied("outcome", outcome.factor.name, endog, exog, names)
-    if codes is not None and treatment is not None:
-        for arm in range(len(arms) if len(arms) > 2 else 1):
-            check_not_copied("treatment", treatment.name, 1.0 * (codes == arm), exog, names)
-    used = {name: factors[name].factor for column in columns for name, _ in column.pieces}
-    terms = [tuple(name for name, _ in column.pieces) for column in columns]
-    rare = rare_levels(terms, {name: factors[name] for name in used}, read.observed(arms), groups)
-    return Study(
-        endog=endog,
-        arms=arms,
-        exog=exog,
-        survey_exog=survey_exog,
-        groups=groups,
-        index=sample.frame.index[sample.rows],
-        sample_rows=sample.rows,
-        survey_rows=survey_rows,
-        design=design,
-        frame=sample.frame,
-        recipe=Recipe(tuple(columns), used, request.scope, rare=rare),
-        labels=Labels(
-            outcome=outcome.factor.name,
-            treatment=None if treatment is None else treatment.name,
-            treated_level=arm_names[0] if len(arms) == 2 else None,
-            control_level=arm_names[-1] if arm_names else None,
-            groups=None if request.groups is None else str(request.groups.name),
-            formula=request.formula,
-            columns=names,
-            terms=tuple(column.term for column in columns),
-            n_shared=survey_exog.shape[1],
-            n_dropped=n_given - len(sample),
-            n_survey_dropped=n_survey_dropped,
-            survey_weight_dropped=lost,
-            levels=tuple(arms) if len(arms) > 2 else (),
-            measure=read.measure,
-        ),
-        notes=tuple(dict.fromkeys(request.notes + notes + found)),
-        responses=(outcome.factor, treatment),
-        treated_code=order[0] if len(arms) == 2 else None,
-        variables=tuple({c: None for f in request.of(request.shared) for c in f.variables}),
-        follow_up=read.follow_up,
-        exposure=read.exposure,
-    )
 
 
-def _gaps(factors: Iterable[Factor], table: Table) -> Iterator[tuple[str, Bools]]:
+def _missing(factors: Iterable[Factor], table: Table) -> Iterator[tuple[str, Bools]]:
     """Where each column that the factors need is missing."""
     for column in dict.fromkeys(column for factor in factors for column in factor.needs()):
         yield column, table.missing(column)
 
 
-def _complete_sample(
-    request: Request, sample: Table, outcome: Mapping[str, Bools]
-) -> tuple[Table, Ints | None, list[Note]]:
-    """Drop the sample's incomplete rows. Also return the group of each of the frame's rows."""
+def _complete_rows(
+    request: Request,
+    source: OutcomeSource,
+    sample: Table,
+    survey: Table | None,
+    target: Target,
+    n_sparse: int,
+) -> tuple[_Rows, list[Note]]:
+    """Drop the incomplete rows of both data sets."""
+    options = request.options
+    tables = [sample] if survey is None else [sample, survey]
+    needed = {column: None for factor in request.factors.values() for column in factor.needs()}
+    for table in tables:
+        table.prefetch(needed)
+    check_fill_values(sample, needed)
+    check_size(sum(map(len, tables)), 1 + len(request.shared) + len(request.sample_only), n_sparse)
+
+    outcome = {} if source.keeps_missing else choose_outcome(options).missing(source, sample)
     factors = [*filter(None, [request.treatment]), *request.factors.values()]
-    gaps, groups = itertools.chain(outcome.items(), _gaps(factors, sample)), None
+    masks, groups = itertools.chain(outcome.items(), _missing(factors, sample)), None
     if request.groups is not None:
         name = str(request.groups.name)
         groups = read_groups(request.groups, name)
-        gaps = itertools.chain(gaps, [(name, groups[sample.rows] < 0)])
-    sample, _, notes = drop_missing(sample, gaps, request.options.missing, outcome=outcome)
-    return sample, groups, notes
-
-
-def _complete_survey(
-    request: Request, survey: Table, design: SurveyDesign
-) -> tuple[Table, float, list[Note]]:
-    """Drop the survey's incomplete rows. Also return their share of the weight."""
-    options, n_given = request.options, len(survey)
-    gaps = _gaps(request.of(request.shared), survey)
-    survey, lost, notes = drop_missing(survey, gaps, options.missing, design.weights[survey.rows])
-    notes += population.check_population_size(
-        options.population_size, design, design.weights[survey.rows], n_given - len(survey)
+        masks = itertools.chain(masks, [(name, groups[sample.rows] < 0)])
+    sample, _, notes = drop_missing(sample, masks, options.missing, sample.frequencies, outcome)
+    if survey is None:
+        return _Rows(sample, None, groups, 0.0), notes
+    weights = target.all_weights[survey.rows]
+    survey, lost, found = drop_missing(
+        survey, _missing(request.shared_factors, survey), options.missing, weights
     )
-    return survey, lost, notes + design._sampling(survey.rows).doubt_domain()
+    return _Rows(sample, survey, groups, lost), notes + found
 
 
-def _learn_terms(
+def _evaluate_terms(
     request: Request, sample: Table, survey: Table | None, n_sparse: int
 ) -> tuple[Table, dict[str, Evaluated], list[Column], list[Note]]:
-    """Evaluate the factors, starting again whenever rows turn out to stand for no one."""
-    shared = {factor.name for factor in request.of(request.shared)}
+    """Evaluate the factors and list the design columns.
+
+    If sample rows turn out to be in a category that the survey lacks, they are dropped and the
+    factors evaluated again, since knots and levels depend on the rows.
+    """
+    shared = {factor.name for factor in request.shared_factors}
     dropped: list[Note] = []
     while True:
         factors, notes = {}, []
-        for name, blank in request.factors.items():
+        for name, factor in request.factors.items():
             tables = [sample, survey] if survey is not None and name in shared else [sample]
-            factors[name] = learn(blank, tables, request.scope)
+            factors[name] = fit_factor(factor, tables, request.scope)
             notes += factors[name].notes + check_levels(factors[name])
         n_rows = len(sample) + (0 if survey is None else len(survey))
         columns = expand(request.shared, request.sample_only, factors, n_rows, n_sparse)
         if survey is None:
             return sample, factors, columns, notes
-        alone, found = without_counterpart(request.shared, factors, len(sample))
+        outside, found = rows_outside_target(request.shared, factors, len(sample))
         if not found:
             return sample, factors, columns, dropped + notes
-        if alone.all():
+        if outside.all():
             raise DataError(f"No sample rows are left. {found[-1].text}")
-        sample, dropped = sample.narrow(~alone), dropped + found
+        sample, dropped = sample.narrow(~outside), dropped + found
 
 
-def _doubt_columns(
-    modelled: list[Evaluated], factors: dict[str, Evaluated], sample: Table, survey: Table | None
+def _check_numeric_columns(
+    responses: list[Evaluated], factors: dict[str, Evaluated], sample: Table, survey: Table | None
 ) -> list[Note]:
-    """Notes on the columns that are read as numbers."""
+    """Note conversions from text, and warn of other units or of codes for missing values."""
     numeric: dict[str, list[Table]] = {}
     for evaluated in factors.values():
         for column, variable in evaluated.factor.variables.items():
@@ -245,27 +235,27 @@ def _doubt_columns(
     notes = miscoding.note_conversions(list(numeric), sample)
     if survey is not None:
         notes += miscoding.note_conversions([c for c in numeric if len(numeric[c]) == 2], survey)
-    for evaluated in modelled:
+    for evaluated in responses:
         variables = evaluated.factor.variables.items()
         numeric = {column: [sample] for column, v in variables if v.kind not in TEXT} | numeric
     for column, tables in numeric.items():
         stored = sample.nonzeros(column) if len(tables) == 1 else None
         if stored is None or (stored[1] != 1).any():  # an indicator holds no codes
-            notes += miscoding.doubt_coding(column, tables)
+            notes += miscoding.warn_if_miscoded(column, tables)
     return notes
 
 
-def without_redundant(
-    columns: list[Column], exog: Matrix, survey_exog: Floats
+def drop_redundant(
+    columns: list[Column], exog: Matrix, target_exog: Floats
 ) -> tuple[Matrix, Floats, list[Column], list[Note]]:
-    """Drop the redundant columns of both frames' matrices, in place."""
-    kept, notes = independent_columns(exog, survey_exog, [column.name for column in columns])
+    """Drop the redundant columns of both design matrices, in place."""
+    kept, notes = independent_columns(exog, target_exog, [column.name for column in columns])
     columns = [columns[j] for j in kept]
     [(name, count)] = Counter(column.name for column in columns).most_common(1)
     if count > 1:
         raise DataError(f"Two columns of the design would be named {name!r}. Rename one.")
     narrowed = keep_columns(exog, kept)
-    if survey_exog is exog:
+    if target_exog is exog:
         return narrowed, dense(narrowed), columns, notes
-    shared = [j for j in kept if j < survey_exog.shape[1]]
-    return narrowed, dense(keep_columns(survey_exog, shared)), columns, notes
+    shared = [j for j in kept if j < target_exog.shape[1]]
+    return narrowed, dense(keep_columns(target_exog, shared)), columns, notes

@@ -8,22 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from drsurvey.arguments import ModelOptions
 from drsurvey.data.column_arguments import check_index
-from drsurvey.data.columns import as_matrix, holds_numbers
+from drsurvey.data.columns import as_matrix, has_numeric_dtype
 from drsurvey.data.formulas.factors import Factor
 from drsurvey.data.formulas.limits import check_size
 from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.variables import Variable
-from drsurvey.data.spellings import match_names
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError
-from drsurvey.outcomes.auxiliary import KEYWORDS, find_companions
+from drsurvey.outcomes.auxiliary import KEYWORDS, find_auxiliary_columns
 from drsurvey.study.assemble import Request, assemble
-from drsurvey.study.options import ModelOptions
-from drsurvey.study.population import read_target
+from drsurvey.study.names import match_columns
 from drsurvey.study.study import Study
 from drsurvey.survey.design import SurveyDesign
-from drsurvey.survey.margins import Margins
+from drsurvey.targets import choose_target
 
 # What an argument's columns are called when it does not name them.
 _STEMS = {
@@ -44,8 +43,8 @@ def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOpt
     }
     given = {"exog": exog, "endog": endog} | {k: v for k, v in optional.items() if v is not None}
     parts, unnamed = _sample_parts(given)
-    survey, survey_frame = options.survey, parts["exog"]
-    if (survey is None or isinstance(survey, Margins)) != (survey_exog is None):
+    survey = options.survey
+    if _has_data(survey) != (survey_exog is not None):
         raise DataError(
             "survey_exog and survey do not go together. Give the survey's covariates with its "
             "design or weights, or survey_exog=None with Margins or with survey=None."
@@ -53,9 +52,12 @@ def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOpt
     if survey_exog is not None:
         survey_frame = _survey_frame(survey_exog, parts["exog"], "exog" in unnamed)
         survey = _design(survey, survey_exog, len(survey_frame))
-    design = read_target(survey, survey_frame)
+    options = replace(options, survey=survey)
+    target = choose_target(survey).read(options, len(parts["exog"]))
+    if survey_exog is not None:
+        target = replace(target, data=survey_frame.set_axis(survey.data.index))
     grouping = parts.pop("groups").iloc[:, 0] if "groups" in parts else None
-    companions = {name: parts.pop(name).iloc[:, 0] for name in KEYWORDS if name in parts}
+    auxiliary = {name: parts.pop(name).iloc[:, 0] for name in KEYWORDS if name in parts}
     columns = [(name, series) for part in parts.values() for name, series in part.items()]
     [(name, count)] = Counter(name for name, _ in columns).most_common(1)
     if count > 1:
@@ -66,9 +68,8 @@ def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOpt
     # Series with one and the same index are put side by side without a copy.
     frame = pd.DataFrame(dict(columns), copy=False)
     positions = list(parts["exog"].columns), list(parts.get("sample_only", []))
-    survey_frame, notes = match_names(
-        survey_frame, "survey", positions[0], frame.columns, design._columns
-    )
+    frame, target, notes = match_columns(frame, target, positions[0])
+    survey_frame = frame if target.data is None else target.data
     shared = [name for name in positions[0] if not _is_intercept(frame, survey_frame, name)]
     for name in shared:
         Table(survey_frame, "survey").require(name, " Give survey_exog the columns of exog.")
@@ -80,19 +81,22 @@ def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOpt
         factors={name: _factor(name) for name in shared + positions[1]},
         scope=Scope(),
         groups=grouping,
-        formula=None,
         notes=notes,
         options=options,
-        companions=find_companions(replace(options, **companions), frame),
+        auxiliary=find_auxiliary_columns(replace(options, **auxiliary), frame),
     )
-    study = assemble(request, Table(frame, "sample"), survey_frame, design)
+    study = assemble(request, Table(frame, "sample"), target.table(), target)
     return replace(
         study,
         frame=None,
-        cut_from=(len(frame), study.sample_rows),
         recipe=replace(study.recipe, positions=positions),
         responses=None if unnamed & {"endog", "treatment"} else study.responses,
     )
+
+
+def _has_data(survey: Any) -> bool:
+    """Whether the target has rows of covariates. A vector is a survey's weights."""
+    return np.ndim(survey) == 1 or choose_target(survey).has_data
 
 
 def _factor(name: str) -> Factor:
@@ -167,7 +171,7 @@ def _design(survey: Any, survey_exog: Any, n_rows: int) -> Any:
 
 def _constant(series: pd.Series) -> float | None:
     """The value of a column that has only one, other than zero."""
-    if not holds_numbers(series) or not len(series):
+    if not has_numeric_dtype(series) or not len(series):
         return None
     values = series.to_numpy(np.float64, na_value=np.nan)
     is_constant = values[0] == values[-1] != 0 and (values == values[0]).all()

@@ -1,37 +1,46 @@
-"""From formulas and frames to a Study: the terms, and the role of each."""
+"""From formulas and frames to a Study: parse the formulas, and resolve their names once."""
 
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
+from drsurvey.arguments import ModelOptions
 from drsurvey.data.columns import as_frame
-from drsurvey.data.formulas.expressions import describe
 from drsurvey.data.formulas.factors import Factor
 from drsurvey.data.formulas.parsing import Dot, Formula, Term, distinct, outline, parse
+from drsurvey.data.formulas.resolving import Resolver, columns_meant
+from drsurvey.data.formulas.syntax import describe
 from drsurvey.data.messages import listing
-from drsurvey.data.spellings import match_names
+from drsurvey.data.spellings import folded
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.outcomes.auxiliary import Companion, companion_codes, find_companions
+from drsurvey.outcomes.auxiliary import AuxiliaryColumn, auxiliary_codes, find_auxiliary_columns
 from drsurvey.study.assemble import Request, assemble
-from drsurvey.study.groups import find_groups
-from drsurvey.study.lookup.dot import as_dot, note_dot, read_dot
-from drsurvey.study.lookup.resolving import Resolver, columns_meant
-from drsurvey.study.options import ModelOptions
-from drsurvey.study.population import read_target
+from drsurvey.study.dot import note_dot, read_dot
+from drsurvey.study.names import all_columns, match_columns
 from drsurvey.study.study import Study
-from drsurvey.study.subset import apply_subset, match_frames
-from drsurvey.survey.design import SurveyDesign
-from drsurvey.survey.margins import Margins
-from drsurvey.targets.margin_means import with_margins
+from drsurvey.study.subset import apply_subset, query_names
+from drsurvey.study.units import find_groups
+from drsurvey.targets import Target, choose_target
 
 _NOT_IN_SURVEY = (
     " If only the sample has it, move its terms out of the formula and into sample_only='~ ...'."
 )
+
+
+@dataclass(frozen=True)
+class _Formulas:
+    """The parsed formulas of a model."""
+
+    outcome: str  # code
+    treatment: str | None
+    shared: list[Term]
+    sample_only: list[Term]
+    squared: list[str]  # the code that some formula multiplies by itself
+    notes: list[Note]
 
 
 def study_from_formula(
@@ -44,103 +53,114 @@ def study_from_formula(
 ) -> Study:
     """Check and clean the arguments of ``DRSurveyModel.from_formula``."""
     frame = as_frame(data, "sample")
-    design = read_target(options.survey, frame)
-    sample_only = options.sample_only
+    target = choose_target(options.survey).read(options, len(frame))
+    parsed = _parse_formulas(formula, selection, options, frame, target)
+    responses = [parsed.outcome, *filter(None, [parsed.treatment])]
+
+    def variables(codes: list[str]) -> list[str]:
+        columns = all_columns(frame, target)
+        return [name for code in codes for name in columns_meant(code, columns, env.namespace)]
+
+    shared = variables(_codes(parsed.shared)) + query_names(subset, frame)
+    own = variables([*responses, *_codes(parsed.sample_only), *auxiliary_codes(options)])
+    own += [options.groups] if isinstance(options.groups, str) else []
+    own += [name for query in target.queries for name in query_names(query, frame)]
+    frame, target, matched = match_columns(frame, target, shared, own)
+
+    sample = Table(frame, "sample")
+    tables = [sample] if target.data is None else [sample, Table(target.data, "survey")]
+    names = Resolver(sample, tables[-1], env.namespace)
+    outcome = names.factor(parsed.outcome)
+    treatment = None if parsed.treatment is None else names.factor(parsed.treatment)
+    factors = {code: names.factor(code) for code in _codes(parsed.shared + parsed.sample_only)}
+    auxiliary = find_auxiliary_columns(options, frame, names.factor, names.scope)
+    _check_roles(outcome, treatment, factors, auxiliary.get("status"))
+    for code in _codes(parsed.shared):
+        for column in factors[code].variables:
+            tables[-1].require(column, _NOT_IN_SURVEY if treatment else "")
+
+    inside, target, notes = apply_subset(
+        subset, tables, target, treatment.variables if treatment else ()
+    )
+    request = Request(
+        outcome=outcome,
+        treatment=treatment,
+        shared=parsed.shared,
+        sample_only=parsed.sample_only,
+        factors=factors,
+        scope=names.scope,
+        groups=find_groups(options.groups, sample),
+        auxiliary=auxiliary,
+        options=options,
+        notes=notes + matched + parsed.notes,
+    )
+    survey = tables[1].narrow(target.domain & (target.all_weights > 0)) if target.has_data else None
+    study = assemble(request, sample.narrow(inside), survey, target)
+    return replace(study, notes=study.notes + _warn_if_squared(parsed.squared, study))
+
+
+def _parse_formulas(
+    formula: str, selection: str | None, options: ModelOptions, frame: pd.DataFrame, target: Target
+) -> _Formulas:
     texts = {"formula": formula, "treatment": options.treatment, "selection": selection}
     if (
         isinstance(treatment := options.treatment, str)
         and not treatment.isidentifier()
-        and treatment in match_names(frame, "sample", [treatment])[0].columns
+        and folded(treatment) in map(folded, frame.columns)
     ):
         texts["treatment"] = f"Q({treatment!r})"
     texts = {name: text for name, text in texts.items() if text is not None or name == "formula"}
-    extra = [] if sample_only is None else list(_right_side(sample_only, "sample_only").right)
-    dotted = _dot_columns(texts, extra, options, frame, design)
-    if dotted and isinstance(options.survey, Margins):
-        dotted = with_margins(dotted, options.survey)
-    dot = as_dot(dotted, frame, design) if dotted else None
-    formulas, responses = [parse(formula, "formula", dot)], []
-    responses.append(_response(formulas[0].left, "formula", '"outcome ~ terms"'))
+    own = [] if options.sample_only is None else [_right_side(options.sample_only, "sample_only")]
+    extra = [term for parsed in own for term in parsed.right]
+    taken = _taken_from_dot(texts, extra, options)
+    dot, warning = (None, "") if taken is None else read_dot(frame, target, taken)
+
+    formulas = [parse(formula, "formula", dot)]
+    outcome = _response(formulas[0].left, "formula", '"outcome ~ terms"')
     if treatment is not None:
         parsed = parse(texts["treatment"], "treatment", dot)
         formulas += [parsed] if parsed.left else []
-        terms = parsed.left or parsed.right
-        responses.append(_response(terms, "treatment", '"column ~ terms" or a column'))
+        treatment = _response(
+            parsed.left or parsed.right, "treatment", '"column ~ terms" or a column'
+        )
     if selection is not None:
         formulas.append(_right_side(selection, "selection", dot))
     written = [term for parsed in formulas for term in parsed.right]
     shared = sorted(distinct(written), key=len)
     extra = sorted(distinct(shared + extra)[len(shared) :], key=len)
 
-    def wanted(codes: list[str]) -> list[str]:
-        columns = {*frame.columns, *design.data.columns}
-        return [name for code in codes for name in columns_meant(code, columns, env.namespace)]
-
-    own = wanted([*responses, *_codes(extra), *companion_codes(options)])
-    own += [options.groups] if isinstance(options.groups, str) else []
-    frame, design, found = match_frames(frame, design, wanted(_codes(shared)), own)
-    names = Resolver(Table(frame, "sample"), Table(design.data, "survey"), env.namespace)
-    outcome, arm = [*map(names.factor, responses), None][:2]
-    assert outcome is not None
-    factors = {code: names.factor(code) for code in _codes(shared + extra)}
-    companions = find_companions(options, frame, names.factor, names.scope)
-    _check_roles(outcome, arm, factors, companions.get("status"))
-    for code in _codes(shared):
-        for column in factors[code].variables:
-            names.survey.require(column, _NOT_IN_SURVEY if arm else "")
-
-    inside, design, notes = apply_subset(subset, frame, design, arm.variables if arm else ())
-    notes += found + (note_dot(dotted, shared, frame, design) if dotted else [])
+    notes = [] if dot is None else note_dot(dot, warning, shared, frame)
     if not all(parsed.has_intercept for parsed in formulas):
         notes.append(Note("The intercept was put back: the estimating equations need it."))
     counts = Counter(map(frozenset, written))
     if repeated := [":".join(term) for term in shared if counts[frozenset(term)] > 1]:
         notes.append(Note(f"Terms in more than one formula enter once: {listing(repeated)}."))
-    groups = find_groups(options.groups, names.sample)
-    request = Request(
-        outcome,
-        arm,
-        shared,
-        extra,
-        factors,
-        names.scope,
-        groups,
-        formula,
-        notes,
-        options,
-        companions,
-    )
-    study = assemble(request, Table(frame, "sample", np.flatnonzero(inside)), design.data, design)
-    formulas += [] if sample_only is None else [parse(sample_only, "sample_only")]
-    return replace(study, notes=study.notes + _doubt_squares(formulas, study))
+    squared = list(dict.fromkeys(code for parsed in formulas + own for code in parsed.squared))
+    return _Formulas(outcome, treatment, shared, extra, squared, notes)
 
 
-def _dot_columns(
-    texts: dict[str, Any],
-    extra: list[Term],
-    options: ModelOptions,
-    frame: pd.DataFrame,
-    design: SurveyDesign,
-) -> dict[str, str]:
-    """The columns that "." stands for, if a formula has it."""
+def _taken_from_dot(
+    texts: dict[str, Any], sample_only: list[Term], options: ModelOptions
+) -> list[str] | None:
+    """The columns that have another role, and so are not in ".". None if no formula has a "."."""
     sides = {name: outline(text, name) for name, text in texts.items()}
     if not any(has_dot for _, has_dot in sides.values()):
-        return {}
+        return None
     terms = [term for left, _ in sides.values() for term in left]
     if "treatment" in sides and not sides["treatment"][0]:
         terms += parse(texts["treatment"], "treatment").right
-    expressions = [describe(code) for code in _codes(terms) + companion_codes(options)]
+    expressions = [describe(code) for code in _codes(terms) + auxiliary_codes(options)]
     taken = [name for expression in expressions for name in expression.names + expression.quoted]
-    alone = [describe(term[0]).plain for term in extra if len(term) == 1]
+    alone = [describe(term[0]).plain for term in sample_only if len(term) == 1]
     groups = options.groups
     grouping = groups if isinstance(groups, str) else getattr(groups, "name", None)
-    return read_dot(frame, design, [*taken, *filter(None, [*alone, grouping])])
+    return [*taken, *filter(None, [*alone, grouping])]
 
 
-def _doubt_squares(formulas: list[Formula], study: Study) -> tuple[Note, ...]:
+def _warn_if_squared(codes: list[str], study: Study) -> tuple[Note, ...]:
     """Warn of a number that is multiplied by itself outside I()."""
     notes = []
-    for code in dict.fromkeys(code for parsed in formulas for code in parsed.squared):
+    for code in codes:
         factor = study.recipe.factors.get(code)
         if factor is not None and factor.levels is None and factor.width == 1:
             text = (
@@ -173,7 +193,10 @@ def _right_side(text: str, argument: str, dot: Dot | None = None) -> Formula:
 
 
 def _check_roles(
-    outcome: Factor, treatment: Factor | None, factors: dict[str, Factor], status: Companion | None
+    outcome: Factor,
+    treatment: Factor | None,
+    factors: dict[str, Factor],
+    status: AuxiliaryColumn | None,
 ) -> None:
     """Refuse covariates from which the outcome or the treatment follows."""
     covariates = {column for factor in factors.values() for column in factor.variables}

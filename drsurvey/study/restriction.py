@@ -1,44 +1,42 @@
-"""A study cut down to some of its rows, in both frames."""
+"""Restricting a study to part of its population, as trimming does."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Bools, Floats, Ints, dense
+from drsurvey._typing import Bools, Floats, dense
 from drsurvey.data.formulas.matrix import keep_columns
 from drsurvey.data.formulas.rank import independent_columns
 from drsurvey.data.messages import count
 from drsurvey.exceptions import DataError, Note
-from drsurvey.outcomes.reading import Outcome
-from drsurvey.study.disclosure import rare_cells
-from drsurvey.study.groups import check_groups
+from drsurvey.study.disclosure import People
 from drsurvey.study.study import Study
-from drsurvey.study.treatment import LEAST_ARM
+from drsurvey.study.treatment import SMALLEST_ARM
+from drsurvey.study.units import check_groups
 
 _DESCRIBED = 5
 
 
-def _switches(study: Study) -> list[int]:
-    """The columns that have two values in both frames together, as a level's indicator has."""
+def _binary_columns(study: Study) -> list[int]:
+    """The columns that have two values in both data sets together, as a level's indicator has."""
     return [
         j
         for j in range(1, study.exog.shape[1])
         if len(pd.unique(study.exog[:50, j])) <= 2
-        and len(pd.unique(np.concatenate([study.exog[:, j], study.survey_exog[:, j]]))) == 2
+        and len(pd.unique(np.concatenate([study.exog[:, j], study.target_exog[:, j]]))) == 2
     ]
 
 
-def _with_counterparts(study: Study, sample: Bools, survey: Bools) -> tuple[Bools, Bools]:
-    """A level that the cut takes from one frame goes from the other too."""
+def _keep_common_levels(study: Study, sample: Bools, survey: Bools) -> tuple[Bools, Bools]:
+    """Remove from each data set the levels that the restriction removes from the other."""
     by_term: dict[str, list[int]] = {}
-    for j in _switches(study):
+    for j in _binary_columns(study):
         by_term.setdefault(study.labels.terms[j], []).append(j)
     cells = []
     for columns in by_term.values():
-        both = np.vstack([study.exog[:, columns], study.survey_exog[:, columns]])
+        both = np.vstack([study.exog[:, columns], study.target_exog[:, columns]])
         cells.append(
             np.split(np.unique(both, axis=0, return_inverse=True)[1].ravel(), [len(sample)])
         )
@@ -51,9 +49,9 @@ def _with_counterparts(study: Study, sample: Bools, survey: Bools) -> tuple[Bool
             return sample, survey
 
 
-def _differences(study: Study, weights: Floats, kept: Bools) -> str:
-    """The columns whose means the cut moves most."""
-    x, shares = study.survey_exog[:, 1:], weights / weights.sum()
+def _largest_shifts(study: Study, weights: Floats, kept: Bools) -> str:
+    """The columns whose population means the restriction moves most, in words."""
+    x, shares = study.target_exog[:, 1:], weights / weights.sum()
     before, after = shares @ x, (shares * kept) @ x / (shares @ kept)
     spread = np.sqrt(
         [shares @ np.square(column - m) for column, m in zip(x.T, before, strict=True)]
@@ -70,80 +68,69 @@ def _figure(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def _rare_columns(study: Study, arms: Mapping[str, Ints]) -> tuple[str, ...]:
-    """Indicators that the cut leaves with so few people that their coefficients tell about them."""
+def _rare_columns(study: Study) -> tuple[str, ...]:
+    """The indicators with so few people left that their coefficients could reveal an outcome."""
+    people = People(study.values.observed(study.arms), study.groups, study.frequencies)
     found = [
         study.labels.columns[j]
-        for j in _switches(study)
-        if rare_cells(1 * (study.exog[:, j] == study.exog[0, j]), arms, study.groups)
+        for j in _binary_columns(study)
+        if people.rare_cells(1 * (study.exog[:, j] == study.exog[0, j]))
     ]
     return tuple(dict.fromkeys([*study.recipe.rare, *found]))
 
 
-def _cut_arms(study: Study, sample: Bools) -> dict[str, Ints]:
-    renumbered = np.cumsum(sample) - 1
-    arms = {arm: renumbered[rows[sample[rows]]] for arm, rows in study.arms.items()}
-    for arm, rows in arms.items():
-        if len(rows) < LEAST_ARM:
-            part = "the sample" if len(arms) == 1 else f"the {arm} arm"
+def _check_rows_left(study: Study, family: Any) -> list[Note]:
+    for arm, rows in study.arms.items():
+        if (n := round(study.values.total(1, rows))) < SMALLEST_ARM:
+            part = "the sample" if len(study.arms) == 1 else f"the {arm} arm"
             raise DataError(
-                f"Trimming leaves {count(len(rows), 'row')} of {part}, too few to fit. Give a "
-                "larger threshold."
+                f"Trimming leaves {count(n, 'row')} of {part}, too few to fit. Give a larger "
+                "threshold."
             )
-    return arms
+    notes = study.labels.outcome.check(study.values, study.arms, family)
+    if study.groups is not None:
+        notes += check_groups(study.groups, study.values.observed(study.arms))
+    return notes
 
 
-def cut_down(study: Study, sample: Bools, survey: Bools, family: Any, rule: str) -> Study:
-    """The study of the marked rows. Its columns keep their meaning; those left redundant go."""
-    sample, survey = _with_counterparts(study, sample, survey)
+def restrict(study: Study, sample: Bools, survey: Bools, family: Any, rule: str) -> Study:
+    """The study of the marked rows, which `rule` describes.
+
+    Its columns keep their definitions, and those that become redundant are dropped.
+    """
+    sample, survey = _keep_common_levels(study, sample, survey)
     if sample.all() and survey.all():
         note = Note(f"trimmed() cut nothing: all of both frames are among {rule}.")
         return replace(study, notes=tuple(dict.fromkeys([*study.notes, note])))
-    arms, labels, weights = _cut_arms(study, sample), study.labels, study.design.weights
-    endog, survey_rows = study.endog[sample], study.survey_rows[survey]
-    follow_up = study.follow_up and study.follow_up.take(sample)
-    exposure = None if study.exposure is None else study.exposure[sample]
-    outcome = Outcome(endog, labels.measure, follow_up, exposure)
-    notes, observed = outcome.check(labels.outcome, arms, family), outcome.observed(arms)
-    groups = None if study.groups is None else pd.factorize(study.groups[sample])[0]
-    notes += [] if groups is None else check_groups(groups, observed)
-    exog = np.asfortranarray(study.exog[sample])
-    survey_exog = np.asfortranarray(study.survey_exog[survey])
-    kept, found = independent_columns(exog, survey_exog, labels.columns)
-    design = study.design.subset(np.isin(np.arange(len(weights)), survey_rows))
-    share = float(weights[survey_rows].sum() / weights[study.survey_rows].sum())
+    labels, weights, cut = study.labels, study.target.weights, study.take(sample, survey)
+    notes = _check_rows_left(cut, family)
+    exog = np.array(cut.exog, order="F")  # writable, since columns are dropped in place
+    kept, found = independent_columns(exog, cut.target_exog, labels.columns)
+    target = cut.target.narrow(np.isin(np.arange(len(cut.target.domain)), cut.target.rows))
+    share = float(weights[survey].sum() / weights.sum())
     text = (
-        f"Trimmed to {rule}: {share:.1%} of the population is left, with {sample.sum():,} of "
-        f"{len(sample):,} sample rows."
+        f"Trimmed to {rule}: {share:.1%} of the population is left, with {cut.nobs:,} of "
+        f"{study.nobs:,} sample rows."
     )
     if not survey.all():
-        moved = _differences(study, weights[study.survey_rows], survey)
+        moved = _largest_shifts(study, weights, survey)
         text += f" The estimates are for that part alone. Its means differ most in {moved}."
-    notes += [*found, *design._sampling(survey_rows).doubt_domain(), Note(text)]
+    notes += [*found, *target.sampling.warn_if_empty_replicates(), Note(text)]
     columns = tuple(study.recipe.columns[j] for j in kept)
-    cut = replace(
-        study,
-        endog=endog,
-        follow_up=follow_up,
-        exposure=exposure,
-        arms=arms,
-        exog=keep_columns(exog, kept),
-        survey_exog=dense(keep_columns(survey_exog, kept)),
-        groups=groups,
-        index=study.index[sample],
-        sample_rows=study.sample_rows[sample],
-        survey_rows=survey_rows,
-        design=design,
-        labels=replace(
-            labels,
-            columns=tuple(column.name for column in columns),
-            terms=tuple(column.term for column in columns),
-            n_shared=len(kept),
-            n_dropped=labels.n_dropped + int((~sample).sum()),
-            kept_share=labels.kept_share if survey.all() else share * (labels.kept_share or 1.0),
-        ),
-        notes=tuple(dict.fromkeys([*study.notes, *notes])),
-        cut_from=study.cut_from and (study.cut_from[0], study.cut_from[1][sample]),
+    labels = replace(
+        labels,
+        columns=tuple(column.name for column in columns),
+        terms=tuple(column.term for column in columns),
+        n_shared=len(kept),
+        n_dropped=labels.n_dropped + study.nobs - cut.nobs,
+        kept_share=labels.kept_share if survey.all() else share * (labels.kept_share or 1.0),
     )
-    rare = _rare_columns(cut, observed)
-    return replace(cut, recipe=replace(study.recipe, columns=columns, rare=rare))
+    cut = replace(
+        cut,
+        exog=keep_columns(exog, kept),
+        target=target,
+        target_exog=dense(keep_columns(cut.target_exog, kept)),
+        labels=labels,
+        notes=tuple(dict.fromkeys([*study.notes, *notes])),
+    )
+    return replace(cut, recipe=replace(study.recipe, columns=columns, rare=_rare_columns(cut)))

@@ -1,8 +1,8 @@
-"""Narrowing the frames to a subpopulation, by a query or a mask."""
+"""Narrowing the data sets to a subpopulation, by a query or a mask."""
 
-import copy
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,98 +15,66 @@ from drsurvey.data.dtype_inference import text_parts
 from drsurvey.data.formulas.limits import looks_like_identifier
 from drsurvey.data.levels import Level, check_text, encode, sort_levels, spelling
 from drsurvey.data.messages import listing
-from drsurvey.data.miscoding import doubt_coding
+from drsurvey.data.miscoding import warn_if_miscoded
 from drsurvey.data.queries.redaction import redact
 from drsurvey.data.queries.selection import Query
-from drsurvey.data.spellings import folded, match_names
+from drsurvey.data.spellings import folded
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.study.population import has_second_frame
-from drsurvey.survey.design import SurveyDesign
+from drsurvey.survey.design import empty_domain
+from drsurvey.targets import Target
 
 _TEXT = re.compile(r"""(["'])((?:\\.|(?!\1).)*)\1""")
+_MASK_NARROWS_SAMPLE = Note(
+    "subset= is a mask, so it narrows the sample but not the survey: the estimate is still for "
+    "the whole population. Give a query string to narrow both, or use survey.subset().",
+    DataWarning,
+)
 
 
-def match_frames(
-    frame: pd.DataFrame, design: SurveyDesign, shared: Sequence[str], own: Sequence[str] = ()
-) -> tuple[pd.DataFrame, SurveyDesign, list[Note]]:
-    """Give both frames the `shared` columns, and the sample its `own`, however they spell them."""
-    sample, notes = match_names(frame, "sample", [*shared, *own], design.data.columns)
-    if not has_second_frame(design):
-        design = copy.copy(design)
-        design.data = sample
-        return sample, design, notes
-    # The survey's WEIGHT is not the patients' weight.
-    survey, found = match_names(design.data, "survey", shared, frame.columns, design._columns)
-    if found:
-        design = copy.copy(design)
-        design.data = survey
-    return sample, design, notes + found
+def query_names(subset: Any, frame: pd.DataFrame) -> list[str]:
+    """The names in `subset` that may be columns, if it is a query."""
+    return list(Query(frame, subset, "sample").names()) if isinstance(subset, str) else []
 
 
 def apply_subset(
-    subset: Any, frame: pd.DataFrame, design: SurveyDesign, treatment: Collection[str] = ()
-) -> tuple[Bools, SurveyDesign, list[Note]]:
-    """Return the sample's rows in the subset, and the design of the population that it means."""
-    if subset is None:
-        everyone = np.ones(len(frame), dtype=bool)
-        return everyone, design, _doubt_domain(frame, everyone, design, treatment)
-    if not has_second_frame(design):
-        inside, notes = _narrow_alone(subset, frame)
-        if design._target == "margins" and not inside.all():
-            text = (
-                "subset= narrows the sample, but cannot narrow a table. Check that the margins "
-                "describe the same people."
-            )
-            notes.append(Note(text, DataWarning))
-        return inside, design, notes
+    subset: Any, tables: Sequence[Table], target: Target, treatment: Collection[str] = ()
+) -> tuple[Bools, Target, list[Note]]:
+    """Return the sample's rows in the subset, the target that it leaves, and notes.
+
+    `tables` have all the rows of the sample and, if the target has a data set, of that.
+    """
+    inside, narrowed, notes = np.ones(len(tables[0]), dtype=bool), target, list[Note]()
     if isinstance(subset, str):
-        inside, narrowed, notes = _apply_query(subset, frame, design)
-        return inside, narrowed, notes + _doubt_domain(frame, inside, design, treatment)
-    inside = _read_mask(subset, frame)
-    if design.is_domain or inside.all():
-        return inside, design, _doubt_domain(frame, inside, design, treatment)
-    text = (
-        "subset= is a mask, so it narrows the sample but not the survey: the estimate is still "
-        "for the whole population. Give a query string to narrow both, or use survey.subset()."
+        inside, narrowed, notes = _apply_query(subset, tables, target)
+    elif subset is not None:
+        inside = _read_mask(subset, tables[0].frame)
+        if target.has_data and not (target.is_domain or inside.all()):
+            notes.append(_MASK_NARROWS_SAMPLE)
+    notes += target.subset_notes(inside) + _warn_if_outside_domain(
+        tables, inside, target, treatment
     )
-    return inside, design, [Note(text, DataWarning)]
+    return inside, narrowed, notes
 
 
-def _narrow_alone(subset: Any, frame: pd.DataFrame) -> tuple[Bools, list[Note]]:
-    """The rows of a sample that has no second frame to agree with."""
-    if not isinstance(subset, str):
-        return _read_mask(subset, frame), []
-    frame, notes = match_names(frame, "sample", Query(frame, subset, "sample").names())
-    query = Query(frame, subset, "sample")
-    names = [name for name in query.names() if name in frame and not _holds_times(frame[name])]
-    [inside] = _rows_meeting(subset, [query], names)
-    for name in names:
-        notes += [] if name in query.as_text else doubt_coding(name, [query.table])
-    start, public = "The sample is narrowed to", redact(subset, {"sample": frame})
-    return inside, [*notes, Note(f"{start} {subset}.", public=f"{start} {public}."), *query.notes()]
-
-
-def _doubt_domain(
-    frame: pd.DataFrame, used: Bools, design: SurveyDesign, treatment: Collection[str]
+def _warn_if_outside_domain(
+    tables: Sequence[Table], used: Bools, target: Target, treatment: Collection[str]
 ) -> list[Note]:
     """A domain narrows the survey alone, so the sample may still hold people outside it.
 
-    That is as it should be in a domain of the `treatment`'s columns: the effect on the treated.
+    That is intended for a domain of the `treatment`'s columns: the effect on the treated.
     """
-    if not design.is_domain:
+    if not target.is_domain:
         return []
     try:
-        names = [name for text in design._queries for name in Query(frame, text, "sample").names()]
-        frame = match_names(frame, "sample", names, design.data.columns)[0]
-        queries = [Query(frame, text, "sample") for text in design._queries]
-        meets = [q.rows() | ({*q.names()} & {*frame} <= {*treatment}) for q in queries]
+        queries = [Query(tables[0], text, "sample") for text in target.queries]
+        meets = [q.rows() | ({*q.names()} & {*tables[0].frame} <= {*treatment}) for q in queries]
     except DataError:  # the sample lacks a column, or the caller a variable
         meets = []
     if not meets:
         return [Note("The survey is narrowed to a domain. The sample must be of the same people.")]
-    domain, outside = " and ".join(design._queries), int((used & ~np.all(meets, axis=0)).sum())
-    shown = " and ".join(_public(text, frame, design) for text in design._queries)
+    domain, outside = " and ".join(target.queries), int((used & ~np.all(meets, axis=0)).sum())
+    shown = " and ".join(_public(text, tables) for text in target.queries)
     if not outside:
         return [
             Note(
@@ -115,66 +83,68 @@ def _doubt_domain(
         ]
     text = (
         f"The survey is narrowed to {domain}, but {outside:,} sample rows are not known to be in "
-        "that domain, and would stand in for people who are. Give the query as subset= to narrow "
-        "both frames."
+        "that domain, and would be weighted to represent people who are. Give the query as "
+        "subset= to narrow both frames."
     )
     return [Note(text, DataWarning, text.replace(domain, shown, 1))]
 
 
-def _public(query: str, frame: pd.DataFrame, design: SurveyDesign) -> str:
+def _public(query: str, tables: Sequence[Table]) -> str:
     """A query without the record numbers that it names."""
-    return redact(query, {"sample": frame, "survey": design.data})
+    return redact(query, {table.name: table for table in tables})
 
 
 def _apply_query(
-    query: str, frame: pd.DataFrame, design: SurveyDesign
-) -> tuple[Bools, SurveyDesign, list[Note]]:
-    """Narrow both frames by the survey's own reading of a query, if it means the same in both."""
-    words = Query(frame, query, "sample").names()
-    frame, design, notes = match_frames(frame, design, words)
-    first = Query(frame, query, "sample")
-    queries = [first, Query(design.data, query, "survey", spelt_like=first.table)]
-    tables = [each.table for each in queries]
-    quoted = _quoted(query)
-    names = [word for word in words if any(word in table for table in tables)]
+    text: str, tables: Sequence[Table], target: Target
+) -> tuple[Bools, Target, list[Note]]:
+    """Narrow the sample and any data of the target, checking that both read the query alike."""
+    queries = [Query(tables[0], text, "sample")]
+    queries += [Query(table, text, "survey", spelt_like=tables[0]) for table in tables[1:]]
+    names = [name for name in queries[0].names() if any(name in table for table in tables)]
     for name in names:
         for table in tables:
             table.require(name, " A query narrows both frames, so both need its columns.")
     names = [name for name in names if not any(_holds_times(t.frame[name]) for t in tables)]
-    start = "Both frames are narrowed to"
-    notes.append(Note(f"{start} {query}.", public=f"{start} {_public(query, frame, design)}."))
-    inside, domain = _rows_meeting(query, queries, names)
+    start = "Both frames are narrowed to" if target.has_data else "The sample is narrowed to"
+    notes = [Note(f"{start} {text}.", public=f"{start} {_public(text, tables)}.")]
+    masks = _rows_meeting(text, queries, names)
     for name in names:
-        if as_text := [each.as_text[name] for each in queries if name in each.as_text]:
+        if not (as_text := [query.as_text[name] for query in queries if name in query.as_text]):
+            notes += warn_if_miscoded(name, tables)
+        elif target.has_data:
             text_parts(tables, name, as_text[0], searched=True)  # refuses numbers that are unclear
-        else:
-            notes += doubt_coding(name, tables)
-    notes += [note for each in queries for note in each.notes()]
-    if not inside.any():
+    notes += [note for query in queries for note in query.notes()]
+    if not masks[0].any():
         found = "".join(f" {name} has {listing(encode(tables[0][name]).levels)}." for name in names)
         raise DataError(
-            f"The query {query!r} leaves no rows of the sample.{found} Check the spelling and "
+            f"The query {text!r} leaves no rows of the sample.{found} Check the spelling and "
             "the type of the values that it compares."
         )
-    if not design.weights[design.domain & domain].any():
-        design.subset(query)  # which refuses it
-    narrowed = design.subset(domain)
-    narrowed._queries = (*design._queries, query)
-    for name in names if quoted else []:
-        before = [_levels(table, name) for table in tables]
-        if looks_like_identifier(len(before[0]), len(tables[0])):
-            continue  # each frame has its own record numbers
-        sample = _levels(tables[0].narrow(inside), name)
-        survey = _levels(tables[1].narrow(narrowed.domain), name)
-        # sex != 'female' keeps everyone in a frame that writes 'F'.
-        kept, named = [set(map(folded, levels)) for levels in (sample, survey)], map(folded, quoted)
-        odd = set(map(folded, before[0])) ^ set(map(folded, before[1]))
-        if odd & set(named) and kept[0] - kept[1] and kept[1] - kept[0]:
-            raise DataError(
-                f"The query {query!r} keeps {listing(sort_levels(sample))} of {name} in the "
-                f"sample, but {listing(sort_levels(survey))} in the survey. Code both frames alike."
-            )
-    return inside, narrowed, notes
+    if not target.has_data:
+        return masks[0], target, notes
+    narrowed = replace(target.narrow(masks[1]), queries=(*target.queries, text))
+    if not len(narrowed.rows):
+        raise empty_domain(text)
+    for name in names if _quoted(text) else []:
+        _check_same_levels(text, name, tables, [masks[0], narrowed.domain])
+    return masks[0], narrowed, notes
+
+
+def _check_same_levels(
+    text: str, name: str, tables: Sequence[Table], masks: Sequence[Bools]
+) -> None:
+    """Refuse a query that keeps other levels in each data set, as sex != 'female' does 'F'."""
+    before = [_levels(table, name) for table in tables]
+    if looks_like_identifier(len(before[0]), len(tables[0])):
+        return  # each data set has its own record numbers
+    sample, survey = (_levels(t.narrow(mask), name) for t, mask in zip(tables, masks, strict=True))
+    kept = [set(map(folded, levels)) for levels in (sample, survey)]
+    unshared = set(map(folded, before[0])) ^ set(map(folded, before[1]))
+    if unshared & set(map(folded, _quoted(text))) and kept[0] - kept[1] and kept[1] - kept[0]:
+        raise DataError(
+            f"The query {text!r} keeps {listing(sort_levels(sample))} of {name} in the "
+            f"sample, but {listing(sort_levels(survey))} in the survey. Code both frames alike."
+        )
 
 
 def _quoted(query: str) -> list[str]:

@@ -1,27 +1,68 @@
 """The treatment's levels as arms, and which of them is the reference."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from drsurvey._typing import Ints
-from drsurvey.data.formulas.factors import Evaluated, level_among
+from drsurvey._typing import Floats, Ints
+from drsurvey.arguments import ModelOptions
+from drsurvey.data.formulas.factors import Evaluated, Factor, fit_factor, match_level
+from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.levels import Coded, Level, encode, spelling
 from drsurvey.data.messages import count, listing, show
+from drsurvey.data.table import Table
+from drsurvey.estimands import Estimand, choose_estimand
 from drsurvey.exceptions import DataError, DataWarning, Note
 
-LEAST_ARM, _MOST_ARMS = 5, 20
+SMALLEST_ARM, _MOST_ARMS = 5, 20
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """The sample's arms. Without a treatment there is one, and the last three fields are None."""
+
+    estimand: Estimand
+    codes: Ints  # each row's position among the estimand's arms
+    notes: list[Note]
+    evaluated: Evaluated | None = None
+    factor: Factor | None = None  # with the levels that occur
+    treated_code: int | None = None  # of two levels, the position of the treated one
+
+    @property
+    def arms(self) -> dict[str, Ints]:
+        return self.estimand.split(self.codes)
+
+    def indicators(self) -> Iterator[Floats]:
+        """Each arm's indicator. Of two arms the first is enough."""
+        n_arms = len(self.estimand.arms)
+        return (1.0 * (self.codes == k) for k in range(n_arms if n_arms > 2 else n_arms - 1))
 
 
 def read_treatment(
-    treatment: Evaluated, treated: Any, reference: Any
-) -> tuple[Ints, list[Level], list[int], list[Note]]:
-    """Return each row's arm, the levels, each arm's position among them, and notes.
+    factor: Factor | None, sample: Table, scope: Scope, options: ModelOptions
+) -> Treatment:
+    if factor is None:
+        for argument in ("treated", "reference"):
+            if getattr(options, argument) is not None:
+                raise DataError(f"{argument}= has no meaning with treatment=None. Leave it out.")
+        return Treatment(choose_estimand(None, ()), np.zeros(len(sample), np.intp), [])
+    evaluated = fit_factor(factor, [sample], scope)
+    coded, order, notes = _order_levels(evaluated, options.treated, options.reference)
+    estimand = choose_estimand(factor.name, [str(coded.levels[k]) for k in order])
+    factor, codes = replace(evaluated.factor, levels=coded.levels), np.argsort(order)[coded.codes]
+    return Treatment(
+        estimand, codes, notes, evaluated, factor, order[0] if len(order) == 2 else None
+    )
 
-    The reference is the last arm.
-    """
+
+def _order_levels(
+    treatment: Evaluated, treated: Any, reference: Any
+) -> tuple[Coded, list[int], list[Note]]:
+    """The levels, their positions in the order of the arms (the reference last), and notes."""
     name, values = treatment.factor.name, treatment.part(0)
     if values.ndim > 1:
         raise DataError(f"The treatment {name} has several columns. Give one, with a few levels.")
@@ -35,7 +76,8 @@ def read_treatment(
         )
     reference, notes = _stated_reference(treatment, levels, treated, reference)
     if len(levels) > 2:
-        notes = _check_several(name, coded, treated, reference)
+        sizes = np.bincount(coded.codes, treatment.tables[0].frequencies).astype(int)
+        notes = _check_several(name, levels, sizes, treated, reference)
     elif treated is None and reference is None and set(levels) != {0, 1}:
         raise DataError(
             f"The treatment {name} has the levels {listing(levels)}, not 0 and 1. Say which is "
@@ -47,8 +89,7 @@ def read_treatment(
         if reference is not None and first == last:
             raise DataError(f"treated= and reference= both name {show(treated)}. Leave one out.")
         last = 1 - first
-    order = [k for k in range(len(levels)) if k != last] + [last]
-    return np.argsort(order)[coded.codes], levels, order, notes
+    return coded, [k for k in range(len(levels)) if k != last] + [last], notes
 
 
 def _stated_reference(
@@ -84,7 +125,7 @@ def _stated_reference(
 
 
 def _position(argument: str, given: Any, name: str, levels: list[Level]) -> int:
-    level = level_among(given, levels)
+    level = match_level(given, levels)
     if isinstance(level, str) and level not in levels:  # text of true and false is read as 1 and 0
         level = {"true": 1, "false": 0}.get(level.lower(), level)
     if not pd.api.types.is_scalar(level) or pd.isna(level) or level not in levels:
@@ -95,19 +136,20 @@ def _position(argument: str, given: Any, name: str, levels: list[Level]) -> int:
     return levels.index(level)
 
 
-def _check_several(name: str, coded: Coded, treated: Any, reference: Any) -> list[Note]:
-    """Refuse levels that are no arms: a measurement's values, stray codes, and other spellings."""
-    levels, sizes = coded.levels, np.bincount(coded.codes)
+def _check_several(
+    name: str, levels: list[Level], sizes: Ints, treated: Any, reference: Any
+) -> list[Note]:
+    """Refuse levels that cannot be arms: a continuous dose, stray codes, and variant spellings."""
     start = f"The treatment {name} has {len(levels):,} levels in the sample: {listing(levels)}."
     if len(levels) > _MOST_ARMS:
         raise DataError(
             f"{start} Each would be an arm with models of its own, and at most {_MOST_ARMS} can "
             'be. Merge levels, cut a dose into bands, or give a comparison such as "I(bmi >= 35)".'
         )
-    if sizes.min() < LEAST_ARM:
+    if sizes.min() < SMALLEST_ARM:
         raise DataError(
             f"{start} The arm {show(levels[sizes.argmin()])} has {count(sizes.min(), 'row')}, too "
-            f"few to fit: that takes {LEAST_ARM}. Merge it with another, or leave its rows out."
+            f"few to fit: that takes {SMALLEST_ARM}. Merge it with another, or leave its rows out."
         )
     spelt = [spelling(level) for level in levels]
     if alike := [level for level in levels if spelt.count(spelling(level)) > 1]:

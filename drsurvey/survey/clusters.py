@@ -46,7 +46,7 @@ def _crossed(codes: Ints, *others: Ints) -> Ints:
     return codes
 
 
-def doubt_stages(strata: Grouping | None, psu: Grouping | None) -> list[Note]:
+def warn_if_psu_has_stages(strata: Grouping | None, psu: Grouping | None) -> list[Note]:
     """Say how several columns for psu were read, since R's survey takes them for stages."""
     if psu is None or not psu.parts:
         return []
@@ -61,7 +61,7 @@ def doubt_stages(strata: Grouping | None, psu: Grouping | None) -> list[Note]:
         f"Each combination of {listing(name for name, _ in psu.parts)} is one PSU. If these are "
         "stages of sampling, standard errors are too small: give psu the first stage alone."
     )
-    # A column that tells all the units apart needs no other, unless that is an earlier stage.
+    # If the last column alone identifies the units, the others are probably earlier stages.
     return [Note(text, DataWarning if splitting[-1][1] == n_all else None)]
 
 

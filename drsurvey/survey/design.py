@@ -13,34 +13,27 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from drsurvey._typing import Bools, Floats, Ints
+from drsurvey._typing import Bools, Floats
 from drsurvey.checks import check_flag, check_option
 from drsurvey.data.column_arguments import find_column, split_columns
 from drsurvey.data.columns import as_frame
 from drsurvey.data.messages import count
-from drsurvey.data.missing_codes import doubt_sentinels
+from drsurvey.data.missing_codes import warn_if_sentinels
 from drsurvey.data.queries.selection import read_domain
 from drsurvey.exceptions import DataError, Note, warn
-from drsurvey.survey.clusters import doubt_stages, read_clusters, read_grouping
-from drsurvey.survey.replicate_checks import doubt_replicates
-from drsurvey.survey.replicates import Replicates, list_replicates, read_replicates
-from drsurvey.survey.sampling import (
-    Clusters,
-    ClusterSampling,
-    NoSampling,
-    PoissonSampling,
-    ReplicateSampling,
-    Sampling,
+from drsurvey.survey.clusters import read_clusters, read_grouping, warn_if_psu_has_stages
+from drsurvey.survey.plans import (
+    LONELY_PSU_RULES,
+    Enumeration,
+    IndependentRows,
+    SamplingPlan,
+    StratifiedClusters,
+    SuperpopulationDraw,
 )
-from drsurvey.survey.weights import doubt_units, population_factor, read_weights
-
-# The targets other than a survey, in words. The last two are made by a model, not by the user.
-TARGETS = {
-    "census": "census",
-    "draw": "random draw from a population of unknown size",
-    "margins": "published margins",
-    "sample": "the sample itself",
-}
+from drsurvey.survey.replicate_checks import warn_if_replicates_mismatch
+from drsurvey.survey.replicates import list_replicates, read_replicates
+from drsurvey.survey.sampling import Sampling
+from drsurvey.survey.weights import population_factor, read_weights, warn_if_mixed_units
 
 
 @dataclass(frozen=True)
@@ -59,6 +52,12 @@ class SurveyEstimate:
         Rows of positive weight that were used.
     n_missing : int
         Rows of positive weight, within the domain, that were left out as missing.
+
+    Examples
+    --------
+    >>> import drsurvey as drs
+    >>> drs.SurveyDesign({"x": [1, 2, 0], "w": [30, 10, 20]}, weights="w").total("x").nobs
+    3
     """
 
     estimate: float
@@ -77,8 +76,9 @@ class SurveyDesign:
         The whole survey, which is copied. For a subpopulation use :meth:`subset`, since
         removing rows beforehand changes the standard errors.
     weights : str or array_like
-        How many people each row stands for. Rows of weight zero stay in the design. Weights
-        alone mean Poisson sampling. Here and below, a Series must have the index of `data`.
+        The sampling weights: how many people each row represents. Rows of weight zero stay in
+        the design. Weights alone mean Poisson sampling. Here and below,
+        a Series must have the index of `data`.
     strata : str, list of str or array_like, optional
         The strata of the first stage. With several columns, each combination is a stratum.
     psu : str, list of str or array_like, optional
@@ -111,6 +111,12 @@ class SurveyDesign:
     domain : ndarray of bool
         The rows in the subpopulation: all of them, until :meth:`subset` is called.
 
+    Notes
+    -----
+    Variances are those of R's survey package: Taylor linearisation with the first-stage PSUs
+    taken as drawn with replacement, or the spread of the replicate estimates around the
+    full-sample estimate.
+
     Examples
     --------
     >>> import drsurvey as drs
@@ -119,9 +125,6 @@ class SurveyDesign:
     >>> design.mean("age").df
     30.0
     """
-
-    _target = "survey"  # or one of TARGETS
-    _contains_sample: bool | None = None
 
     def __init__(
         self,
@@ -138,9 +141,9 @@ class SurveyDesign:
         replicate_scales: ArrayLike | None = None,
         scale_to: float | None = None,
     ) -> None:
-        check_option("lonely_psu", lonely_psu, ("raise", "certainty", "adjust", "average"))
-        clustering = _given(strata=strata, psu=psu, fpc=fpc)
-        replication = _given(
+        check_option("lonely_psu", lonely_psu, LONELY_PSU_RULES)
+        clustering = _names_given(strata=strata, psu=psu, fpc=fpc)
+        replication = _names_given(
             replicate_method=replicate_method, fay_rho=fay_rho, replicate_scales=replicate_scales
         )
         if replicates is not None and clustering:
@@ -169,42 +172,34 @@ class SurveyDesign:
         self.weights: Floats = unscaled * factor
         self.domain: Bools = np.ones(len(self.data), dtype=bool)
         self.weights.flags.writeable = self.domain.flags.writeable = False
-        self._scaled = scale_to is not None
-        self._weights_only = replicates is None and not clustering
-        self._has_fpc = fpc is not None
-        self._queries: tuple[str, ...] = ()  # that made the domain
+        self.is_scaled = scale_to is not None
+        self.queries: tuple[str, ...] = ()  # those that define the domain
         listed = [] if replicates is None else list_replicates(self.data, replicates)
         labels = {
             argument: split_columns(self.data, given)
             for argument, given in (("strata", strata), ("psu", psu))
             if given is not None
         }
-        self._columns = _named(self.data, chain([weights, fpc], listed, *labels.values()))
+        self.design_columns = _named(self.data, chain([weights, fpc], listed, *labels.values()))
         groupings = {name: read_grouping(self.data, given, name) for name, given in labels.items()}
         by_stratum, by_psu = groupings.get("strata"), groupings.get("psu")
-        self._plan: Clusters | Replicates
+        self.plan: SamplingPlan = IndependentRows()
         nested = None
         if replicates is None:
-            self._plan = read_clusters(self.data, by_stratum, by_psu, fpc, lonely_psu)
-            nested = None if psu is None else self._plan.psu
-            notes = doubt_stages(by_stratum, by_psu)
+            if clustering:
+                clusters = read_clusters(self.data, by_stratum, by_psu, fpc, lonely_psu)
+                self.plan = StratifiedClusters(clusters, has_fpc=fpc is not None)
+                nested = None if psu is None else clusters.psu
+            notes = warn_if_psu_has_stages(by_stratum, by_psu)
         else:
             plan = read_replicates(
-                self.data,
-                weights,
-                unscaled,
-                listed,
-                replicate_method,
-                fay_rho,
-                replicate_scales,
+                self.data, weights, unscaled, listed, replicate_method, fay_rho, replicate_scales
             )
-            notes = doubt_replicates(
-                plan.weights, plan.scales, plan.method, unscaled, self.data.index
-            )
-            self._plan = replace(plan, weights=plan.weights * factor)
-        notes += doubt_units(unscaled, self.data.index, by_stratum, nested)
-        self._notes: tuple[Note, ...] = tuple(notes)
-        warn(self._notes)
+            notes = warn_if_replicates_mismatch(plan, unscaled, self.data.index)
+            self.plan = replace(plan, weights=plan.weights * factor)
+        notes += warn_if_mixed_units(unscaled, self.data.index, by_stratum, nested)
+        self.notes: tuple[Note, ...] = tuple(notes)
+        warn(self.notes)
 
     @classmethod
     def census(
@@ -224,6 +219,10 @@ class SurveyDesign:
             mean. By default they are if each sample row has a row here with the same covariates,
             and those take so many values that this can hardly be chance.
 
+        Returns
+        -------
+        SurveyDesign
+
         Examples
         --------
         >>> import drsurvey as drs
@@ -232,22 +231,14 @@ class SurveyDesign:
         """
         frame = as_frame(data, "census")
         design = cls(frame, np.ones(len(frame)))
-        design._target = "draw" if check_flag("sampled", sampled) else "census"
         if contains_sample is not None:
-            if sampled:
-                raise DataError(
-                    "contains_sample has no effect with sampled=True, whose rows are not the "
-                    "whole population. Leave one of them out."
-                )
-            design._contains_sample = check_flag("contains_sample", contains_sample)
-        return design
-
-    @classmethod
-    def _standing_for(cls, target: str, frame: pd.DataFrame, weight: float = 1.0) -> SurveyDesign:
-        """A design without variance on a frame of any length, which is not copied."""
-        design = cls(pd.DataFrame(index=range(max(len(frame), 2))), np.ones(max(len(frame), 2)))
-        design.data, design._target = frame, target
-        design.weights, design.domain = np.full(len(frame), weight), design.domain[: len(frame)]
+            contains_sample = check_flag("contains_sample", contains_sample)
+        if check_flag("sampled", sampled) and contains_sample is not None:
+            raise DataError(
+                "contains_sample has no effect with sampled=True, whose rows are not the whole "
+                "population. Leave one of them out."
+            )
+        design.plan = SuperpopulationDraw() if sampled else Enumeration(contains_sample)
         return design
 
     @property
@@ -281,13 +272,9 @@ class SurveyDesign:
         narrowed = copy.copy(self)
         narrowed.domain = self.domain & read_domain(self.data, condition, "survey")
         narrowed.domain.flags.writeable = False
-        narrowed._queries += (condition,) if isinstance(condition, str) else ()
+        narrowed.queries += (condition,) if isinstance(condition, str) else ()
         if not self.weights[narrowed.domain].any():
-            what = f"The query {condition!r}" if isinstance(condition, str) else "The mask"
-            raise DataError(
-                f"{what} leaves no survey row of positive weight. "
-                "Check the spelling and the type of the values that it compares."
-            )
+            raise empty_domain(condition)
         return narrowed
 
     def mean(self, column: str | ArrayLike) -> SurveyEstimate:
@@ -312,9 +299,9 @@ class SurveyDesign:
         (1.25, 1)
         """
         values, sampling, n_missing = self._observed(column, "mean")
-        warn(sampling.doubt_domain())
+        warn(sampling.warn_if_empty_replicates())
         mean = float(sampling.weights @ values / sampling.weights.sum())
-        return _record(mean, sampling.mean_variance(values, mean), sampling, n_missing)
+        return _survey_estimate(mean, sampling.mean_variance(values, mean), sampling, n_missing)
 
     def total(self, column: str | ArrayLike) -> SurveyEstimate:
         """Estimate the population total of a column, as R's ``svytotal`` does.
@@ -335,14 +322,14 @@ class SurveyDesign:
         >>> drs.SurveyDesign({"x": [1, 2, 0], "w": [30, 10, 20]}, weights="w").total("x").estimate
         50.0
         """
-        if self._target == "draw":
+        if isinstance(self.plan, SuperpopulationDraw):
             raise DataError(
                 "total() needs the population's size, which a census with sampled=True lacks. "
                 "Use mean()."
             )
         values, sampling, n_missing = self._observed(column, "total")
         total = float(sampling.weights @ values)
-        return _record(total, sampling.cov(values)[0, 0], sampling, n_missing)
+        return _survey_estimate(total, sampling.cov(values)[0, 0], sampling, n_missing)
 
     def _observed(self, given: Any, statistic: str) -> tuple[Floats, Sampling, int]:
         """A column's values in the domain, their sampling, and how many are missing."""
@@ -356,44 +343,17 @@ class SurveyDesign:
                 f"{column.title} is missing in every row of positive weight in the domain. "
                 "Choose another column, weight or domain."
             )
-        warn(doubt_sentinels(values[counted], column.title))
+        warn(warn_if_sentinels(values[counted], column.title))
         rows = np.flatnonzero(self.domain & known)
-        # R takes the number of rows as fixed where a fit takes it as random.
-        sampling = self._sampling(rows, fixed_size=True)
+        # R's survey takes the sample size as fixed, whereas a fit takes it as random.
+        sampling = self.plan.sampling(self.weights, rows, fixed_size=True)
         return values[rows], sampling, int((counted & ~known).sum())
 
-    def _sampling(self, rows: Ints, *, fixed_size: bool = False) -> Sampling:
-        """The arrays that give the design variance of totals over these row positions."""
-        plan = self._plan
-        if self._target not in ("survey", "draw"):
-            return NoSampling(self.weights, rows)
-        if isinstance(plan, Replicates):
-            return ReplicateSampling(self.weights, plan.weights, plan.scales, rows)
-        kind = PoissonSampling if self._weights_only and not fixed_size else ClusterSampling
-        return kind(self.weights, plan, rows)
-
-    def _describe(self) -> str:
-        """The design in one short line."""
-        plan = self._plan
-        if self._target in TARGETS:
-            return TARGETS[self._target]
-        if isinstance(plan, Replicates):
-            return f"{len(plan.scales):,} replicate weights ({plan.method})"
-        if self._weights_only:
-            return "weights only"
-        parts = [f"{len(plan.size):,} strata"] if len(plan.size) > 1 else []
-        parts.append(f"{len(plan.stratum):,} PSUs")
-        if self._has_fpc:
-            parts.append("fpc")
-        if plan.lonely.any():
-            parts.append(f"{plan.lonely.sum():,} lonely ({plan.lonely_psu})")
-        return ", ".join(parts)
-
     def _facts(self) -> dict[str, str]:
-        facts = {"Design": self._describe(), "Rows": f"{len(self.data):,}"}
+        facts = {"Design": self.plan.describe(), "Rows": f"{len(self.data):,}"}
         if not self.weights.all():
             facts["Rows of weight zero"] = f"{np.count_nonzero(self.weights == 0):,}"
-        facts["Sum of weights"] = f"{self.weights.sum():,.0f}" + " (rescaled)" * self._scaled
+        facts["Sum of weights"] = f"{self.weights.sum():,.0f}" + " (rescaled)" * self.is_scaled
         if self.is_domain:
             rows = count(int(self.domain.sum()), "row")
             facts["Domain"] = f"{rows}, weights sum to {self.weights[self.domain].sum():,.0f}"
@@ -411,7 +371,15 @@ class SurveyDesign:
         return f"<table><caption>SurveyDesign</caption>{rows}</table>"
 
 
-def _given(**arguments: Any) -> str:
+def empty_domain(condition: Any) -> DataError:
+    what = f"The query {condition!r}" if isinstance(condition, str) else "The mask"
+    return DataError(
+        f"{what} leaves no survey row of positive weight. "
+        "Check the spelling and the type of the values that it compares."
+    )
+
+
+def _names_given(**arguments: Any) -> str:
     return " and ".join(name for name, value in arguments.items() if value is not None)
 
 
@@ -421,6 +389,8 @@ def _named(data: pd.DataFrame, given: Iterable[Any]) -> frozenset[str]:
     return frozenset(name for name in data.columns if name in names)
 
 
-def _record(estimate: float, variance: float, sampling: Sampling, n_missing: int) -> SurveyEstimate:
+def _survey_estimate(
+    estimate: float, variance: float, sampling: Sampling, n_missing: int
+) -> SurveyEstimate:
     nobs = int(np.count_nonzero(sampling.weights))
     return SurveyEstimate(estimate, float(np.sqrt(variance)), sampling.df(), nobs, n_missing)

@@ -52,21 +52,21 @@ class Margins:
                 f"Margins takes a dict of means and shares, such as {_EXAMPLE}. For a frame with "
                 "a row for each person, use SurveyDesign.census(frame)."
             )
-        self._entries: dict[str, float | Cells] = {}
+        self.entries: dict[str, float | Cells] = {}
         for key, value in margins.items():
-            if not isinstance(key, str) or key in self._entries:
+            if not isinstance(key, str) or key in self.entries:
                 raise DataError(
                     f"Each key of Margins must be another variable or term, and {key!r} is not. "
                     "Write an interaction as 'age:sex'."
                 )
-            self._entries[key] = entry = _read_entry(key, value)
+            self.entries[key] = entry = _read_entry(key, value)
             # Only the formula can tell an interaction's shares from its means.
             if isinstance(entry, dict) and ":" not in key:
                 as_shares(key, entry)
 
     def __repr__(self) -> str:
         lines = ["Margins"]
-        for key, entry in self._entries.items():
+        for key, entry in self.entries.items():
             cells = entry.items() if isinstance(entry, dict) else [((), entry)]
             shown = (f"{':'.join(map(str, cell))} {value:,.10g}".strip() for cell, value in cells)
             lines.append(f"  {key}: {', '.join(shown)}")

@@ -6,22 +6,23 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools, Floats
-from drsurvey.data.column_arguments import GivenColumn, doubt_rows, point_at
+from drsurvey.data.column_arguments import ColumnArgument, describe_rows, warning_about_rows
 from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.survey.plans import ReplicateWeights
 
 _IN_NO_REPLICATE = (
     "Check how the replicates were merged, and that they belong to this weight. Give rows that "
-    "were certain to be drawn their own weight in every replicate, and rows that stand for no one "
+    "were certain to be drawn their own weight in every replicate, and rows outside the population "
     "a full-sample weight of 0."
 )
 
 
-def check_complete(matrix: Floats, columns: list[GivenColumn]) -> None:
-    """Refuse gaps. Zero is the right filling only for a row that other replicates keep."""
+def check_complete(matrix: Floats, columns: list[ColumnArgument]) -> None:
+    """Refuse missing values. Zero is the right value only in a row that other replicates keep."""
     if (blank := np.isnan(matrix).sum(axis=1) == len(columns)).any():
         raise DataError(
             "The survey's weight is positive but every replicate is missing in "
-            f"{point_at(columns[0].values.index, blank)}. Zeros there would inflate standard "
+            f"{describe_rows(columns[0].values.index, blank)}. Zeros there would inflate standard "
             f"errors. {_IN_NO_REPLICATE}"
         )
     for column, values in zip(columns, matrix.T, strict=True):
@@ -33,7 +34,7 @@ def check_complete(matrix: Floats, columns: list[GivenColumn]) -> None:
 
 
 def check_are_weights(
-    matrix: Floats, weights: Floats, columns: list[GivenColumn], method: str, fay_rho: Any
+    matrix: Floats, weights: Floats, columns: list[ColumnArgument], method: str, fay_rho: Any
 ) -> None:
     """Over the replicates, a row's weights average about its full-sample weight."""
     used = weights > 0
@@ -61,7 +62,7 @@ def check_are_weights(
                     "replicates. Take it off the list if it is not a replicate weight."
                 )
     if other_sums and (absent := _in_no_replicate(matrix, weights, method)).any():
-        raise DataError(_absence(columns[0].values.index, absent, weights))
+        raise DataError(_absent_rows_message(columns[0].values.index, absent, weights))
     if other_sums:
         raise DataError(
             f"{span} sum to {ratios.mean():.3g} times the weights, but each should sum to about "
@@ -107,32 +108,36 @@ def _in_no_replicate(matrix: Floats, weights: Floats, method: str) -> Bools:
     return absent
 
 
-def _absence(index: pd.Index, absent: Bools, weights: Floats) -> str:
+def _absent_rows_message(index: pd.Index, absent: Bools, weights: Floats) -> str:
     return (
-        f"The survey's weight is positive but every replicate is zero in {point_at(index, absent)}"
-        f", with {weights[absent].sum() / weights.sum():.1%} of the weight, which can make "
-        f"standard errors many times too large. {_IN_NO_REPLICATE}"
+        f"The survey's weight is positive but every replicate is zero in "
+        f"{describe_rows(index, absent)}, with {weights[absent].sum() / weights.sum():.1%} of the "
+        f"weight, which can make standard errors many times too large. {_IN_NO_REPLICATE}"
     )
 
 
-def doubt_replicates(
-    matrix: Floats, scales: Floats, method: str, weights: Floats, index: pd.Index
+def warn_if_replicates_mismatch(
+    plan: ReplicateWeights, weights: Floats, index: pd.Index
 ) -> list[Note]:
-    """Warn when the replicates are not about the weight's rows, or not made by their method."""
-    notes = []
+    """Warn if the replicates cover other rows than the weight does, or contradict their method."""
+    matrix, method, notes = plan.weights, plan.method, []
     if (absent := _in_no_replicate(matrix, weights, method)).any():
-        notes.append(doubt_rows(_absence(index, absent, weights), index, absent))
+        notes.append(
+            warning_about_rows(_absent_rows_message(index, absent, weights), index, absent)
+        )
     if (extra := (weights == 0) & matrix.any(axis=1)).any():
         text = (
-            f"The survey's weight is zero but its replicates are not in {point_at(index, extra)}, "
-            "so standard errors may be wrong. Use the replicates of this weight, or set them to 0 "
-            "in those rows."
+            f"The survey's weight is zero but its replicates are not in "
+            f"{describe_rows(index, extra)}, so standard errors may be wrong. Use the replicates "
+            "of this weight, or set them to 0 in those rows."
         )
-        notes.append(doubt_rows(text, index, extra))
-    return notes + _doubt_method(matrix, scales, method, weights)
+        notes.append(warning_about_rows(text, index, extra))
+    return notes + _warn_if_wrong_method(matrix, plan.scales, method, weights)
 
 
-def _doubt_method(matrix: Floats, scales: Floats, method: str, weights: Floats) -> list[Note]:
+def _warn_if_wrong_method(
+    matrix: Floats, scales: Floats, method: str, weights: Floats
+) -> list[Note]:
     """Warn when the replicates' spread does not fit the declared method.
 
     Under every method, the replicate variance of one row's weight is about its square. A wrong

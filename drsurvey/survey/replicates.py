@@ -1,8 +1,7 @@
-"""Reading replicate weights, and the scale that each method gives their spread."""
+"""Reading replicate weights, and the variance multiplier of each replication method."""
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,21 +9,11 @@ import pandas as pd
 
 from drsurvey._typing import Floats
 from drsurvey.checks import check_option, is_number
-from drsurvey.data.column_arguments import GivenColumn, find_column, split_columns
+from drsurvey.data.column_arguments import ColumnArgument, find_column, split_columns
 from drsurvey.data.messages import listing
 from drsurvey.exceptions import DataError
+from drsurvey.survey.plans import REPLICATE_METHODS, ReplicateWeights
 from drsurvey.survey.replicate_checks import check_are_weights, check_complete
-
-METHODS = ("brr", "fay", "jk1", "jkn", "sdr", "bootstrap")
-
-
-@dataclass(frozen=True)
-class Replicates:
-    """The variance of an estimate t is the sum of scales * (t_replicate - t)**2."""
-
-    weights: Floats  # rows by replicates
-    scales: Floats
-    method: str
 
 
 def read_replicates(
@@ -35,14 +24,14 @@ def read_replicates(
     method: Any,
     fay_rho: Any,
     scales: Any,
-) -> Replicates:
+) -> ReplicateWeights:
     """Check replicate weights against the full-sample weights, before any rescaling."""
     if method is None:
         raise DataError(
-            f"Replicate weights need replicate_method, one of {listing(METHODS)}. "
+            f"Replicate weights need replicate_method, one of {listing(REPLICATE_METHODS)}. "
             "The survey's documentation says which."
         )
-    check_option("replicate_method", method, METHODS)
+    check_option("replicate_method", method, REPLICATE_METHODS)
     columns = _find_columns(data, given)
     if isinstance(weights_given, str) and weights_given in [column.name for column in columns]:
         raise DataError(
@@ -53,11 +42,11 @@ def read_replicates(
     matrix = np.empty((len(data), len(columns)))
     for j, column in enumerate(columns):
         matrix[:, j] = column.numbers()
-    # Files often leave the replicates blank for rows that stand for no one.
+    # Files often leave the replicates blank for rows of weight zero.
     matrix[np.isnan(matrix) & (weights == 0)[:, None]] = 0.0
     check_complete(matrix, columns)
     check_are_weights(matrix, weights, columns, method, fay_rho)
-    return Replicates(matrix, scales, method)
+    return ReplicateWeights(matrix, scales, method)
 
 
 def list_replicates(data: pd.DataFrame, given: Any) -> list[Any]:
@@ -69,7 +58,7 @@ def list_replicates(data: pd.DataFrame, given: Any) -> list[Any]:
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
 
 
-def _find_columns(data: pd.DataFrame, items: list[Any]) -> list[GivenColumn]:
+def _find_columns(data: pd.DataFrame, items: list[Any]) -> list[ColumnArgument]:
     if len(items) < 2:
         raise DataError(
             "replicates must list at least two replicate-weight columns of the survey, such as "

@@ -27,7 +27,7 @@ class Clusters:
 
 
 class Sampling(ABC):
-    """Some rows of a survey. Its other rows stay in the design and contribute zero."""
+    """The variance estimator for a domain. Other rows stay in the design and contribute zero."""
 
     weights: Floats
     is_poisson: bool = False
@@ -52,8 +52,8 @@ class Sampling(ABC):
         """The number of replicates in which the rows within a mask have no weight."""
         return 0
 
-    def doubt_domain(self) -> list[Note]:
-        """Warn when some replicates say nothing about these rows."""
+    def warn_if_empty_replicates(self) -> list[Note]:
+        """Warn if these rows have no weight in some replicates."""
         if not (n := self.n_empty()):
             return []
         text = (
@@ -190,13 +190,13 @@ class ReplicateSampling(Sampling):
         sizes = self._replicates.sum(axis=0) if mask is None else mask @ self._replicates
         return int(np.count_nonzero(sizes == 0))
 
-    def doubt_domain(self) -> list[Note]:
+    def warn_if_empty_replicates(self) -> list[Note]:
         if self.n_empty() == len(self._scales):
             raise DataError(
                 "The survey rows in use have no weight in any replicate, so there is no standard "
                 "error. Widen the domain."
             )
-        return super().doubt_domain()
+        return super().warn_if_empty_replicates()
 
     def _changes(self) -> Floats:
         return self._replicates - self.weights[:, None]

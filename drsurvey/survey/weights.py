@@ -7,7 +7,7 @@ import pandas as pd
 
 from drsurvey._typing import Floats, Ints
 from drsurvey.checks import is_number
-from drsurvey.data.column_arguments import find_column, point_at
+from drsurvey.data.column_arguments import describe_rows, find_column
 from drsurvey.data.messages import count, listing
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.survey.clusters import Grouping
@@ -17,14 +17,14 @@ def read_weights(data: pd.DataFrame, given: Any) -> Floats:
     """Return a copy of the weights, which are finite, not negative and not all zero."""
     if given is None:
         raise DataError(
-            "The survey needs weights: how many people each row stands for. For a simple random "
+            "The survey needs weights: how many people each row represents. For a simple random "
             "sample of n out of N, pass weights=np.full(n, N / n). For a register that is the "
             "whole population, use SurveyDesign.census(frame)."
         )
     column = find_column(data, given, "weights")
     weights = column.numbers()
     column.refuse(
-        np.isnan(weights), "missing", "Give weight 0 to rows that stand for no one: fillna(0)."
+        np.isnan(weights), "missing", "Give weight 0 to rows outside the population: fillna(0)."
     )
     column.refuse(np.isinf(weights), "infinite", "Look for a division by a probability of zero.")
     column.refuse(
@@ -53,10 +53,10 @@ def population_factor(weights: Floats, scale_to: Any) -> float:
     return float(scale_to / weights.sum())
 
 
-def doubt_units(
+def warn_if_mixed_units(
     weights: Floats, index: pd.Index, strata: Grouping | None, psu: Ints | None
 ) -> list[Note]:
-    """Warn when some strata, PSUs or rows have weights of another order than all the others."""
+    """Warn when some strata, PSUs or rows have weights of another magnitude than all the others."""
     used = weights > 0
     for groups in (None if strata is None else strata.codes, psu, np.arange(len(weights))):
         if groups is None:
@@ -73,7 +73,7 @@ def doubt_units(
         if not of_strata and light.sum() < 0.01 * used.sum():
             continue  # a few tiny weights move nothing
         odd, usual = (heavy, light) if heavy.sum() <= light.sum() else (light, heavy)
-        where = point_at(index, odd)
+        where = describe_rows(index, odd)
         if strata is not None and of_strata:
             found = [strata.labels[k] for k in np.unique(groups[odd])]
             where = f"{'stratum' if len(found) == 1 else 'strata'} {listing(found)}"
@@ -83,7 +83,7 @@ def doubt_units(
         )
         text = (
             f"The survey's weights are about {np.median(weights[odd]):.6g} in {where}, and "
-            f"{np.median(weights[usual]):.6g} elsewhere, so those rows stand for "
+            f"{np.median(weights[usual]):.6g} elsewhere, so those rows represent "
             f"{weights[odd].sum() / weights.sum():.2%} of the population. {advice}"
         )
         public = (
@@ -95,11 +95,11 @@ def doubt_units(
 
 
 def _widest_gap(typical: Floats, count_people: bool, of_strata: bool) -> float | None:
-    """A value within the widest gap between sorted weights, if oversampling seldom leaves one."""
+    """A cut point in the widest gap between sorted weights, if too wide for oversampling."""
     below, above = typical[:-1], typical[1:]
     ratios = above / below
     least = np.full(len(ratios), 25.0 if of_strata else 50.0)
-    if of_strata:  # against many strata that agree, one decimal place shows
+    if of_strata:  # if many strata agree, a slip of one decimal place is detectable
         least[(np.arange(len(below)) >= 8) & (below < 3 * typical[0])] = 6.0
     # Units that were all taken have weight 1, or a little more after non-response.
     wide = (ratios >= least) & ~(count_people & (below <= 2))

@@ -10,23 +10,19 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.data.formulas.expressions import describe
-from drsurvey.data.formulas.factors import level_among, replay
+from drsurvey.data.formulas.factors import apply_factor, match_level
 from drsurvey.data.formulas.matrix import Column, fill
 from drsurvey.data.formulas.recipe import Recipe
+from drsurvey.data.formulas.syntax import describe
+from drsurvey.data.formulas.term_names import term_key, term_parts
 from drsurvey.data.levels import Level, encode
 from drsurvey.data.messages import listing, suggestion
 from drsurvey.data.table import Table
-from drsurvey.exceptions import DataError, Note
-from drsurvey.study.lookup.term_names import term_key, term_parts
-from drsurvey.study.options import ModelOptions
-from drsurvey.study.population import check_size_given
-from drsurvey.survey.design import SurveyDesign
+from drsurvey.exceptions import DataError
 from drsurvey.survey.margins import Cells, Margins, as_shares
 
-# How far two published figures for one thing may differ: totals as a ratio, means in the sample's
-# standard deviations.
-_TOTALS_AGREE, _MEANS_AGREE = 0.01, 0.05
+# How far two published means of one column may differ, in the sample's standard deviations.
+_MEANS_AGREE = 0.05
 
 
 @dataclass(frozen=True)
@@ -39,55 +35,8 @@ class _Distribution:
     measured: str | None = None  # a number whose mean in each cell is the cell's last entry
 
 
-def with_margins(columns: dict[str, str], margins: Margins) -> dict[str, str]:
-    """Of the columns that "." could stand for, those that the table has."""
-    named = {part for key in margins._entries for part in term_parts(key)}
-    found = {
-        code: name
-        for code, name in columns.items()
-        if name in margins._entries or named & {code, f"C({code})"}
-    }
-    if not found:
-        raise DataError(
-            f"'.' stands for the sample's columns that have a margin, and none of "
-            f"{listing(margins._entries)} is one. Give the margins the columns' names."
-        )
-    return found
-
-
-def margins_as_row(
-    options: ModelOptions, recipe: Recipe, sample: Table, exog: Floats, arms: Mapping[str, Ints]
-) -> tuple[Floats, SurveyDesign, list[Note]]:
-    """The population as one row, of the shared columns' means, whose weight is its size.
-
-    Where that is unknown, the sample's size serves.
-    """
-    reader, size = _Reader(options.survey, recipe, sample), options.population_size
-    means = [1.0] + [reader.mean(c, exog[:, j]) for j, c in enumerate(recipe.columns) if j]
-    for j, column in enumerate(recipe.columns):
-        _check_reach(column.name, means[j], exog[:, j], arms)
-    totals = reader.totals
-    if size is not None:
-        check_size_given(size)
-        totals = {"population_size": float(size)} | totals
-    if totals and max(totals.values()) > (1 + _TOTALS_AGREE) * min(totals.values()):
-        listed = ", ".join(f"{total:,.0f} by {key}" for key, total in totals.items())
-        raise DataError(
-            f"The margins count different populations: {listed}. Look for a level that was left "
-            "out, or give shares."
-        )
-    notes = []
-    if unused := [key for key in options.survey._entries if key not in reader.used]:
-        notes.append(
-            Note(f"No term uses the margins of {listing(unused)}, so nothing adjusts for them.")
-        )
-    size = next(iter(totals.values()), float(len(sample)))
-    design = SurveyDesign._standing_for("margins", pd.DataFrame(index=range(1)), size)
-    design._scaled = bool(totals)
-    return np.array([means], order="F"), design, notes
-
-
-def _check_reach(name: str, mean: float, values: Floats, arms: Mapping[str, Ints]) -> None:
+def check_attainable(name: str, mean: float, values: Floats, arms: Mapping[str, Ints]) -> None:
+    """Refuse a margin outside the range of the sample or of an arm: no weights can meet it."""
     low, high = values.min(), values.max()
     if np.allclose([low, high], mean, rtol=1e-12, atol=0):
         return
@@ -107,11 +56,11 @@ def _check_reach(name: str, mean: float, values: Floats, arms: Mapping[str, Ints
             )
 
 
-class _Reader:
+class MarginReader:
     """Finds each column's mean in whichever entries of the table determine it."""
 
     def __init__(self, margins: Margins, recipe: Recipe, sample: Table) -> None:
-        self._entries, self._recipe, self._sample = margins._entries, recipe, sample
+        self._entries, self._recipe, self._sample = margins.entries, recipe, sample
         self.used: set[str] = set()
         self.totals: dict[str, float] = {}
         # A plain or wrapped column goes by its own name, and any other factor by its code.
@@ -146,7 +95,7 @@ class _Reader:
             coded = encode(text if as_text and text is not None else self._sample[name])
             return coded.codes, coded.levels
         factor = self._recipe.factors[name]
-        values = replay(factor, self._sample, self._recipe.scope)
+        values = apply_factor(factor, self._sample, self._recipe.scope)
         if factor.levels is None:
             coded = encode(values.reshape(len(values), -1)[:, 0])
             return coded.codes, coded.levels
@@ -168,8 +117,8 @@ class _Reader:
         if _depth(cells) == len(names):
             shares, total = as_shares(key, cells)
             self.totals |= {} if total is None else {key: total}
-            shares = self._spelt(key, names, shares)
-            self._check_counterparts(key, names, shares)
+            shares = self._match_levels(key, names, shares)
+            self._check_same_levels(key, names, shares)
             return _Distribution(key, names, {c: share for c, share in shares.items() if share})
         numeric = [n for n in names if not any(isinstance(x, str) for x in self._levels(n)[1])]
         numbers = [name for name in names if self._is_number(name)] or numeric
@@ -180,9 +129,9 @@ class _Reader:
                 "each level of the others."
             )
         names = tuple(name for name in names if name not in numbers)
-        means, shares = self._spelt(key, names, cells), self._shares_of(key, names)
+        means, shares = self._match_levels(key, names, cells), self._shares_of(key, names)
         if lacking := [cell for cell in shares if cell not in means]:
-            raise DataError(f"The margin of {key} has no mean for {_cells(lacking)}. Add it.")
+            raise DataError(f"The margin of {key} has no mean for {_list_cells(lacking)}. Add it.")
         if set(self._levels(numbers[0])[1]) == {0, 1}:
             if not all(0 <= mean <= 1 for mean in means.values()):
                 raise DataError(
@@ -198,14 +147,14 @@ class _Reader:
         within = {(*cell, means[cell]): share for cell, share in shares.items()}
         return _Distribution(key, (*names, *numbers), within, numbers[0])
 
-    def _spelt(self, key: str, names: tuple[str, ...], cells: Cells) -> Cells:
+    def _match_levels(self, key: str, names: tuple[str, ...], cells: Cells) -> Cells:
         levels = [self._levels(name)[1] for name in names]
-        spelt = {tuple(map(level_among, cell, levels)): value for cell, value in cells.items()}
+        spelt = {tuple(map(match_level, cell, levels)): value for cell, value in cells.items()}
         if len(spelt) < len(cells):
             raise DataError(f"The margin of {key} has one level in two spellings. Merge them.")
         return spelt
 
-    def _check_counterparts(self, key: str, names: tuple[str, ...], shares: Cells) -> None:
+    def _check_same_levels(self, key: str, names: tuple[str, ...], shares: Cells) -> None:
         codes, levels = zip(*map(self._levels, names), strict=True)
         present = [
             tuple(known[code] for known, code in zip(levels, row, strict=True))
@@ -214,13 +163,14 @@ class _Reader:
         absent = [cell for cell, share in shares.items() if share and cell not in present]
         if lacking := [cell for cell in present if not shares.get(cell)]:
             raise DataError(
-                f"The margin of {key} has no share for {_cells(lacking)}, which the sample has. "
-                f"It lists {_cells(list(shares))}. Add or respell the level, or leave its rows out."
+                f"The margin of {key} has no share for {_list_cells(lacking)}, which the sample "
+                f"has. It lists {_list_cells(list(shares))}. Add or respell the level, or leave "
+                "its rows out."
             )
         if absent and not all(map(self._is_number, names)):
             raise DataError(
-                f"The margin of {key} has a share for {_cells(absent)}, but no sample row has it, "
-                "so nothing can stand for those people. Merge it with another level in both."
+                f"The margin of {key} has a share for {_list_cells(absent)}, but no sample row "
+                "has it, so none can represent those people. Merge it with another level in both."
             )
 
     def _shares_of(self, key: str, names: tuple[str, ...]) -> Cells:
@@ -248,7 +198,7 @@ class _Reader:
         )
         found = {key: mean for key, mean in sources if mean is not None}
         if not found:
-            raise self._lacking(column)
+            raise self._missing_margin_error(column)
         self.used.update(found)
         if np.ptp(list(found.values())) > _MEANS_AGREE * values.std() + 1e-9:
             listed = ", ".join(f"{mean:.4g} by {key}" for key, mean in found.items())
@@ -258,7 +208,7 @@ class _Reader:
             )
         return next(iter(found.values()))
 
-    def _reads(self, column: Column) -> set[str]:
+    def _variables_of(self, column: Column) -> set[str]:
         return {v for name, _ in column.pieces for v in self._recipe.factors[name].variables}
 
     def _from_mean(self, key: str, column: Column, values: Floats) -> float | None:
@@ -268,14 +218,14 @@ class _Reader:
         # The indicator of a comparison, such as I(age > 65), or a product with it.
         if term_key(key) == term_key(column.name.replace("[T.True]", "").replace("[True]", "")):
             return self._means[key]
-        if len(names) != 1 or self._reads(column) != set(names):
+        if len(names) != 1 or self._variables_of(column) != set(names):
             return None
         own = self._sample[names[0]]
         if not isinstance(own, np.ndarray) or not np.ptp(own):
             return None
         low, high = own.argmin(), own.argmax()
         slope = (values[high] - values[low]) / (own[high] - own[low])
-        if not _same(values[low] + slope * (own - own[low]), values):
+        if not _nearly_equal(values[low] + slope * (own - own[low]), values):
             return None
         return float(values[low] + slope * (self._means[key] - own[low]))
 
@@ -291,10 +241,10 @@ class _Reader:
                     frame[name] if known is None else frame[name].map(known.index)
                 ).to_numpy()
             elif factor.variables.keys() <= set(found.names):
-                # The mean within a cell passes through a straight line, and nothing else.
-                if found.measured in factor.variables and not self._is_straight(name):
+                # A cell's mean determines the mean of a linear function only.
+                if found.measured in factor.variables and not self._is_linear(name):
                     return None
-                parts[name] = replay(factor, table, scope)
+                parts[name] = apply_factor(factor, table, scope)
             else:
                 return None
         if sum(found.measured in (n, *factors[n].variables) for n in parts) > 1:
@@ -302,15 +252,15 @@ class _Reader:
         means = fill([column], factors, parts.__getitem__, len(frame))[:, 0]
         return float(means @ list(found.shares.values()))
 
-    def _is_straight(self, name: str) -> bool:
+    def _is_linear(self, name: str) -> bool:
         factor = self._recipe.factors[name]
         if factor.levels is not None or factor.width > 1 or len(factor.variables) > 1:
             return False
         own = np.asarray(self._sample[next(iter(factor.variables))])
-        values = replay(factor, self._sample, self._recipe.scope)
-        return _same(np.polynomial.Polynomial.fit(own, values, 1)(own), values)
+        values = apply_factor(factor, self._sample, self._recipe.scope)
+        return _nearly_equal(np.polynomial.Polynomial.fit(own, values, 1)(own), values)
 
-    def _lacking(self, column: Column) -> DataError:
+    def _missing_margin_error(self, column: Column) -> DataError:
         factors = [self._recipe.factors[name] for name, _ in column.pieces]
         n_levelled = sum(factor.levels is not None for factor in factors)
         if n_levelled == len(factors):
@@ -332,9 +282,9 @@ def _depth(cells: Cells) -> int:
     return len(next(iter(cells)))
 
 
-def _same(found: Floats, values: Floats) -> bool:
+def _nearly_equal(found: Floats, values: Floats) -> bool:
     return bool(np.abs(found - values).max() <= 1e-9 * np.ptp(values))
 
 
-def _cells(cells: Sequence[tuple[Any, ...]]) -> str:
+def _list_cells(cells: Sequence[tuple[Any, ...]]) -> str:
     return listing(cell[0] if len(cell) == 1 else cell for cell in cells)

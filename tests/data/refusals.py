@@ -9,7 +9,7 @@ def is_low(hdl):
 
 
 def ratio(a, b):
-    return a / b
+    return a / b + (b == "50")
 
 
 # fmt: off

@@ -54,7 +54,7 @@ def test_storage_of_either_frame_does_not_change_the_design(store):
     clean = study()
     for found in (study(sample=store(SAMPLE)), study(survey=store(SURVEY))):
         assert found.labels == clean.labels
-        for field in ("endog", "arms", "exog", "survey_exog"):
+        for field in ("endog", "arms", "exog", "target_exog"):
             np.testing.assert_equal(getattr(found, field), getattr(clean, field))
 
 
@@ -240,7 +240,7 @@ def test_columns_read_in_one_block_are_those_read_one_by_one():
     columns = {"a": [2.0**-260, np.nan, 1], "k": [1, 2, 3], "s": ["x", "y", ""], "b": [4.0, 5, 6]}
     frame = pd.DataFrame(columns).assign(single=np.float32(6.1))
     alone, together = (table.Table(frame, "sample", np.array([0, 1, 1])) for _ in range(2))
-    together.read_ahead([*frame, "absent"])
+    together.prefetch([*frame, "absent"])
     for name in frame:
         assert together.dtype(name) == frame[name].dtype
         pd.testing.assert_series_equal(pd.Series(together[name]), pd.Series(alone[name]))

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import drsurvey as drs
+from tests import people
 from tests.fits import loaded, saved
 from tests.people import SAMPLE, SURVEY, assert_same, design, model
 
@@ -64,7 +65,7 @@ def in_query(code):
 def test_a_term_gives_what_pandas_gives_in_the_fit_and_after_loading(code):
     built = model(f"y ~ I({code})", S, V, NAMES)
     assert_array_equal(built.exog[:, 1], by_pandas(code, S))
-    assert_array_equal(built._analysis.study.survey_exog[:, 1], by_pandas(code, V))
+    assert_array_equal(built._analysis.study.target_exog[:, 1], by_pandas(code, V))
     results = built.fit(penalty=None)
     again = loaded(saved(results), namespace=NAMES)
     assert_allclose(again.predict(S), results.predict())
@@ -190,3 +191,15 @@ def test_integers_do_not_overflow_in_a_function():
 def test_not_of_a_code_other_than_0_and_1_is_refused():
     with pytest.raises(drs.DataError, match="cannot be computed"):
         model("y ~ I(~grade)")
+
+
+def test_a_function_that_holds_no_text_gets_several_columns_of_numerals_as_numbers():
+    def ratio(a, b):
+        return a / b
+
+    as_text = {"age": str, "hdl": str}
+    options = {"treatment": "t", "survey": people.design(people.SURVEY.astype(as_text))}
+    found = drs.DRSurveyModel.from_formula(
+        "y ~ ratio(age, hdl)", people.SAMPLE.astype(as_text), **options
+    )
+    np.testing.assert_allclose(found.exog[:, 1], people.SAMPLE["age"] / people.SAMPLE["hdl"])

@@ -132,7 +132,7 @@ def numbers(data, options, define=bias_reduced, n_boot=4):
         hazards, notes = fit_hazards(problem, lines, options)
         found["hazards"] = [h.coef for arm in hazards.models.values() for h in arm.values()]
         found["hazards' notes"] = [len(note.text) for note in notes]
-        outcome = partial(hazards.outcome_under, problem, 1, 1)
+        outcome = partial(hazards.pseudo_outcome, problem, 1, 1)
         y = outcome(problem.weights)
         problem = problem.with_outcome(y, outcome_units(y, "gaussian", "identity", None, data.f))
     estimator = define(problem, data.spec)

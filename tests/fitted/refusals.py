@@ -43,8 +43,8 @@ CASES = [
     ("few rows", few_treated,
      OverlapWarning,
      "few rows of the treated arm: its 20 rows have an effective sample size of 20"),
-    ("no counterpart", lambda: quick(sample=SAMPLE[SAMPLE["age"] > 35], treatment=None),
-     OverlapWarning, r"About \d+% of the population has no counterpart in the sample.*subset="),
+    ("no overlap", lambda: quick(sample=SAMPLE[SAMPLE["age"] > 35], treatment=None),
+     OverlapWarning, r"About \d+% of the population does not overlap with the sample.*subset="),
     ("poor balance", lambda: model("sbp ~ age", treatment=None).fit(lam=10),
      OverlapWarning, r"the sample still differs from the pop.*age \(\+0\.\d+\).*leaves out age"),
 ]

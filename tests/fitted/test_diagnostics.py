@@ -71,7 +71,7 @@ def test_balance_does_not_depend_on_units():
 
 
 def test_the_uncovered_share_is_the_population_younger_than_every_patient():
-    with pytest.warns(drs.OverlapWarning, match="no counterpart") as caught:
+    with pytest.warns(drs.OverlapWarning, match="does not overlap") as caught:
         results = quick("sbp ~ age", SAMPLE[SAMPLE["age"] > 35], treatment=None)
     young = np.average(SURVEY["age"] <= 35, weights=SURVEY["weight"])
     assert_allclose(results.diagnostics()["uncovered"], young)
@@ -81,7 +81,7 @@ def test_the_uncovered_share_is_the_population_younger_than_every_patient():
 
 @pytest.mark.parametrize("mode", MODES)
 def test_every_mode_warns_of_a_population_that_the_sample_lacks(mode):
-    with pytest.warns(drs.OverlapWarning, match="no counterpart"):
+    with pytest.warns(drs.OverlapWarning, match="does not overlap"):
         quick("sbp ~ age", SAMPLE[SAMPLE["age"] > 35], **MODES[mode])
 
 
@@ -127,7 +127,7 @@ def test_imbalance_within_the_noise_of_a_clustered_survey_does_not_warn():
 def test_diagnostics_make_no_copy_of_the_matrix():
     results = case_one(0, 300).fit(lam=0.12)
     tracemalloc.start()
-    diagnose(*results._rows("test"))
+    diagnose(results._rows.analysis, results._rows.solution)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < results.model.exog.nbytes / 10

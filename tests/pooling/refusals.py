@@ -67,7 +67,7 @@ CASES = [
     ("pool effect and mean", lambda: with_other(treatment=None),
      DataError, "the treatment is 'severe_obesity' in one and None"),
     ("pool treated levels", lambda: with_other(treated=0),
-     DataError, "the treated level is '1' in one and '0'"),
+     DataError, r"the list of arms is \('1', '0'\) in one and \('0', '1'\)"),
     ("pool constants", lambda: drs.pool([above(CUT), above(CUT - 5)]),
      DataError, "'cut': '35'.*'cut': '30'"),
     ("pool weightings", lambda: with_other(weighting="joint"),

@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import drsurvey as drs
-from drsurvey.estimation.inference.estimates import Estimates, Spread
+from drsurvey.estimation.inference.estimates import Covariance, Estimates
 from tests.fits import MODES, SAMPLE, loaded, model, quick, saved
 
 
@@ -30,7 +30,7 @@ def reporting(mode, values, cov, df):
     """A fit that reports the given numbers."""
     results = fits(mode)[0]
     inference = results._record.inference
-    estimates = Estimates(np.array(values), Spread(np.array(cov), df))
+    estimates = Estimates(np.array(values), Covariance(np.array(cov), df))
     record = replace(results._record, inference=replace(inference, estimates=estimates))
     return drs.DRSurveyResults(results.model, record, None)
 

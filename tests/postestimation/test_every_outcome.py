@@ -17,14 +17,14 @@ GAPS = COHORT.assign(
 
 def all_tables(results):
     """All tables that the target allows: those in the outcome's units, then unitless ones."""
-    target, bounds = results._record.spec.target, results.sensitivity(benchmark="age")
+    target, bounds = results._record.labels.target, results.sensitivity(benchmark="age")
     frame = bounds.summary_frame()
     in_units, unitless = [frame.loc[:, :"ci_upper"]], [bounds.benchmarks[["cf_y", "cf_d"]]]
-    if target != "margins":
+    if target.has_rows:
         table = results.subgroups("sex")
         in_units += [table.iloc[:, :4], results.projection("~ age").summary_frame().iloc[:, :4]]
         unitless += [table[["df", "p_equal"]]]
-    if target not in ("margins", "sample"):
+    if target.has_data:
         unitless += [results.placebo("hdl")]
     return [np.concatenate([np.ravel(part) for part in parts]) for parts in (in_units, unitless)]
 
@@ -96,7 +96,7 @@ def test_post_estimation_works_on_saved_and_pooled_fits_of_every_outcome(kind):
         for k in (0, 3)
     ]
     again = [loaded(saved(fit, remove_data=False)) for fit in fits]
-    pooled, k = drs.pool(again), len(fits[0]._record.labels.effects)
+    pooled, k = drs.pool(again), len(fits[0]._record.labels.estimand.effects)
     assert_allclose(pooled.projection("~ 1").cov_params(), pooled.cov_params().iloc[:k, :k])
     assert_allclose(pooled.sensitivity(0, 0).conf_int(), pooled.conf_int(0.1)[:k].squeeze())
     table = pooled.subgroups("sex")

@@ -89,7 +89,7 @@ def test_a_placebo_is_the_mean_for_that_target_whatever_the_arms(target):
 def test_post_estimation_on_a_trimmed_fit_is_about_the_trimmed_population():
     results = two().fit(None).trimmed(500)
     study = results.model._analysis.study
-    domain = TARGETS["survey"].subset(study.design.domain)
+    domain = TARGETS["survey"].subset(study.target.domain)
     same = two(domain, sample=SAMPLE.loc[results.weights.index]).fit(None)
     assert len(results.weights) < len(SAMPLE)
     for ask in (

@@ -32,6 +32,7 @@ NEW = pd.DataFrame(
 
 def numbers(results, has_rows):
     """What a fit gives that no later release may change."""
+    weighting = "propensity" if "the sample itself" in str(results.summary()) else "selection"
     found = {
         "estimates": results.summary_frame(),
         "cov": results.cov_params(),
@@ -39,7 +40,7 @@ def numbers(results, has_rows):
         "selected": results.selected,
         "balance": results.balance(),
         "diagnostics": results.diagnostics(),
-        "predicted": pd.concat([results.predict(NEW), results.predict(NEW, "selection")], axis=1),
+        "predicted": pd.concat([results.predict(NEW), results.predict(NEW, weighting)], axis=1),
         "sizes": pd.DataFrame([[results.nobs, results.nobs_survey, *(results.lam or ())]]),
     }
     if has_rows:
@@ -89,6 +90,11 @@ def _fits():
     keywords = {"exposure": "years_enrolled", "freq_weights": "n", "sample_only": "~ diabetes"}
     rates = model("admissions ~ age + sex", cohort, plan, treatment="statin", **keywords)
     yield "rows_rates", rates.fit(), True
+
+    alone = drs.DRSurveyModel.from_formula(
+        "years ~ bs(age, df=4) + sex", cohort, treatment="statin", survey=None, freq_weights="n"
+    )
+    yield "rows_sample_frequencies", alone.fit(), True
 
     coded = few.reset_index(drop=True).join(codes.SAMPLE[codes.CODES], how="inner")
     terms = "~ " + " + ".join(codes.CODES)

@@ -6,6 +6,7 @@ from pandas.testing import assert_frame_equal
 
 import drsurvey as drs
 from drsurvey.storage.archive import VERSION
+from tests.fits import loaded, saved
 from tests.storage.fixtures import FOLDER, numbers
 
 FILES = sorted(FOLDER.glob("v*/*.drs"))
@@ -31,3 +32,13 @@ def test_a_released_file_gives_what_it_gave_when_it_was_written(path):
         # The saved design gives a variance again, though its last digits may move with releases.
         again = results.get_robustcov_results(results.cov_type)
         assert again.bse.to_numpy() == pytest.approx(results.bse.to_numpy(), rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["rows_rates", "rows_sample_frequencies"])
+def test_the_repeated_rows_of_version_2_become_frequencies_and_can_be_saved_again(name):
+    old, new = (drs.load(FOLDER / version / f"{name}.drs") for version in ("v2", "v3"))
+    assert len(old.model.endog) == len(new.model.endog) < old.nobs
+    again = loaded(saved(old, remove_data=False))
+    assert_frame_equal(again.subgroups("sex"), old.subgroups("sex"))
+    fits = (results.model.fit(None).summary_frame() for results in (again, new))
+    assert_frame_equal(*fits, rtol=1e-8)

@@ -10,10 +10,10 @@ from statsmodels.genmod.families import Binomial, Gamma, Gaussian, Poisson, link
 import drsurvey as drs
 from drsurvey import DataError, DataWarning, MissingDataWarning
 from drsurvey.exceptions import warn
+from drsurvey.postestimation.subgroups import subgroup_codes
 from drsurvey.storage.recipes import read_recipe
-from drsurvey.study.lookup.raw_values import survey_outcomes
-from drsurvey.study.lookup.subgroup_rows import subgroup_codes
-from drsurvey.study.lookup.term_names import keep_mask
+from drsurvey.study.names import keep_mask
+from drsurvey.study.variables import survey_outcomes
 from tests.people import SAMPLE, SURVEY, design, model, put, study
 
 S, V = SAMPLE, SURVEY
@@ -285,7 +285,7 @@ _DOUBTS = {
         "with text that no row used has"),
     "query's spelling": (lambda: design().subset("sex == 'Male'"), "'male' of sex as 'Male'"),
     "sample's level": (lambda: model(sample=put(S, "sex", "other")),
-        "Dropped 1 sample rows where sex is 'other'.*stand for no one"),
+        "Dropped 1 sample rows where sex is 'other'.*outside the target population"),
     "sample's 0/1": (lambda: model(survey=V.assign(smoker=0)), "rows where smoker is 1"),
     "case in both": (lambda: both("y ~ sex", lambda f: put(f, "sex", "Male")),
         "differ only in spelling: 'Male', 'male'"),

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import drsurvey as drs
-from drsurvey.study.lookup.raw_values import covariate_values, survey_outcomes
-from drsurvey.study.lookup.subgroup_rows import subgroup_codes
-from drsurvey.study.lookup.term_names import keep_mask
+from drsurvey.postestimation.subgroups import subgroup_codes
+from drsurvey.study.names import keep_mask
+from drsurvey.study.variables import covariate_values, survey_outcomes
 from tests.people import SAMPLE, SURVEY, design, put, study
 
 

@@ -24,7 +24,7 @@ def test_dropped_rows_are_counted_and_the_rest_keep_their_labels():
     found = study(sample=sample, survey=put(SURVEY, "age", np.nan, [5, 6]))
     assert (found.labels.n_dropped, found.labels.n_survey_dropped) == (2, 2)
     assert found.index.equals(sample.index.delete([0, 9]))
-    np.testing.assert_array_equal(found.survey_rows, np.delete(np.arange(240), [5, 6]))
+    np.testing.assert_array_equal(found.target.rows, np.delete(np.arange(240), [5, 6]))
     share = SURVEY["w"][[5, 6]].sum() / SURVEY["w"].sum()
     assert found.labels.survey_weight_dropped == pytest.approx(share)
 
@@ -89,13 +89,13 @@ def test_a_query_reads_columns_as_formulas_do_and_leaves_out_unknown_rows():
     sample = put(SAMPLE, "grade", None).astype({"age": str})
     found = study("y ~ hdl", sample, subset="age >= 40 and grade != 1")
     inside = (SAMPLE["age"] >= 40) & (SAMPLE["grade"] != 1) & (SAMPLE.index != 3)
-    np.testing.assert_array_equal(found.sample_rows, np.flatnonzero(inside))
+    np.testing.assert_array_equal(found.positions, np.flatnonzero(inside))
     assert found.labels.n_dropped == 0
 
 
 def test_a_query_can_remove_a_level_that_only_the_survey_has():
     found = study(survey=put(SURVEY, "sex", "other"), subset="sex != 'other'")
-    assert 3 not in found.survey_rows and len(found.endog) == 300
+    assert 3 not in found.target.rows and len(found.endog) == 300
 
 
 def test_a_query_may_use_dates():
@@ -154,4 +154,4 @@ def test_real_data_raise_no_doubts_about_coding(nhanes):
             treatment="hypertension",
         )
     assert {note.category for note in found.notes} == {drs.MissingDataWarning}
-    assert (found.design.weights[found.survey_rows] > 0).all()
+    assert (found.target.all_weights[found.target.rows] > 0).all()

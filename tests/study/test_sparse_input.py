@@ -34,7 +34,7 @@ def assert_same_study(found, expected):
     assert type(found.exog) is sparse.csc_array
     assert found.exog.dtype == np.float64
     np.testing.assert_array_equal(found.exog.toarray(), expected.exog)
-    np.testing.assert_array_equal(found.survey_exog, expected.survey_exog)
+    np.testing.assert_array_equal(found.target_exog, expected.target_exog)
     assert found.labels == expected.labels
     assert found.notes == expected.notes
     assert found.recipe.rare == expected.recipe.rare

@@ -128,7 +128,7 @@ def test_scale_to_rescales_all_rows_and_their_replicates(frame):
     )
     original = SurveyDesign(frame, "weight", replicates=replicates.to_numpy(), **options)
     assert_same(scaled.subset("age > 40"), original.subset("age > 40"))
-    assert scaled._scaled and not original._scaled
+    assert scaled.is_scaled and not original.is_scaled
 
 
 def test_jk1_of_a_plain_mean_is_its_standard_error(frame):
@@ -145,7 +145,7 @@ def test_sdr_gives_the_sum_of_squared_successive_differences(frame):
     design = SurveyDesign(frame, "weight", replicates=replicates, replicate_method="sdr")
     z = (frame["weight"] * frame["age"]).to_numpy()
     assert design.total("age").std_err ** 2 == pytest.approx(np.sum((z - np.roll(z, 1)) ** 2) / 2)
-    assert design._describe() == "64 replicate weights (sdr)"
+    assert design.plan.describe() == "64 replicate weights (sdr)"
 
 
 def test_bootstrap_weights_give_the_sample_variance_of_their_totals(frame):
@@ -199,11 +199,11 @@ def test_several_columns_are_crossed_and_remembered(form, frame):
     strata, psu = (SEVERAL[form](frame, n) for n in (["region", "area"], ["block", "side"]))
     design = SurveyDesign(frame, "weight", strata=strata, psu=psu)
     assert_same(design, SurveyDesign(frame, "weight", **NESTED))
-    assert design._columns == {"weight", "region", "area", "block", "side"}
-    assert "If these are stages" in design._notes[0].text
+    assert design.design_columns == {"weight", "region", "area", "block", "side"}
+    assert "If these are stages" in design.notes[0].text
 
 
 def test_a_list_of_one_column_is_that_column(frame):
     design = SurveyDesign(frame, "weight", strata=["stratum"], psu=["stratum", "psu"])
     assert_same(design, SurveyDesign(frame, "weight", **NESTED))
-    assert not design._notes
+    assert not design.notes

@@ -30,11 +30,15 @@ def some_rows(design):
     return rows, design.data[["age", "smoker"]].to_numpy()[rows]
 
 
+def sampling_of(design, rows):
+    return design.plan.sampling(design.weights, rows)
+
+
 @pytest.mark.parametrize("name", DESIGNS)
 def test_resampled_totals_have_the_design_covariance(name):
     design = DESIGNS[name]()
     rows, u = some_rows(design)
-    sampling = design._sampling(rows)
+    sampling = sampling_of(design, rows)
     rng, draws = np.random.default_rng(0), 6000
     errors = np.array([sampling.resample(rng) - sampling.weights for _ in range(draws)]) @ u
     products = errors[:, :, None] * errors[:, None, :]
@@ -49,23 +53,23 @@ def test_rows_left_out_count_as_zeros(name):
     rows, u = some_rows(design)
     padded = np.zeros((len(design.data), 2))
     padded[rows] = u
-    everyone = design._sampling(np.arange(len(padded)))
-    assert_allclose(design._sampling(rows).cov(u), everyone.cov(padded))
-    assert_allclose(design._sampling(rows[::-1]).cov(u[::-1]), everyone.cov(padded))
-    assert design._sampling(rows).df() == everyone.df(padded[:, 0] > 0)
+    everyone = sampling_of(design, np.arange(len(padded)))
+    assert_allclose(sampling_of(design, rows).cov(u), everyone.cov(padded))
+    assert_allclose(sampling_of(design, rows[::-1]).cov(u[::-1]), everyone.cov(padded))
+    assert sampling_of(design, rows).df() == everyone.df(padded[:, 0] > 0)
 
 
 @pytest.mark.parametrize("name", DESIGNS)
 def test_sampling_pickles_without_pandas(name):
     design = DESIGNS[name]()
     rows, u = some_rows(design)
-    stored = pickle.dumps(design._sampling(rows))
+    stored = pickle.dumps(sampling_of(design, rows))
     assert b"pandas" not in stored
-    assert_allclose(pickle.loads(stored).cov(u), design._sampling(rows).cov(u))
+    assert_allclose(pickle.loads(stored).cov(u), sampling_of(design, rows).cov(u))
 
 
 def test_weights_alone_give_the_uncentred_sum_of_squares():
-    sampling = SurveyDesign({"w": [2.0, 3.0, 5.0]}, "w")._sampling(np.array([0, 2]))
+    sampling = sampling_of(SurveyDesign({"w": [2.0, 3.0, 5.0]}, "w"), np.array([0, 2]))
     assert sampling.is_poisson
     assert_allclose(sampling.cov(np.array([[1.0, 2.0], [1.0, -1.0]])), [[29, -17], [-17, 41]])
     assert sampling.df() == 1
@@ -73,19 +77,21 @@ def test_weights_alone_give_the_uncentred_sum_of_squares():
 
 def test_any_other_design_is_not_poisson():
     rows = np.arange(5)
-    assert [name for name in DESIGNS if DESIGNS[name]()._sampling(rows).is_poisson] == ["weights"]
-    assert not SurveyDesign(FRAME, "weight", fpc=0.1)._sampling(rows).is_poisson
+    assert [name for name in DESIGNS if sampling_of(DESIGNS[name](), rows).is_poisson] == [
+        "weights"
+    ]
+    assert not sampling_of(SurveyDesign(FRAME, "weight", fpc=0.1), rows).is_poisson
 
 
 def test_the_jackknife_of_a_total_is_its_linearisation():
     rows, u = some_rows(DESIGNS["nested"]())
-    nested, replicated = (DESIGNS[name]()._sampling(rows) for name in ("nested", "replicates"))
+    nested, replicated = (sampling_of(DESIGNS[name](), rows) for name in ("nested", "replicates"))
     assert_allclose(replicated.cov(u), nested.cov(u))
     assert replicated.df() == nested.df() == 11 - 4
 
 
 @pytest.mark.parametrize("name", ["nested", "replicates"])
 def test_degrees_of_freedom_count_only_strata_with_rows(name):
-    sampling = DESIGNS[name]()._sampling(np.arange(len(FRAME)))
+    sampling = sampling_of(DESIGNS[name](), np.arange(len(FRAME)))
     assert sampling.df((FRAME["stratum"] == 2).to_numpy()) == 3
     assert sampling.df(np.zeros(len(FRAME), dtype=bool)) == 0

@@ -102,8 +102,8 @@ def test_other_units_are_found_without_strata(rows, options):
     ],
 )
 def test_uneven_designs_are_not_doubted(weights):
-    assert not SurveyDesign(FRAME, weights, **NESTED)._notes
-    assert not SurveyDesign(FRAME, weights)._notes
+    assert not SurveyDesign(FRAME, weights, **NESTED).notes
+    assert not SurveyDesign(FRAME, weights).notes
 
 
 def test_a_mean_leaves_out_empty_replicates_as_r_does():

@@ -29,7 +29,8 @@ def on_one_ax():
 
 def over_trimmed():
     results = model("sample", "sbp ~ hdl + creatinine").fit(None)
-    results.trimmed(np.sort(summed_weights(*results._rows(""))[0])[5])
+    fit = results._rows
+    results.trimmed(np.sort(summed_weights(fit.analysis, fit.solution)[0])[5])
 
 
 # fmt: off

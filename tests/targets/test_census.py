@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import drsurvey as drs
-from drsurvey.targets.containment import holds_people, holds_rows
+from drsurvey.targets.containment import contains_people, matches_rows
 from tests import fits
 from tests.targets.cases import REGISTER, SAMPLE, SURVEY, assert_agree, model, two
 
@@ -56,9 +56,9 @@ def test_without_covariates_a_mean_has_the_textbook_correction():
 
 def test_a_census_holds_a_sample_only_if_it_has_each_row_as_often():
     rows = np.array([[1.0, 0], [1, 2], [1, 2], [2, 1]])
-    assert holds_rows(rows, rows[[2, 0, 1]])
-    assert not holds_rows(rows, rows[[0, 0]])
-    assert not holds_rows(rows, np.array([[0.0, 1]]))
+    assert matches_rows(rows, rows[[2, 0, 1]])
+    assert not matches_rows(rows, rows[[0, 0]])
+    assert not matches_rows(rows, np.array([[0.0, 1]]))
     other = model(census(pd.concat([fits.SURVEY] * 2)), "sbp ~ age + hdl", treatment=None).fit()
     assert "other people than the census" in " ".join(other.summary().notes)
 
@@ -77,13 +77,13 @@ def test_a_match_on_a_few_discrete_covariates_does_not_shrink_the_variance():
 def test_other_people_are_never_recognised_in_a_census(kinds):
     rng = np.random.default_rng(kinds)
     for n in (3, 30, 500) * 10:
-        assert not holds_people(*(rng.integers(kinds, size=(k, 1)) * 1.0 for k in (800, n)))
+        assert not contains_people(*(rng.integers(kinds, size=(k, 1)) * 1.0 for k in (800, n)))
 
 
 @pytest.mark.parametrize("n", [30, 2500, 4990])
 def test_a_sample_with_a_measurement_is_recognised_whatever_its_share(n):
     rows = np.random.default_rng(0).normal(size=(5000, 1))
-    assert holds_people(rows, rows[:n])
+    assert contains_people(rows, rows[:n])
 
 
 @pytest.mark.parametrize("size", [400, 1100], ids=["smaller than the sample", "no root"])

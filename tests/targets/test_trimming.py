@@ -9,7 +9,7 @@ from statsmodels.genmod.families import Gaussian
 
 import drsurvey as drs
 from benchmarks.targets_real import NSW
-from drsurvey.study.restriction import cut_down
+from drsurvey.study.restriction import restrict
 from tests import fits
 from tests.targets.cases import SAMPLE, SURVEY, TARGETS, assert_agree, fitted, model, two
 from tests.toy import toy
@@ -113,6 +113,6 @@ def test_what_a_cut_leaves_of_groups_and_levels_is_counted_on_the_rows_with_an_o
     options = {"treatment": "t", "survey": None, "groups": "site"}
     whole = drs.DRSurveyModel.from_formula("y ~ x + mark", frame, **options)._analysis.study
     assert not whole.recipe.rare and not any("groups" in note.text for note in whole.notes)
-    cut = cut_down(whole, ~tail, ~tail, Gaussian(), "the middle")
+    cut = restrict(whole, ~tail, ~tail, Gaussian(), "the middle")
     assert any("only 10 groups" in note.text for note in cut.notes)
     assert cut.recipe.rare == ("mark",)

@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import dis
+import functools
 import numbers
 import re
 import types
@@ -44,6 +45,7 @@ class Usage:
     concatenated: bool = False  # the keys are looked up in its sum with other columns
     needs_integers: bool = False  # it is converted to text, or used in bitwise operations
     is_negated: bool = False  # it is the operand of ~
+    meets_text: bool = False  # it is passed to code that may compare it with a numeral as text
 
     @property
     def text_keys(self) -> list[str]:
@@ -67,6 +69,7 @@ def find_usage(
             found[column].roles.add(analysis.role(node))
             found[column].needs_integers |= analysis.needs_integers(node)
             found[column].is_negated |= isinstance(getattr(parent, "op", None), ast.Invert)
+            found[column].meets_text |= analysis.meets_text(node)
             n_other_uses[column] += 1
             if isinstance(parent, ast.Compare):  # a band can be ordered against an interval
                 sides = map(analysis.constant, (parent.left, *parent.comparators))
@@ -207,6 +210,39 @@ class _Analysis:
                     if any(map(_converts_to_text, parts)):
                         return True
         return False
+
+    def meets_text(self, node: Any) -> bool:
+        """Whether a call around a node has a function or an argument that may hold a numeral."""
+        while node := self.parents.get(node):
+            if isinstance(node, ast.Call):
+                parts = [self._function(node.func), *map(self.constant, arguments(node))]
+                if any(_converts_to_text(x) or _holds_numeral(x) for x in parts):
+                    return True
+        return False
+
+
+def _holds_numeral(value: Any, depth: int = 6) -> bool:
+    """Whether a value may hold text with a digit. An object that cannot be inspected may."""
+    if isinstance(value, str):
+        return any(map(str.isdigit, value))
+    if isinstance(value, types.CodeType):
+        parts = list(value.co_consts)
+    elif is_users_function(value):
+        parts = [x for x in value.__code__.co_consts if x != value.__doc__]
+        parts += [
+            value.__defaults__,
+            value.__kwdefaults__,
+            *(c.cell_contents for c in value.__closure__ or ()),
+        ]
+        parts += map(value.__globals__.get, value.__code__.co_names)
+    elif isinstance(value, list | tuple | set | frozenset | dict):
+        parts = list(value.items() if isinstance(value, dict) else value)
+    else:
+        is_library = isinstance(value, types.ModuleType | type) or hasattr(value, "__name__")
+        return not (
+            is_library or value is None or isinstance(value, numbers.Real | functools.partial)
+        )
+    return not depth or any(_holds_numeral(part, depth - 1) for part in parts)
 
 
 def _converts_to_text(value: Any, depth: int = 3) -> bool:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from drsurvey.data.formulas.expressions import describe
-from drsurvey.data.formulas.factors import Evaluated, Factor, learn, usage_of
+from drsurvey.data.disclosure import identifying_keys, is_identifier_column
+from drsurvey.data.formulas.factors import Evaluated, Factor, fit_factor, usage_of
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.scope import Scope, as_source, contents, is_large
-from drsurvey.data.keys import identifying_keys, is_identifier_column
+from drsurvey.data.formulas.syntax import describe
 from drsurvey.data.levels import as_level
 from drsurvey.data.table import Values
 
@@ -79,7 +79,7 @@ def _is_cut_off(number: float, name: str, evaluated: Evaluated, scope: Scope) ->
         trial = replace(scope, constants=scope.constants | {name: as_source(moved)})
         with contextlib.suppress(TypeError, ValueError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            again = learn(blank, evaluated.tables, trial)
+            again = fit_factor(blank, evaluated.tables, trial)
             if all(np.allclose(again.part(i), evaluated.part(i), atol=1e-6) for i in parts):
                 return True
     return False
@@ -97,7 +97,7 @@ def _substitute(value: Any, old: float, new: float) -> Any:
     return new if value == old else value
 
 
-def without_people(recipe: Recipe) -> Recipe:
+def redact_recipe(recipe: Recipe) -> Recipe:
     """The recipe without the values of columns, other than the levels of its own factors."""
     scope = recipe.scope
     large = [n for n in (*scope.constants, *scope.objects) if is_large(scope, n)]

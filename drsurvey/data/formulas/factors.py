@@ -10,14 +10,14 @@ import patsy.builtins
 
 from drsurvey._typing import Floats
 from drsurvey.data.column_statistics import is_varied
-from drsurvey.data.columns import as_numbers, holds_numbers, read_column, read_labels, tidy
+from drsurvey.data.columns import as_numbers, has_numeric_dtype, read_column, read_labels, tidy
 from drsurvey.data.dtype_inference import by_number, evaluate_with_fallback, guard, stack_text
 from drsurvey.data.expressions.evaluation import Evaluator
 from drsurvey.data.expressions.usage import Usage, find_usage
-from drsurvey.data.formulas.expressions import describe
-from drsurvey.data.formulas.limits import check_level_count
+from drsurvey.data.formulas.limits import check_level_count, options
 from drsurvey.data.formulas.scope import Scope
-from drsurvey.data.formulas.transforms import State, StatefulTransforms
+from drsurvey.data.formulas.syntax import describe
+from drsurvey.data.formulas.transforms import OWN, State, StatefulTransforms
 from drsurvey.data.formulas.variables import (
     NUMERIC,
     TEXT,
@@ -25,10 +25,10 @@ from drsurvey.data.formulas.variables import (
     as_series,
     check_new_column,
     check_variable,
+    infer_categorical,
     infer_variable,
     is_numeric,
     is_numeric_term,
-    learn_categories,
 )
 from drsurvey.data.levels import (
     Coded,
@@ -50,6 +50,7 @@ from drsurvey.exceptions import DataError, Note
 _CategoricalBox = type(patsy.builtins.C([]))
 # No measurement is this large. Stata and SPSS store missing values as numbers that are.
 _LARGEST = 1e100
+_COPIES = 20  # of a column, roughly, that evaluating an expression holds at once
 
 
 @dataclass
@@ -95,7 +96,7 @@ class Evaluated:
         return is_varied(self.part(i))
 
 
-def learn(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
+def fit_factor(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
     """Fit a factor on the stacked tables, the sample first, and check its values."""
     expression = describe(blank.code)
     column = expression.plain or ""
@@ -114,10 +115,33 @@ def learn(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
         rows = " and ".join(f"the {table.name}" for table in tables)
         text = f"{factor.name} is computed from all the rows used of {rows}, without weights."
         result.notes.append(Note(text))
+    pools_rows = not factor.rowwise or any(state["function"] == OWN for state in factor.states)
+    if pools_rows and any(table.frequencies is not None for table in tables):
+        return _fit_by_person(blank, tables, scope)
     return result
 
 
-def replay(factor: Factor, table: Table, scope: Scope) -> Any:
+def _fit_by_person(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
+    """Code that pools the rows in its own way cannot be told their frequencies, so repeat them."""
+    counts = np.concatenate([table.counts for table in tables]).astype(np.intp)
+    if 8 * _COPIES * counts.sum() > options.max_design_bytes:
+        raise DataError(
+            f"{blank.name} depends on other rows, so it needs a row for each of the "
+            f"{counts.sum():,} people in freq_weights, which takes too much memory. Use center(), "
+            "standardize() or fixed numbers in its place, or compute it as a column beforehand."
+        )
+    result, first = (
+        fit_factor(blank, [table.by_person() for table in tables], scope),
+        counts.cumsum() - counts,
+    )
+    values: Any = result.stacked
+    values = (
+        Coded(values.codes[first], values.levels) if isinstance(values, Coded) else values[first]
+    )
+    return replace(result, tables=tables, stacked=values)
+
+
+def apply_factor(factor: Factor, table: Table, scope: Scope) -> Any:
     """Apply a fitted factor to complete new rows, giving numbers or the codes of its levels."""
     if not factor.rowwise:
         raise DataError(
@@ -180,7 +204,7 @@ def _fit_expression(blank: Factor, tables: Sequence[Table], scope: Scope) -> Eva
 
     for column in variables:
         if column in (expression.plain, expression.wrapped):
-            variables[column], found = learn_categories(tables, column, not expression.plain)
+            variables[column], found = infer_categorical(tables, column, not expression.plain)
             notes += found
             continue
         variable, fallback = infer_variable(blank.code, tables, column, usage[column])
@@ -202,7 +226,7 @@ def _fit_expression(blank: Factor, tables: Sequence[Table], scope: Scope) -> Eva
         return has_keys or bool(np.fmin.reduce(values, None) < np.fmax.reduce(values, None))
 
     factor, raw, values = (
-        evaluate_with_fallback(blank.name, attempt, undecided, is_plausible)
+        evaluate_with_fallback(blank.name, attempt, {c: usage[c] for c in undecided}, is_plausible)
         if changed
         else attempt(False)
     )
@@ -271,7 +295,9 @@ def _evaluate(
             columns[column] = coded.recode(in_order) if is_complete else coded
         else:
             columns[column] = stack_levels(tables, column)
-    transforms = StatefulTransforms(factor.states, fitting=fitting)
+    is_aggregated = any(table.frequencies is not None for table in tables)
+    frequencies = np.concatenate([table.counts for table in tables]) if is_aggregated else None
+    transforms = StatefulTransforms(factor.states, frequencies, fitting=fitting)
     namespace = _namespace(factor, scope)
     namespace |= {name: f for name, f in transforms.builtins().items() if not scope.has(name)}
     cleaned = columns.keys() - _text_columns(factor)
@@ -297,7 +323,7 @@ def _read_result(raw: Any, factor: Factor, n_rows: int) -> Floats | Coded:
             values = encode(as_numbers(values, "formula", factor.name))
         if raw.levels is None:
             return values
-        levels = list(dict.fromkeys(level_among(level, values.levels) for level in raw.levels))
+        levels = list(dict.fromkeys(match_level(level, values.levels) for level in raw.levels))
         if unlisted := [level for level in values.levels if level not in levels]:
             raise DataError(
                 f"{factor.name} does not list the levels {listing(unlisted)}, which occur in the "
@@ -320,7 +346,7 @@ def _read_result(raw: Any, factor: Factor, n_rows: int) -> Floats | Coded:
     if series.dtype.kind == "b":
         coded = encode(values)
         return Coded(coded.codes, [bool(level) for level in coded.levels])
-    if holds_numbers(series):
+    if has_numeric_dtype(series):
         return values
     coded = encode(values)
     if _text_columns(factor) and (text := read_labels(series, "formula", factor.name)) is not None:
@@ -336,7 +362,7 @@ def _are_numerals(levels: list[Level]) -> bool:
     return any(isinstance(x, str) and not isinstance(as_level(x), str) for x in levels)
 
 
-def level_among(value: Any, levels: list[Level]) -> Any:
+def match_level(value: Any, levels: list[Level]) -> Any:
     """Spell a level that the user names as the data's levels are spelt."""
     if isinstance(value, str) and tidy(value) in levels:
         return tidy(value)
@@ -346,9 +372,9 @@ def level_among(value: Any, levels: list[Level]) -> Any:
 
 def _clean_contrast(contrast: Any, levels: list[Level]) -> Any:
     if type(contrast) is patsy.Treatment:
-        return patsy.Treatment(level_among(contrast.reference, levels))
+        return patsy.Treatment(match_level(contrast.reference, levels))
     if type(contrast) is patsy.Sum:
-        return patsy.Sum(level_among(contrast.omit, levels))
+        return patsy.Sum(match_level(contrast.omit, levels))
     return contrast
 
 
@@ -381,7 +407,7 @@ def _is_rowwise(result: Evaluated, scope: Scope) -> bool:
     tolerance = 1e-9 * max(values.max(), -values.min())
     for row in {int(first.argmin()), int(first.argmax())}:
         try:
-            alone = replay(result.factor, table.narrow(np.arange(len(table)) == row), scope)
+            alone = apply_factor(result.factor, table.narrow(np.arange(len(table)) == row), scope)
         except DataError:
             return False
         if np.abs(alone[0] - values[row]).max() > tolerance:
@@ -394,5 +420,5 @@ def check_levels(result: Evaluated) -> list[Note]:
     if not isinstance(result.stacked, Coded):
         return []
     name, n_sample = result.factor.name, len(result.tables[0])
-    check_level_count(name, len(result.stacked.levels), n_sample)
+    check_level_count(name, len(result.stacked.levels), result.tables[0].nobs)
     return compare_levels(name, result.stacked, n_sample)

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from patsy import PatsyError
 from patsy.parse_formula import ParseNode, parse_formula
 
-from drsurvey.data.formulas.expressions import describe
 from drsurvey.data.formulas.limits import check_size
+from drsurvey.data.formulas.syntax import describe
 from drsurvey.data.spellings import folded
 from drsurvey.exceptions import DataError
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
-from drsurvey.data.keys import FEW_ROWS
+from drsurvey.data.disclosure import FEW_ROWS
 from drsurvey.data.messages import listing
 from drsurvey.exceptions import DataError, Note
 
@@ -50,8 +50,8 @@ def independent_columns(
             raise DataError(
                 f"{names[j]} is {low[j]:g} in every sample row but not in the survey, so part of "
                 "the target population is absent from the sample (positivity fails). Check its "
-                "coding, remove the "
-                "term or merge its levels, or narrow the population with subset=."
+                "coding, remove the term or merge its levels, or narrow the population with "
+                "subset=."
             )
     mean = np.ravel(exog.sum(axis=0)) / exog.shape[0]
     span = np.where(varies, high - low, np.inf)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from drsurvey._typing import Matrix
 from drsurvey.data.columns import as_frame, as_matrix
-from drsurvey.data.formulas.factors import Factor, replay
+from drsurvey.data.formulas.factors import Factor, apply_factor
 from drsurvey.data.formulas.limits import check_size
 from drsurvey.data.formulas.matrix import Column
 from drsurvey.data.formulas.scope import Scope
@@ -56,12 +56,12 @@ class Recipe:
             ), frame.index
         values = {}
         for name, factor in factors.items():
-            result = replay(factor, rows, self.scope)
+            result = apply_factor(factor, rows, self.scope)
             if name not in stored:
                 values[name] = result
 
         def values_of(name: str) -> Any:
-            return replay(factors[name], rows, self.scope) if name in stored else values[name]
+            return apply_factor(factors[name], rows, self.scope) if name in stored else values[name]
 
         matrix = fill_design(columns, factors, values_of, rows, len(table) - len(rows))
         return matrix if complete.all() else with_incomplete_rows(matrix, complete), frame.index

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import sparse
 
 from drsurvey._typing import Bools, Floats, Ints, Matrix
-from drsurvey.data.formulas.expressions import describe
 from drsurvey.data.formulas.factors import Factor
 from drsurvey.data.formulas.limits import check_size
 from drsurvey.data.formulas.matrix import Column, fill
+from drsurvey.data.formulas.syntax import describe
 from drsurvey.data.messages import listing
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError

@@ -38,10 +38,12 @@ class StatefulTransforms:
     """The transforms in one evaluation of a factor.
 
     When `fitting`, each call appends its state to `states`. Otherwise it takes the next state.
+    Means and quantiles are those of the rows repeated by their `frequencies`.
     """
 
-    def __init__(self, states: list[State], *, fitting: bool) -> None:
+    def __init__(self, states: list[State], frequencies: Floats | None, *, fitting: bool) -> None:
         self.states, self.fitting, self._stored = states, fitting, iter(states)
+        self._frequencies = frequencies
 
     def builtins(self) -> dict[str, Callable[..., Any]]:
         """The substitutes for patsy's transforms, by name."""
@@ -66,7 +68,9 @@ class StatefulTransforms:
         if not all(np.isfinite(x).all() for x in data):
             raise ValueError(f"{name}() was given infinite or undefined values")
         if self.fitting:
-            state = _FITTERS[name](*data, *args[n_data:], **kwargs)
+            f = self._frequencies
+            f = f if f is not None and len(f) == len(data[0]) else None
+            state = _FITTERS[name](f, *data, *args[n_data:], **kwargs)
             self.states.append({"function": name, **state, **extra})
         result = _apply(self.states[-1] if self.fitting else next(self._stored), data)
         return pd.Series(result) if result.ndim == 1 else result
@@ -105,6 +109,8 @@ def _restore(transform: Any, state: State) -> None:
 
 
 def _fit_bs(
+    f: Floats | None,
+    /,
     x: Floats,
     df: int | None = None,
     knots: Any = None,
@@ -118,7 +124,7 @@ def _fit_bs(
     low, high = _bounds(x, lower_bound, upper_bound)
     patsy.bs(np.array([low, high]), df, knots, degree, include_intercept, low, high)  # validates
     if knots is None:
-        knots = _quantiles(x, (df or 0) - int(degree) - bool(include_intercept))
+        knots = _quantiles(x, (df or 0) - int(degree) - bool(include_intercept), f)
     knots = [low, *np.sort(np.ravel(knots)).astype(float).tolist(), high]
     if knots[-2] == high > low:
         # The basis would be zero there, making the highest values look like the lowest.
@@ -131,6 +137,8 @@ def _fit_bs(
 
 def _fit_cubic(
     name: str,
+    f: Floats | None,
+    /,
     x: Floats,
     df: int | None = None,
     knots: Any = None,
@@ -147,22 +155,26 @@ def _fit_cubic(
         n_inner = (df or 0) - 2 + n_constraints + (name == "cc")
         knots = _quantiles(np.unique(x[(x >= low) & (x <= high)]), n_inner)
     state = {"function": name, "knots": [low, *np.unique(knots).astype(float).tolist(), high]}
-    return _constrained(state, [x], constraints)
+    return _constrained(state, [x], constraints, f)
 
 
-def _fit_te(*bases: Floats, constraints: Any = None) -> State:
+def _fit_te(f: Floats | None, /, *bases: Floats, constraints: Any = None) -> State:
     """A tensor product of bases."""
     check_size(len(bases[0]), math.prod(x.size // len(x) for x in bases))
     patsy.te(*(x[:2] for x in bases), constraints=constraints)  # validates
-    return _constrained({"function": "te"}, bases, constraints)
+    return _constrained({"function": "te"}, bases, constraints, f)
 
 
-def _fit_standardize(x: Floats, center: bool = True, rescale: bool = True, ddof: int = 0) -> State:
+def _fit_standardize(
+    f: Floats | None, /, x: Floats, center: bool = True, rescale: bool = True, ddof: int = 0
+) -> State:
     """The mean and the standard deviation, as patsy's standardize finds them row by row."""
-    varies = np.ptp(x, axis=0) > 0
+    varies, n = np.ptp(x, axis=0) > 0, len(x) if f is None else f.sum()
+    mean = np.average(x, axis=0, weights=f)
+    sd = np.sqrt(np.average(np.square(x - mean), axis=0, weights=f) * n / (n - ddof))
     return {
-        "shift": (x.mean(axis=0) * bool(center)).tolist(),
-        "divisor": np.where(varies & bool(rescale), x.std(axis=0, ddof=ddof), 1.0).tolist(),
+        "shift": (mean * bool(center)).tolist(),
+        "divisor": np.where(varies & bool(rescale), sd, 1.0).tolist(),
     }
 
 
@@ -171,7 +183,7 @@ _FITTERS: dict[str, Callable[..., State]] = {
     "cr": functools.partial(_fit_cubic, "cr"),
     "cc": functools.partial(_fit_cubic, "cc"),
     "te": _fit_te,
-    "center": lambda x: _fit_standardize(x, rescale=False),
+    "center": lambda f, x: _fit_standardize(f, x, rescale=False),
     "standardize": _fit_standardize,
     "scale": _fit_standardize,
 }
@@ -181,14 +193,23 @@ def _bounds(x: Floats, low: float | None, high: float | None) -> tuple[float, fl
     return float(x.min() if low is None else low), float(x.max() if high is None else high)
 
 
-def _quantiles(x: Floats, n: int) -> Floats:
-    return np.percentile(x, 100 * np.linspace(0, 1, n + 2)[1:-1])
+def _quantiles(x: Floats, n: int, f: Floats | None = None) -> Floats:
+    """Equally spaced quantiles, interpolated between the order statistics of the repeated rows."""
+    shares = np.linspace(0, 1, n + 2)[1:-1]
+    if f is None:
+        return np.percentile(x, 100 * shares)
+    order = np.argsort(x, axis=None)
+    ends, ranks = f[order].cumsum(), shares * (f.sum() - 1)
+    low, high = (
+        x.ravel()[order[np.searchsorted(ends, k(ranks), "right")]] for k in (np.floor, np.ceil)
+    )
+    return low + (ranks % 1) * (high - low)
 
 
-def _constrained(state: State, data: Sequence[Floats], constraints: Any) -> State:
+def _constrained(state: State, data: Sequence[Floats], constraints: Any, f: Floats | None) -> State:
     """Add the constraints to a state. "center" makes the smooth's mean over the rows zero."""
     if isinstance(constraints, str):
-        constraints = _apply(state | {"constraints": None}, data).mean(axis=0)
+        constraints = np.average(_apply(state | {"constraints": None}, data), axis=0, weights=f)
     matrix = None if constraints is None else np.atleast_2d(constraints).tolist()
     return state | {"constraints": matrix}
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from drsurvey.data.columns import as_numbers, tidy
+from drsurvey.data.disclosure import FEW_ROWS
 from drsurvey.data.dtype_inference import (
     by_number,
     check_number_lookups,
@@ -21,9 +22,8 @@ from drsurvey.data.dtype_inference import (
     text_parts,
 )
 from drsurvey.data.expressions.usage import Usage
-from drsurvey.data.formulas.expressions import describe
 from drsurvey.data.formulas.limits import looks_like_identifier
-from drsurvey.data.keys import FEW_ROWS
+from drsurvey.data.formulas.syntax import describe
 from drsurvey.data.levels import (
     Coded,
     Level,
@@ -88,7 +88,7 @@ def is_numeric(tables: Sequence[Table], column: str) -> bool:
     return all(t.dtype(column).kind in "biuf" or isinstance(t[column], np.ndarray) for t in tables)
 
 
-def learn_categories(
+def infer_categorical(
     tables: Sequence[Table], column: str, as_labels: bool
 ) -> tuple[Variable, list[Note]]:
     """Choose how to read a column whose values are a factor's levels, and check them."""
@@ -184,7 +184,7 @@ def check_variable(
         allows_any = (
             recodes
             or (is_text and by_number(coded.levels))
-            or looks_like_identifier(len(parts[0].levels), n_sample)
+            or looks_like_identifier(len(parts[0].levels), tables[0].nobs)
             or len(set.intersection(*({*map(folded, part.levels)} for part in parts))) > 20
         )
         if not allows_any:
@@ -193,7 +193,7 @@ def check_variable(
             rows = np.bincount(coded.recode(variable.levels).codes + 1)[1:]
             is_rare = ((rows > 0) & (rows < FEW_ROWS)).any()
             variable = replace(variable, public=len(variable.levels) <= MAX_CODES and not is_rare)
-        elif not (allows_any or looks_like_identifier(len(coded.levels), n_sample)):
+        elif not (allows_any or looks_like_identifier(len(coded.levels), tables[0].nobs)):
             variable = replace(variable, levels=coded.levels)
     return variable, notes + _warn_if_keys_absent(name, column, parts, usage, is_text)
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from drsurvey.data.disclosure import FEW_ROWS, FEW_VALUES, identifying_keys
 from drsurvey.data.expressions.syntax import lookups
-from drsurvey.data.keys import FEW_ROWS, FEW_VALUES, identifying_keys
 from drsurvey.data.levels import as_level
 from drsurvey.data.queries.selection import Query
 from drsurvey.data.queries.syntax import conditions, is_ordering, is_text, parse_query

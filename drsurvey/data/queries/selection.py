@@ -163,7 +163,7 @@ class Query:
             return any(usage[name].text_keys for name in undecided) or _splits_rows(found[0])
 
         result, as_text = (
-            evaluate_with_fallback(code, attempt, undecided, is_plausible)
+            evaluate_with_fallback(code, attempt, {n: usage[n] for n in undecided}, is_plausible)
             if undecided
             else attempt(False)
         )

@@ -22,7 +22,7 @@ from drsurvey.estimation.solving.stages import Stage
 from drsurvey.exceptions import ConvergenceError, Note
 
 # A hazard with fewer events than this in an arm has no covariates.
-FEW_ENDINGS = 10
+MIN_EVENTS = 10
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def _cox_problem(
 ) -> tuple[Problem, Estimator]:
     """One Cox model as a problem of its own, on the arm's columns without a copy."""
     x, f, groups = problem.segments[arm].x, problem.segments[arm].frequency, problem.groups_of(arm)
-    ended, no_rows = line.ending == code, Segment(DenseColumns(np.zeros((x.shape[0], 0))))
+    ended, no_rows = line.event_type == code, Segment(DenseColumns(np.zeros((x.shape[0], 0))))
     steps = np.searchsorted(np.unique(line.position[ended]), line.steps(code))
     own = replace(
         problem,
@@ -92,7 +92,7 @@ class Hazards:
         for _ in horizons:
             yield problem.join({arm: next(values) for arm, values in by_arm.items()})
 
-    def outcome_under(
+    def pseudo_outcome(
         self, problem: Problem, horizon: float, cause: int | None, weights: Weights
     ) -> Floats:
         """The pseudo-outcome for the cumulative incidence of `cause`, or if None for the RMST.
@@ -103,7 +103,7 @@ class Hazards:
         hazards = self if weights is problem.weights else self._reweighted(problem, weights)
         return next(hazards.outcomes(problem, weights, [horizon], cause, cause is None))
 
-    def uncensored(self, problem: Problem, arm: str) -> Floats:
+    def censoring_survival(self, problem: Problem, arm: str) -> Floats:
         """Each row's probability of remaining uncensored up to the horizon."""
         predictor = self._predictors(problem, arm).get(CENSORED)
         if predictor is None:
@@ -120,7 +120,7 @@ class Hazards:
                 if np.isinf(model.thresholds[1:]).all():
                     continue
                 own, estimator = _cox_problem(problem, arm, self.lines[arm], code)
-                n_events = problem.weights[arm] @ (self.lines[arm].ending == code)
+                n_events = problem.weights[arm] @ (self.lines[arm].event_type == code)
                 stage = Stage(
                     estimator.blocks[0], np.eye(1) / n_events, model.thresholds[None], lam=1.0
                 )
@@ -145,9 +145,9 @@ def fit_hazards(
     models: dict[str, dict[int, Hazard]] = {arm: {} for arm in lines}
     plain, unkept, size = [], [], len(problem.names)
     for arm, line in lines.items():
-        for code in line.endings:
+        for code in line.event_types:
             name = hazard_name(problem, arm, code)
-            if size == 1 or problem.segments[arm].count(line.ending == code) < FEW_ENDINGS:
+            if size == 1 or problem.segments[arm].count(line.event_type == code) < MIN_EVENTS:
                 models[arm][code] = Hazard(np.zeros(size), np.full(size, np.inf), np.zeros(size))
                 plain += [name] * (size > 1)
                 continue
@@ -160,7 +160,7 @@ def fit_hazards(
                 models[arm][code] = _fit_cox(*cox, replace(options, keep=()), tick)
                 unkept.append(name)
     texts = {
-        f"These hazards have under {FEW_ENDINGS} events each, and so no covariates": plain,
+        f"These hazards have under {MIN_EVENTS} events each, and so no covariates": plain,
         "These hazards penalise the terms in keep= too, since they have no finite ratio": unkept,
     }
     notes = [Note(f"{text}: {', '.join(names)}.") for text, names in texts.items() if names]

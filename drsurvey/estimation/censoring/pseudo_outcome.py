@@ -41,7 +41,7 @@ class BaselineHazard:
     def __init__(self, line: Timeline, code: int, predictor: Floats, weights: Floats) -> None:
         steps, size = line.steps(code), len(line.times)
         self.risk = relative_hazards(predictor)
-        ended = np.bincount(line.position, weights * (line.ending == code), size + 1)[:size]
+        ended = np.bincount(line.position, weights * (line.event_type == code), size + 1)[:size]
         count, total = (at_risk(steps, w, size) for w in (weights, weights * self.risk))
         self.crude = np.minimum(safe_ratio(ended, count), 1 - 1e-12)
         self.jumps = safe_ratio(ended, total)
@@ -78,7 +78,7 @@ class _Recursion:
         self._line, self._censoring = line, baselines.pop(CENSORED)
         self._events, self._cause, self._is_rmst = baselines, cause, is_rmst
         self._first = np.searchsorted(line.position, np.arange(len(line.times) + 1))
-        self._counts = line.ending > CENSORED if cause is None else line.ending == cause
+        self._counts = line.event_type > CENSORED if cause is None else line.event_type == cause
         self.done = 0
         self._state = np.zeros((4, len(line.position)))
         self._state[0] = 1
@@ -119,19 +119,19 @@ class _Recursion:
         censoring, line = self._censoring, self._line
         if not (size := censoring.increment(start, stop)) > 0:
             return
-        ending = slice(self._first[start], self._first[stop])
-        ipcw, augmentation = self._state[:2, ending.start :]
-        risk, n_ending = censoring.risk[ending.start :], ending.stop - ending.start
+        event_type = slice(self._first[start], self._first[stop])
+        ipcw, augmentation = self._state[:2, event_type.start :]
+        risk, n_ending = censoring.risk[event_type.start :], event_type.stop - event_type.start
         if stop == start + 1:
             survival = np.maximum(1 - size * risk, _MIN_SURVIVAL * (1 - censoring.crude[start]))
             survival[:n_ending] = 1
         else:
             log_survival = -size * risk
-            own = censoring.cumulative[line.position[ending]] - censoring.cumulative[start]
+            own = censoring.cumulative[line.position[event_type]] - censoring.cumulative[start]
             log_survival[:n_ending] = -own * risk[:n_ending]
             survival = np.exp(np.maximum(log_survival, -_MAX_LOG_WEIGHT))
         after = np.minimum(ipcw / survival, np.exp(_MAX_LOG_WEIGHT))
-        after[:n_ending] *= line.ending[ending] != CENSORED
+        after[:n_ending] *= line.event_type[event_type] != CENSORED
         augmentation += ipcw - after
         ipcw[:] = after
 
@@ -177,7 +177,7 @@ def pseudo_outcomes(
     the number of rows, decides whether the time grid is coarsened.
     """
     order = np.argsort(line.position, kind="stable")
-    line = Timeline(line.times, line.position[order], line.ending[order])
+    line = Timeline(line.times, line.position[order], line.event_type[order])
     baselines = {
         code: BaselineHazard(line, code, predictor[order], weights[order])
         for code, predictor in {CENSORED: np.zeros(len(order)), **predictors}.items()

@@ -21,14 +21,14 @@ class Timeline:
         The distinct times of events up to the horizon, and of censoring before it.
     position : ndarray
         The position of each row's time among them; one past the last for a `COMPLETE` row.
-    ending : ndarray
+    event_type : ndarray
         Each row's status: its event's cause, `CENSORED`, or `COMPLETE` if it is event-free and
         under follow-up at the horizon.
     """
 
     times: Floats
     position: Ints
-    ending: Ints
+    event_type: Ints
 
     @classmethod
     def until(cls, horizon: float, time: Floats, status: Ints) -> Timeline:
@@ -38,11 +38,11 @@ class Timeline:
         return cls(times, position, np.where(ends, status, COMPLETE))
 
     @property
-    def endings(self) -> list[int]:
+    def event_types(self) -> list[int]:
         """The statuses that occur before the horizon. Each has a hazard."""
-        return [code for code in np.unique(self.ending).tolist() if code != COMPLETE]
+        return [code for code in np.unique(self.event_type).tolist() if code != COMPLETE]
 
     def steps(self, code: int) -> Ints:
         """At how many times each row is at risk of a status. Events precede tied censoring."""
-        own = self.ending == CENSORED if code == CENSORED else self.ending != COMPLETE
+        own = self.event_type == CENSORED if code == CENSORED else self.event_type != COMPLETE
         return self.position + own

@@ -24,14 +24,8 @@ class Specification:
     treatment_link: str = "logit"
     weighting: str = "conditional"
     population_size: float | None = None
-    target: str = "survey"  # or "census", "draw" (a census with sampled=True), "margins", "sample"
     contained: bool = False  # whether the sample's people are among a census's
     link_is_open: bool = False  # whether selection may fall back on the log link
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the population's totals have no variance of their own."""
-        return self.target in ("census", "margins", "sample")
 
 
 @dataclass(frozen=True)
@@ -108,7 +102,7 @@ class Estimator:
     finite_population: bool = False
 
     @property
-    def chances(self) -> Total:
+    def inverse_probabilities(self) -> Total:
         """The inverse probabilities without the exposure, so that any row can be given them."""
         return tuple(
             term._replace(factors=tuple(f for f in term.factors if f != EXPOSURE))

@@ -32,15 +32,15 @@ def sample_cov(terms: Floats, groups: Ints | None, frequencies: Floats | None) -
 
 
 @dataclass(frozen=True)
-class Spread:
+class Covariance:
     """A covariance matrix and the first estimate's degrees of freedom, without the rows."""
 
     cov: Floats
     df: float
 
-    def through(self, jacobian: Floats) -> Spread:
+    def delta_method(self, jacobian: Floats) -> Covariance:
         """The delta method: the covariance of a function with this Jacobian."""
-        return Spread(jacobian @ self.cov @ jacobian.T, self.df)
+        return Covariance(jacobian @ self.cov @ jacobian.T, self.df)
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Influence:
     groups: Ints | None = None
     frequencies: Floats | None = None
 
-    def through(self, jacobian: Floats) -> Influence:
+    def delta_method(self, jacobian: Floats) -> Influence:
         """The delta method: the influence functions of a function with this Jacobian."""
         moved = {n: getattr(self, n) @ jacobian.T for n in ("survey", "sample", "loading")}
         return replace(self, domain=self.domain @ (jacobian.T != 0), **moved)
@@ -106,7 +106,7 @@ class Estimates:
     """Point estimates with their influence functions, or with a covariance alone."""
 
     values: Floats
-    uncertainty: Influence | Spread
+    uncertainty: Influence | Covariance
 
     @property
     def cov(self) -> Floats:
@@ -121,17 +121,17 @@ class Estimates:
         """The first estimate, its standard error and its degrees of freedom."""
         return self.values[0], np.sqrt(self.cov[0, 0]), self.df
 
-    def through(self, values: Floats, jacobian: Floats) -> Estimates:
+    def delta_method(self, values: Floats, jacobian: Floats) -> Estimates:
         """A smooth function of the estimates, by the delta method."""
-        return Estimates(values, self.uncertainty.through(jacobian))
+        return Estimates(values, self.uncertainty.delta_method(jacobian))
 
     def pick(self, position: int) -> Estimates:
         """One of the estimates, with degrees of freedom of its own if the rows are there."""
-        return self.through(self.values[[position]], np.eye(len(self.values))[[position]])
+        return self.delta_method(self.values[[position]], np.eye(len(self.values))[[position]])
 
     def with_effects(self) -> Estimates:
         """Put the effects before the arms' means."""
-        return contrasted(self, effect_contrasts(len(self.values)))
+        return apply_contrasts(self, effect_contrasts(len(self.values)))
 
     def without_rows(self, cov: Floats | None = None) -> Estimates:
         """Effects and means with a covariance in place of the influence functions.
@@ -140,10 +140,10 @@ class Estimates:
         effects'.
         """
         df = min([self.df, *(self.pick(k).df for k in range(1, len(self.values) // 2))])
-        return Estimates(self.values, Spread(self.cov if cov is None else cov, df))
+        return Estimates(self.values, Covariance(self.cov if cov is None else cov, df))
 
 
-def side_by_side(parts: Sequence[Estimates]) -> Estimates:
+def stack_estimates(parts: Sequence[Estimates]) -> Estimates:
     """Stack estimates from the same rows, so that they have a joint covariance."""
     first = parts[0].uncertainty
     by_estimate = [f.name for f in fields(first) if np.ndim(getattr(first, f.name)) == 2]
@@ -153,6 +153,6 @@ def side_by_side(parts: Sequence[Estimates]) -> Estimates:
     return Estimates(np.concatenate([p.values for p in parts]), replace(first, **joined))
 
 
-def contrasted(estimates: Estimates, contrasts: Floats) -> Estimates:
+def apply_contrasts(estimates: Estimates, contrasts: Floats) -> Estimates:
     """Linear combinations of the estimates, one for each row of `contrasts`."""
-    return estimates.through(contrasts @ estimates.values, contrasts)
+    return estimates.delta_method(contrasts @ estimates.values, contrasts)

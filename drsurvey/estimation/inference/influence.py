@@ -124,7 +124,7 @@ class Linearisation:
         gradient = Equations(slopes, self.problem, {}, np.eye(len(models))).weighted_by(weights)
         direction = np.zeros(self._theta.shape)
         direction[self._active] = gradient.value(self._theta)[self._active] @ self._inverse
-        direction = scale * self._stage.mixer.T @ direction
+        direction = scale * self._stage.preconditioner.T @ direction
         for name in self._equations.products:
             own = self._equations.rows(self._theta, name)
             self._equations.release()
@@ -147,7 +147,7 @@ class Linearisation:
             columns = self._columns
             own = slice(start * len(columns), stop * len(columns))
             counted = np.isfinite(stage.factor)[:, columns]
-            forms = _hat_forms(self._jacobian[own, own], counted, stage.mixer)
+            forms = _hat_forms(self._jacobian[own, own], counted, stage.preconditioner)
             for arm in problem.arms:
                 slopes = {
                     (m - start, k - start): slope * problem.weights[arm]

@@ -13,7 +13,7 @@ from drsurvey.estimation.inference.estimates import (
     Estimates,
     Influence,
     effect_contrasts,
-    side_by_side,
+    stack_estimates,
 )
 from drsurvey.estimation.inference.influence import row_sums
 from drsurvey.estimation.inference.sandwich import Sandwich
@@ -29,10 +29,10 @@ def with_survey_mean(estimates: Estimates, values: Floats, sampling: Sampling) -
     """Stack one estimate with the survey's weighted mean of `values`, both under `sampling`."""
     assert isinstance(estimates.uncertainty, Influence)
     influence, weights = replace(estimates.uncertainty, sampling=sampling), sampling.weights
-    mean, zero = weights @ values / weights.sum(), influence.through(np.zeros((1, 1)))
+    mean, zero = weights @ values / weights.sum(), influence.delta_method(np.zeros((1, 1)))
     own = replace(zero, survey=(values - mean)[:, None] / weights.sum())
     parts = Estimates(estimates.values, influence), Estimates(np.array([mean]), own)
-    return side_by_side(parts)
+    return stack_estimates(parts)
 
 
 class MomentSandwich(Sandwich):

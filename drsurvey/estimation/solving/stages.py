@@ -27,7 +27,7 @@ class Stage:
     ----------
     block : Block
         The equations.
-    mixer : ndarray
+    preconditioner : ndarray
         The preconditioner, which premultiplies them.
     factor : ndarray
         The penalty factor of each coefficient: 0 exempts it, and infinity fixes it at zero.
@@ -42,7 +42,7 @@ class Stage:
     """
 
     block: Block
-    mixer: Floats
+    preconditioner: Floats
     factor: Floats
     lam: float = 0.0
     penalty: Penalty = Penalty()
@@ -72,7 +72,7 @@ class Stage:
         return (theta != 0) | (self.thresholds == 0)
 
     def equations(self, problem: Problem, coefs: Coefs) -> Equations:
-        return self.block.bind(problem, coefs, self.mixer, self.ridge)
+        return self.block.bind(problem, coefs, self.preconditioner, self.ridge)
 
     def start(self, system: System, theta: Floats) -> Newton:
         return self.solver(system, self.penalty, theta)
@@ -101,5 +101,5 @@ def merge(stages: Sequence[Stage]) -> Stage:
     )
     thresholds = np.vstack([stage.thresholds for stage in stages])
     ridge = np.vstack([np.zeros(s.factor.shape) if s.ridge is None else s.ridge for s in stages])
-    mixer = block_diag(*(stage.mixer for stage in stages))
-    return Stage(block, mixer, thresholds, 1.0, stages[0].penalty, stages[0].solver, ridge)
+    preconditioner = block_diag(*(stage.preconditioner for stage in stages))
+    return Stage(block, preconditioner, thresholds, 1.0, stages[0].penalty, stages[0].solver, ridge)

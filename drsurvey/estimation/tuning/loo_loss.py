@@ -55,9 +55,9 @@ class LeaveOneOutLoss:
         except np.linalg.LinAlgError:
             return np.inf
         shape = (len(theta), len(columns)) * 2
-        forms = np.einsum("makb,kl->mlab", inverse.reshape(shape), stage.mixer)
+        forms = np.einsum("makb,kl->mlab", inverse.reshape(shape), stage.preconditioner)
         meat = self._meat(columns, forms)
-        return float(np.einsum("mk,mlab,kalb->", stage.mixer, forms, meat))
+        return float(np.einsum("mk,mlab,kalb->", stage.preconditioner, forms, meat))
 
     def _meat(self, columns: Ints, forms: Floats) -> Floats:
         """The sum of U U' / (1 - h) over units or groups, before preconditioning."""

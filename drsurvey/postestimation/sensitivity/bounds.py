@@ -18,7 +18,7 @@ from scipy import optimize, stats
 
 from drsurvey._typing import Floats
 from drsurvey.checks import check_alpha, is_number
-from drsurvey.estimation.inference.estimates import Estimates, Spread, side_by_side
+from drsurvey.estimation.inference.estimates import Covariance, Estimates, stack_estimates
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
@@ -101,14 +101,16 @@ class BiasBound:
 def _with_max_bias(fit: Solved) -> Iterator[Estimates]:
     """Each effect and its `max_bias`, with their joint covariance by the delta method."""
     effects, reported = fit.effects_among(fit.sandwich.estimates()), fit.record.inference.estimates
-    moments, n = side_by_side([effects, fit.sandwich.squares()]), len(effects.values)
+    moments, n = stack_estimates([effects, fit.sandwich.squares()]), len(effects.values)
     for k in range(n):
         (effect, sigma2, nu2), cov = moments.values[k::n], moments.cov[k::n, k::n]
         max_bias = np.sqrt(sigma2 * nu2)
         # The effect keeps the standard error and the degrees of freedom of the fit's own cov_type.
         rescale = np.sqrt(reported.cov[k, k] / cov[0, 0])
         jacobian = np.array([[rescale, 0, 0], [0, max_bias / sigma2 / 2, max_bias / nu2 / 2]])
-        yield Estimates(np.array([effect, max_bias]), Spread(cov, reported.df).through(jacobian))
+        yield Estimates(
+            np.array([effect, max_bias]), Covariance(cov, reported.df).delta_method(jacobian)
+        )
 
 
 def bias_bounds(fits: Sequence[Solved]) -> dict[str, BiasBound]:
@@ -122,8 +124,8 @@ def bias_bounds(fits: Sequence[Solved]) -> dict[str, BiasBound]:
 
 def risk_ratios(records: Sequence[Record], alpha: float) -> pd.DataFrame | None:
     """The ratios of the means, if the outcome is of a kind that has E-values."""
-    record, n_effects = records[0], len(records[0].labels.effects)
-    is_rate = record.labels.measure.kind == "rate"
+    record, n_effects = records[0], len(records[0].labels.estimand.effects)
+    is_rate = record.labels.outcome.is_rate
     has_ratio = n_effects and (record.binary_outcome or is_rate or record.spec.family != "gaussian")
     smallest = min(r.inference.estimates.values[n_effects:].min() for r in records)
     return effects_on_scale(records, "ratio", alpha) if has_ratio and smallest > 0 else None

@@ -30,7 +30,7 @@ def plot_contours(
         raise DataError("With rho=0 there is no bias, and so no contour. Give rho above 0.")
     axes = figures.effect_panels(len(bounds), ax, 5.4, 4.8)
     for panel, (name, bound) in zip(axes, bounds.items(), strict=True):
-        has_null = record.labels.treatment is not None or confounding.null != 0
+        has_null = record.labels.estimand.treatment is not None or confounding.null != 0
         _draw_contours(panel, confounding, bound, benchmarks[name], alpha, has_null)
         side = "Lower" if bound.side_facing(confounding.null) < 0 else "Upper"
         kind = "bound" if alpha is None else f"{100 * (1 - alpha):g}% limit"

@@ -16,7 +16,7 @@ from drsurvey.postestimation.sensitivity.bounds import BiasBound, Confounding, e
 from drsurvey.postestimation.sensitivity.contours import plot_contours
 from drsurvey.reporting.figures import Axes, Figure
 from drsurvey.reporting.formatting import format_estimate, format_percent, format_short
-from drsurvey.reporting.summary import describe_effect, estimand
+from drsurvey.reporting.summary import describe_effect, estimand_title
 from drsurvey.reporting.tables import Printed, Summary, TextTable
 
 _INTERVAL = ("ci_lower", "low", "estimate", "high", "ci_upper")
@@ -197,12 +197,12 @@ class SensitivityResults(Printed):
             return "unbounded" if math.isinf(value) else format_estimate(value, std_err)
 
         title = (
-            f"{estimand(record.labels, record.spec)}, under unmeasured confounding of cf_y = "
+            f"{estimand_title(record.labels)}, under unmeasured confounding of cf_y = "
             f"{confounding.cf_y:g}, cf_d = {confounding.cf_d:g} and rho = {confounding.rho:g}"
         )
         header = [limit, "lower bound", "estimate", "upper bound", limit]
         tables = [_table(frame[list(_INTERVAL)], [number] * 5, header, title)]
-        if record.labels.treatment is not None or confounding.null:
+        if record.labels.estimand.treatment is not None or confounding.null:
             shares = frame[["robustness_value", "robustness_value_ci"]]
             title = f"Robustness values: the cf_y = cf_d that reaches {confounding.null:g}"
             header = ["for the bound", "for its limit"]
@@ -225,9 +225,9 @@ class SensitivityResults(Printed):
         record, confounding, benchmarks = self._record, self._confounding, self._benchmarks[effect]
         lower, low, point, high, upper = (format_short(row[k], row["std_err"]) for k in _INTERVAL)
         level, causes = f"{100 * (1 - self._alpha):g}%", "treatment or of selection into the sample"
-        if record.labels.treatment is None:
+        if record.labels.estimand.treatment is None:
             causes = "selection into the sample"
-        elif record.spec.target == "sample":
+        elif not record.labels.target.has_selection:
             causes = "treatment"
         rho = f", with a correlation of {abs(confounding.rho):g} between the two,"
         text = (
@@ -237,7 +237,7 @@ class SensitivityResults(Printed):
             f"{rho if abs(confounding.rho) < 1 else ''} would leave it between {low} and {high} "
             f"(one-sided {level} confidence limits {lower} and {upper})."
         )
-        if confounding.rho and (record.labels.treatment is not None or confounding.null):
+        if confounding.rho and (record.labels.estimand.treatment is not None or confounding.null):
             text += (
                 f" They would have to explain {format_percent(row['robustness_value'])} of both to "
                 f"bring it to {confounding.null:g}"
@@ -274,17 +274,17 @@ class SensitivityResults(Printed):
                 "cf_d is that gain, relative to the fit without it, and from 100% on it sets no "
                 "bound."
             )
-        if labels.measure.is_censored:
+        if labels.outcome.is_censored:
             texts.append(
                 "The residual variance is that of the pseudo-outcome, and so includes the noise of "
                 "censoring. The bounds assume that unmeasured confounders do not affect censoring."
             )
-        if labels.measure.kind == "rate":
+        if labels.outcome.is_rate:
             texts.append(
                 "The residual variance is that of the rows' rates. In it, and in the weights' mean "
                 "square, a row counts by its exposure."
             )
-        if labels.n_shared < len(labels.columns):
+        if labels.has_sample_only:
             texts.append(
                 "The bounds still assume that the sample-only terms do not affect who is in the "
                 "sample, given the shared terms."

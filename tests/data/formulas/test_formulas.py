@@ -43,9 +43,9 @@ def test_columns_equal_patsys_on_the_stacked_frames(terms):
     names = [name.replace("Interval(", "(").replace(", closed='right')", "]") for name in expected]
     assert sorted(found.labels.columns) == sorted(names)
     order = [names.index(name) for name in found.labels.columns]
-    stacked = np.vstack([found.exog, found.survey_exog])
+    stacked = np.vstack([found.exog, found.target_exog])
     np.testing.assert_allclose(stacked, expected.iloc[:, order], atol=1e-12)
-    assert found.exog.flags.f_contiguous and found.survey_exog.flags.f_contiguous
+    assert found.exog.flags.f_contiguous and found.target_exog.flags.f_contiguous
 
 
 @pytest.mark.parametrize(
@@ -77,14 +77,14 @@ def test_all_formulas_share_one_design():
 def test_sample_only_columns_come_last_and_may_use_shared_variables():
     found = study("y ~ age + sex", put(SAMPLE, "lab", np.nan), sample_only="~ lab * sex")
     assert found.labels.columns[3:] == ("lab", "lab:sex[T.male]")
-    assert found.labels.n_shared == found.survey_exog.shape[1] == 3
+    assert found.labels.n_shared == found.target_exog.shape[1] == 3
     expected = (SAMPLE["lab"] * (SAMPLE["sex"] == "male")).drop(3)
     np.testing.assert_array_equal(found.exog[:, -1], expected)
 
 
 def test_without_a_treatment_there_are_no_arms():
     found = study("y ~ age + t", survey=SURVEY.assign(t=SURVEY["smoker"]), treatment=None)
-    assert list(found.arms) == ["sample"] and found.labels.treated_level is None
+    assert list(found.arms) == ["sample"] and not found.labels.estimand.levels
 
 
 def test_a_removed_intercept_comes_back_with_a_note():
@@ -161,7 +161,7 @@ def test_a_statistic_in_a_formula_is_noted_as_taken_over_both_frames():
 
 def test_a_spline_covers_survey_values_beyond_the_samples():
     found = study("y ~ bs(age, df=4)", survey=put(SURVEY, "age", 95))
-    np.testing.assert_allclose(found.survey_exog[3], [1, 0, 0, 0, 1])
+    np.testing.assert_allclose(found.target_exog[3], [1, 0, 0, 0, 1])
 
 
 def _wide(n, p):

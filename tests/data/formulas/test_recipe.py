@@ -49,7 +49,7 @@ def test_one_row_may_be_a_series_or_a_dict():
 
 def test_the_shared_columns_need_only_the_shared_variables():
     found = study("y ~ bs(age, df=3)", sample_only="~ lab")
-    np.testing.assert_allclose(found.recipe.build(SURVEY, shared_only=True)[0], found.survey_exog)
+    np.testing.assert_allclose(found.recipe.build(SURVEY, shared_only=True)[0], found.target_exog)
 
 
 def test_rows_with_missing_values_become_rows_of_nan():

@@ -69,7 +69,7 @@ def test_tuning_keeps_the_real_terms_and_few_others():
 def test_a_replicates_weights_act_as_repeated_rows():
     problem, x, time, status = arm(300, digits=2)
     counts = np.random.default_rng(1).poisson(1, 300)
-    weighted = fitted(problem, Timeline.until(1, time, status), None).outcome_under(
+    weighted = fitted(problem, Timeline.until(1, time, status), None).pseudo_outcome(
         problem, 1, 1, {"sample": counts.astype(float)}
     )
     rows = np.repeat(np.arange(300), counts)
@@ -78,7 +78,7 @@ def test_a_replicates_weights_act_as_repeated_rows():
     again = standardise(time[rows], arms, exog, exog[:9], np.ones(9), names=problem.names)
     found = fitted(again, Timeline.until(1, time[rows], status[rows]), None)
     np.testing.assert_allclose(
-        found.outcome_under(again, 1, 1, again.weights), weighted[rows], atol=1e-5
+        found.pseudo_outcome(again, 1, 1, again.weights), weighted[rows], atol=1e-5
     )
 
 

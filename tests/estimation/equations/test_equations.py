@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
+from drsurvey.estimands import ATE, Mean
 from drsurvey.estimation.equations.blocks import Block, Equations
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.standardising import standardise
 from drsurvey.estimation.estimators import comparators
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.estimators.doubly_robust import bias_reduced
-from drsurvey.study.study import label_arms
 from tests.toy import differentiate, links, paper_rows, toy
 
 STATSMODELS = {
@@ -58,7 +58,7 @@ def test_probability_curves_stay_finite_in_the_tails(name):
 def problem_of(data, spec, treatment=True, n_shared=None):
     return standardise(
         data.y,
-        label_arms(data.t == 1 if treatment else None, len(data.y)),
+        ATE().split(data.t != 1) if treatment else Mean().split(0 * data.y),
         data.x,
         data.xa[:, :n_shared],
         data.d,

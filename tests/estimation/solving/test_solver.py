@@ -71,7 +71,7 @@ def test_tuned_solutions_pass_the_residual_check(kind, penalty, weighting):
 def test_the_default_solves_the_same_equations_with_a_ridge_of_a_few_rows(kind, keywords):
     data = toy(kind, p=10)
     results, penalty = data.model().fit(**keywords), keywords.get("penalty", "scad")
-    ridges = [stage.ridge for stage in results._solution.stages]
+    ridges = [stage.ridge for stage in results._rows.solution.stages]
     assert violations(data, results, penalty, ridges=ridges).max() < 1e-7
     assert violations(data, results, penalty).max() > 1e-4
     for ridge in ridges:

@@ -81,13 +81,13 @@ def test_plain_numbers_give_the_papers_equations():
     tuned = model.fit()
     plain = model.fit(lam=tuple(map(float, tuned.lam)))
     assert "with a ridge" in str(tuned.summary()) and "ridge" not in str(plain.summary())
-    assert all(stage.ridge is None for stage in plain._solution.stages)
+    assert all(stage.ridge is None for stage in plain._rows.solution.stages)
 
 
 @np.errstate(all="ignore")
 def test_the_optimism_of_least_squares_is_that_of_leaving_out_each_row():
     results = toy(n=60, p=2).but(t=None).model().fit(None)
-    analysis, solution = results._rows("")
+    analysis, solution = results._rows.analysis, results._rows.solution
     problem, coefs = analysis.problem, solution.coefs
     stage = fitting.make_stages(problem, analysis.estimator, fitting.FitOptions(None))[1]
     theta, expected = stage.theta(coefs), 0.0

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from drsurvey.estimands import ATE
 from drsurvey.estimation.equations.standardising import standardise
 from drsurvey.estimation.tuning.kfold_cv import assign_folds
-from drsurvey.study.study import label_arms
 from tests.toy import FAMILIES, toy
 
 
@@ -61,7 +61,7 @@ def test_more_columns_than_rows_still_find_the_outcomes_predictors():
 
 def folds_of(data, groups=None):
     names = ["x"] * data.x.shape[1]
-    arms = label_arms(data.t == 1, len(data.y))
+    arms = ATE().split(data.t != 1)
     problem = standardise(data.y, arms, data.x, data.xa, data.d, names=names, groups=groups)
     return problem, assign_folds(problem, 5, np.random.default_rng(0))
 

@@ -1,0 +1,103 @@
+"""The steps of a fit: the hazard models, the estimating equations, the variance, diagnostics."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from drsurvey.estimation import fitting
+from drsurvey.estimation.estimators.doubly_robust import bias_reduced
+from drsurvey.estimation.solution import Solution
+from drsurvey.estimation.solving.newton import FEW_COLUMNS
+from drsurvey.exceptions import ConvergenceError, DataWarning, Note, citing_data_warnings, warn
+from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.record import make_record
+from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.survival import with_hazards
+from drsurvey.progress import progress_bar
+from drsurvey.targets.census import LOG_LINK_FALLBACK
+
+_INFEASIBLE = (
+    "No weights can bring {whom} to all of these margins at once, so the estimate extrapolates, "
+    "and has a value only because of the penalty. Check that the margins can hold together: a "
+    "square's mean must exceed the squared mean, and exclusive shares must sum to under 1. If they "
+    "can, merge rare levels or remove terms. balance() shows what is left unmatched."
+)
+
+
+def run_fit(
+    given: Analysis,
+    options: fitting.FitOptions,
+    cov_type: str,
+    settings: Mapping[str, Any],
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Solved:
+    """Fit an analysis, and raise the fit's warnings."""
+    if isinstance(options.cv, int):
+        given.check_draws(f"cv={options.cv}", "cv='loo'")
+    with (
+        citing_data_warnings(given.study.notes),
+        progress_bar(progress, "Fitting", unit="penalties") as bar,
+    ):
+        analysis, notes = with_hazards(given, options, bar.update)
+        analysis, solution = solve_analysis(analysis, options, bar.update)
+    solution = replace(solution, notes=(*notes, *solution.notes))
+    with progress_bar(progress, "Variance"):
+        inference = analysis.infer(
+            solution, cov_type, settings, seed=options.seed, n_jobs=n_jobs, progress=progress
+        )
+    with progress_bar(progress, "Diagnostics"):
+        record = make_record(analysis, options, solution, inference)
+    warn(record.fit_notes)
+    return Solved(analysis, solution, record)
+
+
+def _has_root(analysis: Analysis, link: str) -> bool:
+    """Whether weights under this link can balance every column."""
+    spec = replace(analysis.spec, selection_link=link, outcome_link="identity")
+    whole = bias_reduced(analysis.problem, spec)
+    weighting = replace(whole, blocks=whole.blocks[:1])
+    try:
+        fitting.fit(analysis.problem, weighting, fitting.FitOptions(penalty=None))
+    except ConvergenceError:
+        return False
+    return True
+
+
+def _warn_if_infeasible(analysis: Analysis) -> tuple[Note, ...]:
+    """Raking each arm has a solution exactly if some positive weights meet the margins."""
+    if _has_root(replace(analysis, spec=replace(analysis.spec, weighting="joint")), "log"):
+        return ()
+    labels = analysis.study.labels
+    by_arm = labels.estimand.effects and not labels.has_sample_only
+    return (Note(_INFEASIBLE.format(whom="every arm" if by_arm else "the sample"), DataWarning),)
+
+
+def solve_analysis(
+    analysis: Analysis, options: fitting.FitOptions, tick: Callable[[], object]
+) -> tuple[Analysis, Solution]:
+    """Fit, with the log link in place of a census's logit link if that has no root.
+
+    A ridge gives the equations a root even where calibration is infeasible. So the unpenalised
+    equations decide a census's link, and whether any weights can meet published margins.
+    """
+
+    def solve(chosen: Analysis) -> Solution:
+        return fitting.fit(chosen.problem, chosen.estimator, options, tick)
+
+    few = len(analysis.problem.names) <= FEW_COLUMNS
+    if not analysis.spec.link_is_open:
+        solution = solve(analysis)
+        if not analysis.study.target.has_rows and few and options.penalty is not None:
+            solution = replace(solution, notes=(*_warn_if_infeasible(analysis), *solution.notes))
+        return analysis, solution
+    if not few or _has_root(analysis, "logit") or not _has_root(analysis, "log"):
+        try:
+            return analysis, solve(analysis)
+        except ConvergenceError:
+            pass
+    study = replace(analysis.study, notes=(*analysis.study.notes, LOG_LINK_FALLBACK))
+    analysis = replace(
+        analysis, study=study, spec=replace(analysis.spec, selection_link="log", link_is_open=False)
+    )
+    return analysis, solve(analysis)

@@ -1,0 +1,185 @@
+"""What every kind of outcome provides."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.arguments import ModelOptions
+from drsurvey.data.formulas.factors import Evaluated, Factor
+from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.table import Table
+from drsurvey.estimands import Estimand
+from drsurvey.exceptions import DataError, Note
+from drsurvey.outcomes.auxiliary import AuxiliaryColumn
+from drsurvey.serialisation.stored_arrays import StoredArrays
+
+FEW_EVENTS = 10  # in an arm: below this, normal intervals are unreliable
+
+
+@dataclass(frozen=True)
+class OutcomeSource:
+    """Where a model's arguments say that the outcome is to be found."""
+
+    factor: Factor  # the left side of the formula
+    auxiliary: Mapping[str, AuxiliaryColumn]  # by keyword, such as "status"
+    scope: Scope
+    options: ModelOptions
+    # Whether a row with a missing outcome stays in the sample. It does where the arms are weighted
+    # to the whole sample, whose covariate distribution the row belongs to.
+    keeps_missing: bool
+
+
+@dataclass(frozen=True)
+class OutcomeValues:
+    """The outcome on the sample's rows used. A kind of outcome leaves unused fields at None."""
+
+    # The number whose mean is estimated: a count divided by its exposure; and for a censored time
+    # the uncensored outcome until the fit replaces it by the pseudo-outcome.
+    endog: Floats
+    # The time under observation for a rate, else 1. It is 0 where the outcome is missing, and
+    # `endog` then holds a placeholder of 0.
+    exposure: Floats | None = None
+    time: Floats | None = None
+    status: Ints | None = None  # 0 is censored, and any other code is an event's cause
+    frequencies: Floats | None = None  # how many people each row holds
+
+    def take(self, rows: Ints | Bools) -> OutcomeValues:
+        return OutcomeValues(**{k: v[rows] for k, v in vars(self).items() if v is not None})
+
+    def observed(self, arms: Mapping[str, Ints]) -> Mapping[str, Ints]:
+        """Each arm's rows that have an outcome."""
+        if self.exposure is None:
+            return arms
+        return {arm: rows[self.exposure[rows] > 0] for arm, rows in arms.items()}
+
+    def total(self, values: Any, rows: Ints | Bools | slice = slice(None)) -> float:
+        """The sum over the people in some rows, of an array with a value for each row, or of 1."""
+        values = np.broadcast_to(values, self.endog.shape)[rows]
+        return float(values.sum() if self.frequencies is None else values @ self.frequencies[rows])
+
+
+@dataclass(frozen=True)
+class Outcome(ABC):
+    """An outcome's definition: names and settings only, so a fit without its rows keeps it."""
+
+    is_censored: ClassVar[bool] = False
+    is_rate: ClassVar[bool] = False  # if so, the weights must also balance the person-time
+    counts_events: ClassVar[bool] = True  # whether its precision depends on a number of events
+    assumption: ClassVar[str | None] = None  # what a summary says that the estimate also assumes
+    tally_title: ClassVar[str] = "Outcomes in the sample"
+    layout: ClassVar[Mapping[str, Any]] = {}  # the fields that a saved fit holds, with their types
+
+    name: str
+
+    # Reading the input
+
+    @classmethod
+    @abstractmethod
+    def accepts(cls, options: ModelOptions) -> bool:
+        """Whether a model's arguments ask for this kind."""
+
+    @classmethod
+    def check_options(cls, options: ModelOptions) -> ModelOptions:
+        """Refuse the arguments that do not apply to this kind, and fill in its defaults."""
+        for name in ("horizon", "measure", "cause"):
+            if getattr(options, name) is not None:
+                raise DataError(
+                    f"{name} applies to a time to an event, which needs its status: write "
+                    '"Surv(time, event) ~ terms", or give status=.'
+                )
+        return options
+
+    @classmethod
+    def missing(cls, source: OutcomeSource, sample: Table) -> dict[str, Bools]:
+        """For each column that the outcome needs, the rows in which it is missing."""
+        return {column: sample.missing(column) for column in source.factor.needs()}
+
+    @classmethod
+    @abstractmethod
+    def read(
+        cls, source: OutcomeSource, sample: Table
+    ) -> tuple[Outcome, OutcomeValues, Evaluated, list[Note]]:
+        """The definition, the values, the evaluated left side of the formula, and notes."""
+
+    @abstractmethod
+    def check(
+        self, values: OutcomeValues, arms: Mapping[str, Ints], family: families.Family
+    ) -> list[Note]:
+        """Refuse an outcome that has no estimate in some arm, and warn of few events."""
+
+    # Properties of the estimate
+
+    @property
+    def quantity(self) -> str:
+        """What is averaged, in words that differ between any two quantities."""
+        return self.name
+
+    @property
+    def auxiliary_names(self) -> list[str]:
+        """The code of the auxiliary columns that the outcome is made from."""
+        return []
+
+    @abstractmethod
+    def recorded(self, values: OutcomeValues) -> Floats:
+        """The outcome as the sample has it, with NaN where it is missing."""
+
+    def events(self, values: OutcomeValues) -> Floats:
+        """Each row's number of events, if the outcome is binary or `counts_events`."""
+        return self.recorded(values)
+
+    def is_followed_up(self, values: OutcomeValues, rows: Ints) -> bool:
+        """Whether some of these rows were observed for as long as the estimand needs."""
+        return True
+
+    def is_binary(self, values: OutcomeValues) -> bool:
+        """Whether the population means are probabilities."""
+        return False
+
+    @abstractmethod
+    def allows_containment(self, estimand: Estimand) -> bool:
+        """Whether it matters to the fit that a census includes the sample's people."""
+
+    # The summary's table of outcomes by arm
+
+    @property
+    @abstractmethod
+    def tally_columns(self) -> tuple[str, ...]:
+        """The columns of `tally`. If there are none, the summary has no such table."""
+
+    @abstractmethod
+    def tally_rows(self, values: OutcomeValues) -> list[np.ndarray]:
+        """Each row's contribution to each of `tally_columns`."""
+
+    def tally(self, values: OutcomeValues, arms: Mapping[str, Ints]) -> pd.DataFrame | None:
+        """By arm, the totals that describe what was observed."""
+        if not self.tally_columns:
+            return None
+        parts = self.tally_rows(values)
+        totals = [[values.total(part, rows) for part in parts] for rows in arms.values()]
+        return pd.DataFrame(totals, list(arms), list(self.tally_columns))
+
+    def tally_ratios(self, tally: pd.DataFrame) -> dict[str, pd.Series]:
+        """Further columns to print, from the tally and its column ``rows``."""
+        return {}
+
+    # Saved state
+
+    @abstractmethod
+    def load_values(self, stored: StoredArrays, n: int) -> OutcomeValues:
+        """Read back the values of `n` rows. Each field is saved as the array ``sample/<field>``."""
+
+
+def refuse_binomial(options: ModelOptions, outcome: str) -> None:
+    if isinstance(options.family, families.Binomial):
+        raise DataError(
+            f"The Binomial family does not apply with {outcome}, whose means are not "
+            "probabilities. Leave family out."
+        )

@@ -1,0 +1,185 @@
+"""A count or an amount over a time under observation, whose mean rate is estimated."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from drsurvey._typing import Bools, Floats, Ints
+from drsurvey.arguments import ModelOptions
+from drsurvey.data.column_arguments import ColumnArgument
+from drsurvey.data.formulas.factors import Evaluated
+from drsurvey.data.messages import count
+from drsurvey.data.table import Table
+from drsurvey.estimands import Estimand
+from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.outcomes.auxiliary import AuxiliaryColumn
+from drsurvey.outcomes.base import (
+    FEW_EVENTS,
+    Outcome,
+    OutcomeSource,
+    OutcomeValues,
+    refuse_binomial,
+)
+from drsurvey.outcomes.event_times import refuse_dates
+from drsurvey.outcomes.plain import Plain
+
+# No logarithm of a length of time is this far from zero, or spread this widely.
+_LARGEST_LOG, _WIDEST_LOG = 40.0, 15.0
+# As in log_py, lnpy, pylog and np.log(py), but not in oncology_years.
+_NAMES_A_LOG = re.compile(r"(?<![a-z])(log|ln)|(log|ln)(?![a-z])", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Rate(Plain):
+    """``exposure=`` or ``offset=``. The default family is Poisson."""
+
+    is_rate = counts_events = True
+    assumption = (
+        "The means are rates in which each person counts equally. Given the terms and the arm, "
+        "the length of follow-up must be unrelated to the rate."
+    )
+    tally_title = "Follow-up in the sample"
+    layout: ClassVar[Mapping[str, Any]] = {**Plain.layout, "exposure": str}
+
+    exposure: str = ""  # the name of the time, in whose units the rates are
+
+    @classmethod
+    def accepts(cls, options: ModelOptions) -> bool:
+        return options.exposure is not None or options.offset is not None
+
+    @classmethod
+    def check_options(cls, options: ModelOptions) -> ModelOptions:
+        super().check_options(options)
+        if options.exposure is not None and options.offset is not None:
+            raise DataError("exposure and offset, its log, say the same thing. Give one of them.")
+        refuse_binomial(options, "exposure" if options.offset is None else "offset")
+        return options if options.family_given else replace(options, family=families.Poisson())
+
+    @classmethod
+    def missing(cls, source: OutcomeSource, sample: Table) -> dict[str, Bools]:
+        given = _time_column(source).on(sample)
+        refuse_dates(given.values, given.title)
+        return super().missing(source, sample) | {given.name: np.isnan(given.numbers())}
+
+    @classmethod
+    def read(
+        cls, source: OutcomeSource, sample: Table
+    ) -> tuple[Outcome, OutcomeValues, Evaluated, list[Note]]:
+        outcome, values, evaluated, unobserved = super().read(source, sample)
+        exposure = np.ones(len(sample)) if values.exposure is None else values.exposure
+        column, seen, observed = _time_column(source), exposure > 0, evaluated.tables[0]
+        is_log = column.keyword == "offset"
+        given, notes = column.read(observed)
+        exposure[seen], found = _read_exposure(given, is_log, observed)
+        values.endog[seen] /= exposure[seen]
+        unit = column.logged_column() or (f"exp({column.name})" if is_log else column.name)
+        assert isinstance(outcome, Rate)
+        rate, values = replace(outcome, exposure=unit), replace(values, exposure=exposure)
+        return rate, values, evaluated, notes + found + unobserved
+
+    def _check_events(
+        self, recorded: Floats, values: OutcomeValues, arms: Mapping[str, Ints]
+    ) -> list[Note]:
+        """Each arm needs events for its rate to have a standard error, whatever the family."""
+        counts = np.nan_to_num(recorded)
+        if counts.min() < 0 or not counts.any():
+            return []
+        totals = {arm: values.total(counts, rows) for arm, rows in arms.items()}
+        arm = min(totals, key=totals.__getitem__)
+        if not totals[arm]:
+            raise DataError(
+                f"The {arm} has no events ({self.name} is 0 in all its rows), so its rate would "
+                "have no standard error. Check the outcome, or leave that arm's rows out of the "
+                "sample, with treatment=None if one arm is left."
+            )
+        # Counts of 0 and 1 get the warning of a binary outcome.
+        if totals[arm] >= FEW_EVENTS or counts.max() == 1 or (counts != np.rint(counts)).any():
+            return []
+        text = (
+            f"The {arm} has only {count(int(totals[arm]), 'event')} ({self.name}). With so few, "
+            "the models may have no solution and the intervals may be too short."
+        )
+        return [Note(text, DataWarning)]
+
+    @property
+    def quantity(self) -> str:
+        return f"{self.name} per unit of {self.exposure}"
+
+    @property
+    def auxiliary_names(self) -> list[str]:
+        return [self.exposure]
+
+    def recorded(self, values: OutcomeValues) -> Floats:
+        assert values.exposure is not None
+        counts = super().recorded(values) * values.exposure
+        # Dividing by the exposure and multiplying again does not always give a whole number back.
+        are_whole = np.allclose(counts, np.rint(counts), rtol=1e-12, atol=0, equal_nan=True)
+        return np.rint(counts) if are_whole else counts
+
+    def is_binary(self, values: OutcomeValues) -> bool:
+        return False
+
+    def allows_containment(self, estimand: Estimand) -> bool:
+        return False  # a person's observed count only estimates that person's rate
+
+    @property
+    def tally_columns(self) -> tuple[str, ...]:
+        return ("missing", "events", "person_time")
+
+    def tally_rows(self, values: OutcomeValues) -> list[np.ndarray]:
+        assert values.exposure is not None
+        return [values.exposure == 0, values.endog * values.exposure, values.exposure]
+
+    def tally_ratios(self, tally: pd.DataFrame) -> dict[str, pd.Series]:
+        return {"crude rate": tally["events"] / tally["person_time"]}
+
+
+def _time_column(source: OutcomeSource) -> AuxiliaryColumn:
+    return source.auxiliary.get("exposure") or source.auxiliary["offset"]
+
+
+def _read_exposure(given: ColumnArgument, is_log: bool, sample: Table) -> tuple[Floats, list[Note]]:
+    """Each row's time under observation, where none is missing."""
+    values = given.numbers()
+    given.refuse(
+        values == -np.inf if is_log else values <= 0,
+        "the log of zero" if is_log else "zero or negative",
+        "Those rows were never under observation, and say nothing about a rate. Remove them, or "
+        "count part of a day if they were.",
+    )
+    given.refuse(np.isinf(values), "infinite", "Correct those rows, or remove them.")
+    if not is_log:
+        return values, []
+    text = (
+        f"{given.title} runs from {values.min():.4g} to {values.max():.4g}, but an offset is the "
+        "log of the time under observation. Give the time itself as exposure=."
+    )
+    if np.abs(values).max() > _LARGEST_LOG or np.ptp(values) > _WIDEST_LOG:
+        raise DataError(text)
+    public = f"{given.title} looks like a time, not its log. Give a time as exposure=."
+    text += " If it is the log already, give np.exp() of it as exposure=."
+    notes = [] if _is_a_log(values, given.name, sample) else [Note(text, DataWarning, public)]
+    return np.exp(values), notes
+
+
+def _is_a_log(values: Floats, name: str, sample: Table) -> bool:
+    """Whether an offset's sign, name or values show it to be a log. Its distribution cannot."""
+    if values.min() < 0 or _NAMES_A_LOG.search(name):
+        return True
+    times = np.exp(values)
+    # Single precision is allowed for only where not every number would then pass as whole.
+    if np.allclose(times, np.rint(times), rtol=1e-6 if times.min() < 1e4 else 1e-13, atol=0):
+        return True
+    for _, column in sample.frame.items() if np.ptp(values) > 0.01 else ():
+        if column.dtype.kind in "iuf":
+            units = column.iloc[sample.rows].to_numpy(float, na_value=np.nan) / times
+            if units[0] > 0 and np.allclose(units, units[0], rtol=1e-5, atol=0):
+                return True
+    return False

@@ -1,0 +1,77 @@
+"""Finding the sample rows in categories that the target population does not have."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from drsurvey._typing import Bools
+from drsurvey.data.formulas.factors import Evaluated
+from drsurvey.data.formulas.parsing import Term, distinct
+from drsurvey.data.formulas.variables import NUMERIC
+from drsurvey.data.levels import Coded, Level, as_level, compare_levels, cross, stack_levels
+from drsurvey.data.messages import listing, show
+from drsurvey.exceptions import DataWarning, Note
+
+
+def rows_outside_target(
+    terms: Sequence[Term], factors: Mapping[str, Evaluated], n_sample: int
+) -> tuple[Bools, list[Note]]:
+    """Mark the sample's rows in a level, or a cell of an interaction, that the survey lacks.
+
+    They represent no part of the population, so only a weight of zero could balance them.
+    """
+    names = dict.fromkeys(name for term in terms for name in term)
+    discrete = {name: coded for name in names if (coded := _as_discrete(factors[name]))}
+    tables = [tuple(name for name in term if name in discrete) for term in terms]
+    outside, notes = np.zeros(n_sample, dtype=bool), []
+    for table in filter(None, distinct([(name,) for name in discrete] + tables)):
+        cells = cross([discrete[name] for name in table])
+        unmatched = ~np.isin(cells[:n_sample], cells[n_sample:]) & ~outside
+        if not unmatched.any():
+            continue
+        for name in table:
+            _check_raw_labels(factors[name])
+        rows = np.flatnonzero(unmatched)
+        rows = rows[np.unique(cells[rows], return_index=True)[1]]
+        found: list[list[Level]] = [
+            [discrete[name].levels[discrete[name].codes[row]] for name in table] for row in rows
+        ]
+        listed = listing(
+            cell[0] if len(cell) == 1 else ":".join(map(_bare, cell)) for cell in found
+        )
+        text = (
+            f"Dropped {unmatched.sum():,} sample rows where {':'.join(table)} is {listed}: no "
+            "survey row is, so they are outside the target population. To keep them, correct "
+            "the spelling, merge levels or remove the term."
+        )
+        public = text.replace(
+            f" is {listed}: no survey row is,", " has a value that no survey row has,"
+        )
+        notes.append(Note(text, DataWarning, public))
+        outside |= unmatched
+    return outside, notes
+
+
+def _bare(level: Level) -> str:
+    return level if isinstance(level, str) else show(level)
+
+
+def _as_discrete(evaluated: Evaluated) -> Coded | None:
+    """A factor's levels. A binary number counts as categorical if the sample has both values."""
+    if isinstance(evaluated.stacked, Coded):
+        return evaluated.stacked
+    if evaluated.is_varied(1):
+        return None
+    sample, survey = evaluated.part(0), evaluated.part(1)
+    low, high = sample.min(), sample.max()
+    values = np.concatenate([sample, survey])
+    if low == high or not ((values == low) | (values == high)).all():
+        return None
+    return Coded((values == high).astype(np.int8), [as_level(low), as_level(high)])
+
+
+def _check_raw_labels(evaluated: Evaluated) -> None:
+    """Before rows are dropped, rule out that a recoding missed the survey's spelling."""
+    for column, variable in evaluated.factor.variables.items():
+        if variable.kind not in NUMERIC:
+            compare_levels(column, stack_levels(evaluated.tables, column), len(evaluated.tables[0]))

@@ -1,0 +1,79 @@
+"""The sample's independent units: `groups` joins rows, and `freq_weights` splits them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Floats, Ints
+from drsurvey.data.column_arguments import ColumnArgument, check_index, factorize_labels
+from drsurvey.data.levels import check_text
+from drsurvey.data.table import Table
+from drsurvey.exceptions import DataError, DataWarning, Note
+
+_FEW_GROUPS = 20
+
+
+def find_groups(groups: Any, sample: Table) -> pd.Series | None:
+    if groups is None:
+        return None
+    if isinstance(groups, str):
+        sample.require(groups)
+        groups = sample.frame[groups]
+    if np.shape(groups) != (len(sample.frame),):
+        raise DataError(
+            "groups must name one column of the sample, or have a label for each of its "
+            f"{len(sample.frame):,} rows. To group by several columns, combine them first."
+        )
+    check_index(groups, "groups", sample.frame.index, "the sample")
+    series = pd.Series(groups)
+    return series.rename("groups") if series.name is None else series
+
+
+def read_groups(series: pd.Series, name: str) -> Ints:
+    """Number the groups as they first appear, with -1 for missing."""
+    codes, _ = factorize_labels(series, f"groups={name!r}")
+    if any(str(value).strip() == "." for value in series[codes < 0].unique()):
+        check_text(pd.Categorical(["."]), "sample", name, as_labels=True)
+    return codes
+
+
+def check_groups(groups: Ints, arms: Mapping[str, Ints]) -> list[Note]:
+    """An arm's variance comes from the differences between its groups, so it needs several."""
+    parts = {"": groups} | {f" {arm}": groups[rows] for arm, rows in arms.items() if len(arms) > 1}
+    counts = {part: len(np.unique(codes)) for part, codes in parts.items()}
+    part = min(counts, key=counts.__getitem__)
+    if counts[part] == 1:
+        raise DataError(
+            f"groups= has the same value in every{part} sample row used, which leaves no variation "
+            "to take a variance from. Give a finer grouping, such as the patient."
+        )
+    if counts[part] >= _FEW_GROUPS:
+        return []
+    text = (
+        f"The{part} sample rows fall into only {counts[part]} groups. With so few, the standard "
+        "error is itself uncertain and the interval may be too short. Report the number of groups."
+    )
+    return [Note(text, DataWarning)]
+
+
+def read_frequencies(given: ColumnArgument) -> Floats:
+    counts = given.numbers()
+    given.refuse(
+        np.isnan(counts), "missing", "Give each row its number of people, or 0 to leave it out."
+    )
+    given.refuse(
+        ~np.isfinite(counts) | (counts < 0) | (counts != np.rint(counts)),
+        "fractional or negative",
+        "A frequency is the whole number of people whom a row holds. Sampling weights are not "
+        "frequencies: the fit makes the sample's own, and the survey's go in SurveyDesign.",
+    )
+    if not counts.any():
+        raise DataError(f"{given.title} is 0 in every row, so the sample holds no one.")
+    if counts.sum() >= 2**53:
+        raise DataError(
+            f"{given.title} sums to {counts.sum():.3g}, more people than can be counted exactly. "
+            "Look for a code for missing values."
+        )
+    return counts

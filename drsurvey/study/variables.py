@@ -1,0 +1,118 @@
+"""A study's variables on the rows used, as the data sets hold them before terms are expanded."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Floats, Ints
+from drsurvey.data.column_arguments import check_index
+from drsurvey.data.formulas.factors import Factor, apply_factor
+from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.formulas.variables import NUMERIC
+from drsurvey.data.levels import stack_levels
+from drsurvey.data.messages import listing
+from drsurvey.data.table import Table, Values
+from drsurvey.exceptions import DataError, Note
+from drsurvey.study.names import match_columns
+from drsurvey.study.study import Study
+from drsurvey.targets import Target
+
+
+def tables_with(study: Study, names: Sequence[str] = ()) -> tuple[list[Table], list[Note]]:
+    """The rows used of the sample and of the target, with these columns however they are spelt."""
+    frame, target, notes = match_columns(study.frame, study.target, names)
+    sample = Table(frame, "sample", study.frame_rows, study.frequencies)
+    return [sample, target.table() or sample], notes
+
+
+def paired_tables(
+    study: Study, pair: Any, name: str, argument: str, other: str = ""
+) -> list[Table]:
+    """Two arrays, with a value for each row that was given to the model, as a column `name`.
+
+    `other` is what else the `argument` may be, for the message.
+    """
+    target = study.target
+    sizes = study.n_given, len(target.domain)
+    if not isinstance(pair, tuple | list) or [np.shape(x) for x in pair] != [(n,) for n in sizes]:
+        raise DataError(
+            f"{argument} must be {other}a pair of arrays, with {sizes[0]:,} values for the sample "
+            f"and {sizes[1]:,} for the survey."
+        )
+
+    def table(part: Any, owner: str, rows: Ints, index: pd.Index, counts: Floats | None) -> Table:
+        if isinstance(part, pd.Series):
+            check_index(part.iloc[rows], argument, index, f"the {owner}")
+        return Table(pd.Series(part).to_frame(name), owner, rows, counts)
+
+    own = study.positions, study.index, study.frequencies
+    theirs = own if target.data is None else (target.rows, target.data.index[target.rows], None)
+    return [table(pair[0], "sample", *own), table(pair[1], "survey", *theirs)]
+
+
+def response_columns(study: Study) -> list[str]:
+    """The columns that the outcome and the treatment are made from."""
+    return [name for factor in study.responses or () if factor for name in factor.variables]
+
+
+def with_responses(study: Study) -> Target:
+    """The target, with any outcome and treatment in its data under the sample's names."""
+    frame = pd.DataFrame() if study.frame is None else study.frame
+    return match_columns(frame, study.target, response_columns(study))[1]
+
+
+def survey_outcomes(study: Study) -> tuple[Floats, Floats | None]:
+    """Return the outcome and the treatment (1 for treated) on the survey's rows, NaN if missing."""
+    if study.responses is None:
+        raise DataError(
+            "The outcome and the treatment have no names to look for in the survey. Use "
+            "from_formula, or pass Series that are named as the survey's columns are."
+        )
+    (outcome, treatment), scope = study.responses, study.recipe.scope
+    table = with_responses(study).table()
+    assert table is not None
+    endog = _on_survey(outcome, outcome.levels, table, scope)
+    known = endog[~np.isnan(endog)]
+    if np.isin(study.endog, (0, 1)).all() and not np.isin(known, (0, 1)).all():
+        raise DataError(
+            f"The outcome {outcome.name} is 0/1 in the sample, but {listing(np.unique(known))} "
+            "in the survey. Code it alike in both."
+        )
+    if treatment is None:
+        return endog, None
+    return endog, _on_survey(treatment, [study.treated_code == k for k in (0, 1)], table, scope)
+
+
+def _on_survey(factor: Factor, by_level: Any, table: Table, scope: Scope) -> Floats:
+    for column in factor.variables:
+        table.require(column, " The survey's own estimates need the outcome and the treatment.")
+    complete = table.complete(factor.needs())
+    values = np.full(len(table), np.nan)
+    if complete.any():
+        found = apply_factor(factor, table.narrow(complete), scope)
+        values[complete] = found if by_level is None else np.array(by_level, dtype=float)[found]
+    return values
+
+
+def covariate_values(study: Study) -> dict[str, tuple[Values, Values]]:
+    """Return the shared variables on the sample's and the survey's rows used."""
+    study.target.require_rows("plot_covariates()", "Use plot_balance().")
+    if study.frame is None:
+        pairs = zip(study.shared_exog.T[1:], study.target_exog.T[1:], strict=True)
+        return dict(zip(study.labels.columns[1:], pairs, strict=False))
+    tables, values = tables_with(study)[0], {}
+    labelled = {
+        column
+        for factor in study.recipe.factors.values()
+        for column, variable in factor.variables.items()
+        if variable.kind not in NUMERIC
+    }
+    for column in study.variables:
+        sample, survey = (table[column] for table in tables)
+        if column in labelled or not all(isinstance(v, np.ndarray) for v in (sample, survey)):
+            both = stack_levels(tables, column).categorical()
+            sample, survey = both[: len(sample)], both[len(sample) :]
+        values[column] = sample, survey
+    return values

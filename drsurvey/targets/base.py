@@ -1,0 +1,212 @@
+"""What every kind of target population provides."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from drsurvey._typing import Bools, Floats, Ints, Matrix
+from drsurvey.arguments import ModelOptions
+from drsurvey.checks import is_number
+from drsurvey.data.formulas.factors import Evaluated
+from drsurvey.data.formulas.recipe import Recipe
+from drsurvey.data.table import Table
+from drsurvey.estimation.estimators.definitions import Specification
+from drsurvey.exceptions import DataError, Note
+from drsurvey.serialisation.frames import Arrays
+from drsurvey.serialisation.stored_arrays import StoredArrays
+from drsurvey.serialisation.values import Plain
+from drsurvey.survey.plans import Enumeration, SamplingPlan
+from drsurvey.survey.sampling import Sampling
+
+if TYPE_CHECKING:
+    from drsurvey.fitted.record import Record
+    from drsurvey.study.study import Study
+
+
+@dataclass(frozen=True)
+class SampleTerms:
+    """The sample's side of the design matrix, which a target has to match."""
+
+    recipe: Recipe  # of the shared columns
+    factors: Mapping[str, Evaluated]  # on the sample, and then on the target's data if it has any
+    sample: Table  # the rows used
+    subset: Ints  # the rows in `subset`, before incomplete ones were dropped
+    exog: Matrix  # all columns, the shared ones first
+    arms: Mapping[str, Ints]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Target(ABC):
+    """A target population, as weighted rows with a sampling plan.
+
+    The class attributes and class methods need no data, so a fit without its rows keeps the class.
+    """
+
+    has_rows: ClassVar[bool] = True  # whether its rows are individuals, as opposed to means
+    has_selection: ClassVar[bool] = True  # whether the sample needs a selection model to reach it
+    has_data: ClassVar[bool] = False  # whether it brings a data set of its own
+    is_exact: ClassVar[bool] = True  # whether its totals are free of sampling error
+    noun: ClassVar[str] = "population"
+
+    all_weights: Floats  # of every row, used or not
+    domain: Bools  # the rows in the subpopulation
+    rows: Ints  # the rows used: in the domain, complete, and of positive weight
+    plan: SamplingPlan = Enumeration()
+    data: pd.DataFrame | None = None
+    design_columns: frozenset[str] = frozenset()  # the weights, strata and the like in `data`
+    queries: tuple[str, ...] = ()  # those that define the domain
+    notes: tuple[Note, ...] = ()  # about the design
+
+    # Reading the input
+
+    @classmethod
+    @abstractmethod
+    def accepts(cls, survey: Any) -> bool:
+        """Whether a model's `survey` argument is of this kind."""
+
+    @classmethod
+    @abstractmethod
+    def read(cls, options: ModelOptions, n_sample: int) -> Target:
+        """The target that ``options.survey`` describes. It refuses options that cannot apply."""
+
+    def table(self) -> Table | None:
+        """The rows used of its own data set, if it has one."""
+        return None if self.data is None else Table(self.data, "survey", self.rows)
+
+    def dot_columns(self, columns: dict[str, str]) -> tuple[dict[str, str], str]:
+        """Those of some columns, by code, that "." stands for, and any warning about them."""
+        return columns, ""
+
+    def subset_notes(self, inside: Bools) -> list[Note]:
+        """Notes on a `subset` that narrows the sample when there is no second data set."""
+        return []
+
+    @abstractmethod
+    def expand(
+        self, terms: SampleTerms, options: ModelOptions
+    ) -> tuple[Target, Floats, list[Note]]:
+        """The target with its final rows, their matrix of the shared columns, and notes."""
+
+    def specify(
+        self, spec: Specification, study: Study, link_given: bool, outcomes: Floats | None = None
+    ) -> tuple[Specification, list[Note]]:
+        """Adapt the working models to the target. By default selection has the log link.
+
+        `outcomes` are the target's own values of the outcome, if it has them.
+        """
+        if not link_given:
+            spec = replace(spec, selection_link="log")
+        if spec.selection_link != "log":
+            self.check_size_known(study.nobs)
+        return spec, []
+
+    def check_size_known(self, n_sample: int) -> None:
+        """A selection probability needs weights that count the people in the population."""
+        if self.weights.sum() <= n_sample:
+            raise needs_known_size(n_sample)
+
+    # Rows and variance
+
+    @property
+    def weights(self) -> Floats:
+        """The weights of the rows used."""
+        return self.sampling.weights
+
+    @property
+    def counts(self) -> Floats:
+        """How many sampled units each row used holds."""
+        return np.broadcast_to(1.0, len(self.rows))
+
+    @property
+    def is_domain(self) -> bool:
+        return not self.domain.all()
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        """The variance estimator for weighted totals over the rows used."""
+        return self.plan.sampling(self.all_weights, self.rows)
+
+    def prediction_sampling(self, contained: bool) -> Sampling:
+        """The variance estimator for the target's own mean of a variable, in a placebo test."""
+        return self.sampling
+
+    def narrow(self, domain: Bools) -> Target:
+        """The subpopulation of the marked rows. The others stay in the sampling plan."""
+        return replace(self, domain=self.domain & domain, rows=self.rows[domain[self.rows]])
+
+    # Description
+
+    def describe(self) -> str:
+        """The design in one short line."""
+        return self.plan.describe()
+
+    @classmethod
+    def facts(cls, record: Record) -> list[tuple[str, str]]:
+        """The lines of a summary that describe the target."""
+        return [("Target", record.design)]
+
+    def fixed_means(self, study: Study) -> dict[str, float] | None:
+        """Population means, by column, that must agree between fits to imputed data."""
+        return None
+
+    @classmethod
+    def require_rows(cls, purpose: str, remedy: str) -> None:
+        """Refuse a method that needs individual rows of the population."""
+        if not cls.has_rows:
+            raise DataError(
+                f"{purpose} does not apply with Margins, which have no rows of the population. "
+                f"{remedy}"
+            )
+
+    @classmethod
+    def require_selection(cls, purpose: str, reason: str) -> None:
+        """Refuse a method that needs a population other than the sample."""
+        if not cls.has_selection:
+            raise DataError(f"{purpose} does not apply with survey=None: {reason}")
+
+    # Saved state
+
+    def save(self, arrays: Arrays, columns: list[str]) -> Plain:
+        """Add its arrays to those of a saved fit, with these `columns` of any data it has."""
+        arrays["design/weights"], arrays["design/domain"] = self.all_weights, self.domain
+        arrays["survey/positions"] = self.rows
+        return {}
+
+    @classmethod
+    def load(cls, d: Plain, stored: StoredArrays, repeats: bool = False) -> Target:
+        """Read back what `save` wrote. With `repeats`, a row may be listed several times."""
+        weights = stored.numbers("design/weights", None, least=0)
+        domain = stored.flags("design/domain", len(weights))
+        rows = stored.positions("survey/positions", None, len(weights), repeats)
+        if not (domain & (weights > 0))[rows].all():
+            raise ValueError("survey/positions has rows that are outside the domain")
+        return cls(all_weights=weights, domain=domain, rows=rows)
+
+
+def unit_weights(n_rows: int) -> dict[str, Any]:
+    """The fields of a target whose rows are all used, each with a weight of 1."""
+    return {
+        "all_weights": np.ones(n_rows),
+        "domain": np.ones(n_rows, bool),
+        "rows": np.arange(n_rows),
+    }
+
+
+def needs_known_size(n_sample: int) -> DataError:
+    return DataError(
+        f"This selection_link needs a population of known size, above the sample's {n_sample:,} "
+        "rows. Leave selection_link out, and the log link is used, which needs none."
+    )
+
+
+def read_population_size(size: Any) -> float:
+    if not (is_number(size) and size > 0):
+        raise DataError(f"population_size must be a positive number, not {size!r}.")
+    return float(size)

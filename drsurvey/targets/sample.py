@@ -1,0 +1,79 @@
+"""The sample as its own target: the usual AIPW estimator, with no selection model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from drsurvey._typing import Floats, dense
+from drsurvey.arguments import ModelOptions
+from drsurvey.estimation.estimators.definitions import Specification
+from drsurvey.exceptions import DataError, Note
+from drsurvey.targets.base import SampleTerms, Target, unit_weights
+
+if TYPE_CHECKING:
+    from drsurvey.study.study import Study
+
+_POST_TREATMENT = (
+    "With survey=None it takes every other column of the sample, and adjusting for one that was "
+    "measured after the treatment biases the effect. Check the list, and write the confounders "
+    "out in place of '.'."
+)
+
+
+class Sample(Target):
+    """``survey=None``. Its rows are the sample's, so each is one unit in the variance."""
+
+    has_selection = False
+    noun = "sample"
+
+    @classmethod
+    def accepts(cls, survey: Any) -> bool:
+        return survey is None
+
+    @classmethod
+    def read(cls, options: ModelOptions, n_sample: int) -> Target:
+        if options.treatment is None:
+            raise DataError(
+                "With treatment=None and survey=None there is nothing to adjust: the estimate "
+                "would be the sample's plain mean. Give a treatment, or a population as survey."
+            )
+        if options.sample_only is not None:
+            raise DataError(
+                "sample_only does not apply with survey=None, where every term is the sample's "
+                "alone. Put those terms among the others."
+            )
+        for name in ("selection_link", "weighting", "population_size"):
+            if getattr(options, name) is not None:
+                raise DataError(
+                    f"{name} does not apply with survey=None, which has no model of selection "
+                    "from a population. Leave it out."
+                )
+        return cls(**unit_weights(n_sample))
+
+    def dot_columns(self, columns: dict[str, str]) -> tuple[dict[str, str], str]:
+        # No second data set limits the columns to baseline characteristics.
+        return columns, _POST_TREATMENT
+
+    def expand(
+        self, terms: SampleTerms, options: ModelOptions
+    ) -> tuple[Target, Floats, list[Note]]:
+        sample, weights = terms.sample, self.all_weights.copy()
+        weights[sample.rows] = sample.counts
+        domain = np.isin(self.rows, terms.subset)
+        target = replace(self, all_weights=weights, domain=domain, rows=sample.rows)
+        return target, dense(terms.exog), []
+
+    def specify(
+        self, spec: Specification, study: Study, link_given: bool, outcomes: Floats | None = None
+    ) -> tuple[Specification, list[Note]]:
+        return spec, []
+
+    @property
+    def counts(self) -> Floats:
+        return self.weights
+
+    def describe(self) -> str:
+        return "the sample itself"

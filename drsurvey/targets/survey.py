@@ -1,0 +1,145 @@
+"""A reference survey as the target: a probability sample with a design-based variance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from drsurvey._typing import Floats
+from drsurvey.arguments import ModelOptions
+from drsurvey.data.formulas.matrix import fill
+from drsurvey.data.table import Table
+from drsurvey.estimation.estimators.definitions import Specification
+from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.serialisation.frames import Arrays, write_columns, write_index
+from drsurvey.serialisation.stored_arrays import StoredArrays
+from drsurvey.serialisation.values import Plain, take
+from drsurvey.survey.design import SurveyDesign
+from drsurvey.survey.plans import SamplingPlan, load_survey_plan
+from drsurvey.targets.base import SampleTerms, Target, read_population_size
+
+if TYPE_CHECKING:
+    from drsurvey.fitted.record import Record
+    from drsurvey.study.study import Study
+
+# Normalised weights average 1, and drift from that once rows are removed from the file.
+_NORMALISED_BELOW = 1.5
+# Any gap between population_size and the weights' sum scales every mean, so only rounding passes.
+_ROUNDING = 0.001
+_ANY_SCALE = "Or pass selection_link='log', under which the weights' scale does not matter."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Survey(Target):
+    """``survey=SurveyDesign(...)``. Selection has the logit link by default."""
+
+    has_data = True
+    is_exact = False
+
+    is_scaled: bool = False  # whether the user scaled the weights to the population's size
+
+    @classmethod
+    def accepts(cls, survey: Any) -> bool:
+        return isinstance(survey, SurveyDesign)
+
+    @classmethod
+    def read(cls, options: ModelOptions, n_sample: int) -> Target:
+        design = options.survey
+        shared = ("domain", "plan", "data", "design_columns", "queries", "notes", "is_scaled")
+        return cls(
+            all_weights=design.weights,
+            rows=np.flatnonzero(design.domain & (design.weights > 0)),
+            **{name: getattr(design, name) for name in shared},
+        )
+
+    def expand(
+        self, terms: SampleTerms, options: ModelOptions
+    ) -> tuple[Target, Floats, list[Note]]:
+        notes = self.sampling.warn_if_empty_replicates()
+        if options.population_size is not None:
+            notes += self._check_population_size(read_population_size(options.population_size))
+        recipe, n = terms.recipe, len(self.rows)
+        matrix = fill(recipe.columns, recipe.factors, lambda name: terms.factors[name].part(1), n)
+        return self, matrix, notes
+
+    def _check_population_size(self, size: float) -> list[Note]:
+        n_dropped = np.count_nonzero(self.all_weights) - len(self.rows)
+        if self.is_domain or n_dropped:
+            lost = f"lost {n_dropped:,} rows as missing"
+            raise DataError(
+                "population_size no longer fits, because the survey "
+                f"{'is narrowed to a domain' if self.is_domain else lost}. Leave it out, and the "
+                "sum of the weights is used."
+            )
+        total = self.weights.sum()
+        text = (
+            f"population_size is {size:,.0f}, but the survey's weights sum to {total:,.0f}, so "
+            f"every mean and difference is multiplied by {total / size:.4g}. Leave it out, and the "
+            "sum of the weights is used. To make them sum to a known size, use "
+            "SurveyDesign(..., scale_to=N)."
+        )
+        if not 0.5 <= total / size <= 2:
+            raise DataError(text)
+        return [Note(text, DataWarning)] if abs(total / size - 1) > _ROUNDING else []
+
+    def specify(
+        self, spec: Specification, study: Study, link_given: bool, outcomes: Floats | None = None
+    ) -> tuple[Specification, list[Note]]:
+        return super().specify(spec, study, link_given=True)
+
+    def check_size_known(self, n_sample: int) -> None:
+        mean, total = self.all_weights[self.all_weights > 0].mean(), self.weights.sum()
+        if mean < _NORMALISED_BELOW and not self.is_scaled:
+            raise DataError(
+                f"The survey's weights average {mean:.3g}, so they look normalised, but the method "
+                "needs the number of people that each row represents. Give the population's size: "
+                f"SurveyDesign(..., scale_to=N). {_ANY_SCALE} If the rows are the whole "
+                "population, use SurveyDesign.census(frame)."
+            )
+        if total <= n_sample:
+            raise DataError(
+                f"The weights of the survey rows used sum to {total:,.0f}, but the sample alone "
+                f"has {n_sample:,} rows, so no selection probability fits both. Give the "
+                "population's size, SurveyDesign(..., scale_to=N), or narrow the sample too. "
+                f"{_ANY_SCALE}"
+            )
+
+    @classmethod
+    def facts(cls, record: Record) -> list[tuple[str, str]]:
+        rows, design = rows_and_design(record)
+        size = f"{record.survey_total:,.0f} (sum of the survey weights used)"
+        if record.spec.population_size is not None:
+            size = f"{record.spec.population_size:,.0f} as given; {size}"
+        return [("Survey", rows), ("Design", design), ("Population", size)]
+
+    def save(self, arrays: Arrays, columns: list[str]) -> Plain:
+        assert self.data is not None
+        return super().save(arrays, columns) | {
+            "survey_columns": write_columns(Table(self.data, "survey", self.rows), columns, arrays),
+            "survey_index": write_index(self.data.index, "survey", arrays),
+            "design": {"scaled": self.is_scaled, **self.plan.save(arrays)},
+        }
+
+    @classmethod
+    def load(cls, d: Plain, stored: StoredArrays, repeats: bool = False) -> Target:
+        target = super().load(d, stored)
+        n, design = len(target.domain), d["design"]
+        data = stored.frame(d["survey_columns"], target.rows, n)
+        data.index = stored.index(d["survey_index"], n)
+        own: dict[str, Any] = {"is_scaled": take(design, "scaled", bool)}
+        return replace(target, data=data, plan=cls._load_plan(design, stored, n), **own)
+
+    @classmethod
+    def _load_plan(cls, d: Plain, stored: StoredArrays, n_rows: int) -> SamplingPlan:
+        return load_survey_plan(d, stored, n_rows)
+
+
+def rows_and_design(record: Record) -> tuple[str, str]:
+    """What a summary says of the target's data set: its rows used, and its design."""
+    labels = record.labels
+    rows = f"{record.n_survey:,} rows used, {labels.n_survey_dropped:,} dropped"
+    if labels.n_survey_dropped:
+        rows += f" ({labels.survey_weight_dropped:.1%} of the weight)"
+    return rows, record.design + ("" if record.domain is None else "; a domain of it")
