@@ -17,8 +17,16 @@ class TuningConstants:
     overlap and keeps any one weight from growing without bound. It fades as 1 / n."""
 
     outcome_ridge: float = 3.0
-    """The ridge of the outcome models, in units of v. It is the smaller, because shrinking a
-    confounder's coefficient biases the estimate."""
+    """The ridge of the outcome models, in units of v at their fit, so that it fades with the
+    residual variance. It is the smaller, because shrinking a confounder biases the estimate."""
+
+    restart_share: float = 0.2
+    """The path starts again, with a smaller outcome ridge, if a rough fit leaves under this share
+    of v. Above it the ridge hardly affects the choice of lam, and a second path would cost time."""
+
+    least_ridge_share: float = 1e-6
+    """The least share of its first value that the outcome ridge keeps, so that the equations have
+    one root even if the terms determine the outcome exactly."""
 
     path_ratio: float = 0.78
     """The ratio of successive penalties: small enough steps for warm starts, and for interpolating

@@ -35,6 +35,7 @@ class _RidgeFollower(PathFollower):
         self.design_effect = self._design_effect(penalised)
         # Under the adaptive lasso, noise columns have the largest factor, so it sets lam's unit.
         self._unit = stage.factor[penalised].max(initial=0) or 1.0
+        self._ridge_fades = len(self.grid) > 0 and _has_free_dispersion(stage, problem)
         if len(self.grid):
             factor = stage.factor * np.where(penalised, shares, 1)
             size = TUNING.outcome_ridge if stage.block.role == "outcome" else TUNING.weighting_ridge
@@ -42,6 +43,9 @@ class _RidgeFollower(PathFollower):
             steps = TUNING.path_ratio ** np.arange(TUNING.path_length)
             self.grid = max(self.grid[0], self.noise_threshold()) * steps
             self._begin(replace(stage, factor=factor, ridge=ridge), self.null)
+            self._least_ridge = TUNING.least_ridge_share * ridge
+        if self._ridge_fades:
+            self._lower_path_ridge()
 
     def _design_effect(self, penalised: Bools) -> float:
         """The factor by which `groups` inflate an equation's variance: its median over columns."""
@@ -81,6 +85,36 @@ class _RidgeFollower(PathFollower):
             self._measured = theta, self.system.std_errors(theta, np.arange(1))[:, 0] ** 2
         return np.maximum(self.design_effect * self._measured[1], 1e-30)
 
+    def _ridge_at_fit(self) -> Floats:
+        """The outcome ridge for v at the current coefficients, but no more than the present one."""
+        ridge = TUNING.outcome_ridge * self.variances()[:, None]
+        return np.clip(ridge, self._least_ridge, self.stage.ridge)
+
+    def _lower_path_ridge(self) -> None:
+        """Start again with a smaller ridge for as long as rough fits leave much smaller residuals.
+
+        The ridge is then that of a fixed prior on the coefficients. At the null model's v it would
+        bias an outcome that a baseline measurement nearly determines, and hide weaker terms.
+        """
+        lam = self.noise_threshold()
+        while True:
+            for _ in self.walk(lam):
+                pass
+            ridge, lam = self._ridge_at_fit(), self.noise_threshold()
+            if not (ridge < TUNING.restart_share * self.stage.ridge).any():
+                break
+            self._begin(replace(self.stage, ridge=ridge), self.null)
+        self.solver = self.stage.start(self.system, self.null)
+
+    def finish(self, lam: float) -> Floats:
+        """Solve once more, with the outcome ridge that the chosen fit's residuals call for."""
+        theta, stage = self.down_to(lam), self.stage
+        if self._ridge_fades:
+            self._begin(replace(stage, ridge=self._ridge_at_fit()), theta)
+            if not self.reach(lam):
+                self._begin(stage, theta)
+        return self.solver.theta
+
     def noise_threshold(self) -> float:
         """The lam that keeps out most noise terms."""
         return float(TUNING.noise_threshold * np.sqrt(self.variances().mean()) / self._unit)
@@ -90,6 +124,28 @@ class _RidgeFollower(PathFollower):
         rows = self.problem.smallest_arm / self.design_effect
         few = min(TUNING.floor_units, TUNING.floor_units_per_column * (len(self.problem.names) - 1))
         return self.noise_threshold() * min(1.0, (few / rows) ** 0.5)
+
+
+def _has_free_dispersion(stage: Stage, problem: Problem) -> bool:
+    """Whether small residuals in these models mean little noise, rather than separation.
+
+    A model of a probability fits outcomes of 0 or 1 exactly only as its coefficients diverge, which
+    the ridge is there to prevent. The same holds for a Cox model.
+    """
+    block = stage.block
+    if block.role != "outcome" or not block.is_additive:
+        return False
+    factors = (f for terms in block.equations for term in terms for f in term.factors)
+    if not any(
+        f.link in ("logit", "probit", "cloglog") for f in factors if f.model in block.models
+    ):
+        return True
+    for segment in (problem.segments[arm] for arm in problem.arms):
+        assert segment.y is not None
+        y = segment.y if segment.exposure is None else segment.y[segment.exposure > 0]
+        if y.min() <= 0 or y.max() >= 1:
+            return False
+    return True
 
 
 class _PathLosses:
@@ -188,7 +244,9 @@ class LeaveOneOutCV:
             return lam
         bias, variance = estimate_bias(self.estimator, follower)
         of_means = np.array([bias, variance * follower.design_effect, follower.variances()])
-        of_effects = of_means[:, :-1] + [[-1], [1], [1]] * of_means[:, -1:]
+        # Every pair of arms is an effect, so that the choice of the reference changes nothing.
+        one, other = np.triu_indices(len(bias), 1)
+        of_effects = of_means[:, one] + [[-1], [1], [1]] * of_means[:, other]
         excess = 1.0
         for (bias, variance, unit), limit in (
             (of_means, TUNING.bias_z_means),

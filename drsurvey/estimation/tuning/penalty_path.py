@@ -81,3 +81,7 @@ class PathFollower:
         if not self.reach(lam):
             raise self.failure(lam)
         return self.solver.theta
+
+    def finish(self, lam: float) -> Floats:
+        """The block's final coefficients, after which `stage` has its final equations."""
+        return self.down_to(lam)

@@ -100,7 +100,7 @@ def follow_paths(
                 follower = tuner.begin(stage, problem, null, coefs)
                 if k == len(choices):
                     choices.append(_choose(tuner, follower))
-                coefs.update(stage.named(follower.down_to(choices[k].lam)))
+                coefs.update(stage.named(follower.finish(choices[k].lam)))
                 ready.append(replace(follower.stage, lam=choices[k].lam))
                 if choices[k].is_forced:
                     forced.append((choices[k], follower))
