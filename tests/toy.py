@@ -111,3 +111,36 @@ def numerical_sandwich(rows, point, d, fixed=None):
     np.testing.assert_allclose(total(point) / np.abs(terms).sum(axis=0), 0, atol=1e-6)
     bread = np.linalg.inv(differentiate(total, point))
     return bread @ terms.T @ terms @ bread.T
+
+
+def stacked_projection(data, results, z, za):
+    """A projection's coefficients and covariance, from its stacked estimating equations.
+
+    They are the survey's regression of g1 - g0, each arm's weighted regression of its residuals,
+    each arm's sum of weights over the survey's, and the working models' equations.
+    """
+    k, link, coefs = z.shape[1], FAMILIES[data.kind].link, results.coefs.to_numpy().T
+
+    def rows(point):
+        b, slopes, ratios, models = np.split(point, [k, 3 * k, 3 * k + 2])
+        survey, sample, g, r = paper_rows(data, models.reshape(4, -1), link)
+        w = paper_rows(data.but(y=data.y + 1), models.reshape(4, -1), link)[3] - r
+        left = r - w * (z @ slopes.reshape(2, k).T)
+        none, ones = np.zeros((len(za), 2 * k)), np.ones((len(za), 2))
+        return (
+            np.column_stack([za * (g @ [1, -1] - za @ b)[:, None], none, -ratios * ones, survey]),
+            np.column_stack([0 * z, z * left[:, :1], z * left[:, 1:], w, sample]),
+        )
+
+    def totals(own):
+        survey, sample = rows(np.append(own, coefs))
+        return (data.d @ survey + sample.sum(axis=0))[: len(own)]
+
+    def projection(own):
+        return own[:k] + own[-2] * own[k : 2 * k] - own[-1] * own[2 * k : 3 * k]
+
+    zero = np.zeros(3 * k + 2)
+    own = -np.linalg.solve(differentiate(totals, zero, 1.0), totals(zero))  # they are linear
+    cov = numerical_sandwich(rows, np.append(own, coefs), data.d)[: len(own), : len(own)]
+    gradient = differentiate(projection, own)
+    return projection(own), gradient @ cov @ gradient.T

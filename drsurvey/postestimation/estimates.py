@@ -14,6 +14,8 @@ from drsurvey._typing import Floats
 from drsurvey.checks import check_alpha, check_option
 from drsurvey.estimation.inference.estimates import Estimates, apply_contrasts
 
+_AMPLE_DF = 30  # from here on, a test's power hardly depends on its degrees of freedom
+
 
 def select_effects(effects: list[str], effect: str | None) -> list[str]:
     """The effects that a plot's ``effect=`` argument asks for: that one, or by default all."""
@@ -83,6 +85,8 @@ class PooledEstimates:
         """One column of `marginals`, when there is a single estimate."""
         m, value = len(self.imputations), self.values[0]
         within, total = self.within[0, 0], self.cov[0, 0]
+        if not all(estimates.has_variance[0] for estimates in self.imputations):
+            return value, np.nan, np.nan, np.nan
         if not within > 0:  # known exactly, as is a risk before the first event
             return value, np.sqrt(max(total, 0)), np.inf, 0.0
         df = float(np.mean([estimates.df for estimates in self.imputations]))
@@ -113,13 +117,21 @@ class PooledEstimates:
     def wald_test(self, contrasts: Floats, use_t: bool) -> dict[str, float]:
         """Test that linearly independent contrasts are all zero.
 
-        The statistic is an F, on the smallest of the contrasts' degrees of freedom.
+        The statistic is an F, on the smallest of the contrasts' degrees of freedom. A contrast with
+        far fewer than the others would take the test's power. It enters instead by the t value
+        that has the same p-value on the others' degrees of freedom. Contrasts without a standard
+        error are left out.
         """
-        if not len(contrasts):
+        values, std_err, df, _ = marginals = self.marginals(contrasts)
+        if not (known := np.isfinite(std_err)).any():
             return {"statistic": np.nan, "df_num": 0, "df_denom": np.nan, "p_value": np.nan}
-        values, std_err, df, _ = self.marginals(contrasts)
+        contrasts, (values, std_err, df, _) = contrasts[known], marginals[:, known]
         correlation = contrasts @ self.cov @ contrasts.T / np.outer(std_err, std_err)
-        t, q, df_denom = values / std_err, len(contrasts), df.min() if use_t else np.inf
+        t, q, df_denom = values / std_err, len(contrasts), np.inf
+        if use_t:
+            df_denom = df[df >= min(_AMPLE_DF, df.max() / 2)].min()
+            few = df < df_denom
+            t[few] = np.sign(t[few]) * stats.t.isf(stats.t.sf(np.abs(t[few]), df[few]), df_denom)
         wald = float(t @ np.linalg.pinv(correlation, hermitian=True) @ t)
         p_value = stats.f.sf(wald / q, q, df_denom) if use_t else stats.chi2.sf(wald, q)
         return {"statistic": wald / q, "df_num": q, "df_denom": df_denom, "p_value": p_value}

@@ -22,11 +22,13 @@ from drsurvey.data.formulas.syntax import as_code
 from drsurvey.data.levels import as_level
 from drsurvey.data.messages import listing
 from drsurvey.estimation.equations.problem import SURVEY
+from drsurvey.estimation.inference import projection as inference
 from drsurvey.exceptions import DataError, Note, OverlapWarning, warn
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
 from drsurvey.postestimation import new_terms
 from drsurvey.postestimation.estimates import PooledEstimates, select_effects
+from drsurvey.postestimation.few_clusters import warn_if_few_clusters
 from drsurvey.postestimation.new_terms import NewTerms
 from drsurvey.postestimation.wald import SeparateDfResults, unavailable
 from drsurvey.reporting import figures, summary
@@ -321,7 +323,9 @@ def project(fits: Sequence[Solved], formula: Any, caller: Mapping[str, Any]) -> 
             )
         z = fit.analysis.problem.split(sample, survey)
         notes += _warn_if_poorly_weighted(fit, z, recipe)
-        each.append(fit.sandwich.projection(z))
+        each.append(inference.project(fit.sandwich, z))
+        names = [column.name for _ in fit.effect_names for column in recipe.columns]
+        notes += warn_if_few_clusters(fit.analysis, each[-1], "The coefficients", names)
     notes = list(dict.fromkeys(notes + _note_unmodelled(fits[0], recipe)))
     warn(notes)
     return ProjectionResults(fits[0].record, formula, recipe, PooledEstimates(each), notes)

@@ -14,12 +14,14 @@ from drsurvey.data.levels import Level, compare_levels, stack_levels
 from drsurvey.data.messages import listing
 from drsurvey.estimation.equations.problem import SURVEY, Weights
 from drsurvey.estimation.inference.estimates import Estimates, stack_estimates
+from drsurvey.estimation.inference.projection import project
 from drsurvey.exceptions import DataError, DataWarning, Note, OverlapWarning, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
 from drsurvey.outcomes.base import FEW_EVENTS
 from drsurvey.postestimation.estimates import PooledEstimates
+from drsurvey.postestimation.few_clusters import warn_if_few_clusters
 from drsurvey.postestimation.new_terms import check_pretreatment
 from drsurvey.progress import progress_bar
 from drsurvey.reporting import figures, forest
@@ -172,13 +174,17 @@ def _by_level(
             texts.append(_EMPTY_REPLICATES)
         for text in texts:
             flagged[text].append(repr(level))
-        effects = fit.effects_among(fit.sandwich.estimates(inside))
+        effects = project(
+            fit.sandwich, {name: 1.0 * rows[:, None] for name, rows in inside.items()}
+        )
         nobs = analysis.study.values.total(sample == code)
         subgroups[level] = _Subgroup(effects, nobs, counts[SURVEY] @ inside[SURVEY])
         tick()
-    for text, names in flagged.items():
-        notes += (Note(text.format(", ".join(names)), _CATEGORIES[text]),) if names else ()
-    return subgroups, notes
+    for text, found in flagged.items():
+        notes += (Note(text.format(", ".join(found)), _CATEGORIES[text]),) if found else ()
+    stacked = stack_estimates([subgroup.effects for subgroup in subgroups.values()])
+    names = [level for level in subgroups for _ in fit.effect_names]
+    return subgroups, [*notes, *warn_if_few_clusters(analysis, stacked, "Subgroups", names)]
 
 
 class Subgroups:
@@ -206,7 +212,8 @@ class Subgroups:
         """Wald tests that an effect is equal in all subgroups, and a joint one for several."""
         differences, effects = np.eye(len(self.levels)), np.eye(len(self.effects))
         # Against the most precise level, so that the order of the levels does not matter.
-        base = self._pooled.cov.diagonal().reshape(len(differences), -1).sum(axis=1).argmin()
+        variances = np.nan_to_num(self._pooled.marginals()[1] ** 2, nan=np.inf)
+        base = variances.reshape(len(differences), -1).sum(axis=1).argmin()
         differences = np.delete(differences, base, axis=0) - differences[base]
         chosen = dict(zip(self.effects, effects[:, None], strict=True))
         if len(effects) > 1:

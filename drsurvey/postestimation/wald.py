@@ -330,7 +330,9 @@ class SeparateDfResults(WaldResults):
 
     def __init__(self, model: Model, estimates: PooledEstimates, use_t: bool) -> None:
         df = estimates.marginals()[2]
-        super().__init__(model, estimates.values, estimates.cov, float(df.min()), use_t)
+        unknown = np.where(np.isnan(df), np.nan, 0)
+        cov = estimates.cov + unknown + unknown[:, None]
+        super().__init__(model, estimates.values, cov, float(np.fmin.reduce(df)), use_t)
         self._estimates, self.df = estimates, pd.Series(df, index=self.params.index)
 
     def _df_of(self, contrasts: Floats) -> Any:

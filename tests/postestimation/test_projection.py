@@ -9,7 +9,7 @@ import drsurvey as drs
 from benchmarks import postestimation
 from drsurvey.postestimation.projection import pointwise_level
 from tests.fits import MODES, SAMPLE, SURVEY, design, fitted, loaded, quick, saved
-from tests.toy import FAMILIES, numerical_sandwich, paper_rows, toy
+from tests.toy import stacked_projection, toy
 
 FIGURES = ["estimate", "std_err", "ci_lower", "ci_upper", "p_value", "df"]
 
@@ -34,15 +34,9 @@ def test_the_coefficients_solve_their_equations_and_have_the_stacked_variance(ki
     found = results.projection("~ x1 + I(x2**2)")
     z, za = (np.column_stack([x[:, :2], x[:, 2] ** 2]) for x in (data.x, data.xa))
 
-    def rows(point):
-        survey, sample, g, r = paper_rows(data, point[3:].reshape(4, -1), FAMILIES[kind].link)
-        return (
-            np.column_stack([za * (g @ [1, -1] - za @ point[:3])[:, None], survey]),
-            np.column_stack([z * (r @ [1, -1])[:, None], sample]),
-        )
-
-    cov = numerical_sandwich(rows, np.append(found.params, results.coefs.to_numpy().T), data.d)
-    assert_allclose(found.cov_params(), cov[:3, :3], rtol=1e-5, atol=1e-10)
+    coefs, cov = stacked_projection(data, results, z, za)
+    assert_allclose(found.params, coefs, rtol=1e-7)
+    assert_allclose(found.cov_params(), cov, rtol=1e-5, atol=1e-10)
 
 
 @pytest.mark.parametrize(

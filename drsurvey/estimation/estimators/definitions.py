@@ -69,12 +69,14 @@ class WorkingModel:
 class Mean:
     """A total divided by the population's size, which is estimated like the total unless known.
 
-    The total is in standard units of the outcome, with the centre added back.
+    The total is in standard units of the outcome, with the centre added back. `augmentations` lists
+    its weighted sums of residuals, each with the sum of those weights; the arm's own comes last.
     """
 
     total: Total
     size: Total
     known_size: float | None = None
+    augmentations: tuple[tuple[Total, Total], ...] = ()
 
 
 @dataclass(frozen=True)

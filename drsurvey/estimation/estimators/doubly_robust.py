@@ -1,5 +1,7 @@
 """The bias-reduced doubly robust estimators, whose nuisance models set their gradient to zero."""
 
+from dataclasses import replace
+
 from drsurvey.estimation.equations.algebra import EXPOSURE, Summand, Total, derivative, scaled
 from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.problem import SURVEY, Problem
@@ -49,6 +51,10 @@ def bias_reduced(problem: Problem, spec: Specification) -> Estimator:
         _gradient_block("outcome", tuple(outcomes.values()), [(effect, w) for w in weighting]),
     )
     models, means = (*weighting, *outcomes.values()), population_means(totals, problem, spec)
+    for arm, total in totals.items():
+        means[arm] = replace(
+            means[arm], augmentations=((total[-1:], (Summand(arm, weights[arm]),)),)
+        )
     return Estimator(models, blocks, means, weight_terms(weights), spec.contained and not others)
 
 
@@ -81,4 +87,9 @@ def _two_stage(problem: Problem, spec: Specification) -> Estimator:
         _gradient_block("outcome", tuple(m.values()), [(totals[a], p) for a in arms]),
     )
     models = (p, *e.values(), *g.values(), *m.values())
-    return Estimator(models, blocks, population_means(totals, problem, spec), weight_terms(weights))
+    means = population_means(totals, problem, spec)
+    whole = tuple(Summand(rows, (p("reciprocal"),)) for rows in arms)
+    for arm, total in totals.items():
+        parts = (total[1:-1], whole), (total[-1:], (Summand(arm, weights[arm]),))
+        means[arm] = replace(means[arm], augmentations=parts)
+    return Estimator(models, blocks, means, weight_terms(weights))

@@ -61,6 +61,9 @@ class Influence:
         Proportional to the weight of that unit's outcome in the estimate.
     groups, frequencies : ndarray or None
         Each sample row's cluster, and its number of units.
+    saturated : ndarray of bool or None
+        The rows of a unit or a cluster that alone determines some estimate, which therefore leaves
+        it no residual to take a variance from.
     """
 
     sampling: Sampling
@@ -70,11 +73,31 @@ class Influence:
     loading: Floats
     groups: Ints | None = None
     frequencies: Floats | None = None
+    saturated: Bools | None = None
 
     def delta_method(self, jacobian: Floats) -> Influence:
         """The delta method: the influence functions of a function with this Jacobian."""
         moved = {n: getattr(self, n) @ jacobian.T for n in ("survey", "sample", "loading")}
         return replace(self, domain=self.domain @ (jacobian.T != 0), **moved)
+
+    @property
+    def has_variance(self) -> Bools:
+        """Which estimates do not depend on the outcomes of saturated rows."""
+        if self.saturated is None or not self.saturated.any():
+            return np.ones(self.loading.shape[1], dtype=bool)
+        size = np.abs(self.loading)
+        return size[self.saturated].max(axis=0) <= 1e-7 * size.max(axis=0)
+
+    def effective_clusters(self, rows: Ints) -> Floats:
+        """For each estimate, the effective number of clusters among some rows; infinite if none."""
+        assert self.groups is not None
+        shares = np.square(self.loading[rows]).T
+        shares *= 1 if self.frequencies is None else self.frequencies[rows]
+        sums = np.array([np.bincount(self.groups[rows], share) for share in shares])
+        squares = np.square(sums).sum(axis=1)
+        return np.where(
+            squares > 0, sums.sum(axis=1) ** 2 / np.where(squares > 0, squares, 1), np.inf
+        )
 
     @cached_property
     def _parts(self) -> tuple[Floats, Floats]:
@@ -117,6 +140,13 @@ class Estimates:
         return self.uncertainty.df
 
     @property
+    def has_variance(self) -> Bools:
+        """Which estimates have a variance that the data can estimate."""
+        if isinstance(self.uncertainty, Influence):
+            return self.uncertainty.has_variance
+        return np.ones(len(self.values), dtype=bool)
+
+    @property
     def first(self) -> tuple[float, float, float]:
         """The first estimate, its standard error and its degrees of freedom."""
         return self.values[0], np.sqrt(self.cov[0, 0]), self.df
@@ -150,6 +180,8 @@ def stack_estimates(parts: Sequence[Estimates]) -> Estimates:
     joined: dict[str, Any] = {
         name: np.hstack([getattr(p.uncertainty, name) for p in parts]) for name in by_estimate
     }
+    if isinstance(first, Influence) and first.saturated is not None:
+        joined["saturated"] = np.any([vars(p.uncertainty)["saturated"] for p in parts], axis=0)
     return Estimates(np.concatenate([p.values for p in parts]), replace(first, **joined))
 
 

@@ -1,7 +1,6 @@
 """The sandwich and design variances of the arms' means and effects: survey plus sample part."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -37,9 +36,12 @@ class Sandwich:
         solution: Solution,
         leverage: bool,
     ) -> None:
-        self._problem, self._sampling, self._estimator = problem, sampling, estimator
-        self._linearisation = Linearisation(problem, solution)
-        h = np.clip(self._linearisation.leverage(), 0, MAX_LEVERAGE) if leverage else 0.0
+        self.problem, self.estimator, self._sampling = problem, estimator, sampling
+        self.linearisation = Linearisation(problem, solution)
+        self.leverage = (
+            np.clip(self.linearisation.leverage(), 0, MAX_LEVERAGE) if leverage else None
+        )
+        h = 0.0 if self.leverage is None else self.leverage
         self._factor = problem.unit_weights() / (1 - h)
         self._factor *= fpc_factor(problem, estimator, solution.coefs)
         # Leverage shrinks a residual's variance by 1 - h, which undoes one power of its inflation.
@@ -47,36 +49,38 @@ class Sandwich:
         if estimator.weights:
             self._loading *= problem.join(row_sums(problem, solution.coefs, estimator.weights))
 
-    def means(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
-        """The arms' means in the target population, or in the subgroup that `inside` marks."""
-        problem, means = self._problem, list(self._estimator.means.values())
-        share, multipliers = np.ones(problem.n_rows), None
-        domain = np.ones((problem.segments[SURVEY].size, len(means)), dtype=bool)
-        if inside is not None:
-            means = [replace(mean, known_size=None) for mean in means]
-            multipliers = {name: rows.astype(float) for name, rows in inside.items()}
-            share = problem.join(multipliers) / (problem.weights[SURVEY] @ inside[SURVEY])
-            domain &= inside[SURVEY][:, None]
-        by_arm = np.zeros((len(share), len(means)))
+    def means(self) -> Estimates:
+        """The arms' means in the target population."""
+        problem, means = self.problem, self.estimator.means.values()
+        by_arm = np.zeros((problem.n_rows, len(means)))
         for k, own in enumerate(problem.positions.values()):
-            by_arm[own, k] = share[own]
-        values, rows = self._linearisation.influence(means, multipliers)
-        return self._of_rows(values, rows, by_arm, domain)
+            by_arm[own, k] = 1
+        values, rows = self.linearisation.influence(means)
+        return self.of_rows(values, rows, by_arm, np.ones(rows[SURVEY].shape, dtype=bool))
 
-    def _of_rows(
-        self, values: Floats, rows: Mapping[str, Floats], shares: Floats, domain: Bools
+    def of_rows(
+        self,
+        values: Floats,
+        rows: Mapping[str, Floats],
+        shares: Floats,
+        domain: Bools,
+        saturated: Bools | None = None,
     ) -> Estimates:
         """`shares` say how much each sample row's outcome counts in each estimate."""
-        problem, units = self._problem, (self._problem.groups, self._problem.frequencies)
-        sample = problem.join(rows) * self._factor[:, None]
-        loading = shares * self._loading[:, None]
-        influence = Influence(self._sampling, rows[SURVEY], domain, sample, loading, *units)
-        return Estimates(values, influence)
+        problem = self.problem
+        sample, loading = (
+            problem.join(rows) * self._factor[:, None],
+            shares * self._loading[:, None],
+        )
+        units = problem.groups, problem.frequencies, saturated
+        return Estimates(
+            values, Influence(self._sampling, rows[SURVEY], domain, sample, loading, *units)
+        )
 
-    def estimates(self, inside: Mapping[str, Bools] | None = None) -> Estimates:
+    def estimates(self) -> Estimates:
         """The effects, followed by the arms' means."""
-        estimates = self.means(inside).with_effects()
-        variances = estimates.cov.diagonal()[: max(len(self._problem.arms) - 1, 1)]
+        estimates = self.means().with_effects()
+        variances = estimates.cov.diagonal()[: max(len(self.problem.arms) - 1, 1)]
         if not 0 < variances.min() <= variances.max() < np.inf:
             raise DataError(
                 "The estimate has no positive, finite variance. Check that the outcome varies "

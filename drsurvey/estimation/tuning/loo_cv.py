@@ -101,7 +101,7 @@ class _RidgeFollower(PathFollower):
             for _ in self.walk(lam):
                 pass
             ridge, lam = self._ridge_at_fit(), self.noise_threshold()
-            if not (ridge < TUNING.restart_share * self.stage.ridge).any():
+            if not (ridge / TUNING.restart_share < self.stage.ridge).any():
                 break
             self._begin(replace(self.stage, ridge=ridge), self.null)
         self.solver = self.stage.start(self.system, self.null)

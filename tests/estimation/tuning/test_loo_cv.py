@@ -1,6 +1,7 @@
 """The default tuning depends on no chance, and answers under poor overlap."""
 
 import pickle
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -175,3 +176,49 @@ def test_the_test_of_bias_lets_no_flood_of_noise_in(monkeypatch):
         monkeypatch.setattr(loo_cv, "TUNING", replace(strict, max_added_columns=most))
         counts.append(model.fit().selected["outcome_treated"].sum())
     assert counts[0] < 25 < counts[1]
+
+
+@pytest.mark.filterwarnings("ignore::drsurvey.OverlapWarning")
+@pytest.mark.parametrize("noise", [0.02, 1e-4])
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_a_baseline_that_nearly_determines_the_outcome_leaves_no_bias(noise, family):
+    """The unpenalised fit of the right model is the standard: it has no bias."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(0.3, 1, (200, 6))
+    sample = pd.DataFrame(x, columns=list("abcdef")).assign(
+        t=rng.logistic(size=200) < x[:, :3].sum(axis=1) / 2
+    )
+    y = x[:, 0] + noise * (3 * x[:, 1:3].sum(axis=1) + rng.normal(size=200))
+    sample["y"] = y if family == "gaussian" else 1 / (1 + np.exp(-y))
+    survey = drs.SurveyDesign(
+        pd.DataFrame(rng.normal(size=(500, 6)), columns=list("abcdef")), np.full(500, 100)
+    )
+    found, exact = (
+        drs.DRSurveyModel.from_formula(
+            f"y ~ {terms}", sample, treatment="t", survey=survey, family=family
+        ).fit(penalty)
+        for terms, penalty in ((".", "scad"), ("a + b + c", None))
+    )
+    assert abs(found.params["ATE"] - exact.params["ATE"]) < exact.bse["ATE"]
+    assert found.bse["ATE"] < 1.2 * exact.bse["ATE"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_reference_of_three_arms_moves_no_mean(seed):
+    rng = np.random.default_rng(seed)
+    sample = pd.DataFrame(rng.normal(0.2, 1, (500, 8)), columns=list("pqrsuvwx"))
+    signal = sample.sum(axis=1)
+    sample["a"] = (np.outer(signal, [0, 0.1, 0.25]) + rng.gumbel(size=(500, 3))).argmax(axis=1)
+    sample["y"] = 0.1 * signal + rng.normal(size=500)
+    survey = drs.SurveyDesign(
+        pd.DataFrame(rng.normal(size=(300, 8)), columns=list("pqrsuvwx")), np.full(300, 100)
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", drs.OverlapWarning)
+        fits = [
+            drs.DRSurveyModel.from_formula(
+                "y ~ .", sample, treatment="a", survey=survey, reference=k
+            ).fit()
+            for k in range(3)
+        ]
+    assert np.ptp([results.params["mean[1]"] for results in fits]) < 1e-8
