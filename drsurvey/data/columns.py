@@ -1,6 +1,7 @@
 """Reading data sets and single columns, whatever library or dtype they come in."""
 
 import contextlib
+import functools
 import numbers
 import re
 import unicodedata
@@ -14,8 +15,7 @@ from pandas.io.stata import StataMissingValue
 from patsy import DesignMatrix
 from scipy import sparse
 
-from drsurvey._typing import Bools, Floats
-from drsurvey.data.column_statistics import chunks
+from drsurvey._typing import Floats
 from drsurvey.data.messages import listing, show
 from drsurvey.exceptions import DataError
 
@@ -100,16 +100,11 @@ def read_column(series: Any, owner: str, column_name: str) -> Floats | pd.Catego
     Text is stripped of padding, blank cells are missing, and text that spells a number is
     that number.
     """
-    if np.ndim(series) != 1:
-        raise DataError(
-            f"Column {column_name!r} of the {owner} must be one column, but has shape "
-            f"{np.shape(series)}. If several columns have that name, rename or drop the others."
-        )
-    if not isinstance(series, pd.Series):
+    if np.ndim(series) == 1 and not isinstance(series, pd.Series):
         series = pd.Series(series)
-    if (dtype := series.dtype).kind not in "biuf":
-        return read_cells(series, owner, column_name).values()
-    if isinstance(dtype, np.dtype):
+    if np.ndim(series) != 1 or not has_numeric_dtype(series):
+        return read_cells(series, owner, column_name).values
+    if isinstance(dtype := series.dtype, np.dtype):
         values = np.asarray(series.values, dtype=np.float64)
     else:
         values = series.to_numpy(np.float64, na_value=np.nan)
@@ -120,7 +115,7 @@ def read_column(series: Any, owner: str, column_name: str) -> Floats | pd.Catego
 
 
 def read_labels(series: pd.Series, owner: str, column_name: str) -> pd.Categorical | None:
-    """Return a column's text without padding, numerals and all, or None if it holds no text."""
+    """Return a column's cleaned text, with numerals left as text, or None if it holds no text."""
     return None if has_numeric_dtype(series) else read_cells(series, owner, column_name).labels()
 
 
@@ -131,6 +126,7 @@ class Cells:
     codes: Any
     distinct: list[Any]  # numbers, tidy text or NaN
 
+    @functools.cached_property
     def values(self) -> Floats | pd.Categorical:
         """The column as `read_column` returns it: numbers, or else a Categorical."""
         cells = self.distinct
@@ -165,14 +161,8 @@ def has_numeric_dtype(series: pd.Series) -> bool:
 
 def _without_sas_zeros(values: Floats) -> Floats:
     """Restore the zeros that pandas reads from a SAS transport file as 2**-260."""
-
-    def misread(part: Floats) -> Bools:
-        return (part > 5.39e-79) & (part < 5.4e-79)
-
-    for chunk in chunks(values):
-        if np.count_nonzero(misread(chunk)):
-            return np.where(misread(values), 0.0, values)
-    return values
+    misread = (values > 5.39e-79) & (values < 5.4e-79)
+    return np.where(misread, 0.0, values) if misread.any() else values
 
 
 def _widen_float32(values: Floats) -> Floats:
@@ -193,38 +183,32 @@ def _widen_float32(values: Floats) -> Floats:
     return result
 
 
-def _factorize(series: pd.Series, owner: str, column_name: str) -> tuple[Any, list[Any]]:
-    """The codes and the distinct values, in a Categorical's own order."""
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        codes = series.cat.codes.to_numpy()
-        used = np.bincount(codes.astype(np.intp) + 1, minlength=len(series.cat.categories) + 1)
-        occurs = used[1:] > 0
-        return np.append(np.cumsum(occurs) - 1, -1)[codes], list(series.cat.categories[occurs])
+def read_cells(series: pd.Series, owner: str, column_name: str) -> Cells:
+    """Factorize a column that is not stored as numbers, and clean each distinct cell once."""
+    title = f"Column {column_name!r} of the {owner}"
+    if np.ndim(series) != 1:
+        raise DataError(
+            f"{title} must be one column, but has shape {np.shape(series)}. If several columns "
+            "have that name, rename or drop the others."
+        )
     try:
-        try:
-            codes, found = pd.factorize(series)
+        try:  # a Categorical keeps the order of its categories
+            codes, found = pd.factorize(series, sort=isinstance(series.dtype, pd.CategoricalDtype))
         except TypeError:  # Stata's missing values cannot be hashed
             is_missing = [isinstance(cell, StataMissingValue) for cell in series]
             codes, found = pd.factorize(series.mask(is_missing))
     except (TypeError, NotImplementedError):
         raise DataError(
-            f"Column {column_name!r} of the {owner} holds lists or other nested values. "
-            "Give it one number or label in each row."
+            f"{title} holds lists or other nested values. Give it one number or label in each row."
         ) from None
-    return codes, list(found)
-
-
-def read_cells(series: pd.Series, owner: str, column_name: str) -> Cells:
-    """Factorize a column that is not stored as numbers, and clean each distinct cell once."""
-    codes, found = _factorize(series, owner, column_name)
-    cells = [_read_cell(cell, owner, column_name) for cell in found]
+    cells = [_read_cell(cell, title) for cell in found]
     marks = {x for x in cells if isinstance(x, str) and _EXTENDED_MISSING.fullmatch(x)}
-    # Beside those, a full stop can only be the ordinary missing value.
+    # In a column that has extended missing values, "." can only be the ordinary one.
     blank = BLANK | marks | ({"."} if marks else set())
     return Cells(codes.astype(code_type(len(cells))), [np.nan if x in blank else x for x in cells])
 
 
-def _read_cell(cell: Any, owner: str, column_name: str) -> float | str:
+def _read_cell(cell: Any, title: str) -> float | str:
     if isinstance(cell, bytes):  # read_sas leaves text undecoded
         try:
             cell = cell.decode()
@@ -239,9 +223,8 @@ def _read_cell(cell: Any, owner: str, column_name: str) -> float | str:
     if isinstance(cell, pd.Interval):
         return str(cell)
     raise DataError(
-        f"Column {column_name!r} of the {owner} holds {type(cell).__name__} values such as "
-        f"{cell}, which are neither numbers nor labels. Make a numeric column of it first, "
-        "such as a year or a number of days."
+        f"{title} holds {type(cell).__name__} values such as {cell}, which are neither numbers nor "
+        "labels. Make a numeric column of it first, such as a year or a number of days."
     )
 
 

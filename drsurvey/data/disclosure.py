@@ -3,16 +3,10 @@
 import re
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 FEW_ROWS = 5  # a value that fewer rows have may identify a person
 FEW_VALUES = 20  # a column with no more distinct values than this identifies no one
-
-
-def are_common(quoted: Any, values: Any) -> bool:
-    """Whether each number that a note quotes occurs in too many rows to identify anyone."""
-    return all(np.count_nonzero(values == number) >= FEW_ROWS for number in quoted)
 
 
 def identifying_keys(values: Any, keys: list[Any]) -> list[Any]:

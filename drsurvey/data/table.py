@@ -1,36 +1,28 @@
-"""The cleaned columns of one data set, on the rows that are in use."""
+"""The cleaned columns of one data set, on the rows in use, and the dropping of incomplete rows."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints
-from drsurvey.data.column_statistics import ColumnStatistics, column_statistics
 from drsurvey.data.columns import Cells, as_numbers, read_cells, read_column
 from drsurvey.data.messages import why_absent
-from drsurvey.exceptions import DataError
+from drsurvey.exceptions import DataError, MissingDataWarning, Note
 
 Values: TypeAlias = Floats | pd.Categorical
 
 # Past this many rows, converted numeric columns are computed again when needed: caching them
 # would take as much memory as the design matrix.
 _CACHED_ROWS = 50_000
-_COPIED_CELLS = 1 << 20  # up to here, a copy of several columns costs less than reading each
-
-
-@dataclass
-class _Source:
-    """A column on all rows of the data set, with its cleaned values once they have been read."""
-
-    series: Any  # a DataFrame if several columns have the name; None after `read_ahead`
-    dtype: Any
-    cells: Cells | None = None  # if it is not stored as numbers
-    clean: Values | None = None
+TOLERATED_LOSS = 0.05
+NOT_IF_CENSORED = (
+    "If it is missing because follow-up ended, do not impute it: give the time and its status, as "
+    'in "Surv(time, event) ~ terms".'
+)
 
 
 class Table:
@@ -50,13 +42,14 @@ class Table:
         self.frame = frame
         self.name = name
         self.rows = np.arange(len(frame)) if rows is None else rows
-        self.frequencies = frequencies  # how many people each of `rows` holds, if not one
+        self.frequencies = frequencies  # the frequency weight of each of `rows`, if there are any
         # Rows are in order. They repeat only in the table that `by_person` makes.
         self._whole = len(self.rows) == len(frame) and bool(np.diff(self.rows).all())
-        self._sources: dict[str, _Source] = {}  # shared with the tables narrowed from this one
+        # These two are of all the rows, and are shared with the tables narrowed from this one.
+        self._series: dict[str, Any] = {}
+        self._cells: dict[str, Cells] = {}
         self._values: dict[str, Values] = {}
         self._texts: dict[str, pd.Categorical | None] = {}
-        self._statistics: dict[str, ColumnStatistics] = {}
         self._nonzeros: dict[str, tuple[Ints, Floats]] = {}
 
     def __len__(self) -> int:
@@ -68,7 +61,7 @@ class Table:
         return len(self) if self.frequencies is None else round(self.frequencies.sum())
 
     def __contains__(self, column: str) -> bool:
-        return column in self._sources or column in self.frame.columns
+        return column in self.frame.columns
 
     def __getitem__(self, column: str) -> Values:
         if column in self._values:
@@ -77,52 +70,29 @@ class Table:
             numbers = np.zeros(len(self))
             numbers[stored[0]] = stored[1]
             return numbers
-        source = self._source(column)
-        values = self._read(source, column)
+        dtype = self.dtype(column)
+        if is_numeric := dtype.kind in "biuf":
+            values = read_column(self._stored(column), self.name, column)
+        else:
+            values = self._read_cells(column).values
         if not self._whole:
             values = _take(values, self.rows)
-        if len(self) <= _CACHED_ROWS or source.cells is not None:
+        is_view = self._whole and dtype == np.float64
+        if is_view or len(self) <= _CACHED_ROWS or not is_numeric:
             self._values[column] = values
         return values
 
-    def prefetch(self, columns: Collection[str]) -> None:
-        """Read the float64 columns among these in one block, if that is quicker."""
-        frame, double = self.frame, np.dtype(np.float64)
-        if len(frame) * len(columns) > _COPIED_CELLS or not frame.columns.is_unique:
-            return
-        dtypes = enumerate(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
-        found = {
-            name: j
-            for j, (name, dtype) in dtypes
-            if name in columns and dtype is double and name not in self._sources
-        }
-        block = frame.take([*found.values()], axis=1).to_numpy(double).T
-        block = as_numbers(block.ravel(), self.name, "").reshape(block.shape)
-        for name, values in zip(found, block, strict=True):
-            self._sources[name] = _Source(None, double, clean=values)
-
-    def _source(self, column: str) -> _Source:
-        if column not in self._sources:
+    def _stored(self, column: str) -> Any:
+        """The user's column on all rows. It is a DataFrame if several columns have the name."""
+        if column not in self._series:
             self.require(column)
-            series = self.frame[column]
-            dtype = series.dtype if series.ndim == 1 else np.dtype(object)
-            self._sources[column] = _Source(series, dtype)
-        return self._sources[column]
+            self._series[column] = self.frame[column]
+        return self._series[column]
 
-    def _read(self, source: _Source, column: str) -> Values:
-        """Clean a column on all rows. Cache the result, unless it is a large copy of numbers."""
-        if source.clean is not None:
-            return source.clean
-        series = source.series
-        if source.dtype.kind not in "biuf" and series.ndim == 1:
-            source.cells = read_cells(series, self.name, column)
-            source.clean = source.cells.values()
-            return source.clean
-        values = read_column(series, self.name, column)
-        is_view = source.dtype == float and np.may_share_memory(values, series.values)
-        if is_view or len(values) <= _CACHED_ROWS:
-            source.clean = values
-        return values
+    def _read_cells(self, column: str) -> Cells:
+        if column not in self._cells:
+            self._cells[column] = read_cells(self._stored(column), self.name, column)
+        return self._cells[column]
 
     def nonzeros(self, column: str) -> tuple[Ints, Floats] | None:
         """The rows and values of a sparse column's nonzero entries, or None for a dense column."""
@@ -132,7 +102,7 @@ class Table:
         if pd.isna(dtype.fill_value) or dtype.fill_value != 0:
             return None
         if column not in self._nonzeros:
-            array = self._source(column).series.array
+            array = self._stored(column).array
             values = as_numbers(array.sp_values, self.name, column)
             where, values = array.sp_index.to_int_index().indices[values != 0], values[values != 0]
             first, after = (np.searchsorted(self.rows, where, side) for side in ("left", "right"))
@@ -146,9 +116,7 @@ class Table:
         if self.dtype(column).kind in "biuf":
             return None
         if column not in self._texts:
-            self[column]  # reads the cells, or refuses them
-            cells = self._source(column).cells
-            text = cells.labels() if cells else None
+            text = self._read_cells(column).labels()
             if text is not None and not self._whole:
                 text = text[self.rows].remove_unused_categories()
             self._texts[column] = text
@@ -156,18 +124,11 @@ class Table:
 
     def dtype(self, column: str) -> Any:
         """The dtype that the column has in the user's DataFrame."""
-        return self._source(column).dtype
-
-    def statistics(self, column: str) -> ColumnStatistics:
-        """The summary statistics of a column that is read as numbers."""
-        if column not in self._statistics:
-            self._statistics[column] = column_statistics(self[column])
-        return self._statistics[column]
+        series = self._stored(column)
+        return series.dtype if series.ndim == 1 else np.dtype(object)
 
     def missing(self, column: str) -> Bools:
         """Mark the rows where the column has no value."""
-        if self.dtype(column).kind in "biuf" and not self.statistics(column).has_missing:
-            return np.zeros(len(self), dtype=bool)
         values = self[column]
         return np.isnan(values) if isinstance(values, np.ndarray) else values.codes < 0
 
@@ -175,9 +136,8 @@ class Table:
         """Return the table of the marked rows, which shares this one's cleaned columns."""
         if keep.all():
             return self
-        return self._with_rows(
-            self.rows[keep], None if self.frequencies is None else self.frequencies[keep]
-        )
+        frequencies = None if self.frequencies is None else self.frequencies[keep]
+        return self._with_rows(self.rows[keep], frequencies)
 
     @property
     def counts(self) -> Floats:
@@ -185,7 +145,7 @@ class Table:
         return np.broadcast_to(1.0, len(self)) if self.frequencies is None else self.frequencies
 
     def with_frequencies(self, frequencies: Floats) -> Table:
-        """The table in which each row holds so many people. Rows that hold none are dropped."""
+        """The table with these frequency weights, without the rows whose weight is zero."""
         return self._with_rows(self.rows[frequencies > 0], frequencies[frequencies > 0])
 
     def by_person(self) -> Table:
@@ -194,7 +154,7 @@ class Table:
 
     def _with_rows(self, rows: Ints, frequencies: Floats | None) -> Table:
         table = Table(self.frame, self.name, rows, frequencies)
-        table._sources = self._sources
+        table._series, table._cells = self._series, self._cells
         return table
 
     def complete(self, columns: Iterable[str]) -> Bools:
@@ -218,4 +178,53 @@ def _take(values: Values, positions: Ints) -> Values:
     if isinstance(values, np.ndarray):
         return values[positions]
     taken = values[positions].remove_unused_categories()
-    return Cells(taken.codes, list(taken.categories)).values()
+    return Cells(taken.codes, list(taken.categories)).values
+
+
+def drop_missing(
+    table: Table,
+    masks: Iterable[tuple[str, Bools]],
+    missing: str,
+    weights: Floats | None = None,
+    outcome: Collection[str] = (),
+) -> tuple[Table, float, list[Note]]:
+    """Keep the rows that no variable's mask in `masks` marks as missing.
+
+    Also return the share of rows, or of `weights`, that was lost. `outcome` names the
+    variables that belong to the outcome.
+    """
+    keep, counts = np.ones(len(table), dtype=bool), {}
+    for name, mask in masks:
+        if count := np.count_nonzero(mask):
+            keep &= ~mask
+            counts[name] = count
+    if not counts:
+        return table, 0.0, []
+    worst = sorted(counts, key=lambda c: -counts[c])
+    causes = ", ".join(f"{column} in {counts[column]:,}" for column in worst[:5])
+    causes += ", and others" if len(worst) > 5 else ""
+    if missing == "raise":
+        raise DataError(
+            f"The {table.name} has rows with missing values ({causes}). Impute them, or pass "
+            "missing='drop' to leave those rows out."
+        )
+    if not keep.any():
+        raise DataError(
+            f"No rows of the {table.name} are left: all {len(table):,} have a missing value "
+            f"({causes}). Leave out the emptiest variables, or impute them."
+        )
+    share = float(np.average(~keep, weights=weights))
+    text = (
+        f"Dropped {(~keep).sum():,} of the {table.name}'s {len(table):,} rows ({share:.1%}"
+        f"{'' if weights is None else ' of its weight'}) for missing values: {causes}."
+    )
+    if share <= TOLERATED_LOSS:
+        return table.narrow(keep), share, [Note(text)]
+    if set(counts) - set(outcome):
+        text += " The estimate now describes people with complete data; consider imputing."
+    if set(counts) & set(outcome):
+        text += (
+            " The weighting models make up for the rows that lack the outcome, if the shared terms "
+            f"and the arm explain who lacks it. {NOT_IF_CENSORED}"
+        )
+    return table.narrow(keep), share, [Note(text, MissingDataWarning)]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from statsmodels.genmod.families import Binomial
 
-from drsurvey.data import column_statistics, table
+from drsurvey.data import table
 from drsurvey.data.columns import as_numbers
 from drsurvey.data.levels import stack_levels
 from tests.people import (
@@ -203,17 +203,12 @@ def test_long_frames_whose_columns_are_not_kept_give_the_same_design(monkeypatch
     sample = put(SAMPLE, "hdl", np.nan).astype({"hdl": "float32", "age": str})
     expected = study(FORMULA + " + hdl:sex", sample)
     monkeypatch.setattr(table, "_CACHED_ROWS", 10)
-    monkeypatch.setattr(column_statistics, "_CHUNK", 7)
     found = study(FORMULA + " + hdl:sex", sample)
     np.testing.assert_array_equal(found.exog, expected.exog)
     assert found.notes == expected.notes
 
 
-def test_column_statistics_see_every_chunk_of_a_long_column(monkeypatch):
-    monkeypatch.setattr(column_statistics, "_CHUNK", 2)
-    values = np.array([np.nan, np.nan, 3, 1, -2, np.nan, 8])
-    assert column_statistics.column_statistics(values)[:3] == (-2, 8, True)
-    assert column_statistics.column_statistics(values[2:5])[:3] == (-2, 3, False)
+def test_a_zero_misread_from_a_sas_transport_file_is_restored():
     assert as_numbers(np.array([1, 2, 3, 4, 2.0**-260]), "", "")[-1] == 0
 
 
@@ -234,14 +229,3 @@ def test_small_codes_hold_every_level(n_levels):
     coded = stack_levels([table.Table(frame, "sample")], "site")
     assert coded.occurring() == labels
     assert coded.codes.tolist() == [*range(n_levels), -1]
-
-
-def test_columns_read_in_one_block_are_those_read_one_by_one():
-    columns = {"a": [2.0**-260, np.nan, 1], "k": [1, 2, 3], "s": ["x", "y", ""], "b": [4.0, 5, 6]}
-    frame = pd.DataFrame(columns).assign(single=np.float32(6.1))
-    alone, together = (table.Table(frame, "sample", np.array([0, 1, 1])) for _ in range(2))
-    together.prefetch([*frame, "absent"])
-    for name in frame:
-        assert together.dtype(name) == frame[name].dtype
-        pd.testing.assert_series_equal(pd.Series(together[name]), pd.Series(alone[name]))
-    assert together["a"][0] == 0

@@ -9,7 +9,6 @@ import pandas as pd
 import patsy.builtins
 
 from drsurvey._typing import Floats
-from drsurvey.data.column_statistics import is_varied
 from drsurvey.data.columns import as_numbers, has_numeric_dtype, read_column, read_labels, tidy
 from drsurvey.data.dtype_inference import by_number, evaluate_with_fallback, guard, stack_text
 from drsurvey.data.expressions.evaluation import Evaluator
@@ -91,9 +90,8 @@ class Evaluated:
 
     def is_varied(self, i: int) -> bool:
         """Whether the first rows of table `i` show that a numeric factor is not binary."""
-        if self.stacked is None:
-            return self.tables[i].statistics(next(iter(self.factor.variables))).is_varied
-        return is_varied(self.part(i))
+        values = self.part(i)
+        return values.ndim > 1 or len(set(values[:20].tolist())) > 2
 
 
 def fit_factor(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
@@ -107,9 +105,7 @@ def fit_factor(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluate
         result = _fit_expression(blank, tables, scope)
     factor, result.notes = result.factor, notes + result.notes
     for i, table in enumerate(tables):
-        found = table.statistics(column) if is_number else None
-        if not found or found.has_missing or max(found.high, -found.low) > _LARGEST:
-            _check_defined(factor, result.part(i), table)
+        _check_defined(factor, result.part(i), table)
     if not (expression.plain or expression.wrapped or _is_rowwise(result, scope)):
         factor.rowwise = False
         rows = " and ".join(f"the {table.name}" for table in tables)

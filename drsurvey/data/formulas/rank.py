@@ -18,7 +18,7 @@ _TOLERANCE = 1e-10
 _ROUNDING = 1e-13  # of a column's values, relative to their size
 _LARGEST_ENTRY = 1e140  # whose squares can still be summed
 _CHUNK = 1 << 18  # cells of the matrix that are copied at a time
-_BLOCK, _STRIP = 64, 256
+_STRIP = 256  # columns that are factored at a time
 _ORDER_MATTERS = (
     " A penalised fit depends on which are dropped, and so on the order of the terms. Writing the "
     "formula without the redundancy settles it."
@@ -29,7 +29,7 @@ _Gram = Callable[[Ints, Ints], Floats]
 
 
 def independent_columns(
-    exog: Matrix, survey_exog: Floats, names: Sequence[str]
+    exog: Matrix, survey_exog: Floats, names: Sequence[str], frequencies: Floats | None = None
 ) -> tuple[list[int], list[Note]]:
     """Return the columns to keep, earlier ones first, and notes on the others.
 
@@ -37,7 +37,8 @@ def independent_columns(
     can make the sample match the survey on it.
     """
     n_shared = survey_exog.shape[1]
-    low, high = _ranges(exog)
+    counts = np.ones(exog.shape[0]) if frequencies is None else frequencies
+    low, high = dense(exog.min(axis=0)).ravel(), dense(exog.max(axis=0)).ravel()
     size = np.maximum(high, -low)
     if not size.max() < _LARGEST_ENTRY:
         raise DataError(
@@ -55,7 +56,7 @@ def independent_columns(
             )
     mean = np.ravel(exog.sum(axis=0)) / exog.shape[0]
     span = np.where(varies, high - low, np.inf)
-    if varies.sum() + 1 >= exog.shape[0]:
+    if varies.sum() + 1 >= counts.sum():  # so many columns are bound to be dependent
         kept, from_several = varies & ~_duplicates(exog, survey_exog, mean, span), False
     else:
         kept, from_several = _independent(exog, survey_exog, mean, span, names)
@@ -67,22 +68,10 @@ def independent_columns(
         if len(dropped):
             start = f"Dropped redundant columns, which {reason}"
             # A column's name holds its level, which may be one person's.
-            is_rare = any(0 < _n_nonzero(exog, j) < FEW_ROWS for j in dropped)
+            is_rare = any(0 < counts @ (dense(exog[:, [j]])[:, 0] != 0) < FEW_ROWS for j in dropped)
             text = f"{start}: {listing(names[j] for j in dropped)}.{end}"
             notes.append(Note(text, public=f"{start}.{end}" if is_rare else None))
     return [0, *np.flatnonzero(kept).tolist()], notes
-
-
-def _ranges(exog: Matrix) -> tuple[Floats, Floats]:
-    if isinstance(exog, np.ndarray):
-        return exog.min(axis=0), exog.max(axis=0)
-    return exog.min(axis=0).toarray().ravel(), exog.max(axis=0).toarray().ravel()
-
-
-def _n_nonzero(exog: Matrix, j: int) -> int:
-    if isinstance(exog, np.ndarray):
-        return int(np.count_nonzero(exog[:, j]))
-    return exog.indptr[j + 1] - exog.indptr[j]
 
 
 def _dense_gram(exog: Floats, mean: Floats, span: Floats) -> _Gram:
@@ -174,13 +163,10 @@ def _factor_in_strips(gram: _Gram, width: int, n_shared: int) -> tuple[Floats, B
 def _singular_cholesky(gram: Floats, variance: Floats) -> Floats:
     """Factor a Gram matrix's first columns in order, leaving zeros for each dependent variable."""
     factor = np.zeros(gram.shape, order="F")
-    for start in range(0, len(variance), _BLOCK):
-        stop = min(start + _BLOCK, len(variance))
-        panel = gram[start:, start:stop] - factor[start:, :start] @ factor[start:stop, :start].T
-        for j in range(start, stop):
-            rest = panel[j - start :, j - start] - factor[j:, start:j] @ factor[j, start:j]
-            if rest[0] > _TOLERANCE * variance[j]:
-                factor[j:, j] = rest / np.sqrt(rest[0])
+    for j in range(len(variance)):
+        rest = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if rest[0] > _TOLERANCE * variance[j]:
+            factor[j:, j] = rest / np.sqrt(rest[0])
     return factor
 
 

@@ -146,7 +146,7 @@ def _infer_numeric(
     if not kinds & set("biu") or ast.BitXor in operators or is_negated:
         return Variable(), None
     stored = Variable("truth" if "b" in kinds else "integer")
-    size = max(max(s.high, -s.low) for s in (table.statistics(column) for table in tables))
+    size = max(np.fmax.reduce(np.abs(table[column]), initial=0) for table in tables)
     is_rounded = size >= 2**53 and not operators & {ast.Mult, ast.Pow}
     has_boolean_keys = "b" in kinds and any(isinstance(key, bool) for key in usage.keys)
     if usage.needs_integers or is_rounded or has_boolean_keys:
@@ -190,8 +190,9 @@ def check_variable(
         if not allows_any:
             notes += compare_levels(column, coded, n_sample)
         if variable.levels is not None:
-            rows = np.bincount(coded.recode(variable.levels).codes + 1)[1:]
-            is_rare = ((rows > 0) & (rows < FEW_ROWS)).any()
+            counts = np.concatenate([table.counts for table in tables])
+            people = np.bincount(coded.recode(variable.levels).codes + 1, counts)[1:]
+            is_rare = ((people > 0) & (people < FEW_ROWS)).any()
             variable = replace(variable, public=len(variable.levels) <= MAX_CODES and not is_rare)
         elif not (allows_any or looks_like_identifier(len(coded.levels), tables[0].nobs)):
             variable = replace(variable, levels=coded.levels)

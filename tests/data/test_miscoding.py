@@ -6,7 +6,7 @@ import pytest
 
 from drsurvey import ConvergenceError, DataError, DataWarning
 from drsurvey.data.columns import read_column
-from drsurvey.data.missing_codes import find_sentinels
+from drsurvey.data.miscoding import find_sentinels
 from tests.people import SAMPLE, SURVEY, assert_same, design, model, put
 
 N = 2000
