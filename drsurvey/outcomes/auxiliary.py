@@ -18,8 +18,7 @@ from drsurvey.data.formulas.disclosure import mark_private
 from drsurvey.data.formulas.factors import Factor, fit_factor
 from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.variables import TEXT
-from drsurvey.data.miscoding import warn_if_miscoded
-from drsurvey.data.missing_codes import warn_if_sentinels
+from drsurvey.data.miscoding import warn_if_miscoded, warn_if_sentinels
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, Note
 from drsurvey.outcomes.specials import FormulaCode
@@ -52,7 +51,7 @@ class AuxiliaryColumn:
             given = ColumnArgument(self.source.values.iloc[sample.rows], self.name, title, "sample")
             if given.values.dtype.kind not in "iuf":
                 return given, []
-            return given, warn_if_sentinels(given.numbers(), title)
+            return given, warn_if_sentinels(given.numbers(), title, sample.frequencies)
         assert self.scope is not None
         complete, values = sample.complete(self.source.needs()), np.full(len(sample), np.nan)
         found: Floats | Any = values

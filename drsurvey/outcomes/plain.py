@@ -11,10 +11,9 @@ from statsmodels.genmod import families
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.arguments import ModelOptions
-from drsurvey.data.complete_cases import NOT_IF_CENSORED, TOLERATED_LOSS
 from drsurvey.data.formulas.factors import Evaluated, fit_factor
 from drsurvey.data.messages import arm_titles, count, listing
-from drsurvey.data.table import Table
+from drsurvey.data.table import NOT_IF_CENSORED, TOLERATED_LOSS, Table
 from drsurvey.estimands import Estimand
 from drsurvey.exceptions import DataError, DataWarning, MissingDataWarning, Note
 from drsurvey.outcomes.base import FEW_EVENTS, Outcome, OutcomeSource, OutcomeValues

@@ -11,7 +11,6 @@ from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
 from drsurvey.arguments import ModelOptions
 from drsurvey.checks import check_option
 from drsurvey.data import miscoding
-from drsurvey.data.complete_cases import drop_missing
 from drsurvey.data.formulas.disclosure import mark_private
 from drsurvey.data.formulas.factors import Evaluated, Factor, check_levels, fit_factor
 from drsurvey.data.formulas.limits import check_size
@@ -22,7 +21,7 @@ from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.sparse_design import check_fill_values, fill_design, sparse_terms
 from drsurvey.data.formulas.variables import NUMERIC, TEXT
-from drsurvey.data.table import Table
+from drsurvey.data.table import Table, drop_missing
 from drsurvey.exceptions import DataError, Note
 from drsurvey.outcomes import OutcomeSource, choose_outcome
 from drsurvey.outcomes.auxiliary import AuxiliaryColumn
@@ -100,7 +99,7 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
     shared = Recipe(tuple(column for column in columns if column.shared), fitted, scope)
     terms = SampleTerms(shared, factors, sample, given.rows, exog, arms)
     target, target_exog, found = target.expand(terms, options)
-    exog, target_exog, columns, redundant = drop_redundant(columns, exog, target_exog)
+    exog, target_exog, columns, redundant = drop_redundant(columns, exog, target_exog, sample)
     names = tuple(column.name for column in columns)
     check_not_copied("outcome", outcome.name, values.endog, exog, names)
     for indicator in treatment.indicators():
@@ -173,8 +172,6 @@ def _complete_rows(
     options = request.options
     tables = [sample] if survey is None else [sample, survey]
     needed = {column: None for factor in request.factors.values() for column in factor.needs()}
-    for table in tables:
-        table.prefetch(needed)
     check_fill_values(sample, needed)
     check_size(sum(map(len, tables)), 1 + len(request.shared) + len(request.sample_only), n_sparse)
 
@@ -246,10 +243,11 @@ def _check_numeric_columns(
 
 
 def drop_redundant(
-    columns: list[Column], exog: Matrix, target_exog: Floats
+    columns: list[Column], exog: Matrix, target_exog: Floats, sample: Table
 ) -> tuple[Matrix, Floats, list[Column], list[Note]]:
     """Drop the redundant columns of both design matrices, in place."""
-    kept, notes = independent_columns(exog, target_exog, [column.name for column in columns])
+    names = [column.name for column in columns]
+    kept, notes = independent_columns(exog, target_exog, names, sample.frequencies)
     columns = [columns[j] for j in kept]
     [(name, count)] = Counter(column.name for column in columns).most_common(1)
     if count > 1:

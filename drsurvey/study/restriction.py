@@ -105,7 +105,7 @@ def restrict(study: Study, sample: Bools, survey: Bools, family: Any, rule: str)
     labels, weights, cut = study.labels, study.target.weights, study.take(sample, survey)
     notes = _check_rows_left(cut, family)
     exog = np.array(cut.exog, order="F")  # writable, since columns are dropped in place
-    kept, found = independent_columns(exog, cut.target_exog, labels.columns)
+    kept, found = independent_columns(exog, cut.target_exog, labels.columns, cut.frequencies)
     target = cut.target.narrow(np.isin(np.arange(len(cut.target.domain)), cut.target.rows))
     share = float(weights[survey].sum() / weights.sum())
     text = (

@@ -18,7 +18,7 @@ from drsurvey.checks import check_flag, check_option
 from drsurvey.data.column_arguments import find_column, split_columns
 from drsurvey.data.columns import as_frame
 from drsurvey.data.messages import count
-from drsurvey.data.missing_codes import warn_if_sentinels
+from drsurvey.data.miscoding import warn_if_sentinels
 from drsurvey.data.queries.selection import read_domain
 from drsurvey.exceptions import DataError, Note, warn
 from drsurvey.survey.clusters import read_clusters, read_grouping, warn_if_psu_has_stages
