@@ -36,9 +36,8 @@ class ColumnArgument:
     def codes(self) -> tuple[Ints, list[Any]]:
         """Number the labels from zero, refusing missing ones."""
         codes, labels = factorize_labels(self.values, self.title)
-        self.refuse(
-            codes < 0, "missing", "Fill it in, or remove the rows that are not part of the survey."
-        )
+        remedy = "Fill it in, or remove the rows that are not part of the survey."
+        self.refuse(codes < 0, "missing", remedy)
         return codes, labels
 
 
@@ -94,22 +93,16 @@ def find_column(
             raise DataError(
                 f"The {owner} has several columns named {given!r}. Rename or drop all but one."
             )
-        return ColumnArgument(
-            data[given], str(given), f"Column {given!r} ({argument}) of the {owner}", owner
-        )
+        title = f"Column {given!r} ({argument}) of the {owner}"
+        return ColumnArgument(data[given], str(given), title, owner)
 
     if isinstance(given, list | tuple) and len(given) != len(data) and _are_names(given, data):
         raise DataError(
             f"{argument} takes one column of the {owner}, not the list {list(given)!r}. Give one "
             "name: combine the columns first, or for fpc name that of the first stage."
         )
-    if isinstance(given, pd.Series) and not given.index.equals(data.index):
-        # Matching by label and by position both look right here, and they disagree.
-        raise DataError(
-            f"The Series given for {argument} has another index than the {owner}, so its rows "
-            f"cannot be matched safely. Pass series.reindex({owner}.index) to match by label, or "
-            "series.to_numpy() to match by position."
-        )
+    if isinstance(given, pd.Series):
+        check_index(given, argument, data.index, f"the {owner}")
     if isinstance(given, np.ma.MaskedArray):
         given = pd.Series(given.ravel()) if given.ndim == 1 else given
     elif not isinstance(given, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):

@@ -81,7 +81,7 @@ def evaluate_with_fallback(
         return first
     if not (isinstance(first, BaseException) or is_plausible(second)):
         return first
-    if len(undecided) > 1 and any(usage.meets_text for usage in undecided.values()):
+    if len(undecided) > 1 and any(usage.may_meet_numerals for usage in undecided.values()):
         _raise_undecided(code, undecided)
     return second
 

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from drsurvey._typing import Ints
+from drsurvey._typing import Floats, Ints
 from drsurvey.data.columns import code_type, read_column, read_labels, read_text, text_remedy
-from drsurvey.data.messages import listing
+from drsurvey.data.messages import group_by, listing
 from drsurvey.data.spellings import respellings
 from drsurvey.data.table import Table, Values
 from drsurvey.exceptions import DataError, DataWarning, Note
@@ -49,9 +49,9 @@ class Coded:
         pairs = respellings(self.occurring(), known)
         return Coded(self.codes, [pairs.get(x, x) for x in self.levels]) if pairs else self
 
-    def categorical(self, ordered: bool = False) -> pd.Categorical:
+    def categorical(self) -> pd.Categorical:
         """The values as a pandas Categorical."""
-        return pd.Categorical.from_codes(self.codes, pd.Index(self.levels, dtype=object), ordered)
+        return pd.Categorical.from_codes(self.codes, pd.Index(self.levels, dtype=object))
 
 
 def as_level(value: Any) -> Level:
@@ -95,10 +95,8 @@ def declared_order(
         dtype = table.dtype(column)
         if not isinstance(dtype, pd.CategoricalDtype):
             return None
-        values = (read_labels if text else read_column)(
-            pd.Series(dtype.categories), table.name, column
-        )
-        if values is None:
+        read = read_labels if text else read_column
+        if (values := read(pd.Series(dtype.categories), table.name, column)) is None:
             return None
         coded = encode(values).respell(orders[0] if orders else [])
         orders.append(list(dict.fromkeys(coded.levels[code] for code in coded.codes if code >= 0)))
@@ -153,8 +151,10 @@ def recode_known(coded: Coded, levels: list[Level], name: str, owner: str) -> Co
     return coded.recode(levels)
 
 
-def check_text(values: Values, owner: str, column: str, *, as_labels: bool) -> None:
-    """Refuse text that marks missing values, or that spoils a numeric column.
+def check_text(
+    values: Values, owner: str, column: str, frequencies: Floats | None = None, *, as_labels: bool
+) -> None:
+    """Refuse text that marks missing values, and stray text in a column that is mostly numbers.
 
     With `as_labels` the user has asked for categories, so numbers and text may mix.
     """
@@ -164,11 +164,11 @@ def check_text(values: Values, owner: str, column: str, *, as_labels: bool) -> N
     text = [level for level in levels if isinstance(level, str)]
     if not as_labels:
         numeric = [not isinstance(v, str) or bool(_WRITTEN_NUMBER.fullmatch(v)) for v in levels]
-        rows = np.array(numeric)[values.codes[values.codes >= 0]] if any(numeric) else numeric
-        share = max(np.mean(numeric), np.mean(rows))
+        people = np.bincount(values.codes + 1, frequencies, len(levels) + 1)[1:]
+        is_mostly_numeric = 2 * sum(numeric) > len(levels) or 2 * (people @ numeric) > people.sum()
         # "<40" and ">=40" are labels of bands, as long as no plain number is among them.
         bands = all(str(v)[0] in "<>" for v in itertools.compress(levels, numeric))
-        if share > 0.5 and not bands:
+        if is_mostly_numeric and not bands:
             raise DataError(
                 f"Column {column!r} of the {owner} is mostly numbers, but has the text "
                 f"{listing(text)}. {text_remedy(text)} If the values are categories, use C()."
@@ -187,10 +187,8 @@ def check_text(values: Values, owner: str, column: str, *, as_labels: bool) -> N
 def warn_if_codes_merge(table: Table, column: str) -> list[Note]:
     """Warn when codes that differ as text, such as "250.0" and "250.00", are the same number."""
     labels = table.text(column)
-    spellings: dict[Level, list[str]] = {}
-    for cell in () if labels is None else labels.categories:
-        spellings.setdefault(read_text(cell), []).append(cell)
-    merged = sorted(cell for cells in spellings.values() if len(cells) > 1 for cell in cells)
+    groups = group_by(() if labels is None else labels.categories, read_text).values()
+    merged = sorted(cell for group in groups if len(group) > 1 for cell in group)
     start = (
         f"Column {column!r} of the {table.name} has codes that spell the same number, and are "
         "taken as one level"
@@ -205,10 +203,8 @@ def compare_levels(name: str, coded: Coded, n_sample: int) -> list[Note]:
     survey = coded.occurring(slice(n_sample, None)) if len(coded.codes) > n_sample else sample
     in_sample, in_survey = set(sample), set(survey)
     both = f"The sample has {listing(sample, 12)}; the survey has {listing(survey, 12)}."
-    spellings: dict[Level, list[Level]] = {}
-    for level in dict.fromkeys(sample + survey):
-        spellings.setdefault(spelling(level), []).append(level)
-    alike = [level for group in spellings.values() if len(group) > 1 for level in group]
+    groups = group_by(dict.fromkeys(sample + survey), spelling).values()
+    alike = [level for group in groups if len(group) > 1 for level in group]
     if not set(alike) <= in_sample & in_survey:
         raise DataError(
             f"The levels of {name} are spelt differently: {listing(alike)}. {both} "

@@ -1,7 +1,7 @@
 """Formatting values, counts and suggested names for messages."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -42,12 +42,18 @@ def why_absent(name: str, frame: pd.DataFrame) -> str:
 
 def suggestion(name: str, names: Iterable[Any]) -> str:
     """Return " Did you mean ...?" for the names near a misspelt one, or nothing."""
-    by_key: dict[str, list[Any]] = {}
-    for other in names:
-        by_key.setdefault(str(other).strip().casefold(), []).append(other)
+    by_key = group_by(names, lambda other: str(other).strip().casefold())
     keys = difflib.get_close_matches(name.strip().casefold(), by_key, n=3, cutoff=0.65)
     near = [repr(other) for key in keys for other in by_key[key]]
     return f" Did you mean {' or '.join(near)}?" if near else ""
+
+
+def group_by(items: Iterable[Any], key: Callable[[Any], Any]) -> dict[Any, list[Any]]:
+    """Group items by a key, in order of first appearance."""
+    groups: dict[Any, list[Any]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
 
 
 def count(n: int, singular: str, plural: str | None = None) -> str:

@@ -249,7 +249,7 @@ def _point_mass(levels: Floats, counts: Ints) -> Bools:
     if rest[-1] > code:
         stands_out = is_most and len(rest) >= 10 and 2 * n_near < n_rest.sum()
     else:
-        # A top-code gathers a tail, so many rows lie near it, and they reach it without a gap.
+        # Under top-coding, many rows lie just below the highest value, with no gap.
         is_thin = 20 * n_near <= min(rows, n_rest.sum()) and 10 * rows >= counts.sum()
         is_cut = is_most and len(rest) >= 10 and code - rest[-1] >= 5 * np.diff(rest[-10:]).max()
         stands_out = (is_thin or is_cut) and n_rest.sum() - n_rest.max() >= _FEWEST_ROWS
@@ -275,11 +275,11 @@ def _is_discontinuous(codes: Floats, n_codes: Ints, rest: Floats, n_rest: Ints) 
     if rest[-1] < 2 * depth and (mirrored or len(codes) > 5):
         return False  # much the same below zero as above it
     step = max(float(np.median(np.diff(rest[:6]))), 1.0)
-    # The rest begins abruptly, well above the codes.
+    # The other values begin abruptly, well above the codes.
     tenth = rest[min(int(np.searchsorted(np.cumsum(n_rest), 10)), len(rest) - 1)]
     if rest[0] - codes[-1] >= 2 * max(float(tenth - rest[0]), step):
         return True
-    # A tail thins out. It does not skip values and then pile up, or jump to -7, -8 or -9.
+    # A real lower tail does not skip values and then pile up, or jump to -7, -8 or -9.
     jumps = np.diff(np.r_[codes, rest[0]]) / step
     unlikely = np.cumsum(n_codes) * np.log(jumps) > np.log(1e4)
     if ((jumps >= 5) & (unlikely | (_is_code(codes) & (len(codes) <= 5)))).any():
@@ -304,7 +304,7 @@ def _changes_at_zero(codes: Floats, n_codes: Ints, rest: Floats, n_rest: Ints) -
     below, above = np.zeros(depth), np.zeros(5)  # the rows at -1, -2, ... and at 0, 1, ...
     below[(-1 - codes).astype(int)] = n_codes
     above[rest[rest < 5].astype(int)] = n_rest[rest < 5]
-    if depth > 1:  # a score's floor gathers its tail, so a pile there tells nothing
+    if depth > 1:  # a score's lowest value may be frequent through a floor effect
         below[-1] = min(below[-1], below[:-1].max())
     # Rows thin out toward zero from both sides. A scale may skip zero itself.
     valley, peak = above[int(rest[0] == 1) :][: min(depth, 4)], n_rest.max(keepdims=True)

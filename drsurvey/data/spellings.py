@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from drsurvey.data.messages import listing
+from drsurvey.data.messages import group_by, listing
 from drsurvey.exceptions import Note
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
@@ -34,10 +34,7 @@ def respellings(found: Collection[Any], known: Collection[Any]) -> dict[Any, Any
 
 
 def _unique_by_form(labels: Iterable[Any]) -> dict[Any, Any]:
-    groups: dict[Any, list[Any]] = {}
-    for label in labels:
-        groups.setdefault(folded(label), []).append(label)
-    return {form: group[0] for form, group in groups.items() if len(group) == 1}
+    return {form: group[0] for form, group in group_by(labels, folded).items() if len(group) == 1}
 
 
 def match_names(

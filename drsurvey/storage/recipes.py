@@ -11,7 +11,7 @@ from drsurvey.data.formulas.factors import Factor
 from drsurvey.data.formulas.matrix import Column
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.scope import Scope
-from drsurvey.data.formulas.transforms import OWN, STATE_KEYS
+from drsurvey.data.formulas.transforms import STATE_KEYS, USER_DEFINED
 from drsurvey.data.formulas.variables import LABELS, MAX_CODES, NUMERIC, TEXT, Variable
 from drsurvey.exceptions import DataError
 from drsurvey.serialisation.values import Plain, put_fields, take, take_fields, take_numbers
@@ -65,9 +65,8 @@ def read_recipe(d: Any, namespace: Mapping[str, Any] | None = None) -> Recipe:
             f"({type(error).__name__}: {error}). Upgrade drsurvey, or fit and save again."
         ) from None
     objects = {name: namespace[name] for name in required if namespace and name in namespace}
-    return Recipe(
-        columns, factors, Scope(constants, required, objects, list(private)), positions, rare
-    )
+    scope = Scope(constants, required, objects, list(private))
+    return Recipe(columns, factors, scope, positions, rare)
 
 
 def _read_levels(d: Plain) -> list[Any] | None:
@@ -76,7 +75,7 @@ def _read_levels(d: Plain) -> list[Any] | None:
 
 def _read_variable(d: Plain) -> Variable:
     kind, flags = take(d, "kind", {*NUMERIC, *LABELS, *TEXT}), ("caseless", "public")
-    # The first format had neither flag, and gave every order.
+    # The first file format had neither flag, and saved the levels of every ordered column.
     is_scale = kind == "ordered" and len(_read_levels(d) or ()) <= MAX_CODES
     given = {"caseless": False, "public": is_scale, **d}
     return Variable(kind, _read_levels(d), *(take(given, flag, bool) for flag in flags))
@@ -85,13 +84,12 @@ def _read_variable(d: Plain) -> Variable:
 def _read_factor(d: Any) -> Factor:
     variables = {name: _read_variable(v) for name, v in d["variables"].items()}
     for state in take(d, "states", [dict]):
-        if state["function"] == OWN:
+        if state["function"] == USER_DEFINED:
             take(state, "source", str | None)
             continue
         for key in STATE_KEYS[state["function"]]:
-            if (key != "constraints" or state[key] is not None) and not np.isfinite(
-                np.array(state[key], dtype=float)
-            ).all():
+            is_absent = key == "constraints" and state[key] is None
+            if not (is_absent or np.isfinite(np.array(state[key], dtype=float)).all()):
                 raise ValueError(f"{key} is not finite")
     return Factor(**take_fields(d, _FACTOR), variables=variables, levels=_read_levels(d))
 

@@ -71,4 +71,10 @@ def test_the_order_of_a_scale_is_saved_if_each_level_has_enough_people():
     sample = sample.assign(z=[0, 1, 1, 0, 1, 0, 1, 0])
     fit = build("y ~ z", sample, survey.assign(z=SURVEY["x"]), **options)[0].fit(None)
     new = sample.astype({"g": object})
-    pd.testing.assert_frame_equal(loaded(saved(fit)).predict(new), fit.predict(new))
+    pd.testing.assert_series_equal(loaded(saved(fit)).predict(new), fit.predict(new))
+
+
+def test_stray_text_is_refused_if_most_people_have_numbers():
+    sample = with_z({"1": 50, "refused": 1, "unknown": 1})
+    with pytest.raises(drs.DataError, match="mostly numbers"):
+        build("y ~ x", sample, freq_weights="n", sample_only="z")

@@ -89,10 +89,10 @@ def transform(tree: ast.expr, rule: Callable[[Any, Any], ast.AST]) -> ast.expr:
     for node in reversed(list(ast.walk(tree))):
         rebuilt = copy.copy(node)
         for name, value in ast.iter_fields(node):
-            is_list = isinstance(value, list)
-            setattr(
-                rebuilt, name, [*map(new.get, value, value)] if is_list else new.get(value, value)
-            )
+            if isinstance(value, list):
+                setattr(rebuilt, name, [new.get(item, item) for item in value])
+            else:
+                setattr(rebuilt, name, new.get(value, value))
         new[node] = rule(node, rebuilt)
     return new[tree]
 

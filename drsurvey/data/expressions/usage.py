@@ -45,7 +45,7 @@ class Usage:
     concatenated: bool = False  # the keys are looked up in its sum with other columns
     needs_integers: bool = False  # it is converted to text, or used in bitwise operations
     is_negated: bool = False  # it is the operand of ~
-    meets_text: bool = False  # it is passed to code that may compare it with a numeral as text
+    may_meet_numerals: bool = False  # it is passed to code that may hold text such as "50"
 
     @property
     def text_keys(self) -> list[str]:
@@ -69,7 +69,7 @@ def find_usage(
             found[column].roles.add(analysis.role(node))
             found[column].needs_integers |= analysis.needs_integers(node)
             found[column].is_negated |= isinstance(getattr(parent, "op", None), ast.Invert)
-            found[column].meets_text |= analysis.meets_text(node)
+            found[column].may_meet_numerals |= analysis.may_meet_numerals(node)
             n_other_uses[column] += 1
             if isinstance(parent, ast.Compare):  # a band can be ordered against an interval
                 sides = map(analysis.constant, (parent.left, *parent.comparators))
@@ -211,7 +211,7 @@ class _Analysis:
                         return True
         return False
 
-    def meets_text(self, node: Any) -> bool:
+    def may_meet_numerals(self, node: Any) -> bool:
         """Whether a call around a node has a function or an argument that may hold a numeral."""
         while node := self.parents.get(node):
             if isinstance(node, ast.Call):
@@ -225,23 +225,13 @@ def _holds_numeral(value: Any, depth: int = 6) -> bool:
     """Whether a value may hold text with a digit. An object that cannot be inspected may."""
     if isinstance(value, str):
         return any(map(str.isdigit, value))
-    if isinstance(value, types.CodeType):
-        parts = list(value.co_consts)
-    elif is_users_function(value):
-        parts = [x for x in value.__code__.co_consts if x != value.__doc__]
-        parts += [
-            value.__defaults__,
-            value.__kwdefaults__,
-            *(c.cell_contents for c in value.__closure__ or ()),
-        ]
-        parts += map(value.__globals__.get, value.__code__.co_names)
+    if is_users_function(value):
+        parts = referenced_values(value)
     elif isinstance(value, list | tuple | set | frozenset | dict):
         parts = list(value.items() if isinstance(value, dict) else value)
     else:
         is_library = isinstance(value, types.ModuleType | type) or hasattr(value, "__name__")
-        return not (
-            is_library or value is None or isinstance(value, numbers.Real | functools.partial)
-        )
+        return not (is_library or isinstance(value, numbers.Real | functools.partial | None))
     return not depth or any(_holds_numeral(part, depth - 1) for part in parts)
 
 
@@ -250,16 +240,33 @@ def _converts_to_text(value: Any, depth: int = 3) -> bool:
     if not isinstance(value, types.FunctionType):
         name = value if isinstance(value, str) else getattr(value, "__name__", None)
         return isinstance(name, str) and name in _TEXT_CONVERSIONS
-    codes = [value.__code__] if depth and is_users_function(value) else []
-    for code in codes:
-        codes += [inner for inner in code.co_consts if isinstance(inner, types.CodeType)]
+    if not (depth and is_users_function(value)):
+        return False
+    for code in _code_objects(value.__code__):
         used = [*code.co_names, *code.co_consts, *map(value.__globals__.get, code.co_names)]
-        if any(_converts_to_text(item, depth - 1) for item in used):
+        has_f_string = any(op.opname.startswith("FORMAT") for op in dis.get_instructions(code))
+        if has_f_string or any(_converts_to_text(item, depth - 1) for item in used):
             return True
-    # An f-string names no function.
-    return any(
-        op.opname.startswith("FORMAT") for code in codes for op in dis.get_instructions(code)
-    )
+    return False
+
+
+def referenced_values(function: Any) -> list[Any]:
+    """A function's defaults, attributes and closure, and the globals and text in its code."""
+    found = [function.__defaults__, function.__kwdefaults__, *vars(function).values()]
+    for code in _code_objects(function.__code__):
+        found += map(function.__globals__.get, code.co_names)
+        literals = (x for x in code.co_consts if isinstance(x, str | tuple | frozenset))
+        found += [x for x in literals if x != function.__doc__]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # an empty cell
+            found.append(cell.cell_contents)
+    return found
+
+
+def _code_objects(code: types.CodeType) -> list[types.CodeType]:
+    """A function's code, and that of the functions and comprehensions within it."""
+    inner = (part for part in code.co_consts if isinstance(part, types.CodeType))
+    return [code, *(nested for part in inner for nested in _code_objects(part))]
 
 
 def _keys_in(value: Any) -> list[Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from drsurvey.data.disclosure import identifying_keys, is_identifier_column
 from drsurvey.data.formulas.factors import Evaluated, Factor, fit_factor, usage_of
 from drsurvey.data.formulas.recipe import Recipe
-from drsurvey.data.formulas.scope import Scope, as_source, contents, is_large
+from drsurvey.data.formulas.scope import Scope, as_source, is_large, pickled_values
 from drsurvey.data.formulas.syntax import describe
 from drsurvey.data.levels import as_level
 from drsurvey.data.table import Values
@@ -32,7 +32,7 @@ def mark_private(evaluated: Evaluated, scope: Scope) -> None:
         if name not in scope.private and not is_large(scope, name):
             scope.private += [name] if _identifies_people(name, evaluated, scope, columns) else []
     for state in factor.states:
-        found = _rare_items(contents(state.get("attributes")) or [], columns)
+        found = _rare_items(pickled_values(state.get("attributes")) or [], columns)
         # Two numbers may be the ends of a range, as a spline keeps them.
         if len(found) > 2 or any(isinstance(item, str) for item in found):
             state["source"] = None
@@ -49,13 +49,10 @@ def _identifies_people(
     name: str, evaluated: Evaluated, scope: Scope, columns: Sequence[Values]
 ) -> bool:
     """Whether a value contains items that few rows have, other than as a cut-off or a knot."""
-    items = contents(scope.value(name)) or []
+    items = pickled_values(scope.value(name)) or []
     # The code may turn record numbers into others before it looks for them.
-    if (
-        name in scope.constants
-        and len(items) > _MAX_CUT_OFFS
-        and any(map(is_identifier_column, columns))
-    ):
+    is_long_list = name in scope.constants and len(items) > _MAX_CUT_OFFS
+    if is_long_list and any(map(is_identifier_column, columns)):
         return True
     found = set(_rare_items(items, columns))
     keys = {key for usage in usage_of(evaluated.factor, scope).values() for key in usage.keys}
@@ -73,13 +70,13 @@ def _is_cut_off(number: float, name: str, evaluated: Evaluated, scope: Scope) ->
     """
     if name not in scope.constants:
         return False
-    blank, parts = replace(evaluated.factor, states=[]), range(len(evaluated.tables))
+    unfitted, parts = replace(evaluated.factor, states=[]), range(len(evaluated.tables))
     for step in (_PERTURBATION, -_PERTURBATION):
         moved = _substitute(scope.value(name), number, number + step * (abs(number) or 1))
         trial = replace(scope, constants=scope.constants | {name: as_source(moved)})
         with contextlib.suppress(TypeError, ValueError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            again = fit_factor(blank, evaluated.tables, trial)
+            again = fit_factor(unfitted, evaluated.tables, trial)
             if all(np.allclose(again.part(i), evaluated.part(i), atol=1e-6) for i in parts):
                 return True
     return False

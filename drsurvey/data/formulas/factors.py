@@ -16,7 +16,7 @@ from drsurvey.data.expressions.usage import Usage, find_usage
 from drsurvey.data.formulas.limits import check_level_count, options
 from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.syntax import describe
-from drsurvey.data.formulas.transforms import OWN, State, StatefulTransforms
+from drsurvey.data.formulas.transforms import USER_DEFINED, State, StatefulTransforms
 from drsurvey.data.formulas.variables import (
     NUMERIC,
     TEXT,
@@ -94,15 +94,15 @@ class Evaluated:
         return values.ndim > 1 or len(set(values[:20].tolist())) > 2
 
 
-def fit_factor(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
+def fit_factor(unfitted: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
     """Fit a factor on the stacked tables, the sample first, and check its values."""
-    expression = describe(blank.code)
+    expression = describe(unfitted.code)
     column = expression.plain or ""
     is_number, notes = is_numeric_term(tables, column) if column else (False, [])
     if is_number:
-        result = Evaluated(Factor(blank.name, blank.code, {column: Variable()}), tables)
+        result = Evaluated(Factor(unfitted.name, unfitted.code, {column: Variable()}), tables)
     else:
-        result = _fit_expression(blank, tables, scope)
+        result = _fit_expression(unfitted, tables, scope)
     factor, result.notes = result.factor, notes + result.notes
     for i, table in enumerate(tables):
         _check_defined(factor, result.part(i), table)
@@ -111,29 +111,25 @@ def fit_factor(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluate
         rows = " and ".join(f"the {table.name}" for table in tables)
         text = f"{factor.name} is computed from all the rows used of {rows}, without weights."
         result.notes.append(Note(text))
-    pools_rows = not factor.rowwise or any(state["function"] == OWN for state in factor.states)
+    pools_rows = not factor.rowwise or any(s["function"] == USER_DEFINED for s in factor.states)
     if pools_rows and any(table.frequencies is not None for table in tables):
-        return _fit_by_person(blank, tables, scope)
+        return _fit_by_person(unfitted, tables, scope)
     return result
 
 
-def _fit_by_person(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
-    """Code that pools the rows in its own way cannot be told their frequencies, so repeat them."""
+def _fit_by_person(unfitted: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
+    """Fit on repeated rows a factor whose code, like ``x.median()``, takes no frequency weights."""
     counts = np.concatenate([table.counts for table in tables]).astype(np.intp)
     if 8 * _COPIES * counts.sum() > options.max_design_bytes:
         raise DataError(
-            f"{blank.name} depends on other rows, so it needs a row for each of the "
+            f"{unfitted.name} depends on other rows, so it needs a row for each of the "
             f"{counts.sum():,} people in freq_weights, which takes too much memory. Use center(), "
             "standardize() or fixed numbers in its place, or compute it as a column beforehand."
         )
-    result, first = (
-        fit_factor(blank, [table.by_person() for table in tables], scope),
-        counts.cumsum() - counts,
-    )
-    values: Any = result.stacked
-    values = (
-        Coded(values.codes[first], values.levels) if isinstance(values, Coded) else values[first]
-    )
+    result = fit_factor(unfitted, [table.by_person() for table in tables], scope)
+    first, found = counts.cumsum() - counts, result.stacked
+    assert found is not None
+    values = Coded(found.codes[first], found.levels) if isinstance(found, Coded) else found[first]
     return replace(result, tables=tables, stacked=values)
 
 
@@ -184,17 +180,16 @@ def _text_columns(factor: Factor) -> list[str]:
     return [column for column, variable in factor.variables.items() if variable.kind in TEXT]
 
 
-def _fit_expression(blank: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
+def _fit_expression(unfitted: Factor, tables: Sequence[Table], scope: Scope) -> Evaluated:
     """Choose how each column is read, evaluate the code, and classify its result."""
-    expression = describe(blank.code)
+    expression = describe(unfitted.code)
     recodes = expression.recodes or any(name in scope.required for name in expression.functions)
-    usage = usage_of(blank, scope, [c for c in blank.variables if not is_numeric(tables, c)])
-    variables, fallbacks, notes = dict(blank.variables), dict[str, Variable](), list[Note]()
+    usage = usage_of(unfitted, scope, [c for c in unfitted.variables if not is_numeric(tables, c)])
+    name, variables = unfitted.name, dict(unfitted.variables)
+    fallbacks, notes = dict[str, Variable](), list[Note]()
 
     def checked(column: str, variable: Variable) -> Variable:
-        variable, found = check_variable(
-            blank.name, tables, column, variable, usage[column], recodes
-        )
+        variable, found = check_variable(name, tables, column, variable, usage[column], recodes)
         notes.extend(found)
         return variable
 
@@ -203,16 +198,16 @@ def _fit_expression(blank: Factor, tables: Sequence[Table], scope: Scope) -> Eva
             variables[column], found = infer_categorical(tables, column, not expression.plain)
             notes += found
             continue
-        variable, fallback = infer_variable(blank.code, tables, column, usage[column])
+        variable, fallback = infer_variable(unfitted.code, tables, column, usage[column])
         variables[column] = variable if fallback else checked(column, variable)
         fallbacks |= {column: fallback} if fallback else {}
-    # One fallback changes one thing: text to numbers, or else floats to integers.
+    # The second attempt reads undecided text as numbers or, if there is none, floats as integers.
     undecided = [column for column in fallbacks if variables[column].kind in TEXT]
     changed = {column: fallbacks[column] for column in undecided or fallbacks}
     has_keys = any(usage[column].text_keys for column in undecided)
 
     def attempt(falls_back: bool) -> tuple[Factor, Any, Floats | Coded]:
-        factor = Factor(blank.name, blank.code, variables | (changed if falls_back else {}))
+        factor = Factor(name, unfitted.code, variables | (changed if falls_back else {}))
         guarded = () if falls_back else undecided
         return factor, *_evaluate(factor, tables, scope, usage, fitting=True, guarded=guarded)
 
@@ -222,7 +217,7 @@ def _fit_expression(blank: Factor, tables: Sequence[Table], scope: Scope) -> Eva
         return has_keys or bool(np.fmin.reduce(values, None) < np.fmax.reduce(values, None))
 
     factor, raw, values = (
-        evaluate_with_fallback(blank.name, attempt, {c: usage[c] for c in undecided}, is_plausible)
+        evaluate_with_fallback(name, attempt, {c: usage[c] for c in undecided}, is_plausible)
         if changed
         else attempt(False)
     )
@@ -247,7 +242,7 @@ def _fit_expression(blank: Factor, tables: Sequence[Table], scope: Scope) -> Eva
 
 
 def _returns_measurement(result: Evaluated, scope: Scope, usage: dict[str, Usage]) -> bool:
-    """Whether labels that all spell numbers are a column's own, as in ``x.where(x != "99", 5)``."""
+    """Whether a result of numerals is a measurement, as that of ``x.where(x != "99", 5)`` is."""
     factor, coded = result.factor, result.stacked
     assert isinstance(coded, Coded)
     if isinstance(_as_floats(coded, factor), Coded) or any(type(x) is bool for x in coded.levels):

@@ -32,10 +32,10 @@ class Formula:
 
 @dataclass(frozen=True)
 class Dot:
-    """What "." stands for."""
+    """The columns that "." stands for in a formula."""
 
     columns: tuple[tuple[str, str], ...]  # the code and the name of each
-    removable: frozenset[str]  # the folded names that may be subtracted though it lacks them
+    removable: frozenset[str]  # folded names of other columns, which ". - name" may also remove
 
     @functools.cached_property
     def codes(self) -> dict[str | None, str]:

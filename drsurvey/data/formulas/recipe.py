@@ -11,14 +11,14 @@ from drsurvey._typing import Matrix
 from drsurvey.data.columns import as_frame, as_matrix
 from drsurvey.data.formulas.factors import Factor, apply_factor
 from drsurvey.data.formulas.limits import check_size
-from drsurvey.data.formulas.matrix import Column
-from drsurvey.data.formulas.scope import Scope
-from drsurvey.data.formulas.sparse_design import (
+from drsurvey.data.formulas.matrix import (
+    Column,
     check_fill_values,
     fill_design,
     sparse_columns,
     with_incomplete_rows,
 )
+from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.spellings import match_names
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError
@@ -51,9 +51,8 @@ class Recipe:
         rows = table.narrow(complete := table.complete(needs))
         if not len(rows):
             none = np.empty((0, len(columns)))
-            return with_incomplete_rows(
-                sparse.csc_array(none) if stored else none, complete
-            ), frame.index
+            empty = sparse.csc_array(none) if stored else none
+            return with_incomplete_rows(empty, complete), frame.index
         values = {}
         for name, factor in factors.items():
             result = apply_factor(factor, rows, self.scope)
@@ -67,9 +66,8 @@ class Recipe:
         return matrix if complete.all() else with_incomplete_rows(matrix, complete), frame.index
 
     def _frame(self, data: Any, shared_only: bool) -> pd.DataFrame:
-        if isinstance(data, pd.Series) and not (
-            self.positions and len(sum(self.positions, [])) == 1
-        ):
+        has_one_column = self.positions and len(sum(self.positions, [])) == 1
+        if isinstance(data, pd.Series) and not has_one_column:
             data = data.to_frame().T  # one row, as frame.iloc[0] gives it
         if isinstance(data, dict) and not any(np.ndim(value) for value in data.values()):
             data = pd.DataFrame([data])

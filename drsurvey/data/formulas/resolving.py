@@ -28,7 +28,7 @@ _SPECIALS = {
 
 
 def columns_meant(code: str, columns: set[Any], caller: Mapping[str, Any]) -> list[str]:
-    """The names in some code that stand for columns, though a data set may spell them otherwise."""
+    """The names in a term's code that stand for columns, perhaps in another spelling."""
     expression = describe(code)
     names = [
         name

@@ -2,6 +2,7 @@
 
 import builtins
 import contextlib
+import inspect
 import pickle
 import sys
 import types
@@ -14,6 +15,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from drsurvey.data.expressions.usage import referenced_values
 from drsurvey.exceptions import DataError
 
 _STANDARD = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -30,7 +32,7 @@ class Scope:
     required: list[str] = field(default_factory=list)  # names of functions, modules and the like
     objects: dict[str, Any] = field(default_factory=dict)  # those of them that are available
     private: list[str] = field(default_factory=list)  # names whose values could identify people
-    sealed: bool = False  # the rows have been removed, so those values stay out of a pickle
+    sealed: bool = False  # the rows have been removed, so private values stay out of a pickle
 
     def has(self, name: str) -> bool:
         """Whether the value of one of the caller's names is available."""
@@ -48,11 +50,8 @@ class Scope:
         Anything that could be a column, having one of the data sets' `lengths`, is not taken.
         """
         value = caller.get(name, _ABSENT)
-        if (
-            value is _ABSENT
-            or value is _STANDARD.get(name, _ABSENT)
-            or (called and not callable(value))
-        ):
+        is_callers = value is not _ABSENT and value is not _STANDARD.get(name, _ABSENT)
+        if not is_callers or (called and not callable(value)):
             return is_standard(name)
         if _is_data(value, lengths):
             return False
@@ -108,7 +107,7 @@ def is_large(scope: Scope, name: str) -> bool:
     """Whether a caller's value could hold a table of people."""
     if name in scope.constants:  # judged unevaluated, since it may come from a file
         return is_long(scope.constants[name])
-    items = contents(scope.objects[name])
+    items = pickled_values(scope.objects[name])
     return items is None or is_long(repr(items))
 
 
@@ -117,7 +116,7 @@ def is_long(source: str) -> bool:
     return source.count(",") > _MAX_ITEMS or len(source) > 40 * _MAX_ITEMS
 
 
-def contents(value: Any, seen: set[int] | None = None) -> list[Any] | None:
+def pickled_values(value: Any, seen: set[int] | None = None) -> list[Any] | None:
     """The numbers and text that would be pickled with a value, or None if that is not known."""
     seen = set() if seen is None else seen
     if isinstance(value, np.ndarray | np.generic):
@@ -133,26 +132,15 @@ def contents(value: Any, seen: set[int] | None = None) -> list[Any] | None:
         parts = list(value)
     elif isinstance(value, types.FunctionType):
         seen.add(id(value))
-        parts = [value.__defaults__, value.__kwdefaults__, list(vars(value).values())]
-        parts += [value.__globals__.get(name) for name in _names_in(value.__code__)]
-        parts += [x for x in _literals_in(value.__code__) if x != value.__doc__]
-        for cell in value.__closure__ or ():
-            with contextlib.suppress(ValueError):  # an empty one
-                parts.append(cell.cell_contents)
+        parts = referenced_values(value)
     elif isinstance(value, type):
         seen.add(id(value))
-        parts = [
-            *value.__bases__,
-            *(v for k, v in vars(value).items() if not _is_special_attribute(k, v)),
-        ]
+        own = (v for k, v in vars(value).items() if not k.startswith("__") or inspect.isfunction(v))
+        parts = [*value.__bases__, *own]
     else:
         return None
-    found = [contents(part, seen) for part in parts]
+    found = [pickled_values(part, seen) for part in parts]
     return None if None in found else [item for items in found for item in items or ()]
-
-
-def _is_special_attribute(name: str, value: Any) -> bool:
-    return name.startswith("__") and not isinstance(value, types.FunctionType)
 
 
 def _is_imported(value: Any) -> bool:
@@ -163,17 +151,6 @@ def _is_imported(value: Any) -> bool:
     if not isinstance(name, str) or module == "__main__":
         return False
     return getattr(sys.modules.get(module or ""), name, None) is value
-
-
-def _names_in(code: types.CodeType) -> list[str]:
-    inner = [part for part in code.co_consts if isinstance(part, types.CodeType)]
-    return [*code.co_names, *(name for part in inner for name in _names_in(part))]
-
-
-def _literals_in(code: types.CodeType) -> list[Any]:
-    inner = [part for part in code.co_consts if isinstance(part, types.CodeType)]
-    own = [part for part in code.co_consts if isinstance(part, str | tuple | frozenset)]
-    return [*own, *(literal for part in inner for literal in _literals_in(part))]
 
 
 def from_source(source: str) -> Any:

@@ -1,4 +1,4 @@
-"""What the syntax of a factor's code shows: the names that it uses, and its form."""
+"""The syntax of terms: the names and form of a factor's code, and the parts of a term's name."""
 
 import ast
 import functools
@@ -95,6 +95,21 @@ def _lacks_brackets(node: ast.AST, source: bytes) -> bool:
 def _is_statistic(call: ast.Call) -> bool:
     """Whether a call is like ``x.mean()`` or ``np.nanmedian(x)``, and not taken along an axis."""
     name = getattr(call.func, "attr", "")
-    return bool(_STATISTIC.fullmatch(name)) and all(
-        keyword.arg != "axis" for keyword in call.keywords
-    )
+    return bool(_STATISTIC.fullmatch(name)) and all(given.arg != "axis" for given in call.keywords)
+
+
+def term_key(name: str) -> tuple[str, ...]:
+    """A term's factors in a fixed order, so that a:b and b:a compare equal."""
+    return tuple(sorted(term_parts(name)))
+
+
+def term_parts(name: str) -> list[str]:
+    """A term's factors, without spaces and with one kind of quotes."""
+    parts, depth = [""], 0
+    for character in "".join(name.split()).replace('"', "'"):
+        depth += (character in "([{") - (character in ")]}")
+        if character == ":" and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts

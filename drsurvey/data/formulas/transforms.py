@@ -19,7 +19,7 @@ from drsurvey.data.formulas.limits import check_size
 from drsurvey.data.formulas.scope import as_source, from_source, is_long
 
 State = dict[str, Any]
-OWN = "own"  # the entry "function" in the state of a user's transform
+USER_DEFINED = "own"  # the entry "function" in the state of a user's transform
 _CHUNK = 1 << 15  # rows
 
 # The entries of each function's state, besides its name under "function".
@@ -58,7 +58,7 @@ class StatefulTransforms:
         for name in STATE_KEYS:
             if kind is getattr(patsy, name).__patsy_stateful_transform__:
                 return functools.partial(self._call_builtin, name, {"indirect": True})
-        return functools.partial(self._call_own, kind)
+        return functools.partial(self._call_user_defined, kind)
 
     def _call_builtin(self, name: str, extra: State, /, *args: Any, **kwargs: Any) -> Any:
         if name != "te" and not args:
@@ -75,18 +75,18 @@ class StatefulTransforms:
         result = _apply(self.states[-1] if self.fitting else next(self._stored), data)
         return pd.Series(result) if result.ndim == 1 else result
 
-    def _call_own(self, kind: Any, /, *args: Any, **kwargs: Any) -> Any:
+    def _call_user_defined(self, kind: Any, /, *args: Any, **kwargs: Any) -> Any:
         transform = kind()
         if self.fitting:
             transform.memorize_chunk(*args, **kwargs)
             transform.memorize_finish()
-            self.states.append(_own_state(transform))
+            self.states.append(_user_defined_state(transform))
         else:
             _restore(transform, next(self._stored))
         return transform.transform(*args, **kwargs)
 
 
-def _own_state(transform: Any) -> State:
+def _user_defined_state(transform: Any) -> State:
     """The attributes of a user's transform and, if they are a few plain values, their source."""
     slots = [name for kind in type(transform).__mro__ for name in getattr(kind, "__slots__", ())]
     names = [*getattr(transform, "__dict__", ()), *slots]
@@ -94,7 +94,7 @@ def _own_state(transform: Any) -> State:
     source = None
     with contextlib.suppress(TypeError):
         source = None if is_long(text := as_source(attributes)) else text
-    return {"function": OWN, "indirect": True, "source": source, "attributes": attributes}
+    return {"function": USER_DEFINED, "indirect": True, "source": source, "attributes": attributes}
 
 
 def _restore(transform: Any, state: State) -> None:
@@ -178,6 +178,7 @@ def _fit_standardize(
     }
 
 
+# Each takes the frequency weights `f`, or None, and then the arguments of patsy's function.
 _FITTERS: dict[str, Callable[..., State]] = {
     "bs": _fit_bs,
     "cr": functools.partial(_fit_cubic, "cr"),
@@ -200,9 +201,7 @@ def _quantiles(x: Floats, n: int, f: Floats | None = None) -> Floats:
         return np.percentile(x, 100 * shares)
     order = np.argsort(x, axis=None)
     ends, ranks = f[order].cumsum(), shares * (f.sum() - 1)
-    low, high = (
-        x.ravel()[order[np.searchsorted(ends, k(ranks), "right")]] for k in (np.floor, np.ceil)
-    )
+    low, high = x.ravel()[order[np.searchsorted(ends, [np.floor(ranks), np.ceil(ranks)], "right")]]
     return low + (ranks % 1) * (high - low)
 
 

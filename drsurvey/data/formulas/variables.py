@@ -7,20 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from drsurvey.data import dtype_inference
 from drsurvey.data.columns import as_numbers, tidy
 from drsurvey.data.disclosure import FEW_ROWS
-from drsurvey.data.dtype_inference import (
-    by_number,
-    check_number_lookups,
-    has_synonyms,
-    integer_series,
-    is_used_as_text,
-    label_series,
-    raise_for_numbers,
-    spell_as_keys,
-    stack_text,
-    text_parts,
-)
 from drsurvey.data.expressions.usage import Usage
 from drsurvey.data.formulas.limits import looks_like_identifier
 from drsurvey.data.formulas.syntax import describe
@@ -45,7 +34,7 @@ from drsurvey.exceptions import DataError, DataWarning, Note
 
 # The kinds of variable, as saved files name them. These are floats, integers and booleans.
 NUMERIC = ("number", "integer", "truth")
-# Among labels "02" is the number 2, while text stays as it is stored. "ordered" allows < and >.
+# A "label" reads "02" as the number 2, while "text" keeps it. The ordered kinds allow < and >.
 LABELS, TEXT = ("label", "ordered"), ("text", "ordered text")
 MAX_CODES = 12  # more distinct numbers than this are more likely a measurement
 _FEW_CODES = 7  # the longest of the usual rating scales
@@ -58,7 +47,7 @@ class Variable:
     kind: str = "number"
     levels: list[Level] | None = None  # the labels that new data may have; None allows any
     caseless: bool = False  # no two labels in the fit differed only by letter case or by zeros
-    public: bool = False  # `levels` is a short scale without rare steps, so it may be saved
+    public: bool = False  # `levels` is a short scale without rare levels, so it may be saved
 
 
 def is_numeric_term(tables: Sequence[Table], column: str) -> tuple[bool, list[Note]]:
@@ -85,6 +74,7 @@ def is_numeric_term(tables: Sequence[Table], column: str) -> tuple[bool, list[No
 
 
 def is_numeric(tables: Sequence[Table], column: str) -> bool:
+    """Whether a column is read as numbers in every table."""
     return all(t.dtype(column).kind in "biuf" or isinstance(t[column], np.ndarray) for t in tables)
 
 
@@ -93,10 +83,10 @@ def infer_categorical(
 ) -> tuple[Variable, list[Note]]:
     """Choose how to read a column whose values are a factor's levels, and check them."""
     for table in tables:
-        check_text(table[column], table.name, column, as_labels=as_labels)
+        check_text(table[column], table.name, column, table.frequencies, as_labels=as_labels)
     notes = note_respellings(column, [encode(table[column]) for table in tables])
     texts = [text.categories for table in tables if (text := table.text(column)) is not None]
-    if len(texts) == len(tables) and any(map(has_synonyms, texts)):
+    if len(texts) == len(tables) and any(map(dtype_inference.has_synonyms, texts)):
         note = Note(f"{column} has codes that spell the same number. They are kept apart.")
         return Variable("text"), [*notes, note]
     return Variable("label"), notes + [n for t in tables for n in warn_if_codes_merge(t, column)]
@@ -111,29 +101,25 @@ def infer_variable(
         order = _order(tables, column, text=False)
         cleaned = Variable("ordered", order) if order else Variable("label")
     if all(table.text(column) is None for table in tables):
-        return (
-            _infer_numeric(code, tables, column, usage)
-            if cleaned == Variable()
-            else (cleaned, None)
-        )
+        is_number = cleaned.kind == "number"
+        return _infer_numeric(code, tables, column, usage) if is_number else (cleaned, None)
     try:
-        parts = text_parts(tables, column, usage.keys, searched=True)
+        parts = dtype_inference.text_parts(tables, column, usage.keys, searched=True)
     except DataError:  # one table's numbers cannot be written as the other's text
         if usage.text_keys or "text" in usage.roles:
             raise
         return cleaned, None
     labels = stack_parts(parts).levels
-    if not is_used_as_text(code, column, usage, labels):
+    if not dtype_inference.is_used_as_text(code, column, usage, labels):
         return cleaned, None
     written = {level for part in parts for level in part.levels}
     forms = {folded(as_level(label)) for label in labels}
     absent = {folded(key) for key in usage.text_keys if tidy(key) not in written}
     order = _order(tables, column, text=True)
     caseless = len(forms) == len(labels) and not absent & forms
-    is_open = "unknown" in usage.roles and bool(by_number(labels))
-    return Variable(
-        "ordered text" if order else "text", order, caseless
-    ), cleaned if is_open else None
+    is_undecided = "unknown" in usage.roles and bool(dtype_inference.by_number(labels))
+    as_text = Variable("ordered text" if order else "text", order, caseless)
+    return as_text, cleaned if is_undecided else None
 
 
 def _infer_numeric(
@@ -168,22 +154,22 @@ def check_variable(
     if variable.kind in NUMERIC and not usage.text_keys:
         return variable, []
     if is_text:
-        parts = text_parts(tables, column, usage.keys, searched=usage.lookup_only)
+        parts = dtype_inference.text_parts(tables, column, usage.keys, searched=usage.lookup_only)
         notes = _warn_if_zeros_differ(column, parts)
     else:
         parts, notes = [encode(table[column]) for table in tables], []
         for text in (table.text(column) for table in tables):
             if text is not None:
-                check_number_lookups(name, column, usage, text.categories)
+                dtype_inference.check_number_lookups(name, column, usage, text.categories)
     if variable.kind not in NUMERIC:
         coded, n_sample = stack_parts(parts), len(tables[0])
         notes += note_respellings(column, parts)
         for table in [] if recodes else tables:
-            check_text(table[column], table.name, column, as_labels=is_text)
+            check_text(table[column], table.name, column, table.frequencies, as_labels=is_text)
         # Codes and identifiers are so many that each data set may well have some of its own.
         allows_any = (
             recodes
-            or (is_text and by_number(coded.levels))
+            or (is_text and dtype_inference.by_number(coded.levels))
             or looks_like_identifier(len(parts[0].levels), tables[0].nobs)
             or len(set.intersection(*({*map(folded, part.levels)} for part in parts))) > 20
         )
@@ -201,10 +187,9 @@ def check_variable(
 
 def _warn_if_zeros_differ(column: str, parts: list[Coded]) -> list[Note]:
     """Warn when the data sets write one number as different text, such as "021" and "21"."""
-    first, last = (by_number(parts[k].levels) for k in (0, -1))
-    apart = [
-        n for n in first if n in last and not {*map(folded, first[n])} & {*map(folded, last[n])}
-    ]
+    first, last = (dtype_inference.by_number(parts[k].levels) for k in (0, -1))
+    in_both = (n for n in first if n in last)
+    apart = [n for n in in_both if not {*map(folded, first[n])} & {*map(folded, last[n])}]
     if not apart:
         return []
     start = f"{column} is read as text, and the data sets write the same number differently"
@@ -245,7 +230,7 @@ def check_new_column(variable: Variable, table: Table, column: str, usage: Usage
     elif table.text(column) is None:
         takes_numbers = usage.lookup_only and variable.caseless
         if not (takes_numbers or table.missing(column).all()):
-            raise_for_numbers(table, column)
+            dtype_inference.raise_for_numbers(table, column)
 
 
 def as_series(variable: Variable, tables: Sequence[Table], column: str, usage: Usage) -> pd.Series:
@@ -253,10 +238,10 @@ def as_series(variable: Variable, tables: Sequence[Table], column: str, usage: U
     if variable.kind == "number":
         return pd.Series(np.concatenate([table[column] for table in tables]))
     if variable.kind in NUMERIC:
-        return integer_series(tables, column, boolean=variable.kind == "truth")
+        return dtype_inference.integer_series(tables, column, boolean=variable.kind == "truth")
     is_text, ordered = variable.kind in TEXT, variable.kind.startswith("ordered")
     if is_text:
-        coded = stack_text(tables, column, usage.keys, searched=True)
+        coded = dtype_inference.stack_text(tables, column, usage.keys, searched=True)
     else:
         coded = stack_levels(tables, column)
     levels = variable.levels
@@ -267,5 +252,6 @@ def as_series(variable: Variable, tables: Sequence[Table], column: str, usage: U
         )
     if levels is not None:
         coded = recode_known(coded, levels, column, tables[0].name)
-    labels = spell_as_keys(coded.levels, usage.keys if is_text else (), caseless=variable.caseless)
-    return label_series(coded.codes, labels, ordered=ordered)
+    keys = usage.keys if is_text else ()
+    labels = dtype_inference.spell_as_keys(coded.levels, keys, caseless=variable.caseless)
+    return dtype_inference.label_series(coded.codes, labels, ordered=ordered)

@@ -25,9 +25,8 @@ from drsurvey.data.dtype_inference import (
     spell_as_keys,
     text_parts,
 )
-from drsurvey.data.expressions.evaluation import is_boolean
+from drsurvey.data.expressions.evaluation import ThreeValued, is_boolean
 from drsurvey.data.expressions.syntax import column_name
-from drsurvey.data.expressions.three_valued import ThreeValued
 from drsurvey.data.expressions.usage import Usage, find_usage
 from drsurvey.data.levels import declared_order
 from drsurvey.data.messages import count, listing, suggestion
@@ -128,26 +127,19 @@ class Query:
         tree, table, code = syntax.translate(condition), self.table, ast.unparse(condition)
         columns = {n: x for n in syntax.query_columns(tree) if (x := self._column(n)) is not None}
         # ``x.cat`` needs the Categorical as it is stored.
-        stored = [
-            column_name(n.value)
-            for n in ast.walk(tree)
-            if isinstance(n, ast.Attribute) and n.attr == "cat"
-        ]
+        attributes = (node for node in ast.walk(tree) if isinstance(node, ast.Attribute))
+        stored = [column_name(node.value) for node in attributes if node.attr == "cat"]
         columns |= {name: table.frame[name] for name in columns if name in stored}
         readable = [name for name in columns if name not in stored and self._is_readable(name)]
         labels = [name for name in readable if not isinstance(table[name], np.ndarray)]
         usage = find_usage(tree, columns, self._evaluator.namespace, labels)
         if any(isinstance(node, ast.Pow) for node in ast.walk(tree)):  # integers would overflow
-            whole = [
-                n for n in readable if columns[n].dtype.kind == "i" and not usage[n].needs_integers
-            ]
-            columns |= {name: pd.Series(table[name], table.frame.index) for name in whole}
+            for name in readable:
+                if columns[name].dtype.kind == "i" and not usage[name].needs_integers:
+                    columns[name] = pd.Series(table[name], table.frame.index)
         texts = {n: x for n in readable if (x := self._text(code, n, usage[n])) is not None}
-        undecided = [
-            name
-            for name in texts
-            if "unknown" in usage[name].roles and by_number(texts[name].unique())
-        ]
+        numerals = [name for name in texts if by_number(texts[name].unique())]
+        undecided = {name: usage[name] for name in numerals if "unknown" in usage[name].roles}
 
         def attempt(falls_back: bool) -> tuple[pd.Series, list[str]]:
             given = {n: guard(x) if n in undecided else x for n, x in texts.items()}
@@ -163,12 +155,12 @@ class Query:
             return any(usage[name].text_keys for name in undecided) or _splits_rows(found[0])
 
         result, as_text = (
-            evaluate_with_fallback(code, attempt, {n: usage[n] for n in undecided}, is_plausible)
+            evaluate_with_fallback(code, attempt, undecided, is_plausible)
             if undecided
             else attempt(False)
         )
         for name in as_text:
-            if by_number(texts[name].unique()):
+            if name in numerals:
                 self.as_text.setdefault(name, []).extend(usage[name].text_keys)
         return result
 
@@ -241,10 +233,8 @@ class Query:
                     data = self.table.frame.copy(deep=False)
                     data[name] = label_series(text.codes, [*map(recase, text.categories)]).array
                     other = Query(data, self.text, self.owner, self.spelt_like)
-                    if (
-                        _splits_rows(other.evaluate(condition))
-                        and (other.rows() != self.rows()).any()
-                    ):
+                    finds_labels = _splits_rows(other.evaluate(condition))
+                    if finds_labels and (other.rows() != self.rows()).any():
                         raise DataError(
                             f"The query {self.text!r} misses the {self.owner}'s labels of {name} "
                             f"by their letter case: it has {listing(text.categories)}. Recode the "
@@ -290,6 +280,7 @@ def _reads_characters(condition: ast.expr) -> bool:
 
 
 def _splits_rows(truth: pd.Series) -> bool:
+    """Whether a condition is true in some rows and false in others."""
     return bool(truth.any() and not truth.all())
 
 
