@@ -14,12 +14,18 @@ from drsurvey.data import miscoding
 from drsurvey.data.formulas.disclosure import mark_private
 from drsurvey.data.formulas.factors import Evaluated, Factor, check_levels, fit_factor
 from drsurvey.data.formulas.limits import check_size
-from drsurvey.data.formulas.matrix import Column, expand, keep_columns
+from drsurvey.data.formulas.matrix import (
+    Column,
+    check_fill_values,
+    expand,
+    fill_design,
+    keep_columns,
+    sparse_terms,
+)
 from drsurvey.data.formulas.parsing import Term
 from drsurvey.data.formulas.rank import check_not_copied, independent_columns
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.scope import Scope
-from drsurvey.data.formulas.sparse_design import check_fill_values, fill_design, sparse_terms
 from drsurvey.data.formulas.variables import NUMERIC, TEXT
 from drsurvey.data.table import Table, drop_missing
 from drsurvey.exceptions import DataError, Note

@@ -9,8 +9,8 @@ import numpy as np
 from drsurvey._typing import Floats, Ints
 from drsurvey.data.disclosure import FEW_ROWS
 from drsurvey.data.formulas.factors import Evaluated
+from drsurvey.data.formulas.matrix import nonzeros_of
 from drsurvey.data.formulas.parsing import Term, distinct
-from drsurvey.data.formulas.sparse_design import nonzeros_of
 from drsurvey.data.levels import Coded, cross, encode
 from drsurvey.data.messages import show
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools
-from drsurvey.data.formulas.term_names import term_key
+from drsurvey.data.formulas.syntax import term_key
 from drsurvey.data.messages import listing, suggestion
 from drsurvey.data.spellings import match_names
 from drsurvey.exceptions import DataError, Note

@@ -13,8 +13,7 @@ from drsurvey._typing import Floats, Ints
 from drsurvey.data.formulas.factors import apply_factor, match_level
 from drsurvey.data.formulas.matrix import Column, fill
 from drsurvey.data.formulas.recipe import Recipe
-from drsurvey.data.formulas.syntax import describe
-from drsurvey.data.formulas.term_names import term_key, term_parts
+from drsurvey.data.formulas.syntax import describe, term_key, term_parts
 from drsurvey.data.levels import Level, encode
 from drsurvey.data.messages import listing, suggestion
 from drsurvey.data.table import Table

@@ -9,7 +9,7 @@ import numpy as np
 
 from drsurvey._typing import Bools, Floats, dense
 from drsurvey.arguments import ModelOptions
-from drsurvey.data.formulas.term_names import term_parts
+from drsurvey.data.formulas.syntax import term_parts
 from drsurvey.data.messages import listing
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, DataWarning, Note
