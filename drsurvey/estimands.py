@@ -7,13 +7,15 @@ compare each arm with the reference, followed by those means.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from drsurvey._typing import Ints
+
+Arms = Mapping[str, Ints]  # the sample's rows in each arm, by its label
 
 
 @dataclass(frozen=True)
@@ -66,11 +68,8 @@ class Estimand(ABC):
 class Mean(Estimand):
     """The population mean of the outcome. The whole sample is the one arm."""
 
+    arms = ("sample",)
     predictions = ("mean", "selection")
-
-    @property
-    def arms(self) -> tuple[str, ...]:
-        return ("sample",)
 
     @property
     def params(self) -> list[str]:
@@ -87,10 +86,7 @@ class ATE(Estimand):
     """The average effect of a binary treatment."""
 
     predictions = ("effect", "treated", "control", "propensity", "selection")
-
-    @property
-    def arms(self) -> tuple[str, ...]:
-        return ("treated", "control")
+    arms = ("treated", "control")
 
     @property
     def params(self) -> list[str]:

@@ -16,8 +16,8 @@ from drsurvey.arguments import ModelOptions
 from drsurvey.data.formulas.factors import Evaluated, Factor
 from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.table import Table
-from drsurvey.estimands import Estimand
-from drsurvey.exceptions import DataError, Note
+from drsurvey.estimands import Arms, Estimand
+from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.outcomes.auxiliary import AuxiliaryColumn
 from drsurvey.serialisation.stored_arrays import StoredArrays
 
@@ -54,7 +54,7 @@ class OutcomeValues:
     def take(self, rows: Ints | Bools) -> OutcomeValues:
         return OutcomeValues(**{k: v[rows] for k, v in vars(self).items() if v is not None})
 
-    def observed(self, arms: Mapping[str, Ints]) -> Mapping[str, Ints]:
+    def observed(self, arms: Arms) -> Arms:
         """Each arm's rows that have an outcome."""
         if self.exposure is None:
             return arms
@@ -65,6 +65,11 @@ class OutcomeValues:
         values = np.broadcast_to(values, self.endog.shape)[rows]
         return float(values.sum() if self.frequencies is None else values @ self.frequencies[rows])
 
+    def smallest_total(self, values: Any, arms: Arms) -> tuple[str, float]:
+        """The arm in which `total` is smallest, and that total."""
+        totals = {arm: self.total(values, rows) for arm, rows in arms.items()}
+        return min(totals.items(), key=lambda item: item[1])
+
 
 @dataclass(frozen=True)
 class Outcome(ABC):
@@ -74,7 +79,7 @@ class Outcome(ABC):
     is_rate: ClassVar[bool] = False  # if so, the weights must also balance the person-time
     counts_events: ClassVar[bool] = True  # whether its precision depends on a number of events
     assumption: ClassVar[str | None] = None  # what a summary says that the estimate also assumes
-    tally_title: ClassVar[str] = "Outcomes in the sample"
+    tally_title: ClassVar[str] = "Outcomes in the sample"  # of the summary's totals by arm
     layout: ClassVar[Mapping[str, Any]] = {}  # the fields that a saved fit holds, with their types
 
     name: str
@@ -97,6 +102,14 @@ class Outcome(ABC):
                 )
         return options
 
+    @staticmethod
+    def _check_not_binomial(options: ModelOptions, outcome: str) -> None:
+        if isinstance(options.family, families.Binomial):
+            raise DataError(
+                f"The Binomial family does not apply with {outcome}, whose means are not "
+                "probabilities. Leave family out."
+            )
+
     @classmethod
     def missing(cls, source: OutcomeSource, sample: Table) -> dict[str, Bools]:
         """For each column that the outcome needs, the rows in which it is missing."""
@@ -104,15 +117,11 @@ class Outcome(ABC):
 
     @classmethod
     @abstractmethod
-    def read(
-        cls, source: OutcomeSource, sample: Table
-    ) -> tuple[Outcome, OutcomeValues, Evaluated, list[Note]]:
-        """The definition, the values, the evaluated left side of the formula, and notes."""
+    def read(cls, source: OutcomeSource, sample: Table) -> ReadOutcome:
+        """Read the outcome on the sample's rows used."""
 
     @abstractmethod
-    def check(
-        self, values: OutcomeValues, arms: Mapping[str, Ints], family: families.Family
-    ) -> list[Note]:
+    def check(self, values: OutcomeValues, arms: Arms, family: families.Family) -> list[Note]:
         """Refuse an outcome that has no estimate in some arm, and warn of few events."""
 
     # Properties of the estimate
@@ -147,7 +156,7 @@ class Outcome(ABC):
     def allows_containment(self, estimand: Estimand) -> bool:
         """Whether it matters to the fit that a census includes the sample's people."""
 
-    # The summary's table of outcomes by arm
+    # The tally: the summary's table of events, follow-up and missing outcomes by arm
 
     @property
     @abstractmethod
@@ -158,7 +167,7 @@ class Outcome(ABC):
     def tally_rows(self, values: OutcomeValues) -> list[np.ndarray]:
         """Each row's contribution to each of `tally_columns`."""
 
-    def tally(self, values: OutcomeValues, arms: Mapping[str, Ints]) -> pd.DataFrame | None:
+    def tally(self, values: OutcomeValues, arms: Arms) -> pd.DataFrame | None:
         """By arm, the totals that describe what was observed."""
         if not self.tally_columns:
             return None
@@ -177,9 +186,11 @@ class Outcome(ABC):
         """Read back the values of `n` rows. Each field is saved as the array ``sample/<field>``."""
 
 
-def refuse_binomial(options: ModelOptions, outcome: str) -> None:
-    if isinstance(options.family, families.Binomial):
-        raise DataError(
-            f"The Binomial family does not apply with {outcome}, whose means are not "
-            "probabilities. Leave family out."
-        )
+# An outcome's definition, its values, the evaluated left side of the formula, and notes.
+ReadOutcome = tuple[Outcome, OutcomeValues, Evaluated, list[Note]]
+
+
+def warn_if_few(n_events: float, finding: str) -> list[Note]:
+    """Warn if an arm has few events. `finding` is the sentence that says how many."""
+    risk = "With so few, the models may have no solution and the intervals may be too short."
+    return [Note(f"{finding} {risk}", DataWarning)] if n_events < FEW_EVENTS else []

@@ -16,13 +16,9 @@ from drsurvey.outcomes.base import OutcomeValues
 _MOST_CAUSES = 8
 _STRAY_SHARE = 0.02
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ]?\w{1,3}[-/. ]\d{2,4}\b)")
-_SUBTRACT = (
-    "Subtract the day on which follow-up began, as in (end - start).dt.days, after "
-    "pd.to_datetime() if need be."
-)
 
 
-def refuse_dates(values: pd.Series, title: str) -> None:
+def check_not_dates(values: pd.Series, title: str) -> None:
     """Refuse dates, in whatever type they come, and durations that do not say their unit."""
     known = values.dropna()
     if not len(known):
@@ -41,11 +37,14 @@ def refuse_dates(values: pd.Series, title: str) -> None:
     else:
         is_date = isinstance(first, datetime.date | np.datetime64 | pd.Period)
     if is_date:
-        raise DataError(f"{title} holds dates, not lengths of follow-up. {_SUBTRACT}")
+        raise DataError(
+            f"{title} holds dates, not lengths of follow-up. Subtract the day on which follow-up "
+            "began, as in (end - start).dt.days, after pd.to_datetime() if need be."
+        )
 
 
 def read_times(time: ColumnArgument) -> Floats:
-    refuse_dates(time.values, time.title)
+    check_not_dates(time.values, time.title)
     values = time.numbers()
     time.refuse(
         np.isnan(values),
@@ -113,8 +112,8 @@ def warn_if_never_censored(values: OutcomeValues, name: str, cause_given: bool) 
     return [Note(text, DataWarning)]
 
 
-def check_codes(status: Ints, name: str, cause: int | None) -> list[Note]:
-    """Say how codes other than 0 and 1 are read."""
+def check_cause(status: Ints, name: str, cause: int | None) -> list[Note]:
+    """Refuse a cause that does not occur, and say how any competing events are read."""
     codes = np.unique(status).tolist()
     events = [code for code in codes if code]
     if cause is not None and events and cause not in events:

@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import numpy as np
 from statsmodels.genmod import families
+from statsmodels.genmod.families import Family
 
-from drsurvey._typing import Bools, Floats, Ints
+from drsurvey._typing import Floats
 from drsurvey.arguments import ModelOptions
 from drsurvey.data.complete_cases import NOT_IF_CENSORED, TOLERATED_LOSS
 from drsurvey.data.formulas.factors import Evaluated, fit_factor
 from drsurvey.data.messages import arm_titles, count, listing
 from drsurvey.data.table import Table
-from drsurvey.estimands import Estimand
-from drsurvey.exceptions import DataError, DataWarning, MissingDataWarning, Note
-from drsurvey.outcomes.base import FEW_EVENTS, Outcome, OutcomeSource, OutcomeValues
+from drsurvey.estimands import Arms, Estimand
+from drsurvey.exceptions import DataError, MissingDataWarning, Note
+from drsurvey.outcomes.base import Outcome, OutcomeSource, OutcomeValues, ReadOutcome, warn_if_few
 from drsurvey.serialisation.stored_arrays import StoredArrays
 from drsurvey.serialisation.values import COUNT
 
-_BINARY_GAUSSIAN = (
+_BINARY_GAUSSIAN = Note(
     "The outcome is 0/1 and is modelled as Gaussian. The effect is still a risk difference; "
     "family=Binomial() keeps the fitted risks between 0 and 1."
 )
@@ -32,7 +31,7 @@ class Plain(Outcome):
     """The estimand is the mean of the outcome itself."""
 
     counts_events = False
-    layout: ClassVar[Mapping[str, Any]] = {"n_unobserved": COUNT}
+    layout = {"n_unobserved": COUNT}
 
     n_unobserved: int = 0  # rows that stay in the sample although their outcome is missing
 
@@ -41,9 +40,7 @@ class Plain(Outcome):
         return True
 
     @classmethod
-    def read(
-        cls, source: OutcomeSource, sample: Table
-    ) -> tuple[Outcome, OutcomeValues, Evaluated, list[Note]]:
+    def read(cls, source: OutcomeSource, sample: Table) -> ReadOutcome:
         name, seen = source.factor.name, np.ones(len(sample), dtype=bool)
         for missing in cls.missing(source, sample).values() if source.keeps_missing else ():
             seen &= ~missing
@@ -54,40 +51,71 @@ class Plain(Outcome):
         endog[seen] = _as_numbers(evaluated)
         exposure = None if seen.all() else seen.astype(float)
         values = OutcomeValues(endog, exposure, frequencies=sample.frequencies)
-        outcome = cls(name, round(values.total(~seen)))
-        return outcome, values, evaluated, outcome._note_unobserved(sample.nobs)
-
-    def _note_unobserved(self, nobs: int) -> list[Note]:
-        if not self.n_unobserved:
-            return []
-        share = self.n_unobserved / nobs
+        n_unobserved = round(values.total(~seen))
+        share = n_unobserved / sample.nobs
         text = (
-            f"The outcome {self.name} is missing in {self.n_unobserved:,} of the sample's {nobs:,} "
+            f"The outcome {name} is missing in {n_unobserved:,} of the sample's {sample.nobs:,} "
             f"rows ({share:.1%}). They stay in the sample with a weight of 0, and each arm's "
             "treatment model is that of being in the arm and observed. That holds if the outcome "
             f"is missing at random, given the terms and the arm. {NOT_IF_CENSORED}"
         )
-        return [Note(text, MissingDataWarning if share > TOLERATED_LOSS else None)]
+        note = Note(text, MissingDataWarning if share > TOLERATED_LOSS else None)
+        return cls(name, n_unobserved), values, evaluated, [note] if n_unobserved else []
 
-    def check(
-        self, values: OutcomeValues, arms: Mapping[str, Ints], family: families.Family
-    ) -> list[Note]:
+    def check(self, values: OutcomeValues, arms: Arms, family: Family) -> list[Note]:
         arms = values.observed(arms)
-        for arm, rows in arms.items() if values.exposure is not None else ():
-            if (n := round(values.total(1, rows))) < 2:
-                raise DataError(
-                    f"The outcome {self.name} is known in {count(n, 'row')} of the {arm} arm, "
-                    "too few to estimate from. Check how it was read."
-                )
-        recorded = self.recorded(values)
-        notes = self._check_events(recorded, values, arm_titles(arms))
-        _check_family(self.name, recorded, values, arm_titles(arms), family)
-        return notes + _warn_if_rare(self.name, recorded, values, arm_titles(arms), family)
+        arm, n = values.smallest_total(1, arms)
+        if values.exposure is not None and n < 2:
+            raise DataError(
+                f"The outcome {self.name} is known in {count(round(n), 'row')} of the {arm} arm, "
+                "too few to estimate from. Check how it was read."
+            )
+        arms = arm_titles(arms)
+        notes = self._check_events(values, arms)
+        self._check_family(values, arms, family)
+        return notes + self._warn_if_rare(values, arms, family)
 
-    def _check_events(
-        self, recorded: Floats, values: OutcomeValues, arms: Mapping[str, Ints]
-    ) -> list[Note]:
+    def _check_events(self, values: OutcomeValues, arms: Arms) -> list[Note]:
         return []
+
+    def _check_family(self, values: OutcomeValues, arms: Arms, family: Family) -> None:
+        """Refuse values outside the family's support, or an arm's mean that the link rules out."""
+        y = self.recorded(values)
+        low, high = np.nanmin(y), np.nanmax(y)
+        if low == high:
+            raise DataError(
+                f"The outcome {self.name} is {low:g} in every sample row used, so there is nothing "
+                "to estimate. Check its coding, subset= and the missing values."
+            )
+        for kind, fits, wanted in (
+            (families.Binomial, low >= 0 and high <= 1, "between 0 and 1"),
+            (families.Poisson, low >= 0, "zero or more"),
+            (families.Gamma, low > 0, "above zero"),
+        ):
+            if isinstance(family, kind) and not fits:
+                raise DataError(
+                    f"The outcome {self.name} runs from {low:g} to {high:g} in the sample, but "
+                    f"the {kind.__name__} family needs it {wanted}. Recode it, or choose another "
+                    "family."
+                )
+        for arm, rows in () if isinstance(family.link, families.links.Identity) else arms.items():
+            mean = values.total(y, rows) / values.total(1, rows)
+            if mean <= 0 or (isinstance(family, families.Binomial) and mean >= 1):
+                raise DataError(
+                    f"The outcome {self.name} averages {mean:g} in the {arm}, which the "
+                    f"{type(family.link).__name__} link cannot reach, so its model has no "
+                    "solution. Use more data, or the Gaussian family with its identity link."
+                )
+
+    def _warn_if_rare(self, values: OutcomeValues, arms: Arms, family: Family) -> list[Note]:
+        """Warn if a binary outcome has few events, or few non-events, in some arm."""
+        y = self.recorded(values)
+        if not ((y == 0) | (y == 1) | np.isnan(y)).all():
+            return []
+        counts = {(a, k): values.total(y == k, rows) for a, rows in arms.items() for k in (1, 0)}
+        (arm, value), n = min(counts.items(), key=lambda item: item[1])
+        finding = f"The outcome {self.name} is {value} in only {n:.0f} of the {arm}'s rows."
+        return [_BINARY_GAUSSIAN] * isinstance(family, families.Gaussian) + warn_if_few(n, finding)
 
     def recorded(self, values: OutcomeValues) -> Floats:
         if values.exposure is None:
@@ -125,52 +153,3 @@ def _as_numbers(outcome: Evaluated) -> Floats:
             f"risk of one level, use a comparison such as I({name} == {text[-1]!r})."
         )
     return np.array(levels, dtype=np.float64)[values]
-
-
-def _check_family(
-    name: str, y: Floats, values: OutcomeValues, arms: Mapping[str, Ints], family: families.Family
-) -> None:
-    """Refuse an outcome outside the family's support, or an arm's mean outside the link's range."""
-    low, high = np.nanmin(y), np.nanmax(y)
-    if low == high:
-        raise DataError(
-            f"The outcome {name} is {low:g} in every sample row used, so there is nothing to "
-            "estimate. Check its coding, subset= and the missing values."
-        )
-    for kind, fits, wanted in (
-        (families.Binomial, low >= 0 and high <= 1, "between 0 and 1"),
-        (families.Poisson, low >= 0, "zero or more"),
-        (families.Gamma, low > 0, "above zero"),
-    ):
-        if isinstance(family, kind) and not fits:
-            raise DataError(
-                f"The outcome {name} runs from {low:g} to {high:g} in the sample, but the "
-                f"{kind.__name__} family needs it {wanted}. Recode it, or choose another family."
-            )
-    for arm, rows in () if isinstance(family.link, families.links.Identity) else arms.items():
-        mean = values.total(y, rows) / values.total(1, rows)
-        if mean <= 0 or (isinstance(family, families.Binomial) and mean >= 1):
-            raise DataError(
-                f"The outcome {name} averages {mean:g} in the {arm}, which the "
-                f"{type(family.link).__name__} link cannot reach, so its model has no "
-                "solution. Use more data, or the Gaussian family with its identity link."
-            )
-
-
-def _warn_if_rare(
-    name: str, y: Floats, values: OutcomeValues, arms: Mapping[str, Ints], family: families.Family
-) -> list[Note]:
-    """Warn if a binary outcome has few events, or few non-events, in some arm."""
-    is_value: dict[int, Bools] = {1: y == 1, 0: y == 0}
-    if not (is_value[0] | is_value[1] | np.isnan(y)).all():
-        return []
-    notes = [Note(_BINARY_GAUSSIAN)] if isinstance(family, families.Gaussian) else []
-    counts = {(a, k): values.total(is_value[k], rows) for a, rows in arms.items() for k in (1, 0)}
-    arm, value = min(counts, key=counts.__getitem__)
-    if counts[arm, value] < FEW_EVENTS:
-        text = (
-            f"The outcome {name} is {value} in only {counts[arm, value]:.0f} of the {arm}'s rows. "
-            "With so few, the models may have no solution and the intervals may be too short."
-        )
-        notes.append(Note(text, DataWarning))
-    return notes

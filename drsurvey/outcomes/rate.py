@@ -3,31 +3,22 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from drsurvey._typing import Bools, Floats, Ints
+from drsurvey._typing import Bools, Floats
 from drsurvey.arguments import ModelOptions
 from drsurvey.data.column_arguments import ColumnArgument
-from drsurvey.data.formulas.factors import Evaluated
 from drsurvey.data.messages import count
 from drsurvey.data.table import Table
-from drsurvey.estimands import Estimand
+from drsurvey.estimands import Arms, Estimand
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.outcomes.auxiliary import AuxiliaryColumn
-from drsurvey.outcomes.base import (
-    FEW_EVENTS,
-    Outcome,
-    OutcomeSource,
-    OutcomeValues,
-    refuse_binomial,
-)
-from drsurvey.outcomes.event_times import refuse_dates
+from drsurvey.outcomes.base import OutcomeSource, OutcomeValues, ReadOutcome, warn_if_few
+from drsurvey.outcomes.event_times import check_not_dates
 from drsurvey.outcomes.plain import Plain
 
 # No logarithm of a length of time is this far from zero, or spread this widely.
@@ -46,7 +37,8 @@ class Rate(Plain):
         "the length of follow-up must be unrelated to the rate."
     )
     tally_title = "Follow-up in the sample"
-    layout: ClassVar[Mapping[str, Any]] = {**Plain.layout, "exposure": str}
+    tally_columns = ("missing", "events", "person_time")
+    layout = {**Plain.layout, "exposure": str}
 
     exposure: str = ""  # the name of the time, in whose units the rates are
 
@@ -59,19 +51,17 @@ class Rate(Plain):
         super().check_options(options)
         if options.exposure is not None and options.offset is not None:
             raise DataError("exposure and offset, its log, say the same thing. Give one of them.")
-        refuse_binomial(options, "exposure" if options.offset is None else "offset")
+        cls._check_not_binomial(options, "exposure" if options.offset is None else "offset")
         return options if options.family_given else replace(options, family=families.Poisson())
 
     @classmethod
     def missing(cls, source: OutcomeSource, sample: Table) -> dict[str, Bools]:
         given = _time_column(source).on(sample)
-        refuse_dates(given.values, given.title)
+        check_not_dates(given.values, given.title)
         return super().missing(source, sample) | {given.name: np.isnan(given.numbers())}
 
     @classmethod
-    def read(
-        cls, source: OutcomeSource, sample: Table
-    ) -> tuple[Outcome, OutcomeValues, Evaluated, list[Note]]:
+    def read(cls, source: OutcomeSource, sample: Table) -> ReadOutcome:
         outcome, values, evaluated, unobserved = super().read(source, sample)
         exposure = np.ones(len(sample)) if values.exposure is None else values.exposure
         column, seen, observed = _time_column(source), exposure > 0, evaluated.tables[0]
@@ -79,34 +69,29 @@ class Rate(Plain):
         given, notes = column.read(observed)
         exposure[seen], found = _read_exposure(given, is_log, observed)
         values.endog[seen] /= exposure[seen]
-        unit = column.logged_column() or (f"exp({column.name})" if is_log else column.name)
-        assert isinstance(outcome, Rate)
-        rate, values = replace(outcome, exposure=unit), replace(values, exposure=exposure)
-        return rate, values, evaluated, notes + found + unobserved
+        unit = column.name
+        if is_log:
+            logged = re.fullmatch(r"(?:np\.)?log\((\w+)\)", unit)
+            unit = logged[1] if logged else f"exp({unit})"
+        rate = cls(outcome.name, round(values.total(~seen)), unit)
+        return rate, replace(values, exposure=exposure), evaluated, notes + found + unobserved
 
-    def _check_events(
-        self, recorded: Floats, values: OutcomeValues, arms: Mapping[str, Ints]
-    ) -> list[Note]:
+    def _check_events(self, values: OutcomeValues, arms: Arms) -> list[Note]:
         """Each arm needs events for its rate to have a standard error, whatever the family."""
-        counts = np.nan_to_num(recorded)
+        counts = np.nan_to_num(self.recorded(values))
         if counts.min() < 0 or not counts.any():
             return []
-        totals = {arm: values.total(counts, rows) for arm, rows in arms.items()}
-        arm = min(totals, key=totals.__getitem__)
-        if not totals[arm]:
+        arm, n = values.smallest_total(counts, arms)
+        if not n:
             raise DataError(
                 f"The {arm} has no events ({self.name} is 0 in all its rows), so its rate would "
                 "have no standard error. Check the outcome, or leave that arm's rows out of the "
                 "sample, with treatment=None if one arm is left."
             )
         # Counts of 0 and 1 get the warning of a binary outcome.
-        if totals[arm] >= FEW_EVENTS or counts.max() == 1 or (counts != np.rint(counts)).any():
+        if counts.max() == 1 or (counts != np.rint(counts)).any():
             return []
-        text = (
-            f"The {arm} has only {count(int(totals[arm]), 'event')} ({self.name}). With so few, "
-            "the models may have no solution and the intervals may be too short."
-        )
-        return [Note(text, DataWarning)]
+        return warn_if_few(n, f"The {arm} has only {count(int(n), 'event')} ({self.name}).")
 
     @property
     def quantity(self) -> str:
@@ -128,10 +113,6 @@ class Rate(Plain):
 
     def allows_containment(self, estimand: Estimand) -> bool:
         return False  # a person's observed count only estimates that person's rate
-
-    @property
-    def tally_columns(self) -> tuple[str, ...]:
-        return ("missing", "events", "person_time")
 
     def tally_rows(self, values: OutcomeValues) -> list[np.ndarray]:
         assert values.exposure is not None

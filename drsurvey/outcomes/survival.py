@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,21 +15,15 @@ from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.arguments import ModelOptions
 from drsurvey.checks import check_option, is_number
 from drsurvey.data.column_arguments import find_column
-from drsurvey.data.formulas.factors import Evaluated, fit_factor
+from drsurvey.data.formulas.factors import fit_factor
 from drsurvey.data.formulas.syntax import describe
 from drsurvey.data.messages import arm_titles
 from drsurvey.data.table import Table
-from drsurvey.estimands import Estimand
-from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.estimands import Arms, Estimand
+from drsurvey.exceptions import DataError, Note
 from drsurvey.outcomes import event_times
 from drsurvey.outcomes.auxiliary import AuxiliaryColumn
-from drsurvey.outcomes.base import (
-    FEW_EVENTS,
-    Outcome,
-    OutcomeSource,
-    OutcomeValues,
-    refuse_binomial,
-)
+from drsurvey.outcomes.base import Outcome, OutcomeSource, OutcomeValues, ReadOutcome, warn_if_few
 from drsurvey.serialisation.stored_arrays import StoredArrays
 from drsurvey.serialisation.values import POSITIVE
 
@@ -50,7 +43,8 @@ class Survival(Outcome):
         "Censoring must be independent of the event time, given the covariates and the arm."
     )
     tally_title = "Follow-up in the sample, up to the horizon"
-    layout: ClassVar[Mapping[str, Any]] = {"status": str, "horizon": float, "competing": bool}
+    tally_columns = ("events", "competing", "censored", "complete", "person_time")
+    layout = {"status": str, "horizon": float, "competing": bool}
 
     status: str
     horizon: float
@@ -91,9 +85,7 @@ class Survival(Outcome):
         return {}  # a missing time or status is refused: dropping it would bias the estimate
 
     @classmethod
-    def read(
-        cls, source: OutcomeSource, sample: Table
-    ) -> tuple[Outcome, OutcomeValues, Evaluated, list[Note]]:
+    def read(cls, source: OutcomeSource, sample: Table) -> ReadOutcome:
         factor, options, column = source.factor, source.options, source.auxiliary["status"]
         plain = describe(factor.code).plain
         origin = find_column(sample.frame, plain, "the time", "sample") if plain else factor
@@ -103,25 +95,18 @@ class Survival(Outcome):
         cause = None if cls.is_restricted_mean else int(options.cause or 1)
         competing = bool(status.max() > 1)
         outcome = cls(factor.name, column.name, float(options.horizon), competing, cause)
-        values = OutcomeValues(
-            outcome.uncensored(time, status), None, time, status, sample.frequencies
-        )
+        endog = outcome.uncensored(time, status)
+        values = OutcomeValues(endog, time=time, status=status, frequencies=sample.frequencies)
         if not column.is_literal:
-            notes += event_times.warn_if_never_censored(
-                values, column.name, options.cause is not None
-            )
-        notes += event_times.check_codes(status, column.name, cause)
+            cause_given = options.cause is not None
+            notes += event_times.warn_if_never_censored(values, column.name, cause_given)
+        notes += event_times.check_cause(status, column.name, cause)
         return outcome, values, fit_factor(factor, [sample], source.scope), notes
 
-    def check(
-        self, values: OutcomeValues, arms: Mapping[str, Ints], family: families.Family
-    ) -> list[Note]:
+    def check(self, values: OutcomeValues, arms: Arms, family: families.Family) -> list[Note]:
         """Each arm must be followed up to the horizon, and have events by then."""
-        (time, status), arms, horizon = (
-            follow_up(values),
-            arm_titles(arms),
-            f"horizon={self.horizon:.12g}",
-        )
+        time, status = follow_up(values)
+        arms, horizon = arm_titles(arms), f"horizon={self.horizon:.12g}"
         last = {arm: time[rows].max() for arm, rows in arms.items()}
         arm = min(last, key=last.__getitem__)
         if self.horizon > last[arm]:
@@ -129,10 +114,8 @@ class Survival(Outcome):
                 f"{horizon} is past the follow-up of the {arm}, whose longest {self.name} is "
                 f"{last[arm]:.12g}. Choose an earlier horizon, in the same unit as {self.name}."
             )
-        events = self.events(values)
-        counts = {arm: round(values.total(events, rows)) for arm, rows in arms.items()}
-        arm = min(counts, key=counts.__getitem__)
-        if not counts[arm]:
+        arm, n = values.smallest_total(self.events(values), arms)
+        if not n:
             raise DataError(
                 f"The {arm} has no events ({self.event}) by {horizon}, so its estimate would have "
                 "no standard error. Choose a later horizon, or check the status."
@@ -142,11 +125,7 @@ class Survival(Outcome):
                 f"Every sample row used has the same outcome by {horizon}, so there is nothing to "
                 "estimate. Choose another horizon."
             )
-        text = (
-            f"The {arm} has only {counts[arm]} events ({self.event}) by the horizon. With so few, "
-            "the models may have no solution and the intervals may be too short."
-        )
-        return [Note(text, DataWarning)] if counts[arm] < FEW_EVENTS else []
+        return warn_if_few(n, f"The {arm} has only {n:.0f} events ({self.event}) by the horizon.")
 
     @property
     def event(self) -> str:
@@ -181,37 +160,26 @@ class Survival(Outcome):
         # correction. An effect uses containment only in its tuning.
         return bool(estimand.effects)
 
-    @property
-    def tally_columns(self) -> tuple[str, ...]:
-        return ("events", "competing", "censored", "complete", "person_time")
-
     def tally_rows(self, values: OutcomeValues) -> list[np.ndarray]:
         time, status = follow_up(values)
         events, ended = self.has_event(time, status), (status > 0) & (time <= self.horizon)
         censored = (status == 0) & (time < self.horizon)
-        return [
-            events,
-            ended & ~events,
-            censored,
-            ~ended & ~censored,
-            np.minimum(time, self.horizon),
-        ]
+        competing, complete = ended & ~events, ~ended & ~censored
+        return [events, competing, censored, complete, np.minimum(time, self.horizon)]
 
     def tally_ratios(self, tally: pd.DataFrame) -> dict[str, pd.Series]:
         return {"mean time": tally["person_time"] / tally["rows"]}
 
     def load_values(self, stored: StoredArrays, n: int) -> OutcomeValues:
-        time, status = (
-            stored.numbers("sample/time", n, least=0),
-            stored.integers("sample/status", n, 99),
-        )
+        time = stored.numbers("sample/time", n, least=0)
+        status = stored.integers("sample/status", n, 99)
         return OutcomeValues(stored.numbers("sample/outcome", n), None, time, status)
 
 
 class Risk(Survival):
     """The cumulative incidence of one cause by the horizon."""
 
-    layout: ClassVar[Mapping[str, Any]] = {**Survival.layout, "cause": POSITIVE}
+    layout = {**Survival.layout, "cause": POSITIVE}
 
     @classmethod
     def accepts(cls, options: ModelOptions) -> bool:
@@ -226,9 +194,7 @@ class Risk(Survival):
             raise DataError(f"cause must be the status of an event (1, 2, ...), not {cause!r}.")
         return super().check_options(options)
 
-    def check(
-        self, values: OutcomeValues, arms: Mapping[str, Ints], family: families.Family
-    ) -> list[Note]:
+    def check(self, values: OutcomeValues, arms: Arms, family: families.Family) -> list[Note]:
         is_linear = isinstance(family, families.Gaussian)
         return super().check(values, arms, family) + [_LINEAR_RISK] * is_linear
 
@@ -255,7 +221,7 @@ class RestrictedMean(Survival):
 
     @classmethod
     def check_options(cls, options: ModelOptions) -> ModelOptions:
-        refuse_binomial(options, "an rmst")
+        cls._check_not_binomial(options, "an rmst")
         if options.cause is not None:
             raise DataError(
                 "cause does not apply with measure='rmst', which is the time free of every event. "

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -44,7 +44,7 @@ class Request:
     sample_only: list[Term]
     factors: dict[str, Factor]  # those of the terms, by name
     scope: Scope
-    groups: pd.Series | None  # a label for each row of the sample's frame
+    groups: pd.Series | None  # a label for each row of the sample as it was given
     auxiliary: Mapping[str, AuxiliaryColumn]
     options: ModelOptions
     notes: list[Note]
@@ -55,20 +55,20 @@ class Request:
         return [self.factors[name] for name in names]
 
 
-@dataclass(frozen=True)
-class _Rows:
-    """The rows that take part, and what was dropped on the way."""
-
-    sample: Table
-    survey: Table | None  # None if the target has no data set
-    groups: Ints | None  # of every row of the sample's frame
-    survey_weight_dropped: float
-
-
 def assemble(request: Request, given: Table, survey: Table | None, target: Target) -> Study:
-    """Build the study from the rows in the subset, and check all that can be before a fit."""
+    """Build the study, and make every check that does not need a fit.
+
+    `given` has the sample's rows in the subset, and `survey` the target's rows in its domain.
+    """
     options, scope = request.options, request.scope
-    _check_request(request, given)
+    check_option("missing", options.missing, ("drop", "raise"))
+    if request.sample_only and request.treatment is None:
+        raise DataError(
+            "sample_only= adjusts for confounders of a treatment, so it does not apply with "
+            "treatment=None. Leave it out."
+        )
+    if not len(given):
+        raise DataError("The sample has no rows. Check how it was read, and subset=.")
     if frequency := request.auxiliary.get("freq_weights"):
         given = given.with_frequencies(read_frequencies(frequency.on(given)))
     is_weighted_to_sample = options.sample_only is not None or not target.has_selection
@@ -76,22 +76,29 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
     source = OutcomeSource(request.outcome, request.auxiliary, scope, options, keeps_missing)
     n_sparse = len(sparse_terms(request.sample_only, request.factors, given))
 
-    rows, notes = _complete_rows(request, source, given, survey, target, n_sparse)
-    survey, n_target_given = rows.survey, len(target.rows)
-    target = target if survey is None else replace(target, rows=survey.rows)
-    sample, factors, columns, found = _evaluate_terms(request, rows.sample, survey, n_sparse)
+    _prefetch(request, [given] if survey is None else [given, survey], n_sparse)
+    sample, groups, notes = _complete_sample(request, source, given)
+    n_target_given, weight_dropped = len(target.rows), 0.0
+    if survey is not None:
+        masks = _missing(request.shared_factors, survey)
+        weights = target.all_weights[survey.rows]
+        survey, weight_dropped, found = drop_missing(survey, masks, options.missing, weights)
+        target, notes = replace(target, rows=survey.rows), notes + found
+    n_target_dropped = n_target_given - len(target.rows)
+    sample, factors, columns, found = _evaluate_terms(request, sample, survey, n_sparse)
     notes += found
 
     outcome, values, response, found = choose_outcome(options).read(source, sample)
     treatment = read_treatment(request.treatment, sample, scope, options)
-    arms, observed = treatment.arms, values.observed(treatment.arms)
+    arms = treatment.estimand.split(treatment.codes)
+    observed = values.observed(arms)
     responses = [response, *filter(None, [treatment.evaluated])]
     notes += found + treatment.notes + _check_numeric_columns(responses, factors, sample, survey)
     notes += [note for evaluated in responses for note in evaluated.notes]
     for evaluated in (*responses, *factors.values()):
         mark_private(evaluated, scope)
     notes += outcome.check(values, arms, options.family)
-    groups = None if rows.groups is None else pd.factorize(rows.groups[sample.rows])[0]
+    groups = None if groups is None else pd.factorize(groups[sample.rows])[0]
     notes += [] if groups is None else check_groups(groups, observed)
 
     fitted = {name: evaluated.factor for name, evaluated in factors.items()}
@@ -99,7 +106,7 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
     exog = fill_design(columns, fitted, lambda name: factors[name].part(0), sample, n_survey)
     shared = Recipe(tuple(column for column in columns if column.shared), fitted, scope)
     terms = SampleTerms(shared, factors, sample, given.rows, exog, arms)
-    target, target_exog, found = target.expand(terms, options)
+    target, target_exog, found = target.expand(terms)
     exog, target_exog, columns, redundant = drop_redundant(columns, exog, target_exog)
     names = tuple(column.name for column in columns)
     check_not_copied("outcome", outcome.name, values.endog, exog, names)
@@ -120,8 +127,8 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
         terms=tuple(column.term for column in columns),
         n_shared=target_exog.shape[1],
         n_dropped=given.nobs - sample.nobs,
-        n_survey_dropped=0 if survey is None else n_target_given - n_survey,
-        survey_weight_dropped=rows.survey_weight_dropped,
+        n_survey_dropped=n_target_dropped,
+        survey_weight_dropped=weight_dropped,
     )
     return Study(
         values=values,
@@ -144,55 +151,34 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
     )
 
 
-def _check_request(request: Request, sample: Table) -> None:
-    check_option("missing", request.options.missing, ("drop", "raise"))
-    if request.sample_only and request.treatment is None:
-        raise DataError(
-            "sample_only= adjusts for confounders of a treatment, so it does not apply with "
-            "treatment=None. Leave it out."
-        )
-    if not len(sample):
-        raise DataError("The sample has no rows. Check how it was read, and subset=.")
-
-
 def _missing(factors: Iterable[Factor], table: Table) -> Iterator[tuple[str, Bools]]:
     """Where each column that the factors need is missing."""
     for column in dict.fromkeys(column for factor in factors for column in factor.needs()):
         yield column, table.missing(column)
 
 
-def _complete_rows(
-    request: Request,
-    source: OutcomeSource,
-    sample: Table,
-    survey: Table | None,
-    target: Target,
-    n_sparse: int,
-) -> tuple[_Rows, list[Note]]:
-    """Drop the incomplete rows of both data sets."""
-    options = request.options
-    tables = [sample] if survey is None else [sample, survey]
+def _prefetch(request: Request, tables: list[Table], n_sparse: int) -> None:
+    """Read the covariates' columns, and refuse a design matrix that would be too large."""
     needed = {column: None for factor in request.factors.values() for column in factor.needs()}
     for table in tables:
         table.prefetch(needed)
-    check_fill_values(sample, needed)
+    check_fill_values(tables[0], needed)
     check_size(sum(map(len, tables)), 1 + len(request.shared) + len(request.sample_only), n_sparse)
 
+
+def _complete_sample(
+    request: Request, source: OutcomeSource, sample: Table
+) -> tuple[Table, Ints | None, list[Note]]:
+    """Drop the sample's incomplete rows. Also return the group of every row of the data set."""
+    options = request.options
     outcome = {} if source.keeps_missing else choose_outcome(options).missing(source, sample)
     factors = [*filter(None, [request.treatment]), *request.factors.values()]
     masks, groups = itertools.chain(outcome.items(), _missing(factors, sample)), None
     if request.groups is not None:
-        name = str(request.groups.name)
-        groups = read_groups(request.groups, name)
-        masks = itertools.chain(masks, [(name, groups[sample.rows] < 0)])
+        groups = read_groups(request.groups)
+        masks = itertools.chain(masks, [(str(request.groups.name), groups[sample.rows] < 0)])
     sample, _, notes = drop_missing(sample, masks, options.missing, sample.frequencies, outcome)
-    if survey is None:
-        return _Rows(sample, None, groups, 0.0), notes
-    weights = target.all_weights[survey.rows]
-    survey, lost, found = drop_missing(
-        survey, _missing(request.shared_factors, survey), options.missing, weights
-    )
-    return _Rows(sample, survey, groups, lost), notes + found
+    return sample, groups, notes
 
 
 def _evaluate_terms(
@@ -246,7 +232,7 @@ def _check_numeric_columns(
 
 
 def drop_redundant(
-    columns: list[Column], exog: Matrix, target_exog: Floats
+    columns: Sequence[Column], exog: Matrix, target_exog: Floats
 ) -> tuple[Matrix, Floats, list[Column], list[Note]]:
     """Drop the redundant columns of both design matrices, in place."""
     kept, notes = independent_columns(exog, target_exog, [column.name for column in columns])

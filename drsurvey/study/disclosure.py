@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from drsurvey._typing import Floats, Ints
 from drsurvey.data.disclosure import FEW_ROWS
@@ -13,13 +14,14 @@ from drsurvey.data.formulas.parsing import Term, distinct
 from drsurvey.data.formulas.sparse_design import nonzeros_of
 from drsurvey.data.levels import Coded, cross, encode
 from drsurvey.data.messages import show
+from drsurvey.estimands import Arms
 
 
 @dataclass(frozen=True)
 class People:
     """Counts the sample's people: its groups if it has any, else its rows by their frequency."""
 
-    arms: Mapping[str, Ints]
+    arms: Arms
     groups: Ints | None
     frequencies: Floats | None
 
@@ -36,9 +38,7 @@ class People:
             cells = np.unique(cells * width + self.groups[rows]) // width
         elif self.frequencies is not None:
             weights = self.frequencies[rows]
-        if weights is None:
-            return np.unique(cells, return_counts=True)
-        found, codes = np.unique(cells, return_inverse=True)
+        codes, found = pd.factorize(cells)
         return found, np.bincount(codes, weights)
 
     @cached_property
@@ -78,10 +78,8 @@ def rare_levels(
             continue
         cells = cross([discrete[name] for name in names])
         for row in (int(np.argmax(cells == cell)) for cell in people.rare_cells(cells)):
-            levels = (discrete[name].levels[discrete[name].codes[row]] for name in names)
-            found.append(
-                " and ".join(f"{n} = {show(x)}" for n, x in zip(names, levels, strict=True))
-            )
+            levels = (f"{n} = {show(discrete[n].levels[discrete[n].codes[row]])}" for n in names)
+            found.append(" and ".join(levels))
     return tuple(found)
 
 

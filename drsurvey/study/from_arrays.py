@@ -1,4 +1,4 @@
-"""From arrays to a Study: they become frames whose columns are the terms."""
+"""From arrays to a Study: they become DataFrames whose columns are the terms."""
 
 from collections import Counter
 from dataclasses import replace
@@ -19,32 +19,26 @@ from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError
 from drsurvey.outcomes.auxiliary import KEYWORDS, find_auxiliary_columns
 from drsurvey.study.assemble import Request, assemble
-from drsurvey.study.names import match_columns
 from drsurvey.study.study import Study
+from drsurvey.study.variables import match_columns
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.targets import choose_target
 
-# What an argument's columns are called when it does not name them.
-_STEMS = {
-    "endog": "y",
-    "treatment": "treatment",
-    "groups": "groups",
-    **{keyword: keyword for keyword in KEYWORDS},
-    "exog": "x",
-    "sample_only": "z",
-}
+# The names of columns that have none. Any other argument's column is named after the argument.
+_STEMS = {"endog": "y", "exog": "x", "sample_only": "z"}
 _MATRICES = ("exog", "sample_only")
 
 
 def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOptions) -> Study:
     """Check and clean the arguments of ``DRSurveyModel``."""
-    optional = {
-        name: getattr(options, name) for name in ("treatment", "sample_only", "groups", *KEYWORDS)
-    }
-    given = {"exog": exog, "endog": endog} | {k: v for k, v in optional.items() if v is not None}
+    given = {"exog": exog, "endog": endog}
+    for name in ("treatment", "sample_only", "groups", *KEYWORDS):
+        if getattr(options, name) is not None:
+            given[name] = getattr(options, name)
     parts, unnamed = _sample_parts(given)
     survey = options.survey
-    if _has_data(survey) != (survey_exog is not None):
+    has_data = np.ndim(survey) == 1 or choose_target(survey).has_data  # a vector is weights
+    if has_data != (survey_exog is not None):
         raise DataError(
             "survey_exog and survey do not go together. Give the survey's covariates with its "
             "design or weights, or survey_exog=None with Margins or with survey=None."
@@ -94,17 +88,12 @@ def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOpt
     )
 
 
-def _has_data(survey: Any) -> bool:
-    """Whether the target has rows of covariates. A vector is a survey's weights."""
-    return np.ndim(survey) == 1 or choose_target(survey).has_data
-
-
 def _factor(name: str) -> Factor:
     return Factor(name, f"Q({name!r})", {name: Variable()})
 
 
 def _sample_parts(given: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], set[str]]:
-    """Make each argument a frame with names and a common index. Also say which had no names."""
+    """Make the arguments DataFrames with one index. Also say which had no column names."""
     parts, unnamed = {}, set()
     labelled = [name for name, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)]
     for argument, values in given.items():
@@ -133,7 +122,7 @@ def _sample_parts(given: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], set[s
 def _default_names(argument: str, part: pd.DataFrame) -> list[str]:
     """x1, x2 and so on, after a leading constant as statsmodels counts them."""
     if argument not in _MATRICES:
-        return [_STEMS[argument]]
+        return [_STEMS.get(argument, argument)]
     leading = argument == "exog" and part.shape[1] > 0 and _constant(part.iloc[:, 0]) is not None
     return [f"{_STEMS[argument]}{k + (not leading)}" for k in range(part.shape[1])]
 
@@ -150,15 +139,12 @@ def _survey_frame(survey_exog: Any, exog: pd.DataFrame, by_position: bool) -> pd
     return frame
 
 
-def _design(survey: Any, survey_exog: Any, n_rows: int) -> Any:
+def _design(survey: Any, survey_exog: Any, n_rows: int) -> SurveyDesign:
     """Make a design of a vector of weights, and check that it lines up with survey_exog."""
     if isinstance(survey, SurveyDesign):
         rows = survey.data
-    elif np.ndim(survey) == 1:
-        rows = survey
-        survey = SurveyDesign(pd.DataFrame({"weight": survey}), "weight")
     else:
-        return survey
+        rows, survey = survey, SurveyDesign(pd.DataFrame({"weight": survey}), "weight")
     if len(rows) != n_rows:
         raise DataError(
             f"survey_exog has {n_rows:,} rows, but the survey has {len(rows):,}. Give it all of "

@@ -1,9 +1,11 @@
-"""From formulas and frames to a Study: parse the formulas, and resolve their names once."""
+"""From formulas and data sets to a Study: parse the formulas, and resolve their names once."""
 
 from collections import Counter
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
@@ -12,18 +14,17 @@ from drsurvey.data.columns import as_frame
 from drsurvey.data.formulas.factors import Factor
 from drsurvey.data.formulas.parsing import Dot, Formula, Term, distinct, outline, parse
 from drsurvey.data.formulas.resolving import Resolver, columns_meant
-from drsurvey.data.formulas.syntax import describe
+from drsurvey.data.formulas.syntax import as_code, describe
 from drsurvey.data.messages import listing
-from drsurvey.data.spellings import folded
+from drsurvey.data.spellings import folded, respellings
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.outcomes.auxiliary import AuxiliaryColumn, auxiliary_codes, find_auxiliary_columns
 from drsurvey.study.assemble import Request, assemble
-from drsurvey.study.dot import note_dot, read_dot
-from drsurvey.study.names import all_columns, match_columns
 from drsurvey.study.study import Study
 from drsurvey.study.subset import apply_subset, query_names
 from drsurvey.study.units import find_groups
+from drsurvey.study.variables import all_columns, match_columns
 from drsurvey.targets import Target, choose_target
 
 _NOT_IN_SURVEY = (
@@ -79,9 +80,8 @@ def study_from_formula(
         for column in factors[code].variables:
             tables[-1].require(column, _NOT_IN_SURVEY if treatment else "")
 
-    inside, target, notes = apply_subset(
-        subset, tables, target, treatment.variables if treatment else ()
-    )
+    treatment_columns = treatment.variables if treatment else ()
+    inside, target, notes = apply_subset(subset, tables, target, treatment_columns)
     request = Request(
         outcome=outcome,
         treatment=treatment,
@@ -113,23 +113,22 @@ def _parse_formulas(
     own = [] if options.sample_only is None else [_right_side(options.sample_only, "sample_only")]
     extra = [term for parsed in own for term in parsed.right]
     taken = _taken_from_dot(texts, extra, options)
-    dot, warning = (None, "") if taken is None else read_dot(frame, target, taken)
+    dot, warning = (None, "") if taken is None else _read_dot(frame, target, taken)
 
     formulas = [parse(formula, "formula", dot)]
     outcome = _response(formulas[0].left, "formula", '"outcome ~ terms"')
     if treatment is not None:
         parsed = parse(texts["treatment"], "treatment", dot)
         formulas += [parsed] if parsed.left else []
-        treatment = _response(
-            parsed.left or parsed.right, "treatment", '"column ~ terms" or a column'
-        )
+        terms = parsed.left or parsed.right
+        treatment = _response(terms, "treatment", '"column ~ terms" or a column')
     if selection is not None:
         formulas.append(_right_side(selection, "selection", dot))
     written = [term for parsed in formulas for term in parsed.right]
     shared = sorted(distinct(written), key=len)
     extra = sorted(distinct(shared + extra)[len(shared) :], key=len)
 
-    notes = [] if dot is None else note_dot(dot, warning, shared, frame)
+    notes = [] if dot is None else _note_dot(dot, warning, shared, frame)
     if not all(parsed.has_intercept for parsed in formulas):
         notes.append(Note("The intercept was put back: the estimating equations need it."))
     counts = Counter(map(frozenset, written))
@@ -157,6 +156,56 @@ def _taken_from_dot(
     return [*taken, *filter(None, [*alone, grouping])]
 
 
+def _read_dot(frame: pd.DataFrame, target: Target, taken: Iterable[str]) -> tuple[Dot, str]:
+    """What "." stands for, and any warning from the target about it.
+
+    That is the columns of both data sets, other than those `taken` and those of the design.
+    """
+    barred = set(map(folded, [*taken, *target.design_columns]))
+    other = frame if target.data is None else target.data
+    shared = {*other.columns, *respellings(other.columns, frame.columns).values()}
+    names = [name for name in dict.fromkeys(frame.columns) if name in shared]
+    if unnamed := [name for name in names if not isinstance(name, str)]:
+        raise DataError(
+            f"'.' needs columns whose names are text, but both data sets have "
+            f"{listing(unnamed)}. Rename them, as with frame.rename(columns=str)."
+        )
+    names = [name for name in names if folded(name) not in barred and not _is_weight(target, name)]
+    if not names:
+        raise DataError(
+            "'.' stands for the other columns of both data sets, and there are none besides the "
+            "outcome, the treatment and the design's. Give the covariates the same names."
+        )
+    columns, warning = target.dot_columns({as_code(name): name for name in names})
+    known = frozenset(folded(name) for name in all_columns(frame, target) if isinstance(name, str))
+    return Dot(tuple(columns.items()), known), warning
+
+
+def _is_weight(target: Target, name: str) -> bool:
+    """Whether a column is the survey's weights, which may have been given as a bare array."""
+    values = None if target.data is None else target.data.get(name)
+    if values is None or values.ndim > 1 or values.dtype.kind not in "iuf":
+        return False
+    return np.array_equal(values.to_numpy(float, na_value=np.nan), target.all_weights)
+
+
+def _note_dot(dot: Dot, warning: str, terms: Collection[Term], frame: pd.DataFrame) -> list[Note]:
+    """List the columns that entered, and warn of any that looks like a record number."""
+    codes = {code for term in terms for code in term}
+    used = [name for code, name in dot.columns if code in codes]
+    text = f"'.' stands for {listing(used, len(used)) or 'no column'}."
+    notes = [Note(f"{text} {warning}", DataWarning) if used and warning else Note(text)]
+    for name in used:
+        values = frame[name]
+        if values.ndim == 1 and values.dtype.kind in "iu" and len(values) > 50 and values.is_unique:
+            text = (
+                f"'.' takes in {name}, which has a different whole number in every sample row, "
+                f"like a record number. To leave it out, write '. - {as_code(name)}'."
+            )
+            notes.append(Note(text, DataWarning))
+    return notes
+
+
 def _warn_if_squared(codes: list[str], study: Study) -> tuple[Note, ...]:
     """Warn of a number that is multiplied by itself outside I()."""
     notes = []
@@ -172,6 +221,7 @@ def _warn_if_squared(codes: list[str], study: Study) -> tuple[Note, ...]:
 
 
 def _codes(terms: list[Term]) -> list[str]:
+    """The distinct factors of some terms, each as its code."""
     return list(dict.fromkeys(code for term in terms for code in term))
 
 

@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Bools, Floats, dense
-from drsurvey.data.formulas.matrix import keep_columns
-from drsurvey.data.formulas.rank import independent_columns
+from drsurvey._typing import Bools, Floats
 from drsurvey.data.messages import count
 from drsurvey.exceptions import DataError, Note
+from drsurvey.study.assemble import drop_redundant
 from drsurvey.study.disclosure import People
 from drsurvey.study.study import Study
 from drsurvey.study.treatment import SMALLEST_ARM
 from drsurvey.study.units import check_groups
 
-_DESCRIBED = 5
+_N_SHIFTS = 5  # the number of columns whose change in mean a note lists
 
 
 def _binary_columns(study: Study) -> list[int]:
@@ -37,9 +36,8 @@ def _keep_common_levels(study: Study, sample: Bools, survey: Bools) -> tuple[Boo
     cells = []
     for columns in by_term.values():
         both = np.vstack([study.exog[:, columns], study.target_exog[:, columns]])
-        cells.append(
-            np.split(np.unique(both, axis=0, return_inverse=True)[1].ravel(), [len(sample)])
-        )
+        codes = np.unique(both, axis=0, return_inverse=True)[1].ravel()
+        cells.append(np.split(codes, [len(sample)]))
     while True:
         before = sample.sum() + survey.sum()
         for own, other in cells:
@@ -53,18 +51,16 @@ def _largest_shifts(study: Study, weights: Floats, kept: Bools) -> str:
     """The columns whose population means the restriction moves most, in words."""
     x, shares = study.target_exog[:, 1:], weights / weights.sum()
     before, after = shares @ x, (shares * kept) @ x / (shares @ kept)
-    spread = np.sqrt(
-        [shares @ np.square(column - m) for column, m in zip(x.T, before, strict=True)]
-    )
-    moves = (after - before) / np.where(spread > 0, spread, np.inf)
+    var = np.array([shares @ (column - m) ** 2 for column, m in zip(x.T, before, strict=True)])
+    moves = (after - before) / np.where(var > 0, np.sqrt(var), np.inf)
     return ", ".join(
-        f"{study.labels.columns[j + 1]} from {_figure(before[j])} to {_figure(after[j])} "
+        f"{study.labels.columns[j + 1]} from {_rounded(before[j])} to {_rounded(after[j])} "
         f"({moves[j]:+.2f} SD)"
-        for j in np.argsort(-np.abs(moves), kind="stable")[:_DESCRIBED]
+        for j in np.argsort(-np.abs(moves), kind="stable")[:_N_SHIFTS]
     )
 
 
-def _figure(value: float) -> str:
+def _rounded(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
@@ -80,13 +76,13 @@ def _rare_columns(study: Study) -> tuple[str, ...]:
 
 
 def _check_rows_left(study: Study, family: Any) -> list[Note]:
-    for arm, rows in study.arms.items():
-        if (n := round(study.values.total(1, rows))) < SMALLEST_ARM:
-            part = "the sample" if len(study.arms) == 1 else f"the {arm} arm"
-            raise DataError(
-                f"Trimming leaves {count(n, 'row')} of {part}, too few to fit. Give a larger "
-                "threshold."
-            )
+    arm, n = study.values.smallest_total(1, study.arms)
+    if n < SMALLEST_ARM:
+        part = "the sample" if len(study.arms) == 1 else f"the {arm} arm"
+        raise DataError(
+            f"Trimming leaves {count(round(n), 'row')} of {part}, too few to fit. Give a larger "
+            "threshold."
+        )
     notes = study.labels.outcome.check(study.values, study.arms, family)
     if study.groups is not None:
         notes += check_groups(study.groups, study.values.observed(study.arms))
@@ -100,12 +96,12 @@ def restrict(study: Study, sample: Bools, survey: Bools, family: Any, rule: str)
     """
     sample, survey = _keep_common_levels(study, sample, survey)
     if sample.all() and survey.all():
-        note = Note(f"trimmed() cut nothing: all of both frames are among {rule}.")
+        note = Note(f"trimmed() cut nothing: all rows of both data sets are among {rule}.")
         return replace(study, notes=tuple(dict.fromkeys([*study.notes, note])))
     labels, weights, cut = study.labels, study.target.weights, study.take(sample, survey)
     notes = _check_rows_left(cut, family)
     exog = np.array(cut.exog, order="F")  # writable, since columns are dropped in place
-    kept, found = independent_columns(exog, cut.target_exog, labels.columns)
+    exog, target_exog, columns, found = drop_redundant(study.recipe.columns, exog, cut.target_exog)
     target = cut.target.narrow(np.isin(np.arange(len(cut.target.domain)), cut.target.rows))
     share = float(weights[survey].sum() / weights.sum())
     text = (
@@ -116,21 +112,14 @@ def restrict(study: Study, sample: Bools, survey: Bools, family: Any, rule: str)
         moved = _largest_shifts(study, weights, survey)
         text += f" The estimates are for that part alone. Its means differ most in {moved}."
     notes += [*found, *target.sampling.warn_if_empty_replicates(), Note(text)]
-    columns = tuple(study.recipe.columns[j] for j in kept)
     labels = replace(
         labels,
         columns=tuple(column.name for column in columns),
         terms=tuple(column.term for column in columns),
-        n_shared=len(kept),
+        n_shared=len(columns),
         n_dropped=labels.n_dropped + study.nobs - cut.nobs,
         kept_share=labels.kept_share if survey.all() else share * (labels.kept_share or 1.0),
     )
-    cut = replace(
-        cut,
-        exog=keep_columns(exog, kept),
-        target=target,
-        target_exog=dense(keep_columns(cut.target_exog, kept)),
-        labels=labels,
-        notes=tuple(dict.fromkeys([*study.notes, *notes])),
-    )
-    return replace(cut, recipe=replace(study.recipe, columns=columns, rare=_rare_columns(cut)))
+    cut = replace(cut, exog=exog, target=target, target_exog=target_exog, labels=labels)
+    recipe = replace(study.recipe, columns=tuple(columns), rare=_rare_columns(cut))
+    return replace(cut, recipe=recipe, notes=tuple(dict.fromkeys([*study.notes, *notes])))

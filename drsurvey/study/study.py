@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,8 +12,10 @@ import pandas as pd
 from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
 from drsurvey.data.formulas.factors import Factor
 from drsurvey.data.formulas.recipe import Recipe
+from drsurvey.data.formulas.term_names import term_key
+from drsurvey.data.messages import listing, suggestion
 from drsurvey.estimands import Estimand
-from drsurvey.exceptions import Note
+from drsurvey.exceptions import DataError, Note
 from drsurvey.outcomes import Outcome, OutcomeValues
 from drsurvey.targets import Target
 
@@ -100,3 +104,29 @@ class Study:
             target=replace(self.target, rows=self.target.rows[target]),
             target_exog=np.asfortranarray(self.target_exog[target]),
         )
+
+
+def keep_mask(labels: Labels, keep: str | Iterable[str] | None) -> Bools:
+    """Mark the design columns that `keep` names, by term or by column."""
+    keep = () if keep is None else keep
+    wanted = list(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]
+    mask = np.zeros(len(labels.columns), dtype=bool)
+    if not wanted:
+        return mask
+    keys = [(term_key(c), term_key(t)) for c, t in zip(labels.columns, labels.terms, strict=True)]
+    for name in wanted:
+        if not isinstance(name, str):
+            raise DataError(f"keep takes the names of terms, not {name!r}. See model.exog_names.")
+        key = term_key(name)
+        found = np.array([key in pair for pair in keys])
+        if not found.any():
+            terms = list(dict.fromkeys(labels.terms[1:]))
+            near = [term for term in terms if re.search(rf"\b{re.escape(name)}\b", term)]
+            hint = f" It is part of {listing(near)}." if near else suggestion(name, terms)
+            raise DataError(
+                f"keep names {name!r}, which is not a term or a column of the model.{hint} "
+                f"Give a list of terms from {listing(terms, 12) or 'the formula'}; a term that "
+                "was dropped as redundant cannot be kept."
+            )
+        mask |= found
+    return mask

@@ -51,42 +51,35 @@ def apply_subset(
         inside = _read_mask(subset, tables[0].frame)
         if target.has_data and not (target.is_domain or inside.all()):
             notes.append(_MASK_NARROWS_SAMPLE)
-    notes += target.subset_notes(inside) + _warn_if_outside_domain(
-        tables, inside, target, treatment
-    )
-    return inside, narrowed, notes
+    if target.is_domain:
+        notes.append(_domain_note(tables, inside, target, treatment))
+    return inside, narrowed, notes + target.subset_notes(inside)
 
 
-def _warn_if_outside_domain(
+def _domain_note(
     tables: Sequence[Table], used: Bools, target: Target, treatment: Collection[str]
-) -> list[Note]:
-    """A domain narrows the survey alone, so the sample may still hold people outside it.
+) -> Note:
+    """Describe the survey's domain, with a warning if the sample has rows outside it.
 
     That is intended for a domain of the `treatment`'s columns: the effect on the treated.
     """
-    if not target.is_domain:
-        return []
     try:
         queries = [Query(tables[0], text, "sample") for text in target.queries]
         meets = [q.rows() | ({*q.names()} & {*tables[0].frame} <= {*treatment}) for q in queries]
     except DataError:  # the sample lacks a column, or the caller a variable
         meets = []
     if not meets:
-        return [Note("The survey is narrowed to a domain. The sample must be of the same people.")]
+        return Note("The survey is narrowed to a domain. The sample must be of the same people.")
     domain, outside = " and ".join(target.queries), int((used & ~np.all(meets, axis=0)).sum())
     shown = " and ".join(_public(text, tables) for text in target.queries)
+    start = "The survey is narrowed to"
     if not outside:
-        return [
-            Note(
-                f"The survey is narrowed to {domain}.", public=f"The survey is narrowed to {shown}."
-            )
-        ]
-    text = (
-        f"The survey is narrowed to {domain}, but {outside:,} sample rows are not known to be in "
-        "that domain, and would be weighted to represent people who are. Give the query as "
-        "subset= to narrow both frames."
+        return Note(f"{start} {domain}.", public=f"{start} {shown}.")
+    end = (
+        f"but {outside:,} sample rows are not known to be in that domain, and would be weighted "
+        "to represent people who are. Give the query as subset= to narrow both data sets."
     )
-    return [Note(text, DataWarning, text.replace(domain, shown, 1))]
+    return Note(f"{start} {domain}, {end}", DataWarning, f"{start} {shown}, {end}")
 
 
 def _public(query: str, tables: Sequence[Table]) -> str:
@@ -103,9 +96,9 @@ def _apply_query(
     names = [name for name in queries[0].names() if any(name in table for table in tables)]
     for name in names:
         for table in tables:
-            table.require(name, " A query narrows both frames, so both need its columns.")
-    names = [name for name in names if not any(_holds_times(t.frame[name]) for t in tables)]
-    start = "Both frames are narrowed to" if target.has_data else "The sample is narrowed to"
+            table.require(name, " A query narrows both data sets, so both need its columns.")
+    names = [name for name in names if not any(_holds_dates(t.frame[name]) for t in tables)]
+    start = "Both data sets are narrowed to" if target.has_data else "The sample is narrowed to"
     notes = [Note(f"{start} {text}.", public=f"{start} {_public(text, tables)}.")]
     masks = _rows_meeting(text, queries, names)
     for name in names:
@@ -143,7 +136,7 @@ def _check_same_levels(
     if unshared & set(map(folded, _quoted(text))) and kept[0] - kept[1] and kept[1] - kept[0]:
         raise DataError(
             f"The query {text!r} keeps {listing(sort_levels(sample))} of {name} in the "
-            f"sample, but {listing(sort_levels(survey))} in the survey. Code both frames alike."
+            f"sample, but {listing(sort_levels(survey))} in the survey. Code it alike in both."
         )
 
 
@@ -152,7 +145,10 @@ def _quoted(query: str) -> list[str]:
 
 
 def _rows_meeting(text: str, queries: Sequence[Query], names: Sequence[str]) -> list[Bools]:
-    """Each frame's rows. Stray text in a column is the likelier cause of a failure, so it leads."""
+    """Each data set's rows that meet the query.
+
+    The columns' labels are checked even if the query fails, since they are the likelier cause.
+    """
     try:
         return [query.rows() for query in queries]
     finally:
@@ -161,7 +157,7 @@ def _rows_meeting(text: str, queries: Sequence[Query], names: Sequence[str]) -> 
                 _check_labels(query, name, _quoted(text), tidied=".str." in text)
 
 
-def _holds_times(series: pd.Series) -> bool:
+def _holds_dates(series: pd.Series) -> bool:
     kind = pd.api.types.infer_dtype(series) if series.ndim == 1 else ""
     return kind.startswith(("date", "time", "period"))
 
@@ -171,7 +167,7 @@ def _levels(table: Table, name: str) -> set[Level]:
 
 
 def _check_labels(query: Query, name: str, quoted: list[str], *, tidied: bool) -> None:
-    """Refuse text that a query would pass over: marks for missing, and other spellings."""
+    """Refuse labels that a query would silently miss: codes for missing, and other spellings."""
     table, values = query.table, query.table[name]
     if isinstance(values, np.ndarray) or tidied:
         return

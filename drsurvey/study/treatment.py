@@ -32,10 +32,6 @@ class Treatment:
     factor: Factor | None = None  # with the levels that occur
     treated_code: int | None = None  # of two levels, the position of the treated one
 
-    @property
-    def arms(self) -> dict[str, Ints]:
-        return self.estimand.split(self.codes)
-
     def indicators(self) -> Iterator[Floats]:
         """Each arm's indicator. Of two arms the first is enough."""
         n_arms = len(self.estimand.arms)
@@ -54,9 +50,8 @@ def read_treatment(
     coded, order, notes = _order_levels(evaluated, options.treated, options.reference)
     estimand = choose_estimand(factor.name, [str(coded.levels[k]) for k in order])
     factor, codes = replace(evaluated.factor, levels=coded.levels), np.argsort(order)[coded.codes]
-    return Treatment(
-        estimand, codes, notes, evaluated, factor, order[0] if len(order) == 2 else None
-    )
+    treated_code = order[0] if len(order) == 2 else None
+    return Treatment(estimand, codes, notes, evaluated, factor, treated_code)
 
 
 def _order_levels(
@@ -77,7 +72,7 @@ def _order_levels(
     reference, notes = _stated_reference(treatment, levels, treated, reference)
     if len(levels) > 2:
         sizes = np.bincount(coded.codes, treatment.tables[0].frequencies).astype(int)
-        notes = _check_several(name, levels, sizes, treated, reference)
+        notes = _check_multi_arm(name, levels, sizes, treated, reference)
     elif treated is None and reference is None and set(levels) != {0, 1}:
         raise DataError(
             f"The treatment {name} has the levels {listing(levels)}, not 0 and 1. Say which is "
@@ -108,7 +103,7 @@ def _stated_reference(
     if stated is None:
         return reference, []
     if stated not in listed and isinstance(stated, int) and -len(listed) <= stated < len(listed):
-        stated = listed[stated]  # as in patsy, a number that is no level is a position
+        stated = listed[stated]  # as in patsy, an integer that is not a level is a position
     position = _position("reference", stated, name, levels)
     start = f"The treatment {name} makes {show(stated)} the reference"
     if reference is not None and _position("reference", reference, name, levels) != position:
@@ -136,7 +131,7 @@ def _position(argument: str, given: Any, name: str, levels: list[Level]) -> int:
     return levels.index(level)
 
 
-def _check_several(
+def _check_multi_arm(
     name: str, levels: list[Level], sizes: Ints, treated: Any, reference: Any
 ) -> list[Note]:
     """Refuse levels that cannot be arms: a continuous dose, stray codes, and variant spellings."""

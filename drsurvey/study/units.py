@@ -1,6 +1,5 @@
-"""The sample's independent units: `groups` joins rows, and `freq_weights` splits them."""
+"""The sample's independent units: clusters of rows (`groups`), and frequency weights."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,14 @@ from drsurvey._typing import Floats, Ints
 from drsurvey.data.column_arguments import ColumnArgument, check_index, factorize_labels
 from drsurvey.data.levels import check_text
 from drsurvey.data.table import Table
+from drsurvey.estimands import Arms
 from drsurvey.exceptions import DataError, DataWarning, Note
 
 _FEW_GROUPS = 20
 
 
 def find_groups(groups: Any, sample: Table) -> pd.Series | None:
+    """The `groups` argument as a named Series with a label for each of the sample's rows."""
     if groups is None:
         return None
     if isinstance(groups, str):
@@ -31,15 +32,16 @@ def find_groups(groups: Any, sample: Table) -> pd.Series | None:
     return series.rename("groups") if series.name is None else series
 
 
-def read_groups(series: pd.Series, name: str) -> Ints:
+def read_groups(series: pd.Series) -> Ints:
     """Number the groups as they first appear, with -1 for missing."""
+    name = str(series.name)
     codes, _ = factorize_labels(series, f"groups={name!r}")
     if any(str(value).strip() == "." for value in series[codes < 0].unique()):
         check_text(pd.Categorical(["."]), "sample", name, as_labels=True)
     return codes
 
 
-def check_groups(groups: Ints, arms: Mapping[str, Ints]) -> list[Note]:
+def check_groups(groups: Ints, arms: Arms) -> list[Note]:
     """An arm's variance comes from the differences between its groups, so it needs several."""
     parts = {"": groups} | {f" {arm}": groups[rows] for arm, rows in arms.items() if len(arms) > 1}
     counts = {part: len(np.unique(codes)) for part, codes in parts.items()}
@@ -59,6 +61,7 @@ def check_groups(groups: Ints, arms: Mapping[str, Ints]) -> list[Note]:
 
 
 def read_frequencies(given: ColumnArgument) -> Floats:
+    """The frequency weights, which must be whole numbers that are not negative."""
     counts = given.numbers()
     given.refuse(
         np.isnan(counts), "missing", "Give each row its number of people, or 0 to leave it out."

@@ -1,6 +1,7 @@
-"""A study's variables on the rows used, as the data sets hold them before terms are expanded."""
+"""Finding variables by name in both data sets, and reading their values on a study's rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,29 @@ from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.variables import NUMERIC
 from drsurvey.data.levels import stack_levels
 from drsurvey.data.messages import listing
+from drsurvey.data.spellings import match_names
 from drsurvey.data.table import Table, Values
 from drsurvey.exceptions import DataError, Note
-from drsurvey.study.names import match_columns
 from drsurvey.study.study import Study
 from drsurvey.targets import Target
+
+
+def match_columns(
+    frame: pd.DataFrame, target: Target, shared: Sequence[str], own: Sequence[str] = ()
+) -> tuple[pd.DataFrame, Target, list[Note]]:
+    """Give both data sets the `shared` columns, and the sample its `own`, in any spelling."""
+    others = frame.columns if target.data is None else target.data.columns
+    sample, notes = match_names(frame, "sample", [*shared, *own], others)
+    if target.data is None:
+        return sample, target, notes
+    # The design's columns are barred: the survey's WEIGHT is not the patients' weight.
+    data, found = match_names(target.data, "survey", shared, frame.columns, target.design_columns)
+    return sample, replace(target, data=data) if found else target, notes + found
+
+
+def all_columns(frame: pd.DataFrame, target: Target) -> set[str]:
+    """The columns of either data set."""
+    return {*frame.columns, *(() if target.data is None else target.data.columns)}
 
 
 def tables_with(study: Study, names: Sequence[str] = ()) -> tuple[list[Table], list[Note]]:

@@ -80,8 +80,8 @@ def read_clusters(
     pairs, nested = np.unique(stratum.astype(np.int64) * span + unit, return_inverse=True)
     psu_stratum = (pairs // span).astype(np.intp)
     size = np.bincount(psu_stratum)
-    unsampled = np.ones(len(size)) if fpc is None else 1 - _fractions(data, fpc, stratum, size)
-    clusters = Clusters(nested, psu_stratum, size, unsampled, lonely_psu)
+    sampled = np.zeros(len(size)) if fpc is None else _sampling_fractions(data, fpc, stratum, size)
+    clusters = Clusters(nested, psu_stratum, size, 1 - sampled, lonely_psu, fpc is not None)
 
     if strata is None:
         return clusters
@@ -101,7 +101,7 @@ def read_clusters(
     return clusters
 
 
-def _fractions(data: pd.DataFrame, fpc: Any, stratum: Ints, size: Ints) -> Floats:
+def _sampling_fractions(data: pd.DataFrame, fpc: Any, stratum: Ints, size: Ints) -> Floats:
     """The share of each stratum's PSUs that the survey drew."""
     if isinstance(fpc, numbers.Real) and fpc not in data.columns:
         fpc = np.full(len(data), float(fpc))

@@ -22,17 +22,15 @@ from drsurvey.data.missing_codes import warn_if_sentinels
 from drsurvey.data.queries.selection import read_domain
 from drsurvey.exceptions import DataError, Note, warn
 from drsurvey.survey.clusters import read_clusters, read_grouping, warn_if_psu_has_stages
-from drsurvey.survey.plans import (
+from drsurvey.survey.replicates import find_replicates, list_replicates, read_replicates
+from drsurvey.survey.sampling import (
     LONELY_PSU_RULES,
     Enumeration,
     IndependentRows,
+    Sampling,
     SamplingPlan,
-    StratifiedClusters,
     SuperpopulationDraw,
 )
-from drsurvey.survey.replicate_checks import warn_if_replicates_mismatch
-from drsurvey.survey.replicates import list_replicates, read_replicates
-from drsurvey.survey.sampling import Sampling
 from drsurvey.survey.weights import population_factor, read_weights, warn_if_mixed_units
 
 
@@ -187,15 +185,14 @@ class SurveyDesign:
         nested = None
         if replicates is None:
             if clustering:
-                clusters = read_clusters(self.data, by_stratum, by_psu, fpc, lonely_psu)
-                self.plan = StratifiedClusters(clusters, has_fpc=fpc is not None)
+                self.plan = clusters = read_clusters(self.data, by_stratum, by_psu, fpc, lonely_psu)
                 nested = None if psu is None else clusters.psu
             notes = warn_if_psu_has_stages(by_stratum, by_psu)
         else:
-            plan = read_replicates(
-                self.data, weights, unscaled, listed, replicate_method, fay_rho, replicate_scales
+            columns = find_replicates(self.data, listed, weights)
+            plan, notes = read_replicates(
+                columns, unscaled, replicate_method, fay_rho, replicate_scales
             )
-            notes = warn_if_replicates_mismatch(plan, unscaled, self.data.index)
             self.plan = replace(plan, weights=plan.weights * factor)
         notes += warn_if_mixed_units(unscaled, self.data.index, by_stratum, nested)
         self.notes: tuple[Note, ...] = tuple(notes)
@@ -384,7 +381,7 @@ def _names_given(**arguments: Any) -> str:
 
 
 def _named(data: pd.DataFrame, given: Iterable[Any]) -> frozenset[str]:
-    """The frame's columns that were given by name, or as Series that bear their names."""
+    """The columns that were given by name, or as Series that bear their names."""
     names = {item if np.isscalar(item) else getattr(item, "name", None) for item in given}
     return frozenset(name for name in data.columns if name in names)
 

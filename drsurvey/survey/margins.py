@@ -11,6 +11,7 @@ from drsurvey.exceptions import DataError
 
 # A number for each level, or for each combination of levels.
 Cells = dict[tuple[Any, ...], float]
+Entries = dict[str, float | Cells]  # by variable or term: its mean, or a number for each level
 
 _ROUNDING = 0.011  # three shares of 0.33 pass
 _LEAST_COUNT = 200  # a smaller total is likelier to be percentages that lack a level
@@ -49,10 +50,10 @@ class Margins:
     def __init__(self, margins: Mapping[str, Any] | pd.Series) -> None:
         if not isinstance(margins, Mapping | pd.Series) or not len(margins):
             raise DataError(
-                f"Margins takes a dict of means and shares, such as {_EXAMPLE}. For a frame with "
+                f"Margins takes a dict of means and shares, such as {_EXAMPLE}. For data with "
                 "a row for each person, use SurveyDesign.census(frame)."
             )
-        self.entries: dict[str, float | Cells] = {}
+        self.entries: Entries = {}
         for key, value in margins.items():
             if not isinstance(key, str) or key in self.entries:
                 raise DataError(

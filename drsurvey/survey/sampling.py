@@ -1,4 +1,10 @@
-"""The design variance of weighted totals, on arrays alone."""
+"""Sampling plans, and the design-based variance of weighted totals under each.
+
+A `SamplingPlan` says how all of a data set's rows were drawn. For the rows of a domain it gives a
+`Sampling`, which is the variance estimator.
+"""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,22 +14,148 @@ from scipy import sparse
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.serialisation.frames import Arrays
+from drsurvey.serialisation.stored_arrays import StoredArrays
+from drsurvey.serialisation.values import Plain, take
+
+LONELY_PSU_RULES = ("raise", "certainty", "adjust", "average")
+REPLICATE_METHODS = ("brr", "fay", "jk1", "jkn", "sdr", "bootstrap")
+
+
+class SamplingPlan(ABC):
+    """The part of a design that does not depend on the variables or on the domain."""
+
+    @abstractmethod
+    def sampling(self, weights: Floats, rows: Ints, *, fixed_size: bool = False) -> Sampling:
+        """The variance estimator for totals over `rows`, given the weights of all rows.
+
+        With `fixed_size`, independent rows count as a sample of fixed size, as in R's survey.
+        """
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The plan in one short line."""
+
+    @abstractmethod
+    def save(self, arrays: Arrays) -> Plain:
+        """Add the plan's arrays to those of a saved fit, and return its other values."""
+
+    @classmethod
+    def load(cls, d: Plain, stored: StoredArrays, n_rows: int) -> SamplingPlan:
+        """Read back what `save` wrote. By default that is one of a probability sample's plans."""
+        if take({"poisson": False} | d, "poisson", bool):
+            return IndependentRows()
+        if "replicate_method" in d:
+            scales = stored.numbers("design/scales", None, least=0)
+            weights = stored.numbers("design/replicates", n_rows, len(scales), order="K")
+            method = take(d, "replicate_method", set(REPLICATE_METHODS))
+            return ReplicateWeights(weights, scales, method)
+        unsampled = stored.numbers("design/unsampled", None, least=0, most=1)
+        stratum = stored.codes("design/stratum", None, len(unsampled))
+        if (np.diff(stratum) < 0).any():
+            raise ValueError("design/stratum is out of order")
+        psu = stored.codes("design/psu", n_rows, len(stratum))
+        rule = take(d, "lonely_psu", set(LONELY_PSU_RULES))
+        return Clusters(psu, stratum, np.bincount(stratum), unsampled, rule, take(d, "fpc", bool))
 
 
 @dataclass(frozen=True)
-class Clusters:
-    """How all of a survey's rows fall into PSUs, and the PSUs into strata."""
+class Clusters(SamplingPlan):
+    """Primary sampling units (PSUs) drawn within strata."""
 
     psu: Ints  # of each row, numbered so that a stratum's PSUs are consecutive
     stratum: Ints  # of each PSU
     size: Ints  # PSUs drawn in each stratum
     unsampled: Floats  # each stratum's finite population correction, 1 - n/N
     lonely_psu: str
+    has_fpc: bool = False
 
     @property
     def lonely(self) -> Bools:
         """Strata with one PSU, unless it is the only one in the population too."""
         return (self.size == 1) & (self.unsampled > 0)
+
+    def sampling(self, weights: Floats, rows: Ints, *, fixed_size: bool = False) -> Sampling:
+        return ClusterSampling(weights, self, rows)
+
+    def describe(self) -> str:
+        parts = [f"{len(self.size):,} strata"] if len(self.size) > 1 else []
+        parts.append(f"{len(self.stratum):,} PSUs")
+        if self.has_fpc:
+            parts.append("fpc")
+        if self.lonely.any():
+            parts.append(f"{self.lonely.sum():,} lonely ({self.lonely_psu})")
+        return ", ".join(parts)
+
+    def save(self, arrays: Arrays) -> Plain:
+        for name in ("psu", "stratum", "unsampled"):
+            arrays[f"design/{name}"] = getattr(self, name)
+        return {"fpc": self.has_fpc, "lonely_psu": self.lonely_psu}
+
+
+@dataclass(frozen=True)
+class ReplicateWeights(SamplingPlan):
+    """The variance of an estimate t is the sum of scales * (t_replicate - t)**2."""
+
+    weights: Floats  # rows by replicates
+    scales: Floats
+    method: str
+
+    def sampling(self, weights: Floats, rows: Ints, *, fixed_size: bool = False) -> Sampling:
+        return ReplicateSampling(weights, self.weights, self.scales, rows)
+
+    def describe(self) -> str:
+        return f"{len(self.scales):,} replicate weights ({self.method})"
+
+    def save(self, arrays: Arrays) -> Plain:
+        arrays["design/replicates"], arrays["design/scales"] = self.weights, self.scales
+        return {"replicate_method": self.method}
+
+
+class IndependentRows(SamplingPlan):
+    """Poisson sampling, which is assumed when only weights are given."""
+
+    def sampling(self, weights: Floats, rows: Ints, *, fixed_size: bool = False) -> Sampling:
+        n = len(weights)
+        clusters = Clusters(np.arange(n), np.zeros(n, np.intp), np.array([n]), np.ones(1), "raise")
+        return (ClusterSampling if fixed_size else PoissonSampling)(weights, clusters, rows)
+
+    def describe(self) -> str:
+        return "weights only"
+
+    def save(self, arrays: Arrays) -> Plain:
+        return {"poisson": True}
+
+
+class SuperpopulationDraw(IndependentRows):
+    """Independent draws with equal weights from a population of unknown size."""
+
+    def describe(self) -> str:
+        return "random draw from a population of unknown size"
+
+    @classmethod
+    def load(cls, d: Plain, stored: StoredArrays, n_rows: int) -> SamplingPlan:
+        return cls()
+
+
+@dataclass(frozen=True)
+class Enumeration(SamplingPlan):
+    """The rows are the whole population, so totals have no sampling variance."""
+
+    contains_sample: bool | None = None  # whether it includes the sample's people, if stated
+
+    def sampling(self, weights: Floats, rows: Ints, *, fixed_size: bool = False) -> Sampling:
+        return NoSampling(weights, rows)
+
+    def describe(self) -> str:
+        return "census"
+
+    def save(self, arrays: Arrays) -> Plain:
+        return {"contains_sample": self.contains_sample}
+
+    @classmethod
+    def load(cls, d: Plain, stored: StoredArrays, n_rows: int) -> SamplingPlan:
+        return cls(take({"contains_sample": None} | d, "contains_sample", bool | None))
 
 
 class Sampling(ABC):
@@ -54,13 +186,7 @@ class Sampling(ABC):
 
     def warn_if_empty_replicates(self) -> list[Note]:
         """Warn if these rows have no weight in some replicates."""
-        if not (n := self.n_empty()):
-            return []
-        text = (
-            f"The survey rows in use have no weight in {n:,} of the replicates. The standard "
-            "error rests on the others, and may be too small. Widen the domain."
-        )
-        return [Note(text, DataWarning)]
+        return []
 
     def _counted(self, mask: Bools | None) -> Bools:
         positive = self.weights > 0
@@ -161,7 +287,8 @@ class ReplicateSampling(Sampling):
         self._scales = scales
 
     def cov(self, u: Floats) -> Floats:
-        spread = np.sqrt(self._scales)[:, None] * (self._changes().T @ _columns(u))
+        changes = self._replicates - self.weights[:, None]
+        spread = np.sqrt(self._scales)[:, None] * (changes.T @ _columns(u))
         return spread.T @ spread
 
     def df(self, mask: Bools | None = None) -> float:
@@ -191,15 +318,17 @@ class ReplicateSampling(Sampling):
         return int(np.count_nonzero(sizes == 0))
 
     def warn_if_empty_replicates(self) -> list[Note]:
-        if self.n_empty() == len(self._scales):
+        n = self.n_empty()
+        if n == len(self._scales):
             raise DataError(
                 "The survey rows in use have no weight in any replicate, so there is no standard "
                 "error. Widen the domain."
             )
-        return super().warn_if_empty_replicates()
-
-    def _changes(self) -> Floats:
-        return self._replicates - self.weights[:, None]
+        text = (
+            f"The survey rows in use have no weight in {n:,} of the replicates. The standard "
+            "error rests on the others, and may be too small. Widen the domain."
+        )
+        return [Note(text, DataWarning)] if n else []
 
 
 def _columns(u: Floats) -> Floats:

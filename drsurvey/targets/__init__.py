@@ -27,7 +27,7 @@ def choose_target(survey: Any) -> type[Target]:
         if kind.accepts(survey):
             return kind
     raise DataError(
-        f"survey must be a SurveyDesign, not {type(survey).__name__}. Wrap the frame with its "
+        f"survey must be a SurveyDesign, not {type(survey).__name__}. Wrap the data with its "
         'weights: survey=drsurvey.SurveyDesign(frame, weights="weight"). A register goes in '
         "SurveyDesign.census(frame), and a published table in drsurvey.Margins({...}). For "
         "the effect in the sample itself, pass survey=None."

@@ -17,13 +17,13 @@ from drsurvey.checks import is_number
 from drsurvey.data.formulas.factors import Evaluated
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.table import Table
+from drsurvey.estimands import Arms
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, Note
 from drsurvey.serialisation.frames import Arrays
 from drsurvey.serialisation.stored_arrays import StoredArrays
 from drsurvey.serialisation.values import Plain
-from drsurvey.survey.plans import Enumeration, SamplingPlan
-from drsurvey.survey.sampling import Sampling
+from drsurvey.survey.sampling import Enumeration, Sampling, SamplingPlan
 
 if TYPE_CHECKING:
     from drsurvey.fitted.record import Record
@@ -39,7 +39,7 @@ class SampleTerms:
     sample: Table  # the rows used
     subset: Ints  # the rows in `subset`, before incomplete ones were dropped
     exog: Matrix  # all columns, the shared ones first
-    arms: Mapping[str, Ints]
+    arms: Arms
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +54,7 @@ class Target(ABC):
     has_data: ClassVar[bool] = False  # whether it brings a data set of its own
     is_exact: ClassVar[bool] = True  # whether its totals are free of sampling error
     noun: ClassVar[str] = "population"
+    default_link: ClassVar[str] = "log"  # of the selection model
 
     all_weights: Floats  # of every row, used or not
     domain: Bools  # the rows in the subpopulation
@@ -63,6 +64,7 @@ class Target(ABC):
     design_columns: frozenset[str] = frozenset()  # the weights, strata and the like in `data`
     queries: tuple[str, ...] = ()  # those that define the domain
     notes: tuple[Note, ...] = ()  # about the design
+    population_size: Any = None  # as the user gave it
 
     # Reading the input
 
@@ -76,12 +78,17 @@ class Target(ABC):
     def read(cls, options: ModelOptions, n_sample: int) -> Target:
         """The target that ``options.survey`` describes. It refuses options that cannot apply."""
 
+    @classmethod
+    def _with_unit_weights(cls, n: int, **fields: Any) -> Target:
+        """A target of `n` rows, all of them used and of weight 1."""
+        return cls(all_weights=np.ones(n), domain=np.ones(n, bool), rows=np.arange(n), **fields)
+
     def table(self) -> Table | None:
         """The rows used of its own data set, if it has one."""
         return None if self.data is None else Table(self.data, "survey", self.rows)
 
     def dot_columns(self, columns: dict[str, str]) -> tuple[dict[str, str], str]:
-        """Those of some columns, by code, that "." stands for, and any warning about them."""
+        """Of the candidates (names by code), those that "." stands for, and any warning."""
         return columns, ""
 
     def subset_notes(self, inside: Bools) -> list[Note]:
@@ -89,28 +96,39 @@ class Target(ABC):
         return []
 
     @abstractmethod
-    def expand(
-        self, terms: SampleTerms, options: ModelOptions
-    ) -> tuple[Target, Floats, list[Note]]:
+    def expand(self, terms: SampleTerms) -> tuple[Target, Floats, list[Note]]:
         """The target with its final rows, their matrix of the shared columns, and notes."""
 
     def specify(
         self, spec: Specification, study: Study, link_given: bool, outcomes: Floats | None = None
     ) -> tuple[Specification, list[Note]]:
-        """Adapt the working models to the target. By default selection has the log link.
+        """Adapt the working models to the target.
 
         `outcomes` are the target's own values of the outcome, if it has them.
         """
+        if not self.has_selection:
+            return spec, []
         if not link_given:
-            spec = replace(spec, selection_link="log")
+            spec = replace(spec, selection_link=self.default_link)
         if spec.selection_link != "log":
             self.check_size_known(study.nobs)
         return spec, []
 
     def check_size_known(self, n_sample: int) -> None:
         """A selection probability needs weights that count the people in the population."""
-        if self.weights.sum() <= n_sample:
-            raise needs_known_size(n_sample)
+        if not self.is_exact or self.weights.sum() <= n_sample:
+            raise DataError(
+                "This selection_link needs a population of known size, above the sample's "
+                f"{n_sample:,} rows. Leave selection_link out, and the log link is used, which "
+                "needs none."
+            )
+
+    def _stated_size(self) -> float | None:
+        """The checked value of `population_size`."""
+        size = self.population_size
+        if size is not None and not (is_number(size) and size > 0):
+            raise DataError(f"population_size must be a positive number, not {size!r}.")
+        return None if size is None else float(size)
 
     # Rows and variance
 
@@ -188,25 +206,3 @@ class Target(ABC):
         if not (domain & (weights > 0))[rows].all():
             raise ValueError("survey/positions has rows that are outside the domain")
         return cls(all_weights=weights, domain=domain, rows=rows)
-
-
-def unit_weights(n_rows: int) -> dict[str, Any]:
-    """The fields of a target whose rows are all used, each with a weight of 1."""
-    return {
-        "all_weights": np.ones(n_rows),
-        "domain": np.ones(n_rows, bool),
-        "rows": np.arange(n_rows),
-    }
-
-
-def needs_known_size(n_sample: int) -> DataError:
-    return DataError(
-        f"This selection_link needs a population of known size, above the sample's {n_sample:,} "
-        "rows. Leave selection_link out, and the log link is used, which needs none."
-    )
-
-
-def read_population_size(size: Any) -> float:
-    if not (is_number(size) and size > 0):
-        raise DataError(f"population_size must be a positive number, not {size!r}.")
-    return float(size)

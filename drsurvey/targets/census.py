@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 from drsurvey._typing import Floats
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, Note
-from drsurvey.serialisation.stored_arrays import StoredArrays
-from drsurvey.serialisation.values import Plain, take
-from drsurvey.survey.design import SurveyDesign
-from drsurvey.survey.plans import Enumeration, SamplingPlan, SuperpopulationDraw
-from drsurvey.survey.sampling import Sampling
-from drsurvey.targets.base import Target, needs_known_size
-from drsurvey.targets.containment import contains_people, matches_rows
-from drsurvey.targets.survey import Survey, rows_and_design
+from drsurvey.survey.sampling import Enumeration, Sampling, SuperpopulationDraw
+from drsurvey.targets.base import Target
+from drsurvey.targets.survey import Survey
 
 if TYPE_CHECKING:
     from drsurvey.fitted.record import Record
@@ -27,6 +24,8 @@ LOG_LINK_FALLBACK = Note(
     "Selection has the log link, because the logit link's equations have no root: they would need "
     "weights under 1. Pass selection_link='log' to choose it outright."
 )
+# The level of the test in `contains_people`: very small, since the sample is not drawn at random.
+_SIGNIFICANCE = 1e-6
 _BY_CHANCE = (
     "Every sample row matches a census row on all covariates, but with so few distinct rows that "
     "may be chance. "
@@ -36,22 +35,14 @@ _BY_CHANCE = (
 class SampledCensus(Survey):
     """``SurveyDesign.census(frame, sampled=True)``: a draw from a population of unknown size."""
 
-    specify = Target.specify
-
-    @classmethod
-    def accepts(cls, survey: Any) -> bool:
-        return isinstance(survey, SurveyDesign) and isinstance(survey.plan, SuperpopulationDraw)
-
-    def check_size_known(self, n_sample: int) -> None:
-        raise needs_known_size(n_sample)
+    plan_type: ClassVar[Any] = SuperpopulationDraw
+    default_link = "log"
+    check_size_known = Target.check_size_known  # weights of 1 are not normalised survey weights
 
     @classmethod
     def facts(cls, record: Record) -> list[tuple[str, str]]:
-        return list(zip(("Census", "Target"), rows_and_design(record), strict=True))
-
-    @classmethod
-    def _load_plan(cls, d: Plain, stored: StoredArrays, n_rows: int) -> SamplingPlan:
-        return SuperpopulationDraw()
+        survey = dict(super().facts(record))
+        return [("Census", survey["Survey"]), ("Target", survey["Design"])]
 
 
 class Census(SampledCensus):
@@ -61,12 +52,8 @@ class Census(SampledCensus):
     """
 
     is_exact = True
-    check_size_known = Target.check_size_known
+    plan_type = Enumeration
     plan: Enumeration
-
-    @classmethod
-    def accepts(cls, survey: Any) -> bool:
-        return isinstance(survey, SurveyDesign) and isinstance(survey.plan, Enumeration)
 
     def specify(
         self, spec: Specification, study: Study, link_given: bool, outcomes: Floats | None = None
@@ -75,12 +62,9 @@ class Census(SampledCensus):
         if study.labels.outcome.allows_containment(study.labels.estimand):
             contained, notes = self._containment(study, outcomes)
             spec = replace(spec, contained=contained)
-        if not link_given:
-            is_larger = self.weights.sum() > study.nobs
-            spec = replace(spec, selection_link="logit" if is_larger else "log")
-            return replace(spec, link_is_open=is_larger), notes + [LOG_LINK_FALLBACK] * (
-                not is_larger
-            )
+        if not link_given and self.weights.sum() > study.nobs:
+            return replace(spec, selection_link="logit", link_is_open=True), notes
+        notes += [] if link_given else [LOG_LINK_FALLBACK]
         return super().specify(spec, study, link_given)[0], notes
 
     def _containment(self, study: Study, outcomes: Floats | None) -> tuple[bool, list[Note]]:
@@ -117,10 +101,41 @@ class Census(SampledCensus):
         return contained, [Note(text)]
 
     def prediction_sampling(self, contained: bool) -> Sampling:
-        """People who are not the sample's have residuals of their own, as in a random draw."""
+        """Unless the census includes the sample, its residuals vary as those of a random draw."""
         plan = self.plan if contained else SuperpopulationDraw()
         return plan.sampling(self.weights, np.arange(len(self.rows)))
 
-    @classmethod
-    def _load_plan(cls, d: Plain, stored: StoredArrays, n_rows: int) -> SamplingPlan:
-        return Enumeration(take({"contains_sample": None} | d, "contains_sample", bool | None))
+
+def _counts(census: Floats, sample: Floats, frequencies: Floats | None) -> tuple[Floats, Floats]:
+    """How often each distinct row occurs in the census, and in the sample."""
+
+    def counted(matrix: Floats, people: Floats | None = None) -> pd.Series:
+        hashes = np.zeros(len(matrix), dtype=np.uint64)
+        for column in matrix.T[: census.shape[1]]:
+            # Single precision ignores rounding error in splines, and adding 0 turns -0.0 into 0.0.
+            with np.errstate(over="ignore"):
+                hashes = pd.util.hash_array(hashes ^ pd.util.hash_array(column.astype("f4") + 0))
+        return pd.Series(1 if people is None else people, hashes).groupby(level=0).sum()
+
+    in_census, in_sample = counted(census).align(counted(sample, frequencies), fill_value=0)
+    return in_census.to_numpy(), in_sample.to_numpy()
+
+
+def matches_rows(census: Floats, sample: Floats, frequencies: Floats | None = None) -> bool:
+    """Whether every sample row matches a different census row on all columns."""
+    in_census, in_sample = _counts(census, sample, frequencies)
+    return bool((in_sample <= in_census).all())
+
+
+def contains_people(census: Floats, sample: Floats, frequencies: Floats | None = None) -> bool:
+    """Whether every sample row matches a census row, and that is unlikely to be chance.
+
+    If the sample were other people, the rows of each covariate pattern would be split between the
+    data sets binomially. Matching needs at most half of every pattern to be in the sample.
+    """
+    in_census, in_sample = _counts(census, sample, frequencies)
+    if (in_sample > in_census).any():
+        return False
+    sizes, n_patterns = np.unique(in_census + in_sample, return_counts=True)
+    log_p = stats.binom.logcdf(sizes // 2, sizes, in_sample.sum() / (in_sample + in_census).sum())
+    return bool(n_patterns @ log_p < np.log(_SIGNIFICANCE))

@@ -2,24 +2,25 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Floats, Ints
+from drsurvey._typing import Floats
 from drsurvey.data.formulas.factors import apply_factor, match_level
 from drsurvey.data.formulas.matrix import Column, fill
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.syntax import describe
 from drsurvey.data.formulas.term_names import term_key, term_parts
-from drsurvey.data.levels import Level, encode
+from drsurvey.data.levels import Coded, encode
 from drsurvey.data.messages import listing, suggestion
 from drsurvey.data.table import Table
+from drsurvey.estimands import Arms
 from drsurvey.exceptions import DataError
-from drsurvey.survey.margins import Cells, Margins, as_shares
+from drsurvey.survey.margins import Cells, Entries, as_shares
 
 # How far two published means of one column may differ, in the sample's standard deviations.
 _MEANS_AGREE = 0.05
@@ -35,7 +36,7 @@ class _Distribution:
     measured: str | None = None  # a number whose mean in each cell is the cell's last entry
 
 
-def check_attainable(name: str, mean: float, values: Floats, arms: Mapping[str, Ints]) -> None:
+def check_attainable(name: str, mean: float, values: Floats, arms: Arms) -> None:
     """Refuse a margin outside the range of the sample or of an arm: no weights can meet it."""
     low, high = values.min(), values.max()
     if np.allclose([low, high], mean, rtol=1e-12, atol=0):
@@ -59,8 +60,8 @@ def check_attainable(name: str, mean: float, values: Floats, arms: Mapping[str, 
 class MarginReader:
     """Finds each column's mean in whichever entries of the table determine it."""
 
-    def __init__(self, margins: Margins, recipe: Recipe, sample: Table) -> None:
-        self._entries, self._recipe, self._sample = margins.entries, recipe, sample
+    def __init__(self, entries: Entries, recipe: Recipe, sample: Table) -> None:
+        self._entries, self._recipe, self._sample = entries, recipe, sample
         self.used: set[str] = set()
         self.totals: dict[str, float] = {}
         # A plain or wrapped column goes by its own name, and any other factor by its code.
@@ -83,7 +84,7 @@ class MarginReader:
         names = [self._names.get((part,)) for part in term_parts(key)]
         return None if None in names else tuple(filter(None, names))
 
-    def _levels(self, name: str) -> tuple[np.ndarray, list[Level]]:
+    def _coded(self, name: str) -> Coded:
         """The sample's codes and levels of a variable or a factor."""
         if name in self._sample:
             text = self._sample.text(name)
@@ -92,17 +93,15 @@ class MarginReader:
                 for f in self._recipe.factors.values()
                 if name in f.variables
             )
-            coded = encode(text if as_text and text is not None else self._sample[name])
-            return coded.codes, coded.levels
+            return encode(text if as_text and text is not None else self._sample[name])
         factor = self._recipe.factors[name]
         values = apply_factor(factor, self._sample, self._recipe.scope)
         if factor.levels is None:
-            coded = encode(values.reshape(len(values), -1)[:, 0])
-            return coded.codes, coded.levels
-        return values, factor.levels
+            return encode(values.reshape(len(values), -1)[:, 0])
+        return Coded(values, factor.levels)
 
     def _is_number(self, name: str) -> bool:
-        levels = self._levels(name)[1]
+        levels = self._coded(name).levels
         is_factor = any(
             f.levels is not None and self._names[term_key(code)] == name
             for code, f in self._recipe.factors.items()
@@ -120,7 +119,7 @@ class MarginReader:
             shares = self._match_levels(key, names, shares)
             self._check_same_levels(key, names, shares)
             return _Distribution(key, names, {c: share for c, share in shares.items() if share})
-        numeric = [n for n in names if not any(isinstance(x, str) for x in self._levels(n)[1])]
+        numeric = [n for n in names if not any(isinstance(x, str) for x in self._coded(n).levels)]
         numbers = [name for name in names if self._is_number(name)] or numeric
         if len(numbers) != 1 or _depth(cells) != len(names) - 1:
             raise DataError(
@@ -132,7 +131,7 @@ class MarginReader:
         means, shares = self._match_levels(key, names, cells), self._shares_of(key, names)
         if lacking := [cell for cell in shares if cell not in means]:
             raise DataError(f"The margin of {key} has no mean for {_list_cells(lacking)}. Add it.")
-        if set(self._levels(numbers[0])[1]) == {0, 1}:
+        if set(self._coded(numbers[0]).levels) == {0, 1}:
             if not all(0 <= mean <= 1 for mean in means.values()):
                 raise DataError(
                     f"The margin of {key} is the share with {numbers[0]} = 1 within each level, "
@@ -148,17 +147,17 @@ class MarginReader:
         return _Distribution(key, (*names, *numbers), within, numbers[0])
 
     def _match_levels(self, key: str, names: tuple[str, ...], cells: Cells) -> Cells:
-        levels = [self._levels(name)[1] for name in names]
+        levels = [self._coded(name).levels for name in names]
         spelt = {tuple(map(match_level, cell, levels)): value for cell, value in cells.items()}
         if len(spelt) < len(cells):
             raise DataError(f"The margin of {key} has one level in two spellings. Merge them.")
         return spelt
 
     def _check_same_levels(self, key: str, names: tuple[str, ...], shares: Cells) -> None:
-        codes, levels = zip(*map(self._levels, names), strict=True)
+        coded = [self._coded(name) for name in names]
         present = [
-            tuple(known[code] for known, code in zip(levels, row, strict=True))
-            for row in np.unique(np.column_stack(codes), axis=0)
+            tuple(each.levels[code] for each, code in zip(coded, row, strict=True))
+            for row in np.unique(np.column_stack([each.codes for each in coded]), axis=0)
         ]
         absent = [cell for cell, share in shares.items() if share and cell not in present]
         if lacking := [cell for cell in present if not shares.get(cell)]:
@@ -182,7 +181,7 @@ class MarginReader:
                 self.used.add(found.key)
                 return shares
         for other, mean in self._means.items():
-            if self._split(other) == names and set(self._levels(names[0])[1]) == {0, 1}:
+            if self._split(other) == names and set(self._coded(names[0]).levels) == {0, 1}:
                 self.used.add(other)
                 return {(0,): 1 - mean, (1,): mean}
         raise DataError(
@@ -194,13 +193,14 @@ class MarginReader:
         """The population's mean of a column, whose values in the sample are given."""
         sources = itertools.chain(
             ((key, self._from_mean(key, column, values)) for key in self._means),
-            ((d.key, self._from_cells(d, column, values)) for d in self._distributions),
+            ((d.key, self._from_cells(d, column)) for d in self._distributions),
         )
         found = {key: mean for key, mean in sources if mean is not None}
         if not found:
             raise self._missing_margin_error(column)
         self.used.update(found)
-        if np.ptp(list(found.values())) > _MEANS_AGREE * values.std() + 1e-9:
+        std = np.sqrt(np.cov(values, aweights=self._sample.frequencies, ddof=0))
+        if np.ptp(list(found.values())) > _MEANS_AGREE * std + 1e-9:
             listed = ", ".join(f"{mean:.4g} by {key}" for key, mean in found.items())
             raise DataError(
                 f"The margins disagree on the mean of {column.name}: {listed}. Check them. A key "
@@ -208,17 +208,15 @@ class MarginReader:
             )
         return next(iter(found.values()))
 
-    def _variables_of(self, column: Column) -> set[str]:
-        return {v for name, _ in column.pieces for v in self._recipe.factors[name].variables}
-
     def _from_mean(self, key: str, column: Column, values: Floats) -> float | None:
-        if term_key(key) == term_key(column.name):
+        """The column's mean if the entry is that mean, or that of a linearly related variable."""
+        # The indicator of a comparison, such as I(age > 65), may be named without its level.
+        bare = column.name.replace("[T.True]", "").replace("[True]", "")
+        if term_key(key) in (term_key(column.name), term_key(bare)):
             return self._means[key]
         names = self._split(key) or ()
-        # The indicator of a comparison, such as I(age > 65), or a product with it.
-        if term_key(key) == term_key(column.name.replace("[T.True]", "").replace("[True]", "")):
-            return self._means[key]
-        if len(names) != 1 or self._variables_of(column) != set(names):
+        variables = {v for name, _ in column.pieces for v in self._recipe.factors[name].variables}
+        if len(names) != 1 or variables != set(names):
             return None
         own = self._sample[names[0]]
         if not isinstance(own, np.ndarray) or not np.ptp(own):
@@ -229,17 +227,16 @@ class MarginReader:
             return None
         return float(values[low] + slope * (self._means[key] - own[low]))
 
-    def _from_cells(self, found: _Distribution, column: Column, values: Floats) -> float | None:
+    def _from_cells(self, found: _Distribution, column: Column) -> float | None:
+        """The column's mean over the cells of a distribution, if they determine it."""
         factors, scope = self._recipe.factors, self._recipe.scope
         frame = pd.DataFrame(list(found.shares), columns=list(found.names))
         table, parts = Table(frame, "margins"), {}
         for name, _ in column.pieces:
             factor = factors[name]
             if name in frame and name not in self._sample:
-                known = factor.levels
-                parts[name] = (
-                    frame[name] if known is None else frame[name].map(known.index)
-                ).to_numpy()
+                cells = frame[name]
+                parts[name] = np.asarray(cells.map(factor.levels.index) if factor.levels else cells)
             elif factor.variables.keys() <= set(found.names):
                 # A cell's mean determines the mean of a linear function only.
                 if found.measured in factor.variables and not self._is_linear(name):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from drsurvey.data.formulas.term_names import term_parts
 from drsurvey.data.messages import listing
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.survey.margins import Margins
-from drsurvey.targets.base import SampleTerms, Target, read_population_size, unit_weights
+from drsurvey.survey.margins import Entries, Margins
+from drsurvey.targets.base import SampleTerms, Target
 from drsurvey.targets.margin_means import MarginReader, check_attainable
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class PublishedMargins(Target):
 
     has_rows = False
 
-    keys: tuple[str, ...] = ()  # of the table
+    entries: Entries = field(default_factory=dict)  # the table; a loaded fit has only its means
 
     @classmethod
     def accepts(cls, survey: Any) -> bool:
@@ -45,19 +45,20 @@ class PublishedMargins(Target):
 
     @classmethod
     def read(cls, options: ModelOptions, n_sample: int) -> Target:
-        return cls(**unit_weights(1), keys=tuple(options.survey.entries))
+        entries, size = options.survey.entries, options.population_size
+        return cls._with_unit_weights(1, entries=entries, population_size=size)
 
     def dot_columns(self, columns: dict[str, str]) -> tuple[dict[str, str], str]:
-        named = {part for key in self.keys for part in term_parts(key)}
+        named = {part for key in self.entries for part in term_parts(key)}
         found = {
             code: name
             for code, name in columns.items()
-            if name in self.keys or named & {code, f"C({code})"}
+            if name in self.entries or named & {code, f"C({code})"}
         }
         if not found:
             raise DataError(
                 f"'.' stands for the sample's columns that have a margin, and none of "
-                f"{listing(self.keys)} is one. Give the margins the columns' names."
+                f"{listing(self.entries)} is one. Give the margins the columns' names."
             )
         return found, ""
 
@@ -68,20 +69,16 @@ class PublishedMargins(Target):
         )
         return [] if inside.all() else [Note(text, DataWarning)]
 
-    def expand(
-        self, terms: SampleTerms, options: ModelOptions
-    ) -> tuple[Target, Floats, list[Note]]:
-        reader, columns = (
-            MarginReader(options.survey, terms.recipe, terms.sample),
-            terms.recipe.columns,
-        )
+    def expand(self, terms: SampleTerms) -> tuple[Target, Floats, list[Note]]:
+        reader = MarginReader(self.entries, terms.recipe, terms.sample)
+        columns = terms.recipe.columns
         exog = dense(terms.exog[:, : len(columns)])
         means = [1.0] + [reader.mean(column, exog[:, j]) for j, column in enumerate(columns) if j]
         for column, mean, values in zip(columns, means, exog.T, strict=True):
             check_attainable(column.name, mean, values, terms.arms)
         totals = reader.totals
-        if options.population_size is not None:
-            totals = {"population_size": read_population_size(options.population_size)} | totals
+        if stated := self._stated_size():
+            totals = {"population_size": stated} | totals
         if totals and max(totals.values()) > (1 + _TOTALS_AGREE) * min(totals.values()):
             listed = ", ".join(f"{total:,.0f} by {key}" for key, total in totals.items())
             raise DataError(
@@ -89,7 +86,7 @@ class PublishedMargins(Target):
                 "left out, or give shares."
             )
         notes = []
-        if unused := [key for key in self.keys if key not in reader.used]:
+        if unused := [key for key in self.entries if key not in reader.used]:
             text = f"No term uses the margins of {listing(unused)}, so nothing adjusts for them."
             notes.append(Note(text))
         # Where the population's size is unknown, the sample's serves.

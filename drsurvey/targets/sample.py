@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from drsurvey._typing import Floats, dense
 from drsurvey.arguments import ModelOptions
-from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, Note
-from drsurvey.targets.base import SampleTerms, Target, unit_weights
-
-if TYPE_CHECKING:
-    from drsurvey.study.study import Study
+from drsurvey.targets.base import SampleTerms, Target
 
 _POST_TREATMENT = (
     "With survey=None it takes every other column of the sample, and adjusting for one that was "
@@ -51,25 +47,18 @@ class Sample(Target):
                     f"{name} does not apply with survey=None, which has no model of selection "
                     "from a population. Leave it out."
                 )
-        return cls(**unit_weights(n_sample))
+        return cls._with_unit_weights(n_sample)
 
     def dot_columns(self, columns: dict[str, str]) -> tuple[dict[str, str], str]:
         # No second data set limits the columns to baseline characteristics.
         return columns, _POST_TREATMENT
 
-    def expand(
-        self, terms: SampleTerms, options: ModelOptions
-    ) -> tuple[Target, Floats, list[Note]]:
+    def expand(self, terms: SampleTerms) -> tuple[Target, Floats, list[Note]]:
         sample, weights = terms.sample, self.all_weights.copy()
         weights[sample.rows] = sample.counts
         domain = np.isin(self.rows, terms.subset)
         target = replace(self, all_weights=weights, domain=domain, rows=sample.rows)
         return target, dense(terms.exog), []
-
-    def specify(
-        self, spec: Specification, study: Study, link_given: bool, outcomes: Floats | None = None
-    ) -> tuple[Specification, list[Note]]:
-        return spec, []
 
     @property
     def counts(self) -> Floats:

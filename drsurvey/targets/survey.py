@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -11,18 +11,16 @@ from drsurvey._typing import Floats
 from drsurvey.arguments import ModelOptions
 from drsurvey.data.formulas.matrix import fill
 from drsurvey.data.table import Table
-from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.serialisation.frames import Arrays, write_columns, write_index
 from drsurvey.serialisation.stored_arrays import StoredArrays
 from drsurvey.serialisation.values import Plain, take
 from drsurvey.survey.design import SurveyDesign
-from drsurvey.survey.plans import SamplingPlan, load_survey_plan
-from drsurvey.targets.base import SampleTerms, Target, read_population_size
+from drsurvey.survey.sampling import SamplingPlan
+from drsurvey.targets.base import SampleTerms, Target
 
 if TYPE_CHECKING:
     from drsurvey.fitted.record import Record
-    from drsurvey.study.study import Study
 
 # Normalised weights average 1, and drift from that once rows are removed from the file.
 _NORMALISED_BELOW = 1.5
@@ -33,16 +31,18 @@ _ANY_SCALE = "Or pass selection_link='log', under which the weights' scale does 
 
 @dataclass(frozen=True, kw_only=True)
 class Survey(Target):
-    """``survey=SurveyDesign(...)``. Selection has the logit link by default."""
+    """``survey=SurveyDesign(...)``."""
 
     has_data = True
     is_exact = False
+    default_link = "logit"
+    plan_type: ClassVar[Any] = SamplingPlan  # the class of the sampling plans that it accepts
 
     is_scaled: bool = False  # whether the user scaled the weights to the population's size
 
     @classmethod
     def accepts(cls, survey: Any) -> bool:
-        return isinstance(survey, SurveyDesign)
+        return isinstance(survey, SurveyDesign) and isinstance(survey.plan, cls.plan_type)
 
     @classmethod
     def read(cls, options: ModelOptions, n_sample: int) -> Target:
@@ -51,20 +51,19 @@ class Survey(Target):
         return cls(
             all_weights=design.weights,
             rows=np.flatnonzero(design.domain & (design.weights > 0)),
+            population_size=options.population_size,
             **{name: getattr(design, name) for name in shared},
         )
 
-    def expand(
-        self, terms: SampleTerms, options: ModelOptions
-    ) -> tuple[Target, Floats, list[Note]]:
-        notes = self.sampling.warn_if_empty_replicates()
-        if options.population_size is not None:
-            notes += self._check_population_size(read_population_size(options.population_size))
+    def expand(self, terms: SampleTerms) -> tuple[Target, Floats, list[Note]]:
+        notes = self.sampling.warn_if_empty_replicates() + self._check_population_size()
         recipe, n = terms.recipe, len(self.rows)
         matrix = fill(recipe.columns, recipe.factors, lambda name: terms.factors[name].part(1), n)
         return self, matrix, notes
 
-    def _check_population_size(self, size: float) -> list[Note]:
+    def _check_population_size(self) -> list[Note]:
+        if (size := self._stated_size()) is None:
+            return []
         n_dropped = np.count_nonzero(self.all_weights) - len(self.rows)
         if self.is_domain or n_dropped:
             lost = f"lost {n_dropped:,} rows as missing"
@@ -83,11 +82,6 @@ class Survey(Target):
         if not 0.5 <= total / size <= 2:
             raise DataError(text)
         return [Note(text, DataWarning)] if abs(total / size - 1) > _ROUNDING else []
-
-    def specify(
-        self, spec: Specification, study: Study, link_given: bool, outcomes: Floats | None = None
-    ) -> tuple[Specification, list[Note]]:
-        return super().specify(spec, study, link_given=True)
 
     def check_size_known(self, n_sample: int) -> None:
         mean, total = self.all_weights[self.all_weights > 0].mean(), self.weights.sum()
@@ -108,7 +102,11 @@ class Survey(Target):
 
     @classmethod
     def facts(cls, record: Record) -> list[tuple[str, str]]:
-        rows, design = rows_and_design(record)
+        labels = record.labels
+        rows = f"{record.n_survey:,} rows used, {labels.n_survey_dropped:,} dropped"
+        if labels.n_survey_dropped:
+            rows += f" ({labels.survey_weight_dropped:.1%} of the weight)"
+        design = record.design + ("" if record.domain is None else "; a domain of it")
         size = f"{record.survey_total:,.0f} (sum of the survey weights used)"
         if record.spec.population_size is not None:
             size = f"{record.spec.population_size:,.0f} as given; {size}"
@@ -129,17 +127,4 @@ class Survey(Target):
         data = stored.frame(d["survey_columns"], target.rows, n)
         data.index = stored.index(d["survey_index"], n)
         own: dict[str, Any] = {"is_scaled": take(design, "scaled", bool)}
-        return replace(target, data=data, plan=cls._load_plan(design, stored, n), **own)
-
-    @classmethod
-    def _load_plan(cls, d: Plain, stored: StoredArrays, n_rows: int) -> SamplingPlan:
-        return load_survey_plan(d, stored, n_rows)
-
-
-def rows_and_design(record: Record) -> tuple[str, str]:
-    """What a summary says of the target's data set: its rows used, and its design."""
-    labels = record.labels
-    rows = f"{record.n_survey:,} rows used, {labels.n_survey_dropped:,} dropped"
-    if labels.n_survey_dropped:
-        rows += f" ({labels.survey_weight_dropped:.1%} of the weight)"
-    return rows, record.design + ("" if record.domain is None else "; a domain of it")
+        return replace(target, data=data, plan=cls.plan_type.load(design, stored, n), **own)

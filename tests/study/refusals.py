@@ -12,7 +12,7 @@ from drsurvey import DataError, DataWarning, MissingDataWarning
 from drsurvey.exceptions import warn
 from drsurvey.postestimation.subgroups import subgroup_codes
 from drsurvey.storage.recipes import read_recipe
-from drsurvey.study.names import keep_mask
+from drsurvey.study.study import keep_mask
 from drsurvey.study.variables import survey_outcomes
 from tests.people import SAMPLE, SURVEY, design, model, put, study
 
@@ -145,7 +145,7 @@ _ERRORS = {
     "dot for the outcome": (lambda: model(". ~ age"), "cannot be used there"),
     "dot for the sample alone": (lambda: model(sample_only="~ ."), "cannot be used there"),
     "dot with numbered columns": (lambda: both("y ~ .", lambda f: f.rename(columns={"age": 0})),
-        r"names are text, but both frames have 0.*rename\(columns=str\)"),
+        r"names are text, but both data sets have 0.*rename\(columns=str\)"),
     "not an expression": (lambda: model("y ~ age hdl"), "List each term"),
     "R's power in a product": (lambda: model("y ~ I((age^2) * (sex == 'male'))"), r"I\(x\*\*2\)"),
     "R's log": (lambda: model("y ~ log(hdl)"), r"Use np.log\(\)"),
@@ -195,7 +195,7 @@ _ERRORS = {
         "No rows of the sample.*hdl in 300"),
     "positions as subset": (lambda: model(subset=np.arange(300)), "subset must be true or false"),
     "mask's index": (lambda: model(subset=(S["age"] > 40)[::-1]), "subset has another index"),
-    "query's column": (lambda: model(subset="lab > 1"), "survey has no column 'lab'.*both frames"),
+    "query's column": (lambda: model(subset="lab > 1"), "survey has no column 'lab'.*both data"),
     "query's syntax": (lambda: model(subset="age >"), "fails on the sample"),
     "empty query": (lambda: model(subset="sex == 'F'"), "no rows of the sample. sex has '"),
     "query's case": (lambda: model(survey=put(V, "sex", "Male"), subset="sex == 'male'"),

@@ -5,7 +5,7 @@ import pytest
 
 import drsurvey as drs
 from drsurvey.postestimation.subgroups import subgroup_codes
-from drsurvey.study.names import keep_mask
+from drsurvey.study.study import keep_mask
 from drsurvey.study.variables import covariate_values, survey_outcomes
 from tests.people import SAMPLE, SURVEY, design, put, study
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import drsurvey as drs
-from drsurvey.targets.containment import contains_people, matches_rows
+from drsurvey.targets.census import contains_people, matches_rows
 from tests import fits
 from tests.targets.cases import REGISTER, SAMPLE, SURVEY, assert_agree, model, two
 

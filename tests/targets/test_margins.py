@@ -102,3 +102,11 @@ def test_margins_that_cannot_hold_together_warn(options):
     with pytest.warns(drs.DataWarning, match="No weights can bring"):
         assert "No weights can bring" in " ".join(fit(0.6).summary().notes)
     assert "No weights" not in " ".join(fit(0.4).summary().notes)
+
+
+def test_margins_must_agree_to_within_the_spread_of_the_people_not_of_the_rows():
+    sample = SAMPLE.assign(n=np.where((SAMPLE["age"] - 50).abs() < 5, 100, 1))
+    table = drs.Margins(TABLE | {"age:sex": {"female": 50.5, "male": 50.5}})
+    two(table, "sbp ~ age * sex + diabetes", sample)
+    with pytest.raises(drs.DataError, match="disagree on the mean of age"):
+        two(table, "sbp ~ age * sex + diabetes", sample, freq_weights="n")
