@@ -19,15 +19,14 @@ from drsurvey.fitted.fit_arguments import read_cov_kwds, read_options
 from drsurvey.fitted.solved import require_rows
 from drsurvey.fitted.solving import run_fit
 from drsurvey.fitted.specification import check_options, read_specification
-from drsurvey.outcomes.specials import extract_specials
+from drsurvey.outcomes.auxiliary import extract_specials
 from drsurvey.progress import progress_bar
 from drsurvey.reporting.summary import estimand_title, model_facts
 from drsurvey.reporting.tables import Printed, TextTable
 from drsurvey.results import DRSurveyResults
 from drsurvey.study.from_arrays import study_from_arrays
 from drsurvey.study.from_formula import study_from_formula
-from drsurvey.study.names import keep_mask
-from drsurvey.study.study import Labels
+from drsurvey.study.study import Labels, keep_mask
 from drsurvey.survey import Margins, SurveyDesign
 
 

@@ -18,9 +18,8 @@ from drsurvey.data.miscoding import warn_if_miscoded
 from drsurvey.data.spellings import folded
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.study.names import all_columns
 from drsurvey.study.study import Study
-from drsurvey.study.variables import tables_with
+from drsurvey.study.variables import all_columns, tables_with
 
 _IN_BOTH = (
     " It must be in both data sets as they were given to the model. A fit made from arrays, or "

@@ -19,7 +19,7 @@ from drsurvey.estimation.fitting import FitOptions
 from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.record import Record
 from drsurvey.fitted.solved import Solved
-from drsurvey.study.names import keep_mask
+from drsurvey.study.study import keep_mask
 
 _BELOW_ONE = 1 - 1e-9
 
