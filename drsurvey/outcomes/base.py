@@ -123,6 +123,11 @@ class Outcome(ABC):
         return self.name
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """What defines the outcome beside its name and kind. Pooled fits must agree on it."""
+        return {}
+
+    @property
     def auxiliary_names(self) -> list[str]:
         """The code of the auxiliary columns that the outcome is made from."""
         return []

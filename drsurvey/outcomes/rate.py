@@ -113,6 +113,10 @@ class Rate(Plain):
         return f"{self.name} per unit of {self.exposure}"
 
     @property
+    def settings(self) -> dict[str, Any]:
+        return {"exposure": self.exposure}
+
+    @property
     def auxiliary_names(self) -> list[str]:
         return [self.exposure]
 

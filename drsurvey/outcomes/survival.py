@@ -155,6 +155,10 @@ class Survival(Outcome):
         return f"{self.status} = {self.cause}" if named else self.status
 
     @property
+    def settings(self) -> dict[str, Any]:
+        return {"horizon": self.horizon, "status": self.status, "cause": self.cause}
+
+    @property
     def auxiliary_names(self) -> list[str]:
         return [self.status]
 

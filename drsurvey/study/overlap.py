@@ -39,8 +39,9 @@ def rows_outside_target(
         listed = listing(
             cell[0] if len(cell) == 1 else ":".join(map(_bare, cell)) for cell in found
         )
+        people = factors[table[0]].tables[0].counts[unmatched].sum()
         text = (
-            f"Dropped {unmatched.sum():,} sample rows where {':'.join(table)} is {listed}: no "
+            f"Dropped {people:,.0f} sample rows where {':'.join(table)} is {listed}: no "
             "survey row is, so they are outside the target population. To keep them, correct "
             "the spelling, merge levels or remove the term."
         )

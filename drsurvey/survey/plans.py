@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.serialisation.frames import Arrays
-from drsurvey.serialisation.stored_arrays import StoredArrays
+from drsurvey.serialisation.stored_arrays import Arrays, StoredArrays
 from drsurvey.serialisation.values import Plain, take
 from drsurvey.survey.sampling import (
     Clusters,
@@ -26,6 +25,8 @@ REPLICATE_METHODS = ("brr", "fay", "jk1", "jkn", "sdr", "bootstrap")
 
 class SamplingPlan(ABC):
     """The part of a design that does not depend on the variables or on the domain."""
+
+    contains_sample: bool | None = None  # only a census can state it
 
     @abstractmethod
     def sampling(self, weights: Floats, rows: Ints, *, fixed_size: bool = False) -> Sampling:

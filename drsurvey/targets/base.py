@@ -19,8 +19,7 @@ from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.table import Table
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, Note
-from drsurvey.serialisation.frames import Arrays
-from drsurvey.serialisation.stored_arrays import StoredArrays
+from drsurvey.serialisation.stored_arrays import Arrays, StoredArrays
 from drsurvey.serialisation.values import Plain
 from drsurvey.survey.plans import Enumeration, SamplingPlan
 from drsurvey.survey.sampling import Sampling

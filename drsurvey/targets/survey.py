@@ -13,8 +13,7 @@ from drsurvey.data.formulas.matrix import fill
 from drsurvey.data.table import Table
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.serialisation.frames import Arrays, write_columns, write_index
-from drsurvey.serialisation.stored_arrays import StoredArrays
+from drsurvey.serialisation.stored_arrays import Arrays, StoredArrays, write_columns, write_index
 from drsurvey.serialisation.values import Plain, take
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.plans import SamplingPlan, load_survey_plan
