@@ -1,4 +1,4 @@
-"""The public model, which checks its arguments and calls the stages in order."""
+"""The public model, which checks its arguments, reads the data and runs the fit."""
 
 from __future__ import annotations
 
@@ -16,17 +16,17 @@ from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.fit_arguments import read_cov_kwds, read_options
-from drsurvey.fitted.solved import require_rows
+from drsurvey.fitted.record import require_rows
 from drsurvey.fitted.solving import run_fit
 from drsurvey.fitted.specification import check_options, read_specification
 from drsurvey.outcomes.specials import extract_specials
+from drsurvey.postestimation.wald import unavailable
 from drsurvey.progress import progress_bar
 from drsurvey.reporting.summary import estimand_title, model_facts
 from drsurvey.reporting.tables import Printed, TextTable
 from drsurvey.results import DRSurveyResults
 from drsurvey.study.from_arrays import study_from_arrays
 from drsurvey.study.from_formula import study_from_formula
-from drsurvey.study.names import keep_mask
 from drsurvey.study.study import Labels
 from drsurvey.survey import Margins, SurveyDesign
 
@@ -254,10 +254,7 @@ class DRSurveyModel(Printed, Model):
             rows = f"{study.nobs:,} of the sample"
             if study.target.has_data:
                 rows += f", {len(study.target.rows):,} of the survey"
-        facts = [
-            ("Estimand", estimand_title(self._labels)),
-            *model_facts(self._labels, self._spec),
-        ]
+        facts = [("Estimand", estimand_title(self._labels)), *model_facts(self._labels, self._spec)]
         return TextTable([*facts, ("Rows", rows)], title=type(self).__name__)
 
     def fit(
@@ -341,24 +338,15 @@ class DRSurveyModel(Printed, Model):
         analysis = require_rows(self._analysis, "fit()")
         settings = read_cov_kwds(cov_type, cov_kwds)
         check_workers(n_jobs, progress)
-        kept = tuple(np.flatnonzero(keep_mask(self._labels, keep)).tolist())
         with progress_bar(progress, "Standardising"):
-            options = read_options(
-                analysis.estimator, penalty, lam, cv, kept, refit, solver, rng, ridge
-            )
-            fit = run_fit(analysis, options, cov_type, settings, n_jobs, progress)
-        record = fit.record
-        is_unchanged = fit.analysis is analysis
-        model = (
-            self
-            if is_unchanged
-            else restore_model(record.labels, record.spec, fit.analysis, type(self))
-        )
+            options = read_options(analysis, penalty, lam, cv, keep, refit, solver, rng, ridge)
+            fit = run_fit(analysis, options, cov_type, settings, n_jobs)
+        record, model = fit.record, self
+        if fit.analysis is not analysis:  # the fit made a pseudo-outcome, or changed the link
+            model = restore_model(record.labels, record.spec, fit.analysis, type(self))
         return DRSurveyResults(model, record, fit)
 
-    def predict(self, *args: Any, **kwargs: Any) -> Any:
-        """Not available: predictions need a fit. Use :meth:`DRSurveyResults.predict`."""
-        raise NotImplementedError("Predictions need a fit: use model.fit().predict().")
+    predict = unavailable("Predictions need a fit: use model.fit().predict().", NotImplementedError)
 
 
 def restore_model(

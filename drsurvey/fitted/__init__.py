@@ -1,1 +1,1 @@
-"""The fit: a study joined with the numerics (`Analysis`), and its row-free `Record`."""
+"""Fitting: from a study and its specification to the solution, its variance and diagnostics."""

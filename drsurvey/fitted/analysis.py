@@ -1,11 +1,11 @@
-"""A study joined with its estimator: the bridge between labelled input and the arrays' numerics."""
+"""A study with its working models, and the estimates and variances that follow from a solution."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,15 @@ import pandas as pd
 from drsurvey._typing import Floats
 from drsurvey.data.formulas.limits import options
 from drsurvey.estimation.censoring.hazards import Hazards
-from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
+from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.equations.standardising import outcome_units, standardise
 from drsurvey.estimation.estimators.definitions import Estimator, Specification
 from drsurvey.estimation.estimators.doubly_robust import bias_reduced
 from drsurvey.estimation.inference.bootstrap import bootstrap_cov
 from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.influence import row_sums
-from drsurvey.estimation.inference.sandwich import Sandwich, design_variance
+from drsurvey.estimation.inference.moments import MomentSandwich
+from drsurvey.estimation.inference.sandwich import design_variance
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import ConvergenceWarning, DataError, Note
 from drsurvey.outcomes.survival import Survival
@@ -52,11 +53,11 @@ def _note_few_df(estimates: Estimates) -> tuple[Note, ...]:
 
 @dataclass(frozen=True)
 class Analysis:
-    """Everything that has rows. A model holds one; removing a fit's data drops it."""
+    """The rows of data and the specification of the working models, before or after fitting."""
 
     study: Study
     spec: Specification
-    hazards: Hazards | None = None  # those that a censored time's pseudo-outcome was made from
+    hazards: Hazards | None = None  # the Cox models behind a censored time's pseudo-outcome
 
     def __getstate__(self) -> dict[str, Any]:
         # The standardised copy of the matrix is quick to make again.
@@ -65,6 +66,11 @@ class Analysis:
     @property
     def sampling(self) -> Sampling:
         return self.study.target.sampling
+
+    @property
+    def survival(self) -> Survival:
+        """The outcome, where it is known to be a time to an event."""
+        return cast(Survival, self.study.labels.outcome)
 
     @cached_property
     def problem(self) -> Problem:
@@ -93,7 +99,7 @@ class Analysis:
         other = replace(self, study=replace(self.study, values=values), **changes)
         family, link = other.spec.family, other.spec.outcome_link
         units = outcome_units(endog, family, link, values.exposure, values.frequencies)
-        vars(other)["problem"] = self.problem.with_outcome(endog, units)
+        object.__setattr__(other, "problem", self.problem.with_outcome(endog, units))
         return other
 
     @cached_property
@@ -103,50 +109,32 @@ class Analysis:
     @property
     def counts(self) -> dict[str, Floats]:
         """By segment, the number of people, or of the survey's sampled units, in each row."""
-        problem = self.problem
-        return {arm: problem.weights[arm] for arm in problem.arms} | {
-            SURVEY: self.study.target.counts
-        }
+        return {**self.problem.weights, SURVEY: self.study.target.counts}
 
     def weights(self, solution: Solution) -> dict[str, Floats]:
         """By segment, each row's weight, summed over its people.
 
         In an arm it is the inverse probability of being in the sample and in that arm.
         """
-        problem = self.problem
+        problem, own = self.problem, self.problem.weights
         inverse = row_sums(problem, solution.coefs, self.estimator.weights)
-        return {
-            **problem.weights,
-            **{arm: inverse[arm] * problem.weights[arm] for arm in problem.arms},
-        }
+        return {**own, **{arm: inverse[arm] * own[arm] for arm in problem.arms}}
 
     def coefs(self, solution: Solution) -> pd.DataFrame:
         """The working models' coefficients on the user's scale."""
         in_units = self.problem.scaling.coef_in_units
-        return self.by_model(
-            {
-                m.name: in_units(solution.coefs[m.name], m.link if m.of_outcome else None)
-                for m in self.estimator.models
-            }
-        )
+        links = {m.name: m.link if m.of_outcome else None for m in self.estimator.models}
+        return self.by_model({name: in_units(solution.coefs[name], links[name]) for name in links})
 
     def by_model(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
         ordered = {model.name: columns[model.name] for model in self.estimator.models}
         return pd.DataFrame(ordered, index=list(self.study.labels.columns))
 
-    def sandwich(self, solution: Solution, leverage: bool = True) -> Sandwich:
-        return Sandwich(self.problem, self.sampling, self.estimator, solution, leverage)
-
-    def pseudo_outcome(self) -> Callable[[Weights], Floats] | None:
-        """A censored time's pseudo-outcome as a function of the weights, for the bootstrap."""
-        if self.hazards is None:
-            return None
-        outcome = self.study.labels.outcome
-        assert isinstance(outcome, Survival)
-        return partial(self.hazards.pseudo_outcome, self.problem, outcome.horizon, outcome.cause)
+    def sandwich(self, solution: Solution, leverage: bool = True) -> MomentSandwich:
+        return MomentSandwich(self.problem, self.sampling, self.estimator, solution, leverage)
 
     def check_draws(self, method: str, remedy: str) -> None:
-        """Refuse a method that draws for each person, if they are too many for the memory."""
+        """Refuse a method that draws a random number for each person, if memory would run out."""
         n = self.study.nobs if self.study.groups is None else 0
         if self.study.frequencies is not None and _BYTES_PER_DRAW * n > options.max_design_bytes:
             raise DataError(
@@ -156,15 +144,9 @@ class Analysis:
             )
 
     def infer(
-        self,
-        solution: Solution,
-        cov_type: str,
-        settings: Mapping[str, Any],
-        *,
-        seed: int,
-        n_jobs: int | None,
-        progress: bool | None,
+        self, solution: Solution, cov_type: str, settings: Mapping, seed: int, n_jobs: int | None
     ) -> Inference:
+        """The estimates with the chosen variance. The bootstrap keeps the sandwich's df."""
         parts = (self.problem, self.sampling, self.estimator, solution)
         if cov_type == "design":
             counted = not self.study.target.is_exact and self.spec.selection_link != "log"
@@ -175,14 +157,12 @@ class Analysis:
         if cov_type != "bootstrap":
             return Inference(estimates, cov_type, settings, notes=_note_few_df(estimates))
         self.check_draws("The bootstrap", "cov_type='sandwich'")
-        n_boot = settings["n_boot"]
+        n_boot, outcome = settings["n_boot"], None
+        if self.hazards is not None:  # each replicate has a pseudo-outcome of its own
+            horizon, cause = self.survival.horizon, self.survival.cause
+            outcome = partial(self.hazards.pseudo_outcome, self.problem, horizon, cause)
         cov, failed = bootstrap_cov(
-            *parts,
-            n_boot=n_boot,
-            seed=seed,
-            n_jobs=n_jobs,
-            progress=progress,
-            outcome=self.pseudo_outcome(),
+            *parts, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=None, outcome=outcome
         )
         note = Note(
             f"{failed} of {n_boot} bootstrap replicates had no solution and were left out, so the "

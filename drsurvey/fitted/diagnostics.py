@@ -1,4 +1,4 @@
-"""Balance, overlap and weight diagnostics, computed once when a model is fitted."""
+"""Diagnostics of balance, positivity (overlap) and the weights, computed when a model is fitted."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.estimation.equations.algebra import RowValues
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.matrices import Columns
@@ -14,17 +14,20 @@ from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import Note, OverlapWarning
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.positivity import unrepresented_shares
 
 # Shrinkage leaves standardised differences of up to 0.2 where every working model is right.
 _LARGE_DIFFERENCE = 0.25
-_GROSS_DIFFERENCE = 0.5  # what is left beyond this matters, though chance may have left it
-_FALSE_ALARMS = 1e-3  # the chance that noise alone takes any column of any arm past its limit
-_LEAST_ESS = 30
-_MOST_IN_ONE, _MOST_IN_FIVE = 0.15, 0.3
-_MOST_UNCOVERED = 0.2
-_NAMED = 3
-WHOLE = " sample"  # no arm has this name
+_GROSS_DIFFERENCE = 0.5  # a larger difference is reported even if it may be due to chance
+_FAMILYWISE_ALPHA = 1e-3  # of the tests of imbalance, over all columns and arms
+_MIN_ESS = 30
+_MAX_TOP1_SHARE, _MAX_TOP5_SHARE = 0.15, 0.3
+_MAX_UNCOVERED = 0.2
+_MAX_LISTED = 3  # the most columns or terms that a warning names
+WHOLE = " sample"  # the key of all arms together; no level begins with a space
+# Positivity fails if an arm lacks values expected in this many of its rows, or in this share.
+_EXPECTED_ROWS, _LARGE_SHARE = 5, 0.05
+_WIDEST_TERM = 100  # wider ones are looked at a column at a time
+_FIRST_ROWS = 5000  # these nearly always suffice to rule out a violation
 
 
 @dataclass(frozen=True)
@@ -59,11 +62,8 @@ def overlaps(analysis: Analysis, solution: Solution) -> dict[str, Overlap]:
     The survey then has no probability of treatment, so the weighted sample takes the place of
     the population. It does so too for margins, which have no rows.
     """
-    problem, terms, counts = (
-        analysis.problem,
-        analysis.estimator.inverse_probabilities,
-        analysis.counts,
-    )
+    problem, counts = analysis.problem, analysis.counts
+    terms = analysis.estimator.inverse_probabilities
     rows = {name: RowValues(part, solution.coefs) for name, part in problem.segments.items()}
     weights, has_rows, found = analysis.weights(solution), analysis.study.target.has_rows, {}
     mass, population = weights[SURVEY], [SURVEY]
@@ -137,45 +137,42 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
         }
         worst = _imbalanced_columns(analysis, arm, shares, after, sd)
         modelled = solution.selected[problem.model_name("outcome", arm)]
-        omitted = [names[j] for j in worst[:_NAMED] if not modelled[j]]
-        poor = {names[j]: after[j] for j in worst}
-        unrepresented = unrepresented_shares(analysis, arm, weights)
-        if text := _describe_problems(problem.describe(arm), facts, poor, omitted, unrepresented):
-            notes.append(Note(f"{text} {_remedy(analysis, overlap)}", OverlapWarning))
-    return Diagnostics(
-        pd.DataFrame(balance, index=list(names[1:])),
-        pd.DataFrame(list(arms.values()), index=list(arms)),
-        tuple(notes),
-    )
+        omitted = [names[j] for j in worst[:_MAX_LISTED] if not modelled[j]]
+        poor, title = {names[j]: after[j] for j in worst}, problem.describe(arm)
+        texts = _positivity_texts(title, _unrepresented_shares(analysis, arm, weights))
+        texts += _imbalance_texts(title, poor, omitted) + _weight_texts(title, facts)
+        if texts:
+            notes.append(Note(" ".join([*texts, _remedy(analysis, overlap)]), OverlapWarning))
+    by_arm = pd.DataFrame(list(arms.values()), index=list(arms))
+    return Diagnostics(pd.DataFrame(balance, index=list(names[1:])), by_arm, tuple(notes))
 
 
 def _imbalanced_columns(
     analysis: Analysis, arm: str, shares: Floats, difference: Floats, sd: Floats
 ) -> list[int]:
     """The worst few columns whose difference is gross, or large and beyond sampling noise."""
-    problem = analysis.problem
+    problem, counts = analysis.problem, analysis.counts
     d, size = problem.weights[SURVEY], np.abs(difference)
-    z = -ndtri(_FALSE_ALARMS / (2 * len(size) * len(problem.arms)))
-    counts = analysis.counts
-    least_own = 1 / _effective_size(shares, counts[arm])
-    least_survey = (np.arange(len(size)) < problem.n_shared) / _effective_size(d, counts[SURVEY])
-    least_survey *= not problem.exact
-    limit = np.maximum(_LARGE_DIFFERENCE, z * np.sqrt(least_own + least_survey))
-    suspects, found = np.flatnonzero(size > np.minimum(limit, _GROSS_DIFFERENCE)), []
-    # Rare levels and clusters are noisier than effective sizes say, so suspects get a closer look.
-    for j in suspects[np.argsort(-size[suspects])]:
+    z = -ndtri(_FAMILYWISE_ALPHA / (2 * len(size) * len(problem.arms)))
+    min_variance = 1 / _effective_size(shares, counts[arm])
+    is_sampled = (np.arange(len(size)) < problem.n_shared) & (not problem.exact)
+    min_survey_variance = is_sampled / _effective_size(d, counts[SURVEY])
+    limit = np.maximum(_LARGE_DIFFERENCE, z * np.sqrt(min_variance + min_survey_variance))
+    candidates, found = np.flatnonzero(size > np.minimum(limit, _GROSS_DIFFERENCE)), []
+    # Rare levels and clusters are noisier than effective sizes say, so each gets its own variance.
+    for j in candidates[np.argsort(-size[candidates])]:
         x = problem.segments[arm].x.column(j)
         terms = shares * (x - x @ shares) / sd[j]
         groups = problem.groups_of(arm)
         terms = terms / np.sqrt(counts[arm]) if groups is None else np.bincount(groups, terms)
-        variance = max(terms @ terms, least_own)
+        variance = max(terms @ terms, min_variance)
         if j < problem.n_shared:
             x = problem.segments[SURVEY].x.column(j)
             u = (x - x @ d / d.sum()) / (sd[j] * d.sum())
-            variance += max(analysis.sampling.cov(u[:, None])[0, 0], least_survey[j])
+            variance += max(analysis.sampling.cov(u[:, None])[0, 0], min_survey_variance[j])
         if size[j] > min(z * np.sqrt(variance), _GROSS_DIFFERENCE):
             found.append(int(j))
-        if len(found) > _NAMED:
+        if len(found) > _MAX_LISTED:
             break
     return found
 
@@ -201,44 +198,90 @@ def _remedy(analysis: Analysis, overlap: dict[str, Overlap]) -> str:
     return f"{start}, and restrict both data sets to the people whom the sample covers (subset=)."
 
 
-def _describe_problems(
-    arm: str,
-    facts: dict[str, float],
-    poor: dict[str, float],
-    omitted: list[str],
-    unrepresented: dict[str, float],
-) -> str:
-    """Every problem of an arm, as the text of one warning."""
+def _positivity_texts(arm: str, shares: dict[str, float]) -> list[str]:
     texts = [
         f"{share:.1%} of the population has a value of {term} that no row of {arm} has."
-        for term, share in list(unrepresented.items())[:_NAMED]
+        for term, share in list(shares.items())[:_MAX_LISTED]
     ]
-    if unrepresented:
-        texts.append("Positivity fails for them, so their outcome in it is extrapolated.")
-    if poor:
-        listed = ", ".join(f"{name} ({value:+.2f})" for name, value in list(poor.items())[:_NAMED])
-        texts.append(
-            f"After weighting, {arm} still differs from the population, in standard deviations "
-            f"of {listed}{' and others' * (len(poor) > _NAMED)}."
-        )
-        texts.append(
-            f"Its outcome model leaves out {', '.join(omitted)}, so the interval does not allow "
-            "for any effect of that difference."
-            if omitted
-            else "Its outcome model extrapolates across that gap. The interval is wider for it, "
-            "and holds only if the model does."
-        )
-    if facts["uncovered"] > _MOST_UNCOVERED:
+    return texts and [*texts, "Positivity fails for them, so their outcome in it is extrapolated."]
+
+
+def _imbalance_texts(arm: str, poor: dict[str, float], omitted: list[str]) -> list[str]:
+    if not poor:
+        return []
+    listed = ", ".join(f"{name} ({smd:+.2f})" for name, smd in list(poor.items())[:_MAX_LISTED])
+    return [
+        f"After weighting, {arm} still differs from the population, in standard deviations "
+        f"of {listed}{' and others' * (len(poor) > _MAX_LISTED)}.",
+        f"Its outcome model leaves out {', '.join(omitted)}, so the interval does not allow "
+        "for any effect of that difference."
+        if omitted
+        else "Its outcome model extrapolates across that gap. The interval is wider for it, "
+        "and holds only if the model does.",
+    ]
+
+
+def _weight_texts(arm: str, facts: dict[str, float]) -> list[str]:
+    texts = []
+    if facts["uncovered"] > _MAX_UNCOVERED:
         texts.append(
             f"About {facts['uncovered']:.0%} of the population does not overlap with {arm}: they "
             "are less likely to be in it than any of its rows."
         )
-    heavy = facts["top1_share"] > _MOST_IN_ONE or facts["top5_share"] > _MOST_IN_FIVE
-    if heavy or facts["ess"] < _LEAST_ESS:
+    heavy = facts["top1_share"] > _MAX_TOP1_SHARE or facts["top5_share"] > _MAX_TOP5_SHARE
+    if heavy or facts["ess"] < _MIN_ESS:
         texts.append(
             f"The estimate rests on few rows of {arm}: its {facts['nobs']:,} rows have an "
             f"effective sample size of {facts['ess']:,.0f}. The heaviest holds "
             f"{facts['top1_share']:.0%} of its weight, and the heaviest five "
             f"{facts['top5_share']:.0%} (results.weights.nlargest())."
         )
-    return " ".join(texts)
+    return texts
+
+
+def _constant_directions(x: Columns, columns: Ints, seen: Bools) -> Floats:
+    """The combinations of a term's columns that do not vary in an arm.
+
+    That finds a reference level too, which has no column.
+    """
+    first = x.take(columns, np.flatnonzero(seen[:_FIRST_ROWS]))
+    cov = np.atleast_2d(np.cov(first, bias=True)) if first.size else np.zeros((1, 1))
+    if len(seen) > _FIRST_ROWS and np.linalg.eigvalsh(cov)[0] < 1e-6:
+        mean, cov = x.totals(seen / seen.sum())[columns], np.zeros((len(columns),) * 2)
+        for rows, slab in x.slabs(columns):
+            centred = slab[:, seen[rows]] - mean[:, None]
+            cov += centred @ centred.T / seen.sum()
+    spreads, directions = np.linalg.eigh(cov)
+    return directions[:, spreads < 1e-12].T
+
+
+def _unrepresented_shares(analysis: Analysis, arm: str, weights: Floats) -> dict[str, float]:
+    """Structural violations of positivity: by term, the population's share outside the arm."""
+    problem, terms = analysis.problem, analysis.study.labels.terms
+    x, seen = problem.segments[arm].x, weights > 0
+    least, found = min(_LARGE_SHARE, _EXPECTED_ROWS / problem.segments[arm].count(seen)), {}
+    row = x.take(x.every, np.flatnonzero(seen)[:1])
+    is_constant = np.ptp(x.extremes(None if seen.all() else seen), axis=0) < 1e-9
+    starts = [j for j in range(1, len(terms)) if j == 1 or terms[j] != terms[j - 1]]
+    for start, stop in zip(starts, [*starts[1:], len(terms)], strict=False):
+        columns = np.arange(start, stop)
+        if 1 < len(columns) <= _WIDEST_TERM:
+            constant = _constant_directions(x, columns, seen)
+        else:
+            columns = columns[is_constant[columns]]
+            constant = np.eye(len(columns))
+        if not len(constant):
+            continue
+        # Where the target lacks the term or has no rows, the sample takes its place.
+        surveyed = start < problem.n_shared and analysis.study.target.has_rows
+        parts = [SURVEY] if surveyed else problem.arms
+        outside = sum(
+            problem.weights[part][rows]
+            @ (np.abs(constant @ (slab - row[columns])) > 1e-4).any(axis=0)
+            for part in parts
+            for rows, slab in problem.segments[part].x.slabs(columns)
+        )
+        share = outside / sum(problem.weights[part].sum() for part in parts)
+        if share >= least:
+            found[terms[start]] = float(share)
+    return dict(sorted(found.items(), key=lambda item: -item[1]))

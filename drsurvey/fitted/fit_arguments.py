@@ -11,6 +11,8 @@ from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.fitting import LOO, SOLVERS, FitOptions
 from drsurvey.estimation.solving.penalties import PENALTIES
 from drsurvey.exceptions import DataError
+from drsurvey.fitted.analysis import Analysis
+from drsurvey.study.names import keep_mask
 
 _COV_DEFAULTS: dict[str, dict[str, Any]] = {
     "sandwich": {"leverage": True},
@@ -60,42 +62,32 @@ def _read_ridge(ridge: Any, penalty: str | None, lams: list[Any] | None, cv: int
     return ridge
 
 
-def _read_cv(cv: Any) -> int | str:
-    if not isinstance(cv, str):
-        return check_count("cv", cv, 2)
-    if cv != LOO:
-        raise DataError(f"cv must be {LOO!r} or a number of folds, not {cv!r}.")
-    return cv
-
-
 def read_options(
-    estimator: Estimator,
+    analysis: Analysis,
     penalty: Any,
     lam: Any,
     cv: Any,
-    keep: tuple[int, ...],
+    keep: Any,
     refit: Any,
     solver: Any,
     rng: Any,
-    ridge: Any = None,
+    ridge: Any,
 ) -> FitOptions:
     """Check the arguments of `fit()` that decide the coefficients."""
+    kept = tuple(np.flatnonzero(keep_mask(analysis.study.labels, keep)).tolist())
     check_option("penalty", penalty, (*PENALTIES, None))
     check_option("solver", solver, SOLVERS)
-    lams = None if penalty is None and lam is None else _read_lam(lam, estimator)
+    lams = None if penalty is None and lam is None else _read_lam(lam, analysis.estimator)
     if penalty is None and lams is not None and any(lams):
         raise DataError(f"lam={lam!r} has no effect with penalty=None. Leave one of them out.")
-    cv = _read_cv(cv)
-    return FitOptions(
-        penalty,
-        tuple(map(float, lams)) if penalty and lams else None,
-        cv,
-        keep,
-        check_flag("refit", refit) and penalty is not None,
-        solver,
-        read_seed(rng),
-        ridge=_read_ridge(ridge, penalty, lams, cv),
-    )
+    if not isinstance(cv, str):
+        cv = check_count("cv", cv, 2)
+    elif cv != LOO:
+        raise DataError(f"cv must be {LOO!r} or a number of folds, not {cv!r}.")
+    refit, seed = check_flag("refit", refit) and penalty is not None, read_seed(rng)
+    lam = tuple(map(float, lams)) if penalty and lams else None
+    ridge = _read_ridge(ridge, penalty, lams, cv)
+    return FitOptions(penalty, lam, cv, kept, refit, solver, seed, ridge=ridge)
 
 
 def read_cov_kwds(cov_type: Any, cov_kwds: Any) -> dict[str, Any]:

@@ -1,22 +1,28 @@
-"""What a fit found, without a row of data: all that summaries, predictions and saved files need."""
+"""What a fit found: without its rows of data (`Record`), and with them (`Solved`)."""
 
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from drsurvey._typing import Bools
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import FitOptions
+from drsurvey.estimation.inference.estimates import Estimates, apply_contrasts
+from drsurvey.estimation.inference.moments import MomentSandwich
 from drsurvey.estimation.solution import LamPath, Solution
-from drsurvey.exceptions import Note
+from drsurvey.exceptions import DataError, Note
 from drsurvey.fitted.analysis import Analysis, Inference
 from drsurvey.fitted.diagnostics import Diagnostics, diagnose
-from drsurvey.fitted.fit_arguments import reported_lam
-from drsurvey.fitted.survival import hazard_ratios, warn_if_heavily_censored
+from drsurvey.fitted.survival import log_hazard_ratios, warn_if_heavily_censored
 from drsurvey.study.study import Labels
+
+_Rows = TypeVar("_Rows")
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,8 @@ class BlockRecord:
 
 @dataclass(frozen=True)
 class Record:
+    """All that summaries, predictions and saved files need. It holds no row of data."""
+
     labels: Labels
     recipe: Recipe
     spec: Specification
@@ -65,6 +73,11 @@ class Record:
     @property
     def nobs(self) -> int:
         return sum(self.arm_sizes.values())
+
+    @property
+    def n_unobserved(self) -> int:
+        """The people who stay in the sample although their outcome is missing."""
+        return 0 if self.counts is None else round(np.sum(self.counts.get("missing", 0)))
 
     @property
     def fit_notes(self) -> tuple[Note, ...]:
@@ -97,7 +110,7 @@ def make_record(
         coefs=analysis.coefs(solution),
         selected=analysis.by_model(solution.selected),
         blocks=tuple(
-            BlockRecord(stage.block.models, stage.block.role, reported_lam(lam, options), path)
+            BlockRecord(stage.block.models, stage.block.role, lam, path)
             for stage, lam, path in zip(solution.stages, solution.lam, paths, strict=True)
         ),
         residual=solution.residual,
@@ -106,6 +119,43 @@ def make_record(
         inference=inference,
         diagnostics=diagnose(analysis, solution),
         counts=outcome.tally(study.values, study.arms),
-        hazards=hazard_ratios(analysis),
+        hazards=log_hazard_ratios(analysis),
         margins=target.fixed_means(study),
     )
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A fit with its rows of data, as post-estimation needs it."""
+
+    analysis: Analysis
+    solution: Solution
+    record: Record
+
+    @property
+    def effect_names(self) -> list[str]:
+        """The parameters of main interest: the effects, or the only mean."""
+        return self.record.labels.estimand.leading
+
+    @property
+    def leverage(self) -> bool:
+        return self.record.inference.settings.get("leverage", True)
+
+    @cached_property
+    def sandwich(self) -> MomentSandwich:
+        return self.analysis.sandwich(self.solution, self.leverage)
+
+    def effects(self, subgroup: Mapping[str, Bools] | None = None) -> Estimates:
+        """Those parameters with their influence functions, overall or within a subgroup."""
+        estimates = self.sandwich.estimates(subgroup)
+        return apply_contrasts(estimates, np.eye(len(self.effect_names), len(estimates.values)))
+
+
+def require_rows(rows: _Rows | None, purpose: str) -> _Rows:
+    """Refuse a method that needs the rows of a fit from which they were removed."""
+    if rows is None:
+        raise DataError(
+            f"{purpose} needs the rows of data, which were removed from this fit. Fit the model "
+            "again, or save it with remove_data=False."
+        )
+    return rows

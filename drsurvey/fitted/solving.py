@@ -1,17 +1,17 @@
 """The steps of a fit: the hazard models, the estimating equations, the variance, diagnostics."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 from drsurvey.estimation import fitting
 from drsurvey.estimation.estimators.doubly_robust import bias_reduced
+from drsurvey.estimation.fitting import FitOptions
 from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.exceptions import ConvergenceError, DataWarning, Note, citing_data_warnings, warn
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.record import make_record
-from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.record import Solved, make_record
 from drsurvey.fitted.survival import with_hazards
 from drsurvey.progress import progress_bar
 from drsurvey.targets.census import LOG_LINK_FALLBACK
@@ -25,28 +25,21 @@ _INFEASIBLE = (
 
 
 def run_fit(
-    given: Analysis,
-    options: fitting.FitOptions,
-    cov_type: str,
-    settings: Mapping[str, Any],
-    n_jobs: int | None,
-    progress: bool | None,
+    given: Analysis, options: FitOptions, cov_type: str, settings: Mapping, n_jobs: int | None
 ) -> Solved:
-    """Fit an analysis, and raise the fit's warnings."""
+    """Fit an analysis, and raise the fit's warnings. The caller opens the outer progress bar."""
     if isinstance(options.cv, int):
         given.check_draws(f"cv={options.cv}", "cv='loo'")
     with (
         citing_data_warnings(given.study.notes),
-        progress_bar(progress, "Fitting", unit="penalties") as bar,
+        progress_bar(None, "Fitting", unit="penalties") as bar,
     ):
         analysis, notes = with_hazards(given, options, bar.update)
         analysis, solution = solve_analysis(analysis, options, bar.update)
     solution = replace(solution, notes=(*notes, *solution.notes))
-    with progress_bar(progress, "Variance"):
-        inference = analysis.infer(
-            solution, cov_type, settings, seed=options.seed, n_jobs=n_jobs, progress=progress
-        )
-    with progress_bar(progress, "Diagnostics"):
+    with progress_bar(None, "Variance"):
+        inference = analysis.infer(solution, cov_type, settings, options.seed, n_jobs)
+    with progress_bar(None, "Diagnostics"):
         record = make_record(analysis, options, solution, inference)
     warn(record.fit_notes)
     return Solved(analysis, solution, record)
@@ -58,7 +51,7 @@ def _has_root(analysis: Analysis, link: str) -> bool:
     whole = bias_reduced(analysis.problem, spec)
     weighting = replace(whole, blocks=whole.blocks[:1])
     try:
-        fitting.fit(analysis.problem, weighting, fitting.FitOptions(penalty=None))
+        fitting.fit(analysis.problem, weighting, FitOptions(penalty=None))
     except ConvergenceError:
         return False
     return True
@@ -74,7 +67,7 @@ def _warn_if_infeasible(analysis: Analysis) -> tuple[Note, ...]:
 
 
 def solve_analysis(
-    analysis: Analysis, options: fitting.FitOptions, tick: Callable[[], object]
+    analysis: Analysis, options: FitOptions, tick: Callable[[], object] = lambda: None
 ) -> tuple[Analysis, Solution]:
     """Fit, with the log link in place of a census's logit link if that has no root.
 
@@ -92,12 +85,9 @@ def solve_analysis(
             solution = replace(solution, notes=(*_warn_if_infeasible(analysis), *solution.notes))
         return analysis, solution
     if not few or _has_root(analysis, "logit") or not _has_root(analysis, "log"):
-        try:
+        with suppress(ConvergenceError):
             return analysis, solve(analysis)
-        except ConvergenceError:
-            pass
     study = replace(analysis.study, notes=(*analysis.study.notes, LOG_LINK_FALLBACK))
-    analysis = replace(
-        analysis, study=study, spec=replace(analysis.spec, selection_link="log", link_is_open=False)
-    )
+    spec = replace(analysis.spec, selection_link="log", link_is_open=False)
+    analysis = replace(analysis, study=study, spec=spec)
     return analysis, solve(analysis)

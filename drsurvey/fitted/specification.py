@@ -1,13 +1,19 @@
 """From a model's arguments to the specification of its working models."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
+from statsmodels.genmod.families import Family, links
+
+from drsurvey._typing import Floats
 from drsurvey.arguments import ModelOptions
 from drsurvey.checks import check_option
+from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.families import outcome_link, probability_link, weighting_link
 from drsurvey.outcomes import choose_outcome
 from drsurvey.study.study import Study
 
@@ -17,11 +23,63 @@ _NOT_LOG_LINEAR = Note(
     "weighting, selection_link and treatment_link.",
     DataWarning,
 )
+_PROBABILITY_LINKS = ("logit", "probit", "cloglog")
+_WEIGHTING_LINKS = (*_PROBABILITY_LINKS, "log")
+_FAMILY_LINKS = {
+    "Gaussian": ("identity", "log", "inverse"),
+    "Binomial": (*_PROBABILITY_LINKS, "log", "identity"),
+    "Poisson": ("log", "identity"),
+    "Gamma": ("log", "inverse", "identity"),
+}
+_POINTS = np.array([0.1, 0.45, 0.9, 2.5])
+
+
+def _computes(function: Callable[[Floats], Any], expected: Floats) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            return np.allclose(function(_POINTS), expected, rtol=1e-9, atol=0)
+    except (AttributeError, TypeError, ValueError):
+        return False
+
+
+def _link_name(argument: str, link: Any, allowed: tuple[str, ...]) -> str:
+    """The name of a statsmodels link, which is all that a fit uses.
+
+    An object can have parameters that its name does not show, so it is also checked numerically.
+    """
+    kind = link if isinstance(link, type) else type(link)
+    # By the exact class, since Probit, CLogLog and links that we lack are subclasses of Logit.
+    name = link if isinstance(link, str) else kind.__name__.lower().replace("_", "")
+    name = "inverse" if name == "inversepower" else name
+    if name not in allowed or not (isinstance(link, str) or kind.__module__ == links.__name__):
+        shown = repr(link) if isinstance(link, str) else kind.__name__
+        raise DataError(f"{argument} cannot be {shown}. Use one of {', '.join(allowed)}.")
+    usual = LINKS[name].mean(_POINTS, 0)[0]
+    if isinstance(link, links.Link) and not _computes(link.inverse, usual):
+        raise DataError(
+            f"{argument} is a {kind.__name__} with another distribution (dbn) or power than the "
+            f"{name} link has. Only the standard links can be fitted: use {kind.__name__}() as it "
+            f"comes, or another of {', '.join(allowed)}."
+        )
+    return name
+
+
+def _outcome_link(family: Family) -> str:
+    name, trials = type(family).__name__, getattr(family, "n", 1)
+    # A GLM of counts leaves an array of trials in its family, which the user did not put there.
+    if (np.ndim(trials) == 0 and trials != 1) or not _computes(
+        family.variance, type(family)().variance(_POINTS)
+    ):
+        raise DataError(
+            f"The {name} family's variance or n was changed, which would have no effect: a family "
+            f"enters the fit only through its link. Use a new {name}(link)."
+        )
+    return _link_name(f"The link of the {name} family", family.link, _FAMILY_LINKS[name])
 
 
 def check_options(options: ModelOptions) -> ModelOptions:
     """Refuse the arguments that cannot go together, whatever the data, and fill in the family."""
-    outcome_link(options.family)  # first, or a changed family would be reported as a bad outcome
+    _outcome_link(options.family)  # first, or a changed family would be reported as a bad outcome
     if options.weighting is not None:
         check_option("weighting", options.weighting, ("conditional", "joint"))
     has_treatment = options.treatment is not None
@@ -53,11 +111,11 @@ def read_specification(options: ModelOptions, study: Study) -> Analysis:
     within = options.sample_only is not None or not study.target.has_selection
     weighting = "conditional" if within else _read_weighting(options.weighting, n_arms, is_rate)
     # The model that balances a rate's person-time is not a probability, so its link is the log.
-    if is_rate and within:
-        own = options.treatment_link
-        treatment_link = "log" if own is None else weighting_link("treatment_link", own)
-    else:
-        treatment_link = probability_link("treatment_link", options.treatment_link)
+    default, allowed = (
+        ("log", _WEIGHTING_LINKS) if is_rate and within else ("logit", _PROBABILITY_LINKS)
+    )
+    given = default if options.treatment_link is None else options.treatment_link
+    treatment_link = _link_name("treatment_link", given, allowed)
     if treatment_link != "logit" and (weighting == "joint" or options.treatment is None):
         raise DataError(
             "treatment_link does not apply with weighting='joint' or treatment=None, which have "
@@ -67,8 +125,8 @@ def read_specification(options: ModelOptions, study: Study) -> Analysis:
     given = "log" if given is None and is_rate and not within else given
     spec = Specification(
         type(options.family).__name__.lower(),
-        outcome_link(options.family),
-        "logit" if given is None else weighting_link("selection_link", given),
+        _outcome_link(options.family),
+        "logit" if given is None else _link_name("selection_link", given, _WEIGHTING_LINKS),
         treatment_link,
         weighting,
         options.population_size,

@@ -11,18 +11,16 @@ from drsurvey.estimation.fitting import FitOptions
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import Note, OverlapWarning
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.outcomes.survival import Survival, follow_up
-from drsurvey.study.study import Study
+from drsurvey.outcomes.survival import follow_up
 
 _LEAST_PROBABILITY, _NOTICEABLE_SHARE = 0.05, 0.05
 
 
-def timelines(study: Study) -> dict[str, Timeline]:
-    (time, status), outcome = follow_up(study.values), study.labels.outcome
-    assert isinstance(outcome, Survival)
+def timelines(analysis: Analysis) -> dict[str, Timeline]:
+    (time, status), horizon = follow_up(analysis.study.values), analysis.survival.horizon
     return {
-        arm: Timeline.until(outcome.horizon, time[rows], status[rows])
-        for arm, rows in study.arms.items()
+        arm: Timeline.until(horizon, time[rows], status[rows])
+        for arm, rows in analysis.study.arms.items()
     }
 
 
@@ -32,14 +30,13 @@ def with_hazards(
     """Fit the Cox models, and replace a censored outcome by its pseudo-outcome."""
     if not analysis.study.labels.outcome.is_censored:
         return analysis, []
-    problem, outcome = analysis.problem, analysis.study.labels.outcome
-    assert isinstance(outcome, Survival)
-    hazards, notes = fit_hazards(problem, timelines(analysis.study), options, tick)
+    problem, outcome = analysis.problem, analysis.survival
+    hazards, notes = fit_hazards(problem, timelines(analysis), options, tick)
     endog = hazards.pseudo_outcome(problem, outcome.horizon, outcome.cause, problem.weights)
     return analysis.with_outcome(endog, hazards=hazards), notes
 
 
-def hazard_ratios(analysis: Analysis) -> pd.DataFrame | None:
+def log_hazard_ratios(analysis: Analysis) -> pd.DataFrame | None:
     """The Cox models' coefficients on the user's scale."""
     if analysis.hazards is None:
         return None

@@ -22,9 +22,9 @@ from drsurvey.estimation.inference.influence import Linearisation, row_sums
 from drsurvey.estimation.inference.sandwich import Sandwich
 from drsurvey.exceptions import ConvergenceError, DataError, Note
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.record import Record
+from drsurvey.fitted.record import Record, Solved
 from drsurvey.postestimation.estimates import estimate_frame
-from drsurvey.reporting import figures, forest
+from drsurvey.reporting import figures
 from drsurvey.reporting.figures import Axes, Figure, as_label
 from drsurvey.reporting.summary import effect_axis_label
 from drsurvey.study.variables import survey_outcomes
@@ -52,14 +52,12 @@ def _fit(
     return sandwich.estimates(), solution.notes
 
 
-def _fit_main(analysis: Analysis, options: fitting.FitOptions) -> _Fitted:
-    """The penalised fit, with the degrees of freedom that its own results would have."""
+def _fit_main(analysis: Analysis, options: fitting.FitOptions, fitted: Record | None) -> _Fitted:
+    """The penalised estimator: a fit that is already made, or a new one with its usual df."""
+    if fitted is not None:
+        return fitted.inference.estimates, ()
     estimates, notes = _fit(analysis, analysis.estimator, options, leverage=True)
     return estimates.without_rows(), notes
-
-
-def _as_reported(estimates: Estimates) -> _Fitted:
-    return estimates, ()
 
 
 def _fit_ipw(analysis: Analysis, estimator: Estimator, options: fitting.FitOptions) -> _Fitted:
@@ -114,11 +112,10 @@ def _fit_in_survey(analysis: Analysis, endog: Floats, treated: Any, kind: str) -
     return Estimates(values, influence).with_effects(), ()
 
 
-def _estimators(
-    analysis: Analysis, record: Record, with_survey: bool
-) -> dict[_Key, Callable[[], _Fitted]]:
+def _estimators(fit: Solved, with_survey: bool) -> dict[_Key, Callable[[], _Fitted]]:
     """For each row of the table, the call that computes it."""
-    labels, problem = record.labels, analysis.problem
+    analysis, record = fit.analysis, fit.record
+    labels, problem, options = record.labels, analysis.problem, record.options
     if labels.estimand.treatment is None or labels.has_sample_only:
         mode = "treatment=None" if labels.estimand.treatment is None else "sample_only"
         raise DataError(
@@ -126,26 +123,19 @@ def _estimators(
             "treatment effect with every covariate in both data sets."
         )
     if problem.has_exposure:
-        is_rate = labels.outcome.is_rate
-        case = "a rate" if is_rate else "rows that lack the outcome"
+        case, remedy = "rows that lack the outcome", " Fit the other rows alone to compare."
+        case, remedy = ("a rate", "") if labels.outcome.is_rate else (case, remedy)
         raise DataError(
             f"compare() does not apply with {case}: the paper's estimators are for an outcome that "
-            "is observed in every row, with equal exposure."
-            + " Fit the other rows alone to compare."
-            * (not is_rate)
+            f"is observed in every row, with equal exposure.{remedy}"
         )
     spec = replace(analysis.spec, weighting="conditional")
-    options = record.options
     scad = fitting.FitOptions(cv=options.cv, keep=options.keep, seed=options.seed)
     fitters: dict[str, Any] = {"difference": _fit, "or": _fit, "ipw": _fit_ipw, "dr": _fit}
     rows: dict[_Key, Callable[[], _Fitted]] = {}
     if check_flag("survey_outcomes", with_survey):
-        if labels.estimand.is_multi_arm or labels.target.is_exact:
-            case = (
-                "more than two arms"
-                if labels.estimand.is_multi_arm
-                else f"this target ({record.design})"
-            )
+        if (is_multi_arm := labels.estimand.is_multi_arm) or labels.target.is_exact:
+            case = "more than two arms" if is_multi_arm else f"this target ({record.design})"
             raise DataError(
                 f"survey_outcomes=True does not apply with {case}: it is for two arms and a "
                 "survey with a sampling variance. Leave it out."
@@ -168,11 +158,8 @@ def _estimators(
     for kind in () if alone else ("or", "ipw"):
         estimator = comparators.combined(problem, spec, kind, calibrate_arms=True)
         rows["combined", kind, True] = partial(fitters[kind], analysis, estimator, scad)
-    rows["sample" if alone else "combined", "dr", True] = (
-        partial(_fit_main, analysis, scad)
-        if options.penalty is None
-        else partial(_as_reported, record.inference.estimates)
-    )
+    main = partial(_fit_main, analysis, scad, None if options.penalty is None else record)
+    rows["sample" if alone else "combined", "dr", True] = main
     return rows
 
 
@@ -189,11 +176,9 @@ def _run_estimator(
     return numbers, " ".join(note.text for note in notes)
 
 
-def compare(
-    analysis: Analysis, record: Record, with_survey: bool, alpha: float, n_jobs: int | None
-) -> pd.DataFrame:
+def compare(fit: Solved, with_survey: bool, alpha: float, n_jobs: int | None) -> pd.DataFrame:
     check_alpha(alpha)
-    labels, rows = record.labels, _estimators(analysis, record, with_survey)
+    labels, rows = fit.record.labels, _estimators(fit, with_survey)
     job = rows, len(labels.estimand.effects)
     running = parallel.run_tasks(
         _run_estimator, job, rows, n_jobs=n_jobs, progress=None, label="Estimators"
@@ -203,7 +188,7 @@ def compare(
     keys = pd.DataFrame(list(rows), columns=_KEYS)
     frames = []
     for effect, (estimate, std_err, df) in zip(labels.estimand.effects, numbers, strict=True):
-        frame = keys.join(estimate_frame(estimate, std_err, df, alpha, use_t=record.use_t))
+        frame = keys.join(estimate_frame(estimate, std_err, df, alpha, use_t=fit.record.use_t))
         if labels.estimand.is_multi_arm:
             frame.insert(0, "effect", effect)
         frames.append(frame.assign(note=notes))
@@ -212,7 +197,7 @@ def compare(
 
 def plot_compare(record: Record, table: Any, ax: Any) -> Figure:
     """A forest plot of the table, with a panel for each effect if there are several."""
-    if not forest.has_columns(table, [*_KEYS, "estimate", "std_err", "ci_lower", "ci_upper"]):
+    if not figures.has_columns(table, [*_KEYS, "estimate", "std_err", "ci_lower", "ci_upper"]):
         raise DataError(
             "table must be a DataFrame from compare(), with at least one row. For the survey's own "
             "estimators, pass results.compare(survey_outcomes=True)."
@@ -225,7 +210,7 @@ def plot_compare(record: Record, table: Any, ax: Any) -> Figure:
             "One ax can hold one effect. Leave ax out, or pass the rows of one, as in "
             f"table[table['effect'] == {table['effect'].iloc[0]!r}]."
         )
-    size = forest.WIDTH, 1.3 + forest.ROW_HEIGHT * effects.size().max()
+    size = figures.FOREST_WIDTH, 1.3 + figures.FOREST_ROW * effects.size().max()
     axes = [ax] if ax is not None else figures.panels(effects.ngroups, 1, *size)[1]
     for panel, (name, rows) in zip(axes, effects, strict=True):
         title = as_label(f"{name}, against {record.labels.estimand.levels[-1]}")
@@ -236,9 +221,9 @@ def plot_compare(record: Record, table: Any, ax: Any) -> Figure:
 def _draw_panel(record: Record, table: pd.DataFrame, ax: Any) -> Axes:
     rows, std_err = [], table["std_err"].min()
     for source, group in table.groupby("data", sort=False, observed=True):
-        rows.append(forest.ForestRow(_SOURCES.get(source, as_label(source)), heading=True))
+        rows.append(figures.ForestRow(_SOURCES.get(source, as_label(source)), heading=True))
         for row in group.to_dict("records"):
             kind, penalised = row["estimator"], bool(row["penalized"])
             name = _ESTIMATORS.get(kind, as_label(kind)) + ", penalised" * penalised
-            rows.append(forest.estimate_row(name, row, std_err, kind == "dr" and penalised))
-    return forest.forest_plot(rows, effect_axis_label(record), ax)
+            rows.append(figures.estimate_row(name, row, std_err, kind == "dr" and penalised))
+    return figures.forest_plot(rows, effect_axis_label(record), ax)

@@ -75,9 +75,7 @@ class PooledEstimates:
 
     def linear(self, contrasts: Floats) -> PooledEstimates:
         """The linear combinations of the estimates that the rows of `contrasts` give."""
-        return PooledEstimates(
-            [apply_contrasts(estimates, contrasts) for estimates in self.imputations]
-        )
+        return PooledEstimates([apply_contrasts(own, contrasts) for own in self.imputations])
 
     def marginal(self) -> tuple[float, float, float, float]:
         """One column of `marginals`, when there is a single estimate."""

@@ -29,9 +29,8 @@ _IN_BOTH = (
 
 
 def shared_variables(study: Study) -> tuple[str, ...]:
-    return (
-        study.labels.columns[1 : study.labels.n_shared] if study.frame is None else study.variables
-    )
+    labels = study.labels
+    return labels.columns[1 : labels.n_shared] if study.frame is None else study.variables
 
 
 def check_pretreatment(study: Study, columns: Iterable[str]) -> None:
@@ -72,12 +71,21 @@ class NewTerms:
                 )
         return masks
 
+    def warn_if_incomplete(self, what: str, consequence: str) -> list[Note]:
+        """Count the people that `complete` leaves out. Over 5% of a data set is a warning."""
+        pairs = list(zip(self.tables, self.complete(), strict=True))
+        sample, survey = (round(table.counts[~mask].sum()) for table, mask in pairs)
+        text = (
+            f"{what} is missing in {sample:,} sample rows and {survey:,} survey rows, which are "
+            f"left out. {consequence} only if it is missing by the same mechanism in both."
+        )
+        is_small = all(np.average(mask, weights=table.counts) >= 0.95 for table, mask in pairs)
+        return [Note(text, None if is_small else DataWarning)] if sample + survey else []
+
     def evaluate(self, masks: Sequence[Bools]) -> tuple[dict[str, Evaluated], list[Note]]:
         """Learn each factor's levels or knots on the masked rows, and evaluate it there."""
         tables = [table.narrow(mask) for table, mask in zip(self.tables, masks, strict=True)]
-        found = {
-            name: fit_factor(blank, tables, self.scope) for name, blank in self.factors.items()
-        }
+        found = {name: fit_factor(f, tables, self.scope) for name, f in self.factors.items()}
         notes = [note for one in found.values() for note in one.notes + check_levels(one)]
         for evaluated in found.values():
             for column, variable in evaluated.factor.variables.items():
@@ -89,15 +97,10 @@ def find_terms(study: Study, codes: Iterable[str], caller: Mapping[str, Any]) ->
     codes = list(codes)
     if study.frame is None:
         names = list(shared_variables(study))
-        frame, survey = (
-            pd.DataFrame(x[:, 1 : len(names) + 1], columns=names)
-            for x in (study.shared_exog, study.target_exog)
-        )
-        f = study.frequencies
-        tables = [
-            Table(frame, "sample", None, f),
-            Table(survey, "survey", None, None if study.target.has_data else f),
-        ]
+        frame = pd.DataFrame(study.shared_exog[:, 1:], columns=names)
+        survey = pd.DataFrame(study.target_exog[:, 1:], columns=names)
+        sample = Table(frame, "sample", None, study.frequencies)
+        tables = [sample, Table(survey, "survey") if study.target.has_data else sample]
         notes = list[Note]()
     else:
         columns = all_columns(study.frame, study.target)
@@ -125,13 +128,3 @@ def stack_imputations(each: Sequence[NewTerms]) -> NewTerms:
         counts = np.concatenate([table.counts for table in same])
         tables.append(Table(frame, same[0].name, None, None if counts.max() == 1 else counts))
     return replace(each[0], tables=tables)
-
-
-def warn_if_incomplete(what: str, masks: Sequence[Bools], consequence: str) -> list[Note]:
-    sample, survey = (int(np.count_nonzero(~mask)) for mask in masks)
-    text = (
-        f"{what} is missing in {sample:,} sample rows and {survey:,} survey rows, which are left "
-        f"out. {consequence} only if it is missing by the same mechanism in both."
-    )
-    is_small = all(mask.mean() >= 0.95 for mask in masks)
-    return [Note(text, None if is_small else DataWarning)] if sample + survey else []

@@ -24,14 +24,14 @@ from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.moments import with_survey_mean
 from drsurvey.exceptions import ConvergenceError, DataError, DataWarning, Note, warn
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.record import Solved
 from drsurvey.fitted.solving import solve_analysis
 from drsurvey.outcomes import OutcomeValues
 from drsurvey.outcomes.plain import Plain
 from drsurvey.postestimation import new_terms
 from drsurvey.postestimation.estimates import PooledEstimates
 from drsurvey.postestimation.new_terms import NewTerms
-from drsurvey.reporting import figures, forest
+from drsurvey.reporting import figures
 from drsurvey.reporting.figures import Figure, as_label
 from drsurvey.reporting.formatting import format_short
 from drsurvey.study.study import Study
@@ -113,7 +113,7 @@ def _placebos(
         raise DataError(f"The placebo {name!r} has several columns. Give one at a time.")
     if sample.min() == sample.max():
         raise DataError(f"The placebo {name!r} has one value in the sample. Choose another.")
-    notes += terms.notes + new_terms.warn_if_incomplete(name, masks, "The test holds")
+    notes += terms.notes + terms.warn_if_incomplete(name, "The test holds")
     used = new_terms.shared_variables(study)
     is_derived = pair is None and set(evaluated.factor.variables) <= set(used)
     columns = {name: (sample, survey)} if levels is None else {}
@@ -133,26 +133,22 @@ def _placebos(
 def _mean_analysis(analysis: Analysis, placebo: _Placebo) -> tuple[Analysis, list[Note]]:
     """The analysis with treatment=None, the placebo as outcome, and the shared columns."""
     study, shared = analysis.study.take(*placebo.masks), slice(analysis.study.labels.n_shared)
-    labels = replace(
-        study.labels,
-        outcome=Plain("placebo"),
-        estimand=Mean(),
-        columns=study.labels.columns[shared],
-        terms=study.labels.terms[shared],
-    )
+    labels = replace(study.labels, outcome=Plain("placebo"), estimand=Mean())
+    labels = replace(labels, columns=labels.columns[shared], terms=labels.terms[shared])
     values = OutcomeValues(placebo.sample, frequencies=study.frequencies)
     arms = labels.estimand.split(np.zeros(len(placebo.sample), np.intp))
     study = replace(study, values=values, arms=arms, exog=study.shared_exog, labels=labels)
+    family, link = ("binomial", "logit") if placebo.is_binomial else ("gaussian", "identity")
     spec = replace(
         analysis.spec,
-        family="binomial" if placebo.is_binomial else "gaussian",
-        outcome_link="logit" if placebo.is_binomial else "identity",
+        family=family,
+        outcome_link=link,
         weighting="conditional",
         population_size=None,
     )
     spec, notes = study.target.specify(spec, study, link_given=True, outcomes=placebo.survey)
     # These become warnings: no summary shows them, and a larger variance lets more placebos pass.
-    is_assumed = getattr(study.target.plan, "contains_sample", None) is None and not spec.contained
+    is_assumed = study.target.plan.contains_sample is None and not spec.contained
     remedy = "If it is not, contains_sample=False says so."
     warnings = [Note(f"{note.text} {remedy}", DataWarning) for note in notes if is_assumed]
     return Analysis(study, spec), warnings
@@ -168,7 +164,7 @@ def _transported_mean(
     kept = tuple(j for j in options.keep if j < analysis.study.labels.n_shared)
     try:
         options = replace(options, lam=None, keep=kept)
-        analysis, solution = solve_analysis(analysis, options, lambda: None)
+        analysis, solution = solve_analysis(analysis, options)
         adjusted = analysis.sandwich(solution, fit.leverage).estimates()
     except ConvergenceError as error:
         raise ConvergenceError(
@@ -176,17 +172,12 @@ def _transported_mean(
             f"rare levels. {error}"
         ) from None
     study, d = analysis.study, analysis.sampling.weights
-    both = with_survey_mean(
-        adjusted, placebo.survey, study.target.prediction_sampling(analysis.spec.contained)
-    )
+    sampling = study.target.prediction_sampling(analysis.spec.contained)
+    both = with_survey_mean(adjusted, placebo.survey, sampling)
     survey_sd = np.sqrt(np.average(np.square(placebo.survey - both.values[1]), weights=d))
     warn([*warnings, *(replace(note, text=f"For {name}: {note.text}") for note in solution.notes)])
-    return both, [
-        study.values.total(placebo.sample) / study.nobs,
-        survey_sd,
-        study.nobs,
-        study.target.counts.sum(),
-    ]
+    unadjusted = study.values.total(placebo.sample) / study.nobs
+    return both, [unadjusted, survey_sd, study.nobs, study.target.counts.sum()]
 
 
 def placebo_table(
@@ -196,9 +187,7 @@ def placebo_table(
     target = fits[0].record.labels.target
     remedy = "Fit the variable with treatment=None, and compare its interval with the table."
     target.require_rows("placebo()", remedy)
-    reason = (
-        "it tests transportability to another population, and there is none. Use sensitivity()."
-    )
+    reason = "it tests transportability to another population. Use sensitivity()."
     target.require_selection("placebo()", reason)
     given, notes = _read_variables(variables), []
     placebos: list[dict[str, _Placebo]] = [{} for _ in fits]
@@ -229,7 +218,7 @@ def placebo_table(
 def plot_placebo(table: pd.DataFrame, ax: Any) -> Figure:
     """A forest plot of the differences from the survey, in population standard deviations."""
     needed = ["sample", "adjusted", "survey", "std_err", "ci_lower", "ci_upper", "survey_sd"]
-    if not forest.has_columns(table, needed):
+    if not figures.has_columns(table, needed):
         raise DataError(
             "plot_placebo() takes the names of variables, or a DataFrame from placebo() with at "
             "least one row."
@@ -239,10 +228,10 @@ def plot_placebo(table: pd.DataFrame, ax: Any) -> Figure:
         sd = row["survey_sd"] or 1.0
         interval = np.array([row["adjusted"] - row["survey"], row["ci_lower"], row["ci_upper"]])
         means = (format_short(row[key], row["std_err"]) for key in ("adjusted", "survey"))
-        rows.append(forest.ForestRow(as_label(name), " vs ".join(means), list(interval / sd)))
+        rows.append(figures.ForestRow(as_label(name), " vs ".join(means), list(interval / sd)))
         unadjusted.append((row["sample"] - row["survey"]) / sd)
-    ax = figures.one_panel(ax, forest.WIDTH, 1.1 + 0.28 * max(len(rows), 2))
-    forest.forest_plot(rows, "Sample mean minus survey mean, in standard deviations", ax)
+    ax = figures.one_panel(ax, figures.FOREST_WIDTH, 1.1 + 0.28 * max(len(rows), 2))
+    figures.forest_plot(rows, "Sample mean minus survey mean, in standard deviations", ax)
     ax.plot(unadjusted, range(len(rows)), "x", color=figures.ORANGE, ms=5, label="Unadjusted")
     ax.plot([], [], "-o", color="black", linewidth=1, markersize=4, label="Adjusted")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, **figures.LEGEND)

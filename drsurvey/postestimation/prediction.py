@@ -23,8 +23,9 @@ def _read_which(estimand: Estimand, which: Any) -> str:
         raise DataError(
             f"which={which!r} does not apply with treatment=None. Use 'mean' or 'selection'."
         )
-    check_option("which", allowed[0] if which is None else which, allowed)
-    return allowed[0] if which is None else which
+    which = allowed[0] if which is None else which
+    check_option("which", which, allowed)
+    return which
 
 
 def _predicted(record: Record, matrix: Any, which: str) -> Floats:
@@ -47,7 +48,7 @@ def _predicted(record: Record, matrix: Any, which: str) -> Floats:
         values = values[:, :-1] - values[:, -1:]
     elif which != "propensity":
         return fitted(f"outcome_{which}")
-    elif is_joint or labels.estimand.is_multi_arm or vars(labels.outcome).get("n_unobserved"):
+    elif is_joint or labels.estimand.is_multi_arm or record.n_unobserved:
         # Each arm has a model of its own, so the probabilities are normalised to sum to 1.
         values = by_arm("weight" if is_joint else "treatment")
         values = values / values.sum(axis=1, keepdims=True)
@@ -77,13 +78,11 @@ def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Se
     """Predict for the sample's rows if `study` is given, and otherwise for `exog`."""
     labels, which = record.labels, _read_which(record.labels.estimand, which)
     if which == "selection":
-        labels.target.require_selection(
-            "which='selection'", "there is no selection model. Use 'propensity'."
-        )
-    rate = labels.outcome.is_rate
-    if rate and (
-        which == "propensity" or (which == "selection" and record.spec.treatment_link != "log")
-    ):
+        reason = "there is no selection model. Use 'propensity'."
+        labels.target.require_selection("which='selection'", reason)
+    # With a treatment model of its own for person-time, a rate's selection model is a probability.
+    is_weight = which == "selection" and record.spec.treatment_link != "log"
+    if labels.outcome.is_rate and (which == "propensity" or is_weight):
         raise DataError(
             f"which={which!r} does not apply with a rate, whose weighting models describe "
             "person-time and give no probability. See results.weights."
@@ -103,7 +102,5 @@ def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Se
         )
         warn([Note(text, DataWarning)])
     if values.ndim == 2:
-        return pd.DataFrame(
-            values, index=index, columns=list(labels.estimand.levels[: values.shape[1]])
-        )
+        return pd.DataFrame(values, index, list(labels.estimand.levels[: values.shape[1]]))
     return pd.Series(values, index=index, name=which)

@@ -23,8 +23,7 @@ from drsurvey.data.levels import as_level
 from drsurvey.data.messages import listing
 from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.exceptions import DataError, Note, OverlapWarning, warn
-from drsurvey.fitted.record import Record
-from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.record import Record, Solved
 from drsurvey.postestimation import new_terms
 from drsurvey.postestimation.estimates import PooledEstimates, select_effects
 from drsurvey.postestimation.new_terms import NewTerms
@@ -32,7 +31,7 @@ from drsurvey.postestimation.wald import SeparateDfResults, unavailable
 from drsurvey.reporting import figures, summary
 from drsurvey.reporting.figures import BLUE, GREY, Figure, as_label
 from drsurvey.reporting.formatting import format_p
-from drsurvey.reporting.tables import Summary, TextTable
+from drsurvey.reporting.tables import Summary, frame_table
 from drsurvey.study.overlap import rows_outside_target
 
 _MAX_LEVELS = 6  # a numeric variable with no more values is plotted as categorical
@@ -81,38 +80,6 @@ class ProjectionResults(SeparateDfResults):
         model.data.param_names = model.data.xnames = [prefix + c.name for prefix, c in columns]
         model.data.ynames = labels.outcome.name
         super().__init__(model, pooled, record.use_t)
-
-    def wald_test(self, r_matrix: Any = None, *args: Any, **kwargs: Any) -> Any:
-        """Test linear hypotheses about the coefficients jointly.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            The hypotheses, such as ``"age = 0, sex[T.male] = 0"``.
-        *args, **kwargs
-            The other arguments of :meth:`DRSurveyResults.wald_test`.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-
-        Examples
-        --------
-        >>> import drsurvey as drs
-        >>> sample, survey = drs.datasets.make_example()
-        >>> design = drs.SurveyDesign(survey, weights="weight")
-        >>> results = drs.DRSurveyModel.from_formula(
-        ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
-        ... ).fit(penalty=None)
-        >>> test = results.projection("~ age + sex").wald_test("age = 0, sex[T.male] = 0")
-        >>> round(float(test.statistic), 1)
-        40.5
-        """
-        if r_matrix is None:
-            raise DataError(
-                "Give a hypothesis, as in wald_test('age = 0'), or see wald_test_terms()."
-            )
-        return super().wald_test(r_matrix, *args, **kwargs)
 
     def wald_test_terms(self) -> pd.DataFrame:
         """For each term, the joint Wald test that its coefficients are zero.
@@ -213,16 +180,14 @@ class ProjectionResults(SeparateDfResults):
 
     def _with_band(self, z: Floats, effect: str, alpha: float) -> pd.DataFrame:
         known = np.isfinite(z).all(axis=1)
-        distinct, first, position = np.unique(
-            z[known], axis=0, return_index=True, return_inverse=True
-        )
+        distinct, first, rows = np.unique(z[known], axis=0, return_index=True, return_inverse=True)
         contrasts = np.kron([name == effect for name in self._effects], distinct)
         frame = self._estimates.frame(alpha, None, self.use_t, contrasts)
         level = pointwise_level(contrasts[np.argsort(first)], self._estimates.cov, alpha)
         critical = stats.t.isf(level / 2, frame["df"]) if self.use_t else stats.norm.isf(level / 2)
         estimate, margin = frame["estimate"], critical * frame["std_err"]
         frame = frame.assign(band_lower=estimate - margin, band_upper=estimate + margin)
-        return frame.iloc[position.ravel()].set_axis(np.flatnonzero(known)).reindex(range(len(z)))
+        return frame.iloc[rows.ravel()].set_axis(np.flatnonzero(known)).reindex(range(len(z)))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The coefficients, the tests of terms that have several, and any notes.
@@ -250,18 +215,13 @@ class ProjectionResults(SeparateDfResults):
         """
         frame = self.summary_frame(alpha)
         tables = [summary.estimates_table(frame, alpha, self._title, self.use_t)]
-        rows = [
-            [term, f"{statistic:.2f}", f"{df_num}", f"{df_denom:,.1f}", format_p(p_value)]
-            for term, statistic, df_num, df_denom, p_value in self.wald_test_terms().itertuples()
-            if df_num > 1
-        ]
-        if rows:
-            header = ["", "F", "df", "denominator df", "P>F"]
-            tables.append(TextTable(rows, header, "Tests that a term's coefficients are zero"))
+        if len(tests := self.wald_test_terms().query("df_num > 1")):
+            formats = ["{:.2f}", "{}", "{:,.1f}", format_p]
+            title = "Tests that a term's coefficients are zero"
+            tables.append(frame_table(tests, formats, ["F", "df", "denominator df", "P>F"], title))
         return Summary(tables, summary.note_texts(self._notes))
 
-    def _brief(self) -> Summary:
-        return self.summary()
+    _brief = summary
 
     save = load = remove_data = unavailable(
         "A projection holds each row's influence function, so it is neither saved nor stripped of "
@@ -307,9 +267,7 @@ def project(fits: Sequence[Solved], formula: Any, caller: Mapping[str, Any]) -> 
     codes = list(dict.fromkeys(code for term in parsed.right for code in term))
     terms = [new_terms.find_terms(fit.analysis.study, codes, caller) for fit in fits]
     new_terms.check_pretreatment(study, (v for f in terms[0].factors.values() for v in f.variables))
-    notes = terms[0].notes + new_terms.warn_if_incomplete(
-        "A variable of the projection", terms[0].complete(), "It holds"
-    )
+    notes = terms[0].notes + terms[0].warn_if_incomplete("A variable of the projection", "It holds")
     recipe, parts, found = _design_matrices(new_terms.stack_imputations(terms), parsed)
     ends = np.cumsum([[len(table) for table in one.tables] for one in terms], axis=0)
     each, notes = [], notes + found
@@ -433,7 +391,7 @@ def _project_on_variable(
     df = 4 if df is None else check_count("df", df, 1)
     projection = project(fits, f"~ bs({code}, df={df}, degree={min(df, 3)})", {})
     weights = fits[0].analysis.problem.weights[SURVEY][masks[1]]
-    low, high = figures.central_range(values, weights, 0.025)
+    low, high = figures.weighted_quantiles(values, weights, [0.025, 0.975])
     low, high = (low, high) if low < high else (distinct[0], distinct[-1])
     return projection, np.linspace(low, high, 101), False
 

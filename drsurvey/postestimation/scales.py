@@ -21,7 +21,7 @@ _TRANSFORMS = {
 }
 
 
-def check_scale(record: Record, scale: str) -> None:
+def _check_scale(record: Record, scale: str) -> None:
     if record.labels.estimand.treatment is None:
         raise DataError(
             "effect() does not apply with treatment=None, which estimates one mean. "
@@ -35,7 +35,7 @@ def check_scale(record: Record, scale: str) -> None:
         )
 
 
-def contrast_means(
+def _contrast_means(
     estimates: Estimates, n_arms: int, scale: str, pairs: Sequence[tuple[int, int]]
 ) -> Estimates:
     """Compare pairs of arms by the delta method. The last `n_arms` estimates are their means.
@@ -56,18 +56,12 @@ def contrast_means(
     return estimates.delta_method(contrasts @ values, jacobian)
 
 
-def from_logs(frame: pd.DataFrame) -> pd.DataFrame:
-    """Turn a table of log ratios into ratios, with delta-method standard errors."""
-    frame = frame.assign(**{c: np.exp(frame[c]) for c in ("estimate", "ci_lower", "ci_upper")})
-    return frame.assign(std_err=frame["std_err"] * frame["estimate"])
-
-
 def effects_on_scale(
     records: Sequence[Record], scale: str, alpha: float, pairwise: bool = False
 ) -> pd.DataFrame:
     """The table of `effect()`, for one fit or pooled over several."""
     for record in records:
-        check_scale(record, scale)
+        _check_scale(record, scale)
     arms = records[0].labels.estimand.arms
     last = len(arms) - 1
     pairs = [(k, last) for k in range(last)]
@@ -75,7 +69,11 @@ def effects_on_scale(
     if pairwise:
         pairs += [(k, m) for m, k in itertools.combinations(range(last), 2)]
         names = [f"{scale}[{arms[k]} vs {arms[m]}]" for k, m in pairs]
-    each = [contrast_means(r.inference.estimates, len(arms), scale, pairs) for r in records]
+    each = [_contrast_means(r.inference.estimates, len(arms), scale, pairs) for r in records]
     frame = PooledEstimates(each).frame(alpha, names if last > 1 else [scale], records[0].use_t)
     frame = frame if len(records) > 1 else frame.drop(columns="df")
-    return frame if scale == "difference" else from_logs(frame)
+    if scale == "difference":
+        return frame
+    # From log ratios to ratios, with delta-method standard errors.
+    frame = frame.assign(**{c: np.exp(frame[c]) for c in ("estimate", "ci_lower", "ci_upper")})
+    return frame.assign(std_err=frame["std_err"] * frame["estimate"])

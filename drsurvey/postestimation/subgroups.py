@@ -16,13 +16,12 @@ from drsurvey.estimation.equations.problem import SURVEY, Weights
 from drsurvey.estimation.inference.estimates import Estimates, stack_estimates
 from drsurvey.exceptions import DataError, DataWarning, Note, OverlapWarning, warn
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.record import Record
-from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.record import Record, Solved
 from drsurvey.outcomes.base import FEW_EVENTS
 from drsurvey.postestimation.estimates import PooledEstimates
 from drsurvey.postestimation.new_terms import check_pretreatment
 from drsurvey.progress import progress_bar
-from drsurvey.reporting import figures, forest
+from drsurvey.reporting import figures
 from drsurvey.reporting.figures import Figure, as_label
 from drsurvey.reporting.formatting import p_phrase
 from drsurvey.reporting.summary import effect_axis_label
@@ -90,10 +89,11 @@ def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tupl
         notes.append(Note(text, DataWarning))
     sample, survey = np.split(coded.codes.astype(np.intp), [n])
     if (coded.codes < 0).any():
+        lost = tables[0].counts[sample < 0].sum(), tables[1].counts[survey < 0].sum()
         text = (
-            f"{name} is missing in {(sample < 0).sum():,} sample rows and {(survey < 0).sum():,} "
-            "survey rows, which are in no subgroup. The subgroups hold only if the same kind of "
-            "people lack it in both."
+            f"{name} is missing in {lost[0]:,.0f} sample rows and {lost[1]:,.0f} survey rows, "
+            "which are in no subgroup. The subgroups hold only if it is missing by the same "
+            "mechanism in both."
         )
         notes.append(Note(text, DataWarning))
     return coded.levels, sample, survey, tuple(notes)
@@ -101,11 +101,8 @@ def subgroup_codes(study: Study, by: Any) -> tuple[list[Level], Ints, Ints, tupl
 
 def _outcome_warnings(fit: Solved, members: Bools) -> list[str]:
     """The warnings that a subgroup's events and follow-up call for."""
-    study, outcome, is_binary = (
-        fit.analysis.study,
-        fit.record.labels.outcome,
-        fit.record.binary_outcome,
-    )
+    study, is_binary = fit.analysis.study, fit.record.binary_outcome
+    outcome = study.labels.outcome
     if not (outcome.counts_events or is_binary):
         return []
     values, events = study.values, outcome.events(study.values)
@@ -115,9 +112,7 @@ def _outcome_warnings(fit: Solved, members: Bools) -> list[str]:
     are_counts = outcome.counts_events and np.allclose(events[members], events[members].round())
     if any(not events[rows].any() or (is_binary and (events[rows] == 1).all()) for rows in arms):
         texts.append(_NO_EVENTS)
-    elif are_counts and any(
-        round(values.total(np.abs(events), rows)) < FEW_EVENTS for rows in arms
-    ):
+    elif are_counts and any(round(values.total(abs(events), rows)) < FEW_EVENTS for rows in arms):
         texts.append(_TOO_FEW_EVENTS)
     return texts
 
@@ -150,8 +145,7 @@ def _by_level(
     analysis = fit.analysis
     levels, sample, survey, notes = subgroup_codes(analysis.study, by)
     check_pretreatment(analysis.study, [by] if isinstance(by, str) else [])
-    problem = analysis.problem
-    codes = problem.split(sample, survey)
+    codes = analysis.problem.split(sample, survey)
     weights, counts = analysis.weights(fit.solution), analysis.counts
     subgroups = {}
     flagged: dict[str, list[str]] = {text: [] for text in _CATEGORIES}
@@ -161,10 +155,8 @@ def _by_level(
             continue
         texts = _outcome_warnings(fit, sample == code)
         # A row whose outcome is missing has no weight.
-        if (
-            min(counts[name] @ (rows & (weights[name] > 0)) for name, rows in inside.items())
-            < _FEW_ROWS
-        ):
+        sizes = [counts[name] @ (rows & (weights[name] > 0)) for name, rows in inside.items()]
+        if min(sizes) < _FEW_ROWS:
             texts.append(_TOO_FEW_ROWS)
         elif _is_imbalanced(analysis, weights, inside):
             texts.append(_IMBALANCED)
@@ -172,9 +164,8 @@ def _by_level(
             texts.append(_EMPTY_REPLICATES)
         for text in texts:
             flagged[text].append(repr(level))
-        effects = fit.effects_among(fit.sandwich.estimates(inside))
         nobs = analysis.study.values.total(sample == code)
-        subgroups[level] = _Subgroup(effects, nobs, counts[SURVEY] @ inside[SURVEY])
+        subgroups[level] = _Subgroup(fit.effects(inside), nobs, counts[SURVEY] @ inside[SURVEY])
         tick()
     for text, names in flagged.items():
         notes += (Note(text.format(", ".join(names)), _CATEGORIES[text]),) if names else ()
@@ -196,9 +187,8 @@ class Subgroups:
             )
         warn(dict.fromkeys(note for found in notes for note in found))
         groups = [[found[level] for level in self.levels] for found in each]
-        self._pooled = PooledEstimates(
-            [stack_estimates([g.effects for g in row]) for row in groups]
-        )
+        stacked = [stack_estimates([group.effects for group in row]) for row in groups]
+        self._pooled = PooledEstimates(stacked)
         counts = np.mean([[(g.nobs, g.nobs_survey) for g in row] for row in groups], axis=0)
         self._counts = np.rint(counts).astype(int).repeat(len(self.effects), axis=0)
 
@@ -232,11 +222,11 @@ def plot_subgroups(
     rows, std_err, several = [], overall["std_err"].min(), len(overall) > 1
     for effect, estimate in overall.iterrows():
         name = as_label(f"{effect}, overall" if several else "Overall")
-        rows.append(forest.estimate_row(name, estimate, std_err, True)._replace(heading=True))
+        rows.append(figures.estimate_row(name, estimate, std_err, True)._replace(heading=True))
         for table in tables:
             own = table.xs(effect, level=-1) if several else table
             test = f"heterogeneity {p_phrase(own['p_equal'].iloc[0])}" * (len(own) > 1)
-            rows.append(forest.ForestRow(as_label(own.index.name or "Subgroups"), test, (), True))
-            rows += [forest.estimate_row(as_label(x), row, std_err) for x, row in own.iterrows()]
+            rows.append(figures.ForestRow(as_label(own.index.name or "Subgroups"), test, (), True))
+            rows += [figures.estimate_row(as_label(x), row, std_err) for x, row in own.iterrows()]
     null = None if record.labels.estimand.treatment is None else 0
-    return figures.figure_of(forest.forest_plot(rows, effect_axis_label(record), ax, null))
+    return figures.figure_of(figures.forest_plot(rows, effect_axis_label(record), ax, null))

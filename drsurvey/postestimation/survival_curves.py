@@ -4,6 +4,7 @@ Each time has its own IPCW pseudo-outcome, for which the estimating equations ar
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -21,8 +22,7 @@ from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.analysis import Analysis
-from drsurvey.fitted.record import Record
-from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.record import Record, Solved
 from drsurvey.outcomes.survival import Survival, follow_up
 from drsurvey.postestimation.estimates import PooledEstimates, estimate_frame
 from drsurvey.reporting import figures
@@ -72,9 +72,8 @@ class _CurveFit(Solved):
             # The equations shrink with the risk, so a new preconditioner keeps lam's units.
             fresh = fitting.make_stages(problem, estimator, self.record.options)
             pairs = zip(start[1].stages, fresh, strict=True)
-            solution = Solution(
-                tuple(replace(s, preconditioner=f.preconditioner) for s, f in pairs), coefs, 0.0
-            )
+            stages = tuple(replace(old, preconditioner=new.preconditioner) for old, new in pairs)
+            solution = Solution(stages, coefs, 0.0)
             solved = fitting.solve_again(solution, problem, problem.weights)
         return analysis.sandwich(replace(solution, coefs=solved), self.leverage).means()
 
@@ -83,10 +82,8 @@ class _CurveFit(Solved):
         events = self.outcome.has_event(*follow_up(study.values), time)
         enough = min(study.values.total(events, rows) for rows in study.arms.values()) >= MIN_EVENTS
         if self.outcome == study.labels.outcome and (enough or time == self.outcome.horizon):
-            try:
+            with suppress(NoSolution, ConvergenceError):
                 return self._refit((self.analysis, self.solution), endog)
-            except (NoSolution, ConvergenceError):
-                pass
         try:
             return self._refit(self._linear, endog)
         except NoSolution as failure:
@@ -238,10 +235,8 @@ def _label_axes(ax: Axes, labels: Labels, outcome: Survival, survival: bool, alp
     quantity = f"Survival free of {event}" if survival else f"Cumulative incidence of {event}"
     ax.set_ylabel(f"{quantity}\n(pointwise {100 * (1 - alpha):g}% intervals)")
     if labels.estimand.treatment is not None:
-        lines, title = (
-            ax.lines[-len(labels.estimand.arms) :],
-            as_label(labels.estimand.treatment, 30),
-        )
+        lines = ax.lines[-len(labels.estimand.arms) :]
+        title = as_label(labels.estimand.treatment, 30)
         style = {"loc": "lower left" if survival else "upper left", **figures.LEGEND}
         # Old releases of matplotlib omit a label that begins with an underscore, so set them later.
         legend = ax.legend(lines, ["arm"] * len(lines), title=title, title_fontsize=8, **style)
@@ -253,19 +248,12 @@ def _draw_numbers_at_risk(
     ax: Axes, names: Sequence[str], observed: Sequence[tuple[Floats, Floats]]
 ) -> None:
     """Under each tick of the time axis, count each arm's people who are still followed."""
+    common: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+    common |= {"annotation_clip": False, "fontsize": 8, "va": "center"}
 
     def write(text: str, x: float, row: int, shift: float = 0, **style: Any) -> None:
-        ax.annotate(
-            text,
-            (x, 0),
-            (shift, -38 - _ROW_HEIGHT * row),
-            xycoords=("data", "axes fraction"),
-            textcoords="offset points",
-            annotation_clip=False,
-            fontsize=8,
-            va="center",
-            **style,
-        )
+        offset = shift, -38 - _ROW_HEIGHT * row
+        ax.annotate(text, (x, 0), offset, **common, **style)
 
     gap = 6 + 2.6 * max(len(f"{counts.sum():,.0f}") for _, counts in observed)
     write("Number at risk in the sample", 0, 0, -gap + 6, ha="left")

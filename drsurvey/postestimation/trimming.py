@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from statsmodels.genmod import families
+from statsmodels.stats.weightstats import DescrStatsW
 
 from drsurvey._typing import Bools, Floats
 from drsurvey.checks import is_number
@@ -20,7 +21,7 @@ from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.diagnostics import best_threshold, diagnose
-from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.record import Solved
 from drsurvey.fitted.solving import solve_analysis
 from drsurvey.study.restriction import restrict
 
@@ -47,9 +48,10 @@ def _retained_rows(
     if threshold is None:
         threshold = best_threshold(survey, analysis.sampling.weights)
     elif threshold < (least := max(sample.min(), survey.min())):
+        median = DescrStatsW(survey, analysis.study.target.counts).quantile(0.5, False)[0]
         raise DataError(
             f"threshold={threshold:g} leaves no one. It bounds the sum over arms of a row's "
-            f"weights, which runs from {least:.4g}, with a median of {np.median(survey):.4g}. "
+            f"weights, which runs from {least:.4g}, with a median of {median:.4g}. "
             "Leave it out, and it is chosen."
         )
     limit = threshold * (1 + 1e-9)  # tied rows stay together, whatever the rounding
@@ -74,9 +76,8 @@ def trim(fit: Solved, threshold: Any) -> tuple[Analysis, FitOptions]:
     """
     untrimmed, solution, options = fit.analysis, fit.solution, fit.record.options
     study, spec = untrimmed.study, replace(untrimmed.spec, population_size=None)
-    study.target.require_rows(
-        "trimmed()", "Use fewer terms, or the margins of a narrower population."
-    )
+    remedy = "Use fewer terms, or the margins of a narrower population."
+    study.target.require_rows("trimmed()", remedy)
     if study.labels.has_sample_only:
         raise DataError(
             "trimmed() does not apply with sample_only: the survey's rows lack the terms that "
@@ -98,7 +99,7 @@ def trim(fit: Solved, threshold: Any) -> tuple[Analysis, FitOptions]:
         return candidate
     for rounds in range(2, _MAX_ROUNDS + 1):
         try:
-            last, solution = solve_analysis(*candidate, tick=lambda: None)
+            last, solution = solve_analysis(*candidate)
             accepted = candidate
             sample, survey, _ = _retained_rows(last, solution, None)
             converged = np.average(survey, weights=last.sampling.weights) > _CONVERGED

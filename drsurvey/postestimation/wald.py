@@ -9,6 +9,7 @@ from statsmodels.base.model import LikelihoodModelResults, Model
 
 from drsurvey._typing import Floats
 from drsurvey.checks import check_flag, is_number
+from drsurvey.estimation.inference.estimates import Covariance, Estimates
 from drsurvey.exceptions import DataError
 from drsurvey.postestimation.estimates import PooledEstimates, estimate_frame
 from drsurvey.reporting.tables import Printed
@@ -35,10 +36,10 @@ def _check_not_both(**given: Any) -> None:
 class WaldResults(Printed, LikelihoodModelResults):
     """Labelled estimates with their covariance, and one number of degrees of freedom for all."""
 
-    def __init__(self, model: Model, values: Floats, cov: Floats, df: float, use_t: bool) -> None:
-        names = list(model.data.param_names)
-        super().__init__(model, pd.Series(values, index=names, copy=True), np.array(cov))
-        self.df_resid, self._use_t = df, use_t
+    def __init__(self, model: Model, estimates: Estimates, use_t: bool) -> None:
+        params = pd.Series(estimates.values, index=list(model.data.param_names), copy=True)
+        super().__init__(model, params, np.array(estimates.cov))
+        self.df_resid, self._use_t = estimates.df, use_t
 
     def initialize(self, model: Model, params: pd.Series) -> None:
         # statsmodels' own method accepts any keyword, and silently ignores it.
@@ -229,7 +230,8 @@ class WaldResults(Printed, LikelihoodModelResults):
         Parameters
         ----------
         r_matrix : str, array_like or tuple, optional
-            The hypotheses, as in :meth:`t_test`. The default is that all effects are zero.
+            The hypotheses, as in :meth:`t_test`. The default for a fit is that all effects are
+            zero. A projection has no default.
         cov_p : array_like, optional
             A covariance to use instead of the estimates' own.
         invcov : array_like, optional
@@ -259,18 +261,16 @@ class WaldResults(Printed, LikelihoodModelResults):
         0.266
         """
         if r_matrix is None:
-            if len(self.params) == 1:
-                raise DataError(
-                    "With treatment=None there is no effect to test. Give a hypothesis, as in "
-                    "wald_test('mean = 120')."
-                )
-            r_matrix = np.eye(len(self.params) // 2, len(self.params))
+            r_matrix = self._default_hypothesis()
         _check_not_both(cov_p=cov_p, invcov=invcov)
         if df_constraints is not None and not (is_number(df_constraints) and df_constraints > 0):
             raise DataError(f"df_constraints must be a positive number, not {df_constraints!r}.")
         constraint, cov_p = self._constraint(r_matrix), self._align_cov(cov_p)
         plain = self._statsmodels_results(np.min(self._df_of(constraint[0])))
         return plain.wald_test(constraint, cov_p, invcov, use_f, df_constraints, scalar)
+
+    def _default_hypothesis(self) -> Any:
+        raise DataError("Give a hypothesis, as in wald_test('age = 0'), or see wald_test_terms().")
 
     def _df_of(self, contrasts: Floats) -> Any:
         """The degrees of freedom of linear combinations: one number, or one for each."""
@@ -302,10 +302,8 @@ class WaldResults(Printed, LikelihoodModelResults):
         try:
             constraint = DesignInfo(list(self.params.index)).linear_constraint(hypothesis)
         except (PatsyError, ValueError) as error:
-            names = ", ".join(self.params.index)
-            raise DataError(
-                f"The hypothesis is not a linear constraint on {names}: {error}"
-            ) from None
+            text = f"The hypothesis is not a linear constraint on {', '.join(self.params.index)}"
+            raise DataError(f"{text}: {error}") from None
         return constraint.coefs, constraint.constants
 
     def _statsmodels_results(self, df: Any = None) -> LikelihoodModelResults:
@@ -330,7 +328,8 @@ class SeparateDfResults(WaldResults):
 
     def __init__(self, model: Model, estimates: PooledEstimates, use_t: bool) -> None:
         df = estimates.marginals()[2]
-        super().__init__(model, estimates.values, estimates.cov, float(df.min()), use_t)
+        total = Covariance(estimates.cov, float(df.min()))
+        super().__init__(model, Estimates(estimates.values, total), use_t)
         self._estimates, self.df = estimates, pd.Series(df, index=self.params.index)
 
     def _df_of(self, contrasts: Floats) -> Any:

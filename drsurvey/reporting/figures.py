@@ -1,4 +1,4 @@
-"""The style that all figures share: panels, colours, axes, legends and labels.
+"""What figures share: panels, colours, axes, legends, labels, and the forest plot.
 
 matplotlib is slow to import, so it is imported only inside the functions that draw. Modules with a
 plot take `Axes` and `Figure` from here. They are for annotations only, and are `Any` at run time.
@@ -6,13 +6,16 @@ plot take `Axes` and `Figure` from here. They are for annotations only, and are 
 
 import math
 import textwrap
+from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from drsurvey._typing import Floats
 from drsurvey.exceptions import DataError
+from drsurvey.reporting.formatting import format_short
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +28,7 @@ BLUE, ORANGE, GREY, PALE = "#08519c", "#e08214", "0.45", "0.87"
 _COLOURS = (BLUE, ORANGE, "#1b9e77", "#984ea3", "black", "#e7298a", "#56b4e9")
 _MARKERS = "os^Dv"
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": 8}
+FOREST_WIDTH, FOREST_ROW = 6.9, 0.23  # inches
 
 
 def arm_style(position: int) -> tuple[str, str]:
@@ -125,11 +129,11 @@ def percent_axis(axis: Any, intervals: int) -> None:
     axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
 
 
-def central_range(values: Floats, weights: Floats, tail: float) -> Floats:
-    """The weighted quantiles at `tail` and ``1 - tail``, as the limits of an axis."""
+def weighted_quantiles(values: Floats, weights: Floats, levels: Any) -> Floats:
+    """Quantiles of a weighted empirical distribution, such as the limits of an axis."""
     order = np.argsort(values)
     cumulative = np.cumsum(weights[order])
-    return values[order][np.searchsorted(cumulative / cumulative[-1], [tail, 1 - tail])]
+    return values[order][np.searchsorted(cumulative / cumulative[-1], levels)]
 
 
 def shared_legend(figure: Figure, axes: list[Axes]) -> None:
@@ -162,3 +166,58 @@ def as_label(text: Any, limit: int = 48, lines: int = 1) -> str:
     if len(text) > most:
         text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"
     return textwrap.fill(text, limit).replace("$", r"\$")
+
+
+class ForestRow(NamedTuple):
+    """One row of a forest plot. A heading needs no interval."""
+
+    label: str  # printed on the left
+    text: str = ""  # printed on the right
+    interval: Sequence[float] = ()  # the estimate, its lower limit and its upper
+    heading: bool = False
+    highlight: bool = False
+
+
+def estimate_row(label: str, row: Any, std_err: float, highlight: bool = False) -> ForestRow:
+    """Convert a row of a table of estimates. `std_err` sets the digits that are printed."""
+    interval = row["estimate"], row["ci_lower"], row["ci_upper"]
+    if not np.isfinite(interval[0]):
+        return ForestRow(label, "could not be estimated")
+    text = "{} ({}, {})".format(*(format_short(value, std_err) for value in interval))
+    return ForestRow(label, text, interval, highlight=highlight)
+
+
+def has_columns(table: Any, columns: Sequence[str]) -> bool:
+    """Whether what the user passed is a DataFrame with at least one row, and these columns."""
+    return isinstance(table, pd.DataFrame) and not table.empty and set(columns) <= set(table)
+
+
+def forest_plot(rows: Sequence[ForestRow], xlabel: str, ax: Any, null: float | None = 0) -> Axes:
+    """Draw the rows on `ax`, or in a new figure, with a vertical line at `null`."""
+    ax = one_panel(ax, FOREST_WIDTH, 0.7 + FOREST_ROW * max(len(rows), 3))
+    for y, row in enumerate(rows):
+        if not row.interval:
+            continue
+        (estimate, lower, upper), bold = row.interval, row.highlight
+        colour = BLUE if bold else "black"
+        ax.plot([lower, upper], [y, y], color=colour, linewidth=1 + bold)
+        ax.plot(estimate, y, "D" if bold else "o", color=colour, markersize=4 + 2 * bold)
+        if bold and sum(other.highlight for other in rows) == 1:
+            ax.axvline(estimate, color=GREY, linestyle=":", linewidth=0.8, zorder=0)
+    if null is not None:
+        ax.axvline(null, color=GREY, linewidth=0.7, zorder=0)
+    ax.set_yticks(range(len(rows)), [row.label for row in rows], fontsize=8)
+    for y, row in enumerate(rows):
+        if row.heading:
+            ax.get_yticklabels()[y].set_fontweight("bold")
+        if row.heading and y:
+            ax.axhline(y - 0.5, color=PALE, linewidth=0.6)
+    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel=xlabel)
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(range(len(rows)), [row.text for row in rows], fontsize=8)
+    right.spines["right"].set_visible(False)
+    ax.spines["left"].set_visible(False)
+    for side in (ax, right):
+        side.tick_params(axis="y", length=0)
+    ax.locator_params(axis="x", nbins=6)
+    return ax

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from decimal import ROUND_CEILING, Context
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,15 +10,16 @@ from scipy import stats
 
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import Note
+from drsurvey.fitted.analysis import Inference
 from drsurvey.fitted.record import Record
-from drsurvey.reporting import follow_up
 from drsurvey.reporting.figures import as_label
 from drsurvey.reporting.formatting import format_estimate, format_p, p_phrase
-from drsurvey.reporting.tables import Summary, TextTable
+from drsurvey.reporting.tables import Summary, TextTable, frame_table
 from drsurvey.study.study import Labels
 
 _PENALTIES = {"scad": "SCAD", "mcp": "MCP", "alasso": "adaptive lasso"}
 _LONGEST_FORMULA = 300
+_HEADINGS = {"complete": "to the end", "person_time": "person-time"}
 
 
 def estimand_title(labels: Labels) -> str:
@@ -45,17 +47,17 @@ def effect_axis_label(record: Record, effect: str | None = None, limit: int = 50
 
 def estimates_table(frame: pd.DataFrame, alpha: float, title: str, use_t: bool) -> TextTable:
     """A DataFrame of estimates as a table, with the headings that statsmodels uses."""
-    rows, unit = [], frame["std_err"].min()
-    for name, row in frame.iterrows():
-        numbers = row[["estimate", "std_err", "ci_lower", "ci_upper"]]
-        estimate, std_err, lower, upper = (format_estimate(value, unit) for value in numbers)
-        t = row["estimate"] / row["std_err"]
-        test = f"{t:.2f}" if abs(t) < 1e5 else f"{t:.1e}"
-        p_value = format_p(row["p_value"])
-        rows.append([str(name), estimate, std_err, test, p_value, lower, upper])
+    number = partial(format_estimate, std_err=frame["std_err"].min())
+    frame = frame.assign(t=frame["estimate"] / frame["std_err"])
+    frame = frame[["estimate", "std_err", "t", "p_value", "ci_lower", "ci_upper"]]
+    formats = [number, number, _format_statistic, format_p, number, number]
     test_names = ["t", "P>|t|"] if use_t else ["z", "P>|z|"]
-    header = ["", "estimate", "std err", *test_names, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return TextTable(rows, header, title)
+    header = ["estimate", "std err", *test_names, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return frame_table(frame, formats, header, title)
+
+
+def _format_statistic(t: float) -> str:
+    return f"{t:.2f}" if abs(t) < 1e5 else f"{t:.1e}"
 
 
 def model_facts(labels: Labels, spec: Specification) -> list[tuple[str, str]]:
@@ -63,14 +65,9 @@ def model_facts(labels: Labels, spec: Specification) -> list[tuple[str, str]]:
     if (formula := labels.formula) is not None:
         cut = len(formula) > _LONGEST_FORMULA
         facts.append(("Formula", formula[:_LONGEST_FORMULA] + " ..." * cut))
-    facts.append(
-        (
-            "Outcome",
-            f"{labels.outcome.quantity} ({spec.family.capitalize()}, {spec.outcome_link} link)",
-        )
-    )
+    family = f"{spec.family.capitalize()}, {spec.outcome_link} link"
+    facts += [("Outcome", f"{labels.outcome.quantity} ({family})"), *labels.estimand.facts()]
     weighting = f"selection ({spec.selection_link})"
-    facts += labels.estimand.facts()
     if labels.estimand.effects:
         weighting = f"conditional: {weighting} times treatment ({spec.treatment_link})"
     if spec.weighting == "joint":
@@ -88,15 +85,12 @@ def penalty_name(record: Record) -> str:
     return "none" if penalty is None else _PENALTIES.get(penalty, penalty)
 
 
-def variance_name(record: Record) -> str:
-    inference = record.inference
+def _describe_variance(inference: Inference) -> str:
+    text = inference.cov_type
+    text += " with leverage correction" * bool(inference.settings.get("leverage"))
     if inference.cov_type == "bootstrap":
-        return (
-            f"bootstrap, {inference.settings['n_boot']:,} replicates ({inference.n_failed} failed)"
-        )
-    if inference.cov_type == "sandwich":
-        return "sandwich" + " with leverage correction" * bool(inference.settings.get("leverage"))
-    return inference.cov_type
+        text += f", {inference.settings['n_boot']:,} replicates ({inference.n_failed} failed)"
+    return text if inference.seed is None else f"{text}, rng={inference.seed}"
 
 
 def _data_facts(record: Record) -> list[tuple[str, str]]:
@@ -120,13 +114,12 @@ def _joint_test(record: Record) -> list[TextTable]:
     if record.use_t:
         test = f"F({k}, {estimates.df:,.1f}) = {wald / k:,.2f}"
         p_value = stats.f.sf(wald / k, k, estimates.df)
-    return [
-        TextTable([("All effects are zero", f"{test}, {p_phrase(p_value)}")], title="Joint test")
-    ]
+    row = "All effects are zero", f"{test}, {p_phrase(p_value)}"
+    return [TextTable([row], title="Joint test")]
 
 
 def _lam_text(lam: float) -> str:
-    """Six digits, rounded up: a lam on the brink of admitting a term must still leave it out."""
+    """Six digits, rounded up: a lam that only just excludes a term must still exclude it."""
     return f"{float(Context(6, ROUND_CEILING).create_decimal(str(float(lam)))):.6g}"
 
 
@@ -134,6 +127,10 @@ def _kept_names(labels: Labels, keep: tuple[int, ...]) -> list[str]:
     """The names that give this `keep`: whole terms, or the columns of one that is kept in part."""
     partial = {labels.terms[j] for j in set(range(len(labels.terms))).difference(keep)}
     return [labels.columns[j] if labels.terms[j] in partial else labels.terms[j] for j in keep if j]
+
+
+def _column_counts(selected: pd.DataFrame) -> str:
+    return ", ".join(f"{model} {n:,}" for model, n in selected.sum().items())
 
 
 def _fit_facts(record: Record) -> list[tuple[str, str]]:
@@ -148,13 +145,11 @@ def _fit_facts(record: Record) -> list[tuple[str, str]]:
             penalty += f", its initial lasso by {tuning}"
         penalty += "; refitted without it" * options.refit
         lams = (f"{_lam_text(block.lam)} ({block.title})" for block in record.blocks)
-        counts = record.selected.iloc[1:].sum()
         facts.append(("lam", ", ".join(lams) + ", with ridge=True" * options.ridge))
         if kept := _kept_names(record.labels, options.keep):
             facts.append(("Never penalised", ", ".join(dict.fromkeys(kept))))
-        facts.append(("Columns selected", ", ".join(f"{m} {n:,}" for m, n in counts.items())))
-    df, seed = record.inference.estimates.df, record.inference.seed
-    variance = variance_name(record) + ("" if seed is None else f", rng={seed}")
+        facts.append(("Columns selected", _column_counts(record.selected.iloc[1:])))
+    df, variance = record.inference.estimates.df, _describe_variance(record.inference)
     reference = f"t with {df:,.1f} df" if record.use_t else "normal intervals (use_t=False)"
     return [
         ("Penalty", penalty),
@@ -165,22 +160,12 @@ def _fit_facts(record: Record) -> list[tuple[str, str]]:
 
 
 def _weights_table(record: Record) -> TextTable:
-    header = ["", "rows", "effective size", "heaviest row", "max |SMD| before", "after"]
-    rows = [
-        [
-            str(arm.Index),
-            f"{arm.nobs:,}",
-            f"{arm.ess:,.0f}",
-            f"{arm.top1_share:.1%}",
-            f"{arm.max_smd_before:.3f}",
-            f"{arm.max_smd_after:.3f}",
-        ]
-        for arm in record.diagnostics.arms.itertuples()
-    ]
+    header = ["rows", "effective size", "heaviest row", "max |SMD| before", "after"]
+    columns = ["nobs", "ess", "top1_share", "max_smd_before", "max_smd_after"]
+    formats = ["{:,}", "{:,.0f}", "{:.1%}", "{:.3f}", "{:.3f}"]
     whole = "population" if record.labels.target.has_selection else "whole sample"
-    return TextTable(
-        rows, header, f"Weights, and standardised mean differences (SMD) from the {whole}"
-    )
+    title = f"Weights, and standardised mean differences (SMD) from the {whole}"
+    return frame_table(record.diagnostics.arms[columns], formats, header, title)
 
 
 def _model_tables(record: Record) -> list[TextTable]:
@@ -189,7 +174,7 @@ def _model_tables(record: Record) -> list[TextTable]:
         (b.title, record.coefs[list(b.models)], record.selected[list(b.models)])
         for b in record.blocks
     ]
-    for name, coefs, selected in parts + follow_up.hazard_coefficients(record):
+    for name, coefs, selected in parts + _hazard_coefficients(record):
         used = (coefs != 0) | selected
         rows = [
             [str(column), *(f"{value:#.4g}".rstrip(".") if value else "." for value in values)]
@@ -226,12 +211,13 @@ def note_texts(notes: Iterable[Note]) -> list[str]:
 def fit_summary(record: Record, frame: pd.DataFrame, alpha: float, models: bool) -> Summary:
     labels = record.labels
     facts = model_facts(labels, record.spec) + _data_facts(record) + _fit_facts(record)
-    facts += follow_up.hazard_facts(record)
+    if record.hazards is not None and len(record.hazards):
+        facts.append(("Cox columns", _column_counts(record.hazards != 0)))
     tables = [
         estimates_table(frame, alpha, estimand_title(labels), record.use_t),
         *_joint_test(record),
         TextTable(facts, title="Model, data and fit"),
-        *follow_up.follow_up_tables(record),
+        *_follow_up_tables(record),
         _weights_table(record),
         *(_model_tables(record) if models else []),
     ]
@@ -243,3 +229,27 @@ def brief_summary(frame: pd.DataFrame, title: str, notes: Iterable[Note], use_t:
     count = sum(note.category is not None for note in set(notes))
     pointer = [f"See summary() for {count} warning{'s' * (count > 1)}."] if count else []
     return Summary([estimates_table(frame, 0.05, title, use_t)], pointer)
+
+
+def _format_count(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 or value == round(value) else f"{value:.4g}"
+
+
+def _follow_up_tables(record: Record) -> list[TextTable]:
+    if record.counts is None:
+        return []
+    counts, outcome = record.counts, record.labels.outcome
+    counts = counts[[c for c in counts if c not in ("competing", "missing") or counts[c].any()]]
+    counts.insert(0, "rows", pd.Series(record.arm_sizes))
+    counts = counts.assign(**outcome.tally_ratios(counts)).rename(columns=_HEADINGS)
+    formats = [_format_count] * counts.shape[1]
+    return [frame_table(counts, formats, counts.columns, outcome.tally_title)]
+
+
+def _hazard_coefficients(record: Record) -> list[tuple[str, pd.DataFrame, pd.DataFrame]]:
+    """A title, the coefficients and the nonzero mask, for each kind of hazard with covariates."""
+    if record.hazards is None:
+        return []
+    kinds = np.array([model.partition("_")[0] for model in record.hazards.columns])
+    parts = {kind: record.hazards.loc[:, kinds == kind] for kind in dict.fromkeys(kinds)}
+    return [(f"log hazard ratios of {k}", c, c != 0) for k, c in parts.items() if c.any(axis=None)]

@@ -9,11 +9,12 @@ import io
 from collections.abc import Callable, Iterable, Sequence
 from itertools import zip_longest
 
+import pandas as pd
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 from drsurvey.checks import check_count
-from drsurvey.reporting.markup import display_width, one_line, to_html, to_latex, wrap_text
+from drsurvey.reporting.formatting import display_width, one_line, to_html, to_latex, wrap_text
 
 _MIN_WIDTH, _MAX_WIDTH = 80, 100
 _GAP = "  "
@@ -92,9 +93,8 @@ def _as_latex(table: SimpleTable, center: bool = True) -> str:
         "data_fmts": [r"\raggedright %s" if align[0] == "p" else "%s" for align in aligns],
         "row_post": r" \tabularnewline",
     }
-    lines = (
-        [rf"\textbf{{{to_latex(table.title)}}}\par\nopagebreak\smallskip"] if table.title else []
-    )
+    title = to_latex(table.title or "")
+    lines = [rf"\textbf{{{title}}}\par\nopagebreak\smallskip"] if title else []
     for start in range(0, len(rows), _LATEX_ROWS):
         # The header goes in as data, since statsmodels gives one alignment to all header cells.
         page = SimpleTable(header + rows[start : start + _LATEX_ROWS], colwidths=0, replacements={})
@@ -125,6 +125,16 @@ class TextTable(SimpleTable):
     def as_csv(self) -> str:
         """The table's rows as comma-separated values."""
         return _csv(_cells(self))
+
+
+def frame_table(frame: pd.DataFrame, formats: Sequence, header: Iterable, title: str) -> TextTable:
+    """A DataFrame and its index as a table. Each column has a format string or a function."""
+    writers = [f.format if isinstance(f, str) else f for f in formats]
+    rows = [
+        [str(name), *(write(value) for write, value in zip(writers, values, strict=True))]
+        for name, *values in frame.itertuples(name=None)
+    ]
+    return TextTable(rows, ["", *header], title)
 
 
 class Summary(summary.Summary):

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
 from drsurvey.checks import check_alpha, check_flag, check_workers
 from drsurvey.exceptions import DataError
-from drsurvey.fitted.record import Record
-from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.record import Record, Solved
 from drsurvey.postestimation import placebo, projection, subgroups, survival_curves
 from drsurvey.postestimation.projection import ProjectionResults
 from drsurvey.postestimation.scales import effects_on_scale
@@ -49,6 +49,14 @@ class PostestimationResults(WaldResults):
     def _solved(self, purpose: str) -> list[Solved]:
         """Each fit with its rows of data. If they were removed, the error names `purpose`."""
         raise NotImplementedError
+
+    def _default_hypothesis(self) -> Any:
+        if not (effects := self._stored[0].labels.estimand.effects):
+            raise DataError(
+                "With treatment=None there is no effect to test. Give a hypothesis, as in "
+                "wald_test('mean = 120')."
+            )
+        return np.eye(len(self.params))[self.params.index.isin(effects)]
 
     def effect(
         self, scale: str = "difference", alpha: float = 0.05, *, pairwise: bool = False

@@ -11,7 +11,7 @@ from drsurvey.data.messages import listing
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.fitted.record import Record
 from drsurvey.outcomes import OUTCOMES
-from drsurvey.outcomes.survival import Survival, follow_up
+from drsurvey.outcomes.survival import follow_up
 from drsurvey.reporting import summary
 from drsurvey.results.single import DRSurveyResults
 from drsurvey.serialisation.values import key_of
@@ -33,18 +33,16 @@ def check_compatible(fits: list[DRSurveyResults]) -> None:
     for position, record in enumerate(records[1:], 1):
         _check_same_estimand(records[0], record, position)
     _check_margins(records)
-    _check_statuses(fits)
+    if records[0].labels.outcome.is_censored:
+        _check_statuses(fits)
 
 
 def _definition(record: Record) -> dict[str, Any]:
     labels, spec, outcome = record.labels, record.spec, record.labels.outcome
     return {
         "outcome": outcome.name,
-        "measure": key_of(OUTCOMES, type(outcome)),
-        **{
-            name: getattr(outcome, name, None)
-            for name in ("horizon", "status", "cause", "exposure")
-        },
+        "measure": key_of(OUTCOMES, type(outcome)),  # before the settings that depend on it
+        **outcome.settings,
         "treatment": labels.estimand.treatment,
         "list of arms": labels.estimand.levels,
         "target": key_of(TARGETS, labels.target),
@@ -90,21 +88,20 @@ def _exposure_ratio(first: Record, other: Record) -> float | None:
 
 def _check_statuses(fits: list[DRSurveyResults]) -> None:
     """Imputed event indicators must share the observed events, and differ in both directions."""
-    outcome = fits[0]._record.labels.outcome
-    if not isinstance(outcome, Survival):
-        return
-    with_rows = [(k, fit._rows.analysis.study.values) for k, fit in enumerate(fits) if fit._rows]
-    for (i, first), (j, other) in itertools.pairwise(with_rows):
+    analyses = [(k, fit._rows.analysis) for k, fit in enumerate(fits) if fit._rows]
+    for (i, analysis), (j, following) in itertools.pairwise(analyses):
+        first, other, outcome = analysis.study.values, following.study.values, analysis.survival
         is_paired = np.array_equal(follow_up(first)[0], follow_up(other)[0])
         for cause in {outcome.cause, None} if is_paired else ():
             ours, theirs = (replace(outcome, cause=cause).events(v) > 0 for v in (first, other))
-            fewer, more = sorted([np.sum(ours & ~theirs), np.sum(theirs & ~ours)])
-            shared = np.sum(ours & theirs)
+            fewer, more = sorted([first.total(ours & ~theirs), first.total(theirs & ~ours)])
+            shared = first.total(ours & theirs)
             if more >= _MAX_DISCORDANT and not (fewer and shared):
                 raise DataError(
                     f"fits[{i}] and fits[{j}] estimate different things: on the same times their "
-                    f"statuses mark {ours.sum():,} and {theirs.sum():,} events, with {shared:,} in "
-                    "common, which imputing does not explain. Use one definition of the status."
+                    f"statuses mark {first.total(ours):,.0f} and {other.total(theirs):,.0f} "
+                    f"events, with {shared:,.0f} in common, which imputing does not explain. Use "
+                    "one definition of the status."
                 )
 
 

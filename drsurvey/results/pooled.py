@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from drsurvey.exceptions import DataError, Note, warn
-from drsurvey.fitted.record import Record
-from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.record import Record, Solved
 from drsurvey.postestimation import prediction
 from drsurvey.postestimation.estimates import PooledEstimates
 from drsurvey.postestimation.wald import SeparateDfResults, unavailable
@@ -21,8 +20,8 @@ from drsurvey.reporting.formatting import format_estimate
 from drsurvey.reporting.tables import Summary, TextTable
 from drsurvey.results.base import PostestimationResults, model_of
 from drsurvey.results.compatibility import SETTINGS, check_compatible, warn_if_inconsistent
-from drsurvey.results.files import redacted
 from drsurvey.results.single import DRSurveyResults
+from drsurvey.storage.files import redacted
 
 
 class PooledResults(PostestimationResults, SeparateDfResults):
@@ -72,11 +71,10 @@ class PooledResults(PostestimationResults, SeparateDfResults):
     def __init__(self, fits: list[DRSurveyResults]) -> None:
         self._fits, self._stored = fits, [fit._record for fit in fits]
         first = self._stored[0]
-        self._pooled = PooledEstimates([record.inference.estimates for record in self._stored])
-        model = model_of(first, None)
-        super().__init__(model, self._pooled, any(fit.use_t for fit in fits))
+        pooled = PooledEstimates([record.inference.estimates for record in self._stored])
+        super().__init__(model_of(first, None), pooled, any(fit.use_t for fit in fits))
         self.df_resid = float(self.df.iloc[0])
-        self.fmi = pd.Series(self._pooled.marginals()[3], index=self.params.index)
+        self.fmi = pd.Series(pooled.marginals()[3], index=self.params.index)
         self.n_imputations, self.nobs = len(fits), min(fit.nobs for fit in fits)
         self._title = f"{summary.estimand_title(first.labels)}, over {len(fits)} imputations"
 
@@ -171,7 +169,7 @@ class PooledResults(PostestimationResults, SeparateDfResults):
         ["Rubin's rules", 'Model, data and fits']
         """
         frame, first = self.summary_frame(alpha), self._stored[0]
-        sds = np.sqrt([self._pooled.within.diagonal(), self._pooled.between.diagonal()]).T
+        sds = np.sqrt([self._estimates.within.diagonal(), self._estimates.between.diagonal()]).T
         rows = [
             [name, *(format_estimate(sd, self.bse.min()) for sd in own), f"{df:,.1f}", f"{fmi:.3f}"]
             for name, own, df, fmi in zip(frame.index, sds, self.df, self.fmi, strict=True)
@@ -293,7 +291,7 @@ def _merged_notes(records: list[Record]) -> list[Note]:
         for note in record.all_notes:
             similar[re.sub(r"(?<![\w\[])[-+]?\d[\d.,]*", "", note.text)].setdefault(position, note)
     notes = []
-    for found in similar.values():
-        note = next(iter(found.values()))
-        notes.append(Note(f"{note.text} (In {len(found)} of {len(records)} fits.)", note.category))
+    for note, *others in (found.values() for found in similar.values()):
+        text = f"{note.text} (In {1 + len(others)} of {len(records)} fits.)"
+        notes.append(Note(text, note.category))
     return notes

@@ -10,20 +10,18 @@ import pandas as pd
 
 from drsurvey.checks import check_flag, check_workers, read_seed
 from drsurvey.exceptions import DataError, warn
-from drsurvey.fitted.fit_arguments import read_cov_kwds
-from drsurvey.fitted.record import Record
-from drsurvey.fitted.solved import Solved, require_rows
+from drsurvey.fitted.fit_arguments import read_cov_kwds, reported_lam
+from drsurvey.fitted.record import Record, Solved, require_rows
 from drsurvey.fitted.solving import run_fit
-from drsurvey.postestimation import comparison, penalty_path, prediction, survival_curves
-from drsurvey.postestimation.balance import plot_balance, plot_covariates, plot_overlap
+from drsurvey.postestimation import comparison, diagnostic_plots, prediction, survival_curves
 from drsurvey.postestimation.trimming import trim
 from drsurvey.progress import progress_bar
 from drsurvey.reporting import summary
 from drsurvey.reporting.figures import Axes, Figure
 from drsurvey.reporting.tables import Summary
 from drsurvey.results.base import PostestimationResults, model_of
-from drsurvey.results.files import read_fit, redacted, write_fit
 from drsurvey.storage import archive
+from drsurvey.storage.files import read_fit, redacted, write_fit
 
 if TYPE_CHECKING:
     from drsurvey.model import DRSurveyModel
@@ -81,11 +79,11 @@ class DRSurveyResults(PostestimationResults):
 
     def __init__(self, model: DRSurveyModel, record: Record, fit: Solved | None) -> None:
         inference = record.inference
-        estimates = inference.estimates
-        super().__init__(model, estimates.values, estimates.cov, estimates.df, record.use_t)
+        super().__init__(model, inference.estimates, record.use_t)
         self._stored, self._rows = [record], fit
         self.coefs, self.selected = record.coefs.copy(), record.selected.copy()
-        self.lam = tuple(block.lam for block in record.blocks) if record.options.penalty else None
+        lam = tuple(reported_lam(block.lam, record.options) for block in record.blocks)
+        self.lam = lam if record.options.penalty else None
         self.hazards = None if record.hazards is None else record.hazards.copy()
         self.converged = True
         self.nobs, self.nobs_survey = record.nobs, record.n_survey * record.labels.target.has_data
@@ -104,9 +102,8 @@ class DRSurveyResults(PostestimationResults):
         return [self._fit(purpose)]
 
     def _brief(self) -> Summary:
-        record = self._record
-        title = summary.estimand_title(record.labels)
-        return summary.brief_summary(self.summary_frame(), title, record.all_notes, self.use_t)
+        title, notes = summary.estimand_title(self._record.labels), self._record.all_notes
+        return summary.brief_summary(self.summary_frame(), title, notes, self.use_t)
 
     def summary(self, alpha: float = 0.05, models: bool = False) -> Summary:
         """The estimates, the data and settings behind them, the weights, and every note.
@@ -298,9 +295,7 @@ class DRSurveyResults(PostestimationResults):
         seed = self._record.options.seed if rng is None else read_seed(rng)
         fit = self._fit("get_robustcov_results()")
         with progress_bar(progress, "Variance"):
-            inference = fit.analysis.infer(
-                fit.solution, cov_type, settings, seed=seed, n_jobs=n_jobs, progress=progress
-            )
+            inference = fit.analysis.infer(fit.solution, cov_type, settings, seed, n_jobs)
         warn(inference.notes)
         return type(self)(self.model, replace(self._record, inference=inference), fit)
 
@@ -354,12 +349,9 @@ class DRSurveyResults(PostestimationResults):
             analysis, options = trim(untrimmed, threshold)
         warn(note for note in analysis.study.notes if note not in untrimmed.analysis.study.notes)
         with progress_bar(progress, "Standardising"):
-            fit = run_fit(
-                analysis, options, inference.cov_type, inference.settings, n_jobs, progress
-            )
-        results = DRSurveyResults(model_of(fit.record, fit), fit.record, fit)
-        results.use_t = self.use_t
-        return results
+            fit = run_fit(analysis, options, inference.cov_type, inference.settings, n_jobs)
+        record = replace(fit.record, use_t=self.use_t)
+        return DRSurveyResults(model_of(record, fit), record, fit)
 
     def compare(
         self,
@@ -418,7 +410,7 @@ class DRSurveyResults(PostestimationResults):
         check_workers(n_jobs, progress)
         fit = self._fit("compare()")
         with progress_bar(progress, "Comparing"):
-            return comparison.compare(fit.analysis, fit.record, survey_outcomes, alpha, n_jobs)
+            return comparison.compare(fit, survey_outcomes, alpha, n_jobs)
 
     def plot_compare(
         self,
@@ -483,7 +475,7 @@ class DRSurveyResults(PostestimationResults):
         ... ).fit(penalty=None)
         >>> figure = results.plot_balance()
         """
-        return plot_balance(self.balance(), self._record.labels, ax, max_terms)
+        return diagnostic_plots.plot_balance(self._record, ax, max_terms)
 
     def plot_overlap(self, *, progress: bool | None = None) -> Figure:
         """Draw the fitted probability of being in each arm, for its rows and for the population.
@@ -511,7 +503,7 @@ class DRSurveyResults(PostestimationResults):
         >>> figure = results.plot_overlap()
         """
         with progress_bar(progress, "Drawing"):
-            return plot_overlap(self._fit("plot_overlap()"))
+            return diagnostic_plots.plot_overlap(self._fit("plot_overlap()"))
 
     def plot_covariates(
         self, variables: str | Sequence[str] | None = None, *, progress: bool | None = None
@@ -540,7 +532,7 @@ class DRSurveyResults(PostestimationResults):
         >>> figure = results.plot_covariates("age")
         """
         with progress_bar(progress, "Drawing"):
-            return plot_covariates(self._fit("plot_covariates()").analysis, variables)
+            return diagnostic_plots.plot_covariates(self._fit("plot_covariates()"), variables)
 
     def plot_path(self) -> Figure:
         """Draw the cross-validation loss along each path of penalties, and the penalty chosen.
@@ -559,7 +551,7 @@ class DRSurveyResults(PostestimationResults):
         ... ).fit()
         >>> figure = results.plot_path()
         """
-        return penalty_path.plot_path(self._record)
+        return diagnostic_plots.plot_path(self._record)
 
     def plot_curve(
         self,

@@ -1,5 +1,10 @@
-"""A file's arrays, checked for type, size and range before anything is sized or indexed by them."""
+"""The arrays of a saved fit, and DataFrames stored as arrays with a description in plain data.
 
+An array that is read is checked for type, size and range before anything is sized or indexed by it.
+"""
+
+import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -7,11 +12,65 @@ import pandas as pd
 from scipy import sparse
 
 from drsurvey._typing import Bools, Floats, Ints, Matrix
-from drsurvey.serialisation.frames import Arrays, read_columns, read_index
+from drsurvey.data.table import Table
+from drsurvey.exceptions import DataError
 from drsurvey.serialisation.values import Plain
 
-# Frames outgrow their arrays: labels are spelt out, and the survey gets its unused rows back.
+# A DataFrame is larger than its arrays: codes become labels, and unused survey rows are restored.
 _GROWTH, _ALLOWANCE = 100, 2**25  # times the arrays' bytes, and bytes beyond that
+Arrays = dict[str, np.ndarray]
+
+
+def write_columns(
+    table: Table, names: Iterable[str], arrays: Arrays, keep_sparse: bool = False
+) -> list[dict[str, Any]]:
+    """Add the numbers or the text of those columns that the table has, on its rows alone."""
+    columns: list[dict[str, Any]] = []
+    for name in names:
+        # The survey need not have the outcome, nor in a form that can be read.
+        with contextlib.suppress(DataError):
+            column: dict[str, Any] = {"name": name, "array": f"{table.name}/column{len(columns)}"}
+            stored = table.nonzeros(name) if keep_sparse else None
+            if stored is not None and len(stored[0]) and np.isfinite(stored[1]).all():
+                column["rows"] = f"{column['array']}/rows"
+                arrays[column["rows"]], arrays[column["array"]] = stored
+                columns.append(column)
+                continue
+            values, kind = table[name], table.dtype(name)
+            if (text := table.text(name)) is not None:  # "021" stays a code
+                values = text
+            if isinstance(values, np.ndarray):
+                arrays[column["array"]] = values
+            else:
+                arrays[column["array"]] = values.codes
+                column["levels"] = values.categories.tolist()
+                column["ordered"] = kind.ordered if isinstance(kind, pd.CategoricalDtype) else None
+            columns.append(column)
+    return columns
+
+
+def _label(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value)):
+        return value
+    return None if pd.isna(value) is True else str(value)
+
+
+def write_index(index: pd.Index, stem: str, arrays: Arrays) -> list[dict[str, Any]]:
+    """One entry for each level. Labels other than numbers, times and text become text."""
+    levels = []
+    for k, name in enumerate(index.names):
+        values = index.get_level_values(k)
+        level = {"name": _label(name), "array": f"{stem}/index{k}"}
+        if getattr(values, "tz", None) is not None:
+            values, level["utc"] = values.tz_convert(None), True
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
+            arrays[level["array"]] = values.to_numpy()
+        else:
+            arrays[level["array"]], labels = pd.factorize(values, use_na_sentinel=False)
+            level["labels"] = [_label(label) for label in labels]
+        levels.append(level)
+    return levels
 
 
 class StoredArrays:
@@ -83,13 +142,34 @@ class StoredArrays:
         return rows
 
     def frame(self, columns: list[Plain], rows: Ints, n_rows: int) -> pd.DataFrame:
-        """A frame of `n_rows` rows, of which the file holds `rows`."""
+        """A DataFrame of `n_rows` rows. Outside `rows` it is blank, or zero in a sparse column."""
         self._check_described(columns, len(rows), n_rows)
-        return read_columns(columns, rows, n_rows, self._arrays)
+        found = {}
+        for column in columns:
+            own = self._arrays[column["array"]]
+            if "rows" in column:
+                where = rows[self._arrays[column["rows"]]]
+                matrix = sparse.csc_matrix((own.astype(float), where, [0, len(own)]), (n_rows, 1))
+                found[column["name"]] = pd.arrays.SparseArray.from_spmatrix(matrix)
+                continue
+            values: Any = np.full(n_rows, -1 if "levels" in column else np.nan)
+            values[rows] = own
+            if "levels" in column:
+                levels = pd.Index(column["levels"], dtype=object)
+                values = pd.Categorical.from_codes(values, levels, bool(column["ordered"]))
+                values = values.astype(object) if column["ordered"] is None else values
+            found[column["name"]] = values
+        return pd.DataFrame(found, index=range(n_rows))
 
     def index(self, levels: list[Plain], n: int) -> pd.Index:
         self._check_described(levels, n, n)
-        return read_index(levels, self._arrays)
+        found = []
+        for level in levels:
+            own = self._arrays[level["array"]]
+            index = pd.Index(level["labels"]).take(own) if "labels" in level else pd.Index(own)
+            index = index.tz_localize("UTC") if level.get("utc") else index
+            found.append(index.rename(level["name"]))
+        return found[0] if len(found) == 1 else pd.MultiIndex.from_arrays(found)
 
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
@@ -115,7 +195,7 @@ class StoredArrays:
                 self.reserve(int(lengths[codes].sum()))
 
     def reserve(self, size: int) -> None:
-        """Count bytes that will be set aside beyond the arrays."""
+        """Count memory that reading will allocate beyond the arrays, and refuse too much of it."""
         self._room -= size
         if self._room < 0:
             raise ValueError(f"its frames would take over {_GROWTH} times its size")

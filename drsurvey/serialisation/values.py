@@ -1,6 +1,6 @@
 """Values as strict JSON, and checks on what is read back."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,13 +23,15 @@ def plain(values: Any) -> Any:
         return np.where(np.isfinite(numbers), numbers.astype(object), numbers.astype(str)).tolist()
 
 
-def put_fields(source: Any, layout: Layout) -> Plain:
-    """The attributes that a layout names."""
-    found = {key: getattr(source, key) for key in layout}
+def put_fields(source: Any, names: Iterable[str]) -> Plain:
+    """The attributes that a layout names, with NumPy's arrays and scalars as plain values."""
+    found = {key: getattr(source, key) for key in names}
+    found = {key: plain(v) if isinstance(v, np.ndarray) else v for key, v in found.items()}
     return {key: v.item() if isinstance(v, np.generic) else v for key, v in found.items()}
 
 
 def take(d: Mapping[str, Any], key: str, kind: Any) -> Any:
+    """Read one key, and check that it is of a kind as in a `Layout`."""
     if kind is float:
         return float(take_numbers(d, key))
     if isinstance(kind, list):

@@ -34,7 +34,7 @@ def _is_path(file: Any, method: str) -> bool:
 
 @contextlib.contextmanager
 def _replacing(path: str) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` only once it is whole."""
+    """A new file that takes the place of `path` only once it is complete."""
     partial = os.path.join(os.path.dirname(path), f".drsurvey-{secrets.token_hex(8)}.partial")
     try:
         with open(partial, "xb") as stream:
@@ -60,7 +60,7 @@ def write(file: Any, document: Mapping[str, Any], arrays: Mapping[str, np.ndarra
         if _is_path(file, "write"):
             file = stack.enter_context(_replacing(os.path.realpath(os.path.expanduser(file))))
         archive = stack.enter_context(zipfile.ZipFile(file, "w"))
-        # Members are neither compressed nor dated: they can be searched, and one fit is one file.
+        # Without compression or dates, files can be searched and are reproducible.
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
@@ -73,7 +73,7 @@ def _describe(file: Any) -> str:
 
 @contextlib.contextmanager
 def refusing_damage(file: Any) -> Iterator[None]:
-    """Report as a DataError whatever a file that is not as we wrote it makes its readers raise."""
+    """Turn any exception from reading a damaged or foreign file into a DataError."""
     try:
         yield
     except DataError:
@@ -86,7 +86,7 @@ def refusing_damage(file: Any) -> Iterator[None]:
 
 
 def _check_members(file: Any, members: list[zipfile.ZipInfo], size: int) -> None:
-    """Stored members that fit in the file, side by side, cannot take more memory than it does."""
+    """Refuse members that could take more memory than the file's own size."""
     if any(member.compress_type != zipfile.ZIP_STORED for member in members):
         raise DataError(
             f"{_describe(file)} has compressed members, which results.save() never writes and "
@@ -102,7 +102,7 @@ def _check_members(file: Any, members: list[zipfile.ZipInfo], size: int) -> None
 
 
 def _read_array(member: IO[bytes], name: str, size: int) -> np.ndarray:
-    """NumPy allocates whatever a header declares, so the header is first held to the size."""
+    """NumPy allocates whatever a header declares, so first check it against the member's size."""
     npy = np.lib.format
     if npy.read_magic(member) != (1, 0):
         raise ValueError(f"{name} is not in version 1.0 of NumPy's format")

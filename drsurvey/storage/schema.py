@@ -1,13 +1,13 @@
 """A Record as plain data. Each layout's keys are field names, and also part of the file format."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from drsurvey import exceptions
-from drsurvey.estimands import Estimand, choose_estimand
+from drsurvey.estimands import choose_estimand
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import LOO, SOLVERS, FitOptions
@@ -17,8 +17,8 @@ from drsurvey.estimation.solving.penalties import PENALTIES
 from drsurvey.exceptions import Note
 from drsurvey.fitted.analysis import Inference
 from drsurvey.fitted.diagnostics import Diagnostics
-from drsurvey.fitted.fit_arguments import reported_lam
 from drsurvey.fitted.record import BlockRecord, Record
+from drsurvey.outcomes import OUTCOMES
 from drsurvey.serialisation.values import (
     COUNT,
     POSITIVE,
@@ -30,7 +30,6 @@ from drsurvey.serialisation.values import (
     take_fields,
     take_numbers,
 )
-from drsurvey.storage.outcome_parts import read_outcome, read_outcome_tables, write_outcome
 from drsurvey.storage.recipes import read_recipe, write_recipe
 from drsurvey.study.study import Labels
 from drsurvey.targets import TARGETS
@@ -43,13 +42,17 @@ _WARNINGS = {
     "overlap": exceptions.OverlapWarning,
     "convergence": exceptions.ConvergenceWarning,
 }
+_WEIGHTS = ("ess", "weight_ratio", "top1_share", "top5_share", "uncovered")
 _ARM = {"nobs": POSITIVE} | dict.fromkeys(
-    ("ess", "weight_ratio", "top1_share", "top5_share"), float
+    (*_WEIGHTS, "max_smd_before", "max_smd_after", "residual"), float
 )
-_ARM |= dict.fromkeys(("uncovered", "max_smd_before", "max_smd_after", "residual"), float)
 _NAMES = {
-    **dict.fromkeys(("groups", "formula"), str | None),
-    **{"columns": [str], "terms": [str], "n_shared": int, "kept_share": float | None},
+    "groups": str | None,
+    "formula": str | None,
+    "columns": [str],
+    "terms": [str],
+    "n_shared": int,
+    "kept_share": float | None,
 }
 _DROPPED = {"n_dropped": COUNT, "n_survey_dropped": COUNT, "survey_weight_dropped": float}
 _SPECIFICATION = {
@@ -57,10 +60,9 @@ _SPECIFICATION = {
     **dict.fromkeys(("outcome_link", "selection_link", "treatment_link"), set(LINKS)),
     "weighting": {"conditional", "joint"},
     "population_size": float | int | None,
+    "contained": bool,
+    "link_is_open": bool,
 }
-_SPECIFICATION |= {"contained": bool, "link_is_open": bool}
-# The keys of "model" that earlier formats leave out, with the values that they then have.
-_DEFAULTS = {"target": "survey", "kept_share": None, "contained": False, "link_is_open": False}
 _DATA = {
     "design": str,
     "domain": str | None,
@@ -72,6 +74,7 @@ _DATA = {
 _FIT = {
     "penalty": {*PENALTIES, None},
     "cv": int | str,
+    "ridge": bool,
     "refit": bool,
     "solver": set(SOLVERS),
     "seed": int,
@@ -86,27 +89,32 @@ _PATH = ("lam", "loss", "loss_se", "n_selected")
 
 
 def write_record(record: Record) -> Plain:
-    inference, diagnostics = record.inference, record.diagnostics
+    labels, inference, diagnostics = record.labels, record.inference, record.diagnostics
     return {
         "model": {
-            "outcome": record.labels.outcome.name,
-            "treatment": record.labels.estimand.treatment,
-            "levels": record.labels.estimand.levels,
-            "target": key_of(TARGETS, record.labels.target),
-            **put_fields(record.labels, _NAMES),
+            "outcome": labels.outcome.name,
+            "treatment": labels.estimand.treatment,
+            "levels": labels.estimand.levels,
+            "target": key_of(TARGETS, labels.target),
+            **put_fields(labels, _NAMES),
             **put_fields(record.spec, _SPECIFICATION),
         },
-        "outcome": write_outcome(record),
+        "outcome": {
+            "kind": key_of(OUTCOMES, type(labels.outcome)),
+            "frequency": labels.frequency,
+            **put_fields(labels.outcome, labels.outcome.layout),
+            "counts": _write_table(record.counts),
+            "hazards": _write_table(record.hazards),
+        },
         "recipe": write_recipe(record.recipe),
         "data": {
             **put_fields(record, _DATA),
-            **put_fields(record.labels, _DROPPED),
-            **({} if record.margins is None else {"margins": dict(record.margins)}),
+            **put_fields(labels, _DROPPED),
+            "margins": dict(record.margins or {}),
             "notes": _write_notes(record.input_notes),
         },
         "fit": {
-            **put_fields(record.options, _FIT | {"lam": [float], "keep": [int]}),
-            "steady": record.options.ridge,
+            **put_fields(record.options, [*_FIT, "lam", "keep"]),
             "residual": record.residual,
             "blocks": [_write_block(block) for block in record.blocks],
             "notes": _write_notes(record.notes),
@@ -121,11 +129,12 @@ def write_record(record: Record) -> Plain:
             for name, coefs in record.coefs.items()
         ],
         "estimates": {
-            "names": record.labels.estimand.params,
-            **{key: plain(getattr(inference.estimates, key)) for key in ("values", "cov", "df")},
+            "names": labels.estimand.params,
+            **put_fields(inference.estimates, ("values", "cov")),
+            "df": plain(inference.estimates.df),
             **put_fields(inference, _VARIANCE),
             "cov_kwds": dict(inference.settings),
-            **({} if record.use_t else {"use_t": False}),
+            "use_t": record.use_t,
             "notes": _write_notes(inference.notes),
         },
         "diagnostics": {
@@ -142,31 +151,42 @@ def write_record(record: Record) -> Plain:
     }
 
 
+def _write_table(table: pd.DataFrame | None) -> Plain | None:
+    return None if table is None else {name: plain(values) for name, values in table.items()}
+
+
+def _read_table(d: Plain, columns: Iterable[str], index: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame({name: take_numbers(d, name, len(index)) for name in columns}, list(index))
+
+
 def _write_notes(notes: Iterable[Note]) -> list[Plain]:
     names = {category: name for name, category in _WARNINGS.items()}
     return [{"text": note.text, "warning": names[note.category]} for note in notes]
 
 
 def _write_block(block: BlockRecord) -> Plain:
-    path = block.path and {key: plain(getattr(block.path, key)) for key in _PATH}
+    path = block.path and put_fields(block.path, _PATH)
     return {"models": list(block.models), "role": block.role, "lam": plain(block.lam), "path": path}
 
 
 def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
-    data, fit, model = d["data"], d["fit"], _DEFAULTS | d["model"]
+    data, fit, model, observed = d["data"], d["fit"], d["model"], d["outcome"]
+    treatment, levels = take(model, "treatment", str | None), take(model, "levels", [str])
+    if bool(levels) != (treatment is not None):
+        raise ValueError("its arms disagree")
+    kind = OUTCOMES[take(observed, "kind", set(OUTCOMES))]
     labels = Labels(
-        estimand=_read_estimand(model),
+        outcome=kind(take(model, "outcome", str), **take_fields(observed, kind.layout)),
+        estimand=choose_estimand(treatment, levels),
         target=TARGETS[take(model, "target", set(TARGETS))],
-        **read_outcome(d),
+        frequency=take(observed, "frequency", str | None),
         **take_fields(model, _NAMES),
         **take_fields(data, _DROPPED),
     )
-    spec = Specification(**take_fields(model, _SPECIFICATION))
     recipe, columns = read_recipe(d["recipe"], namespace), list(labels.columns)
-    take(d["model"], "n_shared", range(1, len(columns) + 1))
+    take(model, "n_shared", range(1, len(columns) + 1))
     models = {take(model, "name", str): model for model in d["working_models"]}
-    options = _read_options(fit, len(columns))
-    blocks = tuple(_read_block(block, options) for block in fit["blocks"])
+    blocks = tuple(map(_read_block, fit["blocks"]))
     if columns != [column.name for column in recipe.columns] or len(columns) != len(labels.terms):
         raise ValueError("its columns disagree")
     if not models or sorted(models) != sorted(name for block in blocks for name in block.models):
@@ -182,13 +202,17 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
         name: np.isin(np.arange(len(columns)), take(model, "selected", [range(len(columns))]))
         for name, model in models.items()
     }
-    margins = take({"margins": {}} | data, "margins", dict)
-    diagnostics = _read_diagnostics(d["diagnostics"], labels)
+    margins = take(data, "margins", dict)
+    diagnostics, counts, hazards = _read_diagnostics(d["diagnostics"], labels), None, None
+    if labels.outcome.tally_columns:
+        counts = _read_table(observed["counts"], labels.outcome.tally_columns, labels.estimand.arms)
+    if labels.outcome.is_censored:
+        hazards = _read_table(observed["hazards"], take(observed, "hazards", dict), columns[1:])
     return Record(
         labels=labels,
         recipe=recipe,
-        spec=spec,
-        options=options,
+        spec=Specification(**take_fields(model, _SPECIFICATION)),
+        options=_read_options(fit, len(columns)),
         **take_fields(data, _DATA),
         arm_sizes={arm: int(size) for arm, size in diagnostics.arms["nobs"].items()},
         links={name: take(model, "link", set(LINKS)) for name, model in models.items()},
@@ -200,43 +224,32 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
         input_notes=_read_notes(data),
         inference=_read_inference(d["estimates"], labels.estimand.params),
         diagnostics=diagnostics,
-        use_t=take({"use_t": True} | d["estimates"], "use_t", bool),
+        use_t=take(d["estimates"], "use_t", bool),
         margins=take_fields(margins, dict.fromkeys(margins, float)) or None,
-        **read_outcome_tables(d, labels),
+        counts=counts,
+        hazards=hazards,
     )
 
 
-def _read_estimand(d: Plain) -> Estimand:
-    treatment = take(d, "treatment", str | None)
-    if "levels" not in d:  # earlier formats name the two levels of a binary treatment
-        d = {"levels": [] if treatment is None else [d["treated_level"], d["control_level"]]}
-    if bool(d["levels"]) != (treatment is not None):
-        raise ValueError("its arms disagree")
-    return choose_estimand(treatment, take(d, "levels", [str]))
-
-
 def _read_options(d: Plain, n_columns: int) -> FitOptions:
-    ridge = take({"steady": False} | d, "steady", bool)
     lam = None if d["lam"] is None else take(d, "lam", [float])
     if isinstance(d["cv"], str):
         take(d, "cv", {LOO})
     keep = take(d, "keep", [range(n_columns)])
-    return FitOptions(lam=lam, keep=keep, ridge=ridge, **take_fields(d, _FIT))
+    return FitOptions(lam=lam, keep=keep, **take_fields(d, _FIT))
 
 
 def _read_notes(d: Plain) -> tuple[Note, ...]:
-    return tuple(
-        Note(take(note, "text", str), _WARNINGS[note["warning"]])
-        for note in take(d, "notes", [dict])
-    )
+    notes = take(d, "notes", [dict])
+    return tuple(Note(take(note, "text", str), _WARNINGS[note["warning"]]) for note in notes)
 
 
-def _read_block(d: Plain, options: FitOptions) -> BlockRecord:
+def _read_block(d: Plain) -> BlockRecord:
     path = None
     if (tried := d["path"]) is not None:
         n = len(tried["lam"])
         path = LamPath(*(take_numbers(tried, key, n, finite=key == "lam") for key in _PATH))
-    lam = reported_lam(float(take_numbers(d, "lam", finite=False)), options)
+    lam = float(take_numbers(d, "lam", finite=False))
     return BlockRecord(take(d, "models", [str]), take(d, "role", str), lam, path)
 
 
@@ -252,7 +265,7 @@ def _read_inference(d: Plain, names: list[str]) -> Inference:
         estimates=Estimates(take_numbers(d, "values", len(names)), Covariance(cov, float(df))),
         settings=take(d, "cov_kwds", dict),
         notes=_read_notes(d),
-        **take_fields({"seed": None} | d, _VARIANCE),
+        **take_fields(d, _VARIANCE),
     )
 
 

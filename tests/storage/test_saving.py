@@ -26,7 +26,6 @@ from tests.fits import (
     quick,
     saved,
 )
-from tests.storage.fixtures import FOLDER
 
 
 def with_rows(results):
@@ -264,15 +263,12 @@ class TestDamage:
     def test_any_missing_or_mistyped_entry_is_refused(self):
         content = saved(fitted())
         document = json.loads(zipfile.ZipFile(io.BytesIO(content)).read("fit.json"))
-        # What the first version lacks may be absent.
-        with zipfile.ZipFile(FOLDER / "v1" / "conditional.drs") as file:
-            first = json.loads(file.read("fit.json"))
-        for section in ("model", "data", "fit", "estimates", "diagnostics"):
-            for key in document[section]:
-                changes = [lambda d, s=section, k=key: d[s].update({k: [[None]]})]
-                if key in first[section]:
-                    changes.append(lambda d, s=section, k=key: d[s].pop(k))
-                for change in changes:
+        for section in ("model", "outcome", "data", "fit", "estimates", "diagnostics"):
+            for key in set(document[section]) - {"counts", "hazards"}:  # a plain outcome has none
+                for change in (
+                    lambda d, s=section, k=key: d[s].update({k: [[None]]}),
+                    lambda d, s=section, k=key: d[s].pop(k),
+                ):
                     with pytest.raises(drs.DataError):
                         loaded(edited(content, change))
 

@@ -17,14 +17,13 @@ from drsurvey.data.messages import listing, suggestion
 from drsurvey.estimation import fitting
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.exceptions import ConvergenceError, DataError
-from drsurvey.fitted.record import Record
-from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.record import Record, Solved
 from drsurvey.study.names import keep_mask
 
 _BELOW_ONE = 1 - 1e-9
 
 
-def read_benchmarks(benchmark: Any) -> dict[str, list[str]]:
+def _read_benchmarks(benchmark: Any) -> dict[str, list[str]]:
     """Each benchmark's label and names. Several names are taken one by one, then together."""
     if benchmark is None:
         return {}
@@ -81,8 +80,7 @@ def _moments(fit: Solved, options: FitOptions | None) -> Floats:
     if options is not None:
         analysis = fit.analysis
         fit = replace(fit, solution=fitting.fit(analysis.problem, analysis.estimator, options))
-    effects = fit.effects_among(fit.sandwich.estimates()).values
-    return np.vstack([effects, fit.sandwich.squares().values.reshape(2, -1)])
+    return np.vstack([fit.effects().values, fit.sandwich.squares().values.reshape(2, -1)])
 
 
 def _long_and_short(job: tuple[Sequence[Solved], dict], task: tuple[int, str]) -> Floats:
@@ -110,7 +108,7 @@ def benchmark_tables(
     fits: Sequence[Solved], benchmark: Any, n_jobs: int | None
 ) -> dict[str, pd.DataFrame]:
     """A table for each effect, with a row for each benchmark."""
-    benchmarks = read_benchmarks(benchmark)
+    benchmarks = _read_benchmarks(benchmark)
     for name in (name for names in benchmarks.values() for name in names):
         _columns_of(fits[0].record, name)
     tasks = [(position, label) for label in benchmarks for position in range(len(fits))]

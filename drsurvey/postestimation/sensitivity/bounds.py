@@ -20,8 +20,7 @@ from drsurvey._typing import Floats
 from drsurvey.checks import check_alpha, is_number
 from drsurvey.estimation.inference.estimates import Covariance, Estimates, stack_estimates
 from drsurvey.exceptions import DataError
-from drsurvey.fitted.record import Record
-from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.record import Record, Solved
 from drsurvey.postestimation.estimates import PooledEstimates
 from drsurvey.postestimation.scales import effects_on_scale
 
@@ -36,8 +35,8 @@ class Confounding:
     null: float
 
     def __post_init__(self) -> None:
-        for name in ("cf_y", "cf_d"):
-            if not (is_number(value := getattr(self, name)) and 0 <= value < 1):
+        for name, value in (("cf_y", self.cf_y), ("cf_d", self.cf_d)):
+            if not (is_number(value) and 0 <= value < 1):
                 raise DataError(
                     f"{name} must be a share, at least 0 and below 1 (0.03 for 3%), not {value!r}."
                 )
@@ -100,7 +99,7 @@ class BiasBound:
 
 def _with_max_bias(fit: Solved) -> Iterator[Estimates]:
     """Each effect and its `max_bias`, with their joint covariance by the delta method."""
-    effects, reported = fit.effects_among(fit.sandwich.estimates()), fit.record.inference.estimates
+    effects, reported = fit.effects(), fit.record.inference.estimates
     moments, n = stack_estimates([effects, fit.sandwich.squares()]), len(effects.values)
     for k in range(n):
         (effect, sigma2, nu2), cov = moments.values[k::n], moments.cov[k::n, k::n]
@@ -108,9 +107,8 @@ def _with_max_bias(fit: Solved) -> Iterator[Estimates]:
         # The effect keeps the standard error and the degrees of freedom of the fit's own cov_type.
         rescale = np.sqrt(reported.cov[k, k] / cov[0, 0])
         jacobian = np.array([[rescale, 0, 0], [0, max_bias / sigma2 / 2, max_bias / nu2 / 2]])
-        yield Estimates(
-            np.array([effect, max_bias]), Covariance(cov, reported.df).delta_method(jacobian)
-        )
+        covariance = Covariance(cov, reported.df).delta_method(jacobian)
+        yield Estimates(np.array([effect, max_bias]), covariance)
 
 
 def bias_bounds(fits: Sequence[Solved]) -> dict[str, BiasBound]:

@@ -1,4 +1,4 @@
-"""The results of a sensitivity analysis, with their summary and their sentence for a paper."""
+"""The results of a sensitivity analysis, with their summary and their contour plot."""
 
 from __future__ import annotations
 
@@ -6,20 +6,23 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from drsurvey.checks import check_flag
 from drsurvey.data.messages import listing
+from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record
 from drsurvey.postestimation.estimates import select_effects
 from drsurvey.postestimation.sensitivity.bounds import BiasBound, Confounding, e_values
-from drsurvey.postestimation.sensitivity.contours import plot_contours
-from drsurvey.reporting.figures import Axes, Figure
+from drsurvey.reporting import figures
+from drsurvey.reporting.figures import BLUE, GREY, ORANGE, Axes, Figure, as_label
 from drsurvey.reporting.formatting import format_estimate, format_percent, format_short
 from drsurvey.reporting.summary import describe_effect, estimand_title
-from drsurvey.reporting.tables import Printed, Summary, TextTable
+from drsurvey.reporting.tables import Printed, Summary, frame_table
 
 _INTERVAL = ("ci_lower", "low", "estimate", "high", "ci_upper")
+_MARKERS = "s^vP<>X*ph"
 
 
 class Bounds(NamedTuple):
@@ -79,6 +82,8 @@ class SensitivityResults(Printed):
     ) -> None:
         self._record, self._confounding, self._bounds = record, confounding, bounds
         self._ratios, self._alpha, self._benchmarks = ratios, alpha, {}
+        # A null value of 0 is of interest for an effect, but not for a mean.
+        self._has_null = bool(record.labels.estimand.effects or confounding.null)
         for name, table in benchmarks.items():
             strength = confounding.strength(table["cf_y"], table["cf_d"])
             low, high = (bounds[name].limit(side, strength) for side in (-1, 1))
@@ -201,22 +206,22 @@ class SensitivityResults(Printed):
             f"{confounding.cf_y:g}, cf_d = {confounding.cf_d:g} and rho = {confounding.rho:g}"
         )
         header = [limit, "lower bound", "estimate", "upper bound", limit]
-        tables = [_table(frame[list(_INTERVAL)], [number] * 5, header, title)]
-        if record.labels.estimand.treatment is not None or confounding.null:
+        tables = [frame_table(frame[list(_INTERVAL)], [number] * 5, header, title)]
+        if self._has_null:
             shares = frame[["robustness_value", "robustness_value_ci"]]
             title = f"Robustness values: the cf_y = cf_d that reaches {confounding.null:g}"
             header = ["for the bound", "for its limit"]
-            tables.append(_table(shares, [format_percent] * 2, header, title))
+            tables.append(frame_table(shares, [format_percent] * 2, header, title))
         if "e_value" in frame:
             ratios = frame[["ratio", "e_value", "e_value_ci"]]
             title = "E-values, for unmeasured confounding but not selection"
             header = ["ratio", "E-value", "for its interval"]
-            tables.append(_table(ratios, ["{:.3f}".format] * 3, header, title))
-        formats = [format_percent, _format_cf_d, "{:.2f}".format, number, number, number]
+            tables.append(frame_table(ratios, ["{:.3f}"] * 3, header, title))
+        formats = [format_percent, _format_cf_d, "{:.2f}", number, number, number]
         header = ["cf_y", "cf_d", "rho", "change if omitted", "lower bound", "upper bound"]
         for effect, table in self._benchmarks.items():
             title = f"Benchmarks for {effect}, and the bounds for an equally strong confounder"
-            tables += [_table(table, formats, header, title)] if len(table) else []
+            tables += [frame_table(table, formats, header, title)] if len(table) else []
         sentences = [self._sentence(str(effect), row) for effect, row in frame.iterrows()]
         return Summary(tables, sentences + self._caveats())
 
@@ -237,7 +242,7 @@ class SensitivityResults(Printed):
             f"{rho if abs(confounding.rho) < 1 else ''} would leave it between {low} and {high} "
             f"(one-sided {level} confidence limits {lower} and {upper})."
         )
-        if confounding.rho and (record.labels.estimand.treatment is not None or confounding.null):
+        if confounding.rho and self._has_null:
             text += (
                 f" They would have to explain {format_percent(row['robustness_value'])} of both to "
                 f"bring it to {confounding.null:g}"
@@ -319,12 +324,67 @@ class SensitivityResults(Printed):
         ... ).fit(penalty=None)
         >>> figure = results.sensitivity().plot(limit=True)
         """
-        shown = {name: self._bounds[name] for name in select_effects(list(self._bounds), effect)}
+        record, confounding = self._record, self._confounding
+        shown = select_effects(list(self._bounds), effect)
         alpha = self._alpha if check_flag("limit", limit) else None
-        return plot_contours(self._record, self._confounding, shown, self._benchmarks, alpha, ax)
+        if not confounding.rho:
+            raise DataError("With rho=0 there is no bias, and so no contour. Give rho above 0.")
+        axes = figures.effect_panels(len(shown), ax, 5.4, 4.8)
+        for panel, name in zip(axes, shown, strict=True):
+            self._draw_contours(panel, name, alpha)
+            side = "Lower" if self._bounds[name].side_facing(confounding.null) < 0 else "Upper"
+            kind = "bound" if alpha is None else f"{100 * (1 - alpha):g}% limit"
+            title = f"{side} {kind} of the {describe_effect(record, name)}"
+            panel.set_title(as_label(title, 56, 2), fontsize=9)
+        return figures.figure_of(axes[0])
 
-    def _brief(self) -> Summary:
-        return self.summary()
+    def _draw_contours(self, ax: Axes, effect: str, alpha: float | None) -> None:
+        """Contours of one effect's bound or, with `alpha`, of that bound's confidence limit."""
+        from matplotlib.ticker import MaxNLocator
+
+        confounding, bound = self._confounding, self._bounds[effect]
+        null, side = confounding.null, bound.side_facing(confounding.null)
+
+        def limit(cf_d: Any, cf_y: Any) -> Any:
+            return bound.limit(side, confounding.strength(cf_y, cf_d), alpha)
+
+        robustness = confounding.robustness_value(bound.strength_to_reach(null, alpha))
+        robustness *= self._has_null
+        table = self._benchmarks[effect]
+        unbounded, benchmarks = table[table["cf_d"] >= 1], table[table["cf_d"] < 1]
+        marks = [("As assumed", confounding.cf_d, confounding.cf_y)]
+        marks += [(f"As {name}", row["cf_d"], row["cf_y"]) for name, row in benchmarks.iterrows()]
+        largest = np.max([mark[1:] for mark in marks], axis=0)
+        maxima = np.minimum(1.35 * np.maximum(largest, max(robustness, 0.01)), 1)
+        # The grid is finer near the axes, where the bound changes fastest.
+        x, y = np.meshgrid(*(np.linspace(0, 1, 150) ** 2 * min(top, 0.99) for top in maxima))
+        z = limit(x, y)
+        ends = np.sort([z[0, 0], limit(*0.8 * np.minimum(maxima, 0.99))])
+        levels = np.array(MaxNLocator(8).tick_values(*ends))
+        levels = levels[
+            ~np.isclose(levels, null, atol=1e-3 * np.diff(levels)[0]) | (robustness == 0)
+        ]
+        lines = ax.contour(x, y, z, levels, colors=GREY, linewidths=0.7, linestyles="solid")
+        ax.clabel(lines, fontsize=7, fmt="%g")
+        if robustness:
+            ax.contour(x, y, z, [null], colors=ORANGE, linewidths=2, linestyles="solid")
+            label = f"Reaches {null:g} (robustness value {format_percent(robustness)})"
+            ax.plot([robustness], [robustness], "-D", color=ORANGE, lw=2, markersize=5, label=label)
+        for k, (name, cf_d, cf_y) in enumerate(marks):
+            label = f"{as_label(name, 36)}: {format_short(limit(cf_d, cf_y), bound.std_err(0.0))}"
+            marker, colour = (_MARKERS[(k - 1) % len(_MARKERS)], "black") if k else ("o", BLUE)
+            ax.plot([cf_d], [cf_y], marker, color=colour, markersize=5, label=label, clip_on=False)
+        for name in unbounded.index:
+            ax.plot([], [], " ", label=f"{as_label(f'As {name}', 36)}: unbounded")
+        ax.set(xlim=(0, maxima[0]), ylim=(0, maxima[1]))
+        ax.set_xlabel("Share of the weights' mean square (cf_d)")
+        ax.set_ylabel("Share of the outcome's residual variance (cf_y)")
+        for axis in (ax.xaxis, ax.yaxis):
+            figures.percent_axis(axis, 6)
+        ncols = 1 + (len(marks) + len(unbounded) > 2)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=ncols, **figures.LEGEND)
+
+    _brief = summary
 
 
 def _by_effect(frame: pd.DataFrame, column: str) -> Any:
@@ -336,11 +396,3 @@ def _by_effect(frame: pd.DataFrame, column: str) -> Any:
 
 def _format_cf_d(cf_d: float) -> str:
     return format_percent(cf_d) + " or more" * bool(cf_d >= 1)
-
-
-def _table(frame: pd.DataFrame, formats: list[Any], header: list[str], title: str) -> TextTable:
-    rows = [
-        [str(name), *(write(value) for write, value in zip(formats, values, strict=True))]
-        for name, *values in frame.itertuples()
-    ]
-    return TextTable(rows, ["", *header], title)

@@ -1,4 +1,4 @@
-"""Plots of covariate balance (a Love plot), of overlap, and of the covariates' distributions."""
+"""Diagnostic plots: balance, overlap, the covariates' distributions and the penalty's path."""
 
 from typing import Any
 
@@ -9,10 +9,10 @@ from drsurvey._typing import Floats
 from drsurvey.checks import check_count
 from drsurvey.data.levels import encode
 from drsurvey.data.messages import listing
+from drsurvey.estimation.solution import LamPath
 from drsurvey.exceptions import DataError
-from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.diagnostics import WHOLE, overlaps
-from drsurvey.fitted.solved import Solved
+from drsurvey.fitted.record import Record, Solved
 from drsurvey.reporting import figures
 from drsurvey.reporting.figures import BLUE, GREY, ORANGE, PALE, Axes, Figure, as_label
 from drsurvey.study.study import Labels
@@ -33,9 +33,9 @@ _BAR_STYLES: list[dict[str, Any]] = [
 ]
 
 
-def plot_balance(balance: pd.DataFrame, labels: Labels, ax: Any, max_terms: int) -> Figure:
-    """Draw a table of standardised mean differences, laid out as `balance()` returns it."""
-    arms = labels.estimand.arms
+def plot_balance(record: Record, ax: Any, max_terms: int) -> Figure:
+    """A Love plot of the standardised mean differences."""
+    balance, labels, arms = record.diagnostics.balance, record.labels, record.labels.estimand.arms
     if balance.empty:
         raise DataError("plot_balance() does not apply to a model without covariates.")
     # Rank both ways, so that the largest differences before and after weighting are both shown.
@@ -52,17 +52,10 @@ def plot_balance(balance: pd.DataFrame, labels: Labels, ax: Any, max_terms: int)
     for k, arm in enumerate(arms):
         (colour, marker), y = figures.arm_style(k), rows + 0.68 * (0.5 - (k + 0.5) / len(arms))
         ax.hlines(y, shown[f"{arm}_before"], shown[f"{arm}_after"], colour, linewidth=0.5)
+        style: dict[str, Any] = {"color": colour, "ms": 5 if len(shown) <= 15 else 3.6, "mew": 0.8}
         for when, face in (("before", "white"), ("after", colour)):
-            ax.plot(
-                shown[f"{arm}_{when}"].to_numpy(),
-                y,
-                marker,
-                color=colour,
-                markerfacecolor=face,
-                markersize=5 if len(shown) <= 15 else 3.6,
-                markeredgewidth=0.8,
-                label=f"{_arm_title(labels, arm)}, {when}",
-            )
+            label = f"{_arm_title(labels, arm)}, {when}"
+            ax.plot(shown[f"{arm}_{when}"].to_numpy(), y, marker, mfc=face, label=label, **style)
     ax.set_yticks(rows, [as_label(name) for name in shown.index], fontsize=8)
     ax.set_yticks(rows[1:] - 0.5, minor=True)
     ax.grid(axis="y", which="minor", color=PALE, linewidth=0.4)
@@ -87,17 +80,12 @@ def plot_overlap(fit: Solved) -> Figure:
     for ax, (name, overlap) in zip(axes, by_arm.items(), strict=True):
         in_arm, population = -np.log10(overlap.own), -np.log10(overlap.population)
         # A long thin tail would squeeze the histogram, so it is put into the outermost bins.
-        low, high = figures.central_range(population, overlap.mass, 0.005)
+        low, high = figures.weighted_quantiles(population, overlap.mass, [0.005, 0.995])
         edges = np.linspace(min(low, in_arm.min()) - 0.02, max(high, in_arm.max()) + 0.02, 31)
         series: list[tuple[str, Floats, Floats, dict[str, Any]]] = [
             ("Population", population, overlap.mass, {"fill": True, "color": PALE}),
-            (
-                "Unweighted",
-                in_arm,
-                overlap.counts,
-                {"color": ORANGE, "linestyle": "--", "linewidth": 1.2},
-            ),
-            ("Weighted", in_arm, overlap.weights, {"color": BLUE, "linewidth": 1.2}),
+            ("Unweighted", in_arm, overlap.counts, {"color": ORANGE, "ls": "--", "lw": 1.2}),
+            ("Weighted", in_arm, overlap.weights, {"color": BLUE, "lw": 1.2}),
         ]
         for label, values, weights, style in series:
             counts = np.histogram(np.clip(values, edges[0], edges[-1]), edges, weights=weights)[0]
@@ -105,9 +93,8 @@ def plot_overlap(fit: Solved) -> Figure:
         title, event = "Sample", "in the sample"
         if name != WHOLE and labels.estimand.treatment is not None:
             title = _arm_title(labels, name) + " arm" * (not labels.estimand.is_multi_arm)
-            event = "in the sample and " * labels.target.has_selection + (
-                "this arm" if labels.estimand.is_multi_arm else name
-            )
+            event = "this arm" if labels.estimand.is_multi_arm else name
+            event = f"in the sample and {event}" if labels.target.has_selection else event
         ax.set_title(title, fontsize=9)
         ax.set_xlabel(f"P({event})" + ",\nup to a factor" * (spec.selection_link == "log"))
         figures.log_x(ax)
@@ -117,9 +104,10 @@ def plot_overlap(fit: Solved) -> Figure:
     return figure
 
 
-def plot_covariates(analysis: Analysis, variables: Any) -> Figure:
+def plot_covariates(fit: Solved, variables: Any) -> Figure:
+    analysis, target = fit.analysis, fit.analysis.study.target
     reason = "it compares the sample with a target population. Use plot_balance()."
-    analysis.study.target.require_selection("plot_covariates()", reason)
+    target.require_selection("plot_covariates()", reason)
     values: dict[str, Any] = covariate_values(analysis.study)
     names = list(values)[:_MAX_PANELS] if variables is None else list(np.ravel(variables))
     if not values:
@@ -131,14 +119,9 @@ def plot_covariates(analysis: Analysis, variables: Any) -> Figure:
         )
     across = 2 if len(names) == 4 else 3 if len(names) <= 12 else 4
     figure, axes = figures.panels(len(names), across, 6.9 / max(across, min(len(names), 3)), 1.8)
-    study = analysis.study
+    weights = [analysis.problem.join(analysis.counts), target.counts, target.weights]
     for ax, name in zip(axes, names, strict=True):
         sample, survey = values[name]
-        weights = [
-            analysis.problem.join(analysis.counts),
-            study.target.counts,
-            study.target.weights,
-        ]
         if not isinstance(sample, np.ndarray):
             _draw_proportions(ax, list(sample.categories), [sample.codes, survey.codes], weights)
         elif len(pd.unique(both := np.concatenate([sample, survey]))) > 6:
@@ -158,19 +141,19 @@ def _draw_densities(ax: Axes, parts: list[Floats], weights: list[Floats]) -> Non
     """Gaussian kernel densities on a grid, with one bandwidth, reflected at the range's ends."""
     from scipy.ndimage import gaussian_filter1d
 
-    known = np.concatenate([part[np.isfinite(part)] for part in parts[:2]])
-    ends = np.array([np.nanquantile(part, [0.002, 0.998]) for part in parts[:2]])
-    low, high = ends.min(), ends.max()
-    low, high = (low, high) if low < high else (known.min(), known.max())
-    edges = np.linspace(low, high, 257)
-    spread = min(known.std(), np.ptp(np.quantile(known, [0.25, 0.75])) / 1.34) or known.std()
+    finite = [np.isfinite(part) for part in parts]
+    parts, weights = ([x[ok] for x, ok in zip(xs, finite, strict=True)] for xs in (parts, weights))
+    known, counts = np.concatenate(parts[:2]), np.concatenate(weights[:2])
+    ends = [figures.weighted_quantiles(parts[k], weights[k], [0.002, 0.998]) for k in (0, 1)]
+    low, high = (np.min(ends), np.max(ends)) if np.ptp(ends) else (known.min(), known.max())
+    edges, sd = np.linspace(low, high, 257), float(np.cov(known, aweights=counts, ddof=0)) ** 0.5
+    spread = min(sd, np.ptp(figures.weighted_quantiles(known, counts, [0.25, 0.75])) / 1.34) or sd
     # Silverman's rule, widened so that whole numbers do not show as ripples.
-    bandwidth = 0.9 * spread * min(map(len, parts)) ** -0.2
+    bandwidth = 0.9 * spread * min(weights[0].sum(), weights[1].sum()) ** -0.2
     bandwidth = max(bandwidth, 0.7 * np.median(np.diff(np.unique(known))))
     step = edges[1] - edges[0]
     for (label, style), part, weight in zip(_LINE_STYLES.items(), parts, weights, strict=True):
-        inside = np.isfinite(part)
-        shares = np.histogram(part[inside], edges, weights=weight[inside] / weight[inside].sum())[0]
+        shares = np.histogram(part, edges, weights=weight / weight.sum())[0]
         density = gaussian_filter1d(shares / step, np.clip(bandwidth / step, 1, 64), mode="reflect")
         x = edges[:-1] + step / 2
         ax.plot(x, density, label=label, **{"linewidth": 1.3, **style})
@@ -184,13 +167,10 @@ def _draw_densities(ax: Axes, parts: list[Floats], weights: list[Floats]) -> Non
 def _draw_proportions(ax: Axes, levels: list[Any], codes: list[Any], weights: list[Floats]) -> None:
     """Bars of each level's share. A code of -1 is a missing value, and rare levels are merged."""
     names = [as_label(f"{v:g}" if isinstance(v, float) else v, 14, 2) for v in levels]
-    shares = np.array(
-        [
-            np.bincount(part.astype(int) + 1, weight, len(levels) + 1) / weight.sum()
-            for part, weight in zip([*codes, codes[1]], weights, strict=True)
-        ]
-    )
-    names, shares = [*names, "(missing)"], np.roll(shares, -1, axis=1)
+    pairs = zip([*codes, codes[1]], weights, strict=True)
+    totals = np.array([np.bincount(1 + c.astype(int), w, len(names) + 1) for c, w in pairs])
+    names, totals = [*names, "(missing)"], np.roll(totals, -1, axis=1)
+    shares = totals / totals.sum(axis=1, keepdims=True)
     shown = np.flatnonzero(shares.any(axis=0))
     if len(shown) > _MAX_LEVELS:
         shown = np.sort(np.argsort(-shares.max(axis=0))[: _MAX_LEVELS - 1])
@@ -204,3 +184,45 @@ def _draw_proportions(ax: Axes, levels: list[Any], codes: list[Any], weights: li
     ax.tick_params(axis="y", length=0)
     ax.invert_yaxis()
     figures.percent_axis(ax.xaxis, 4)
+
+
+def plot_path(record: Record) -> Figure:
+    tuned = [(block, block.path) for block in record.blocks if block.path is not None]
+    if not tuned:
+        raise DataError(
+            "plot_path() does not apply: no penalty of this fit was cross-validated. Fit with a "
+            "penalty and lam='cv', and leave some terms out of keep."
+        )
+    figure, axes = figures.panels(len(tuned), 2, 3.45, 2.9)
+    for ax, (block, path) in zip(axes, tuned, strict=True):
+        _draw_path(ax, path, block.lam, record.options.ridge)
+        ax.set_title(f"{block.title.capitalize()} model{'s' * (len(block.models) > 1)}", fontsize=9)
+    figures.shared_legend(figure, axes)
+    return figure
+
+
+def _draw_path(ax: Axes, path: LamPath, chosen: float, is_loo: bool) -> None:
+    solved = np.isfinite(path.loss)
+    lam, loss, loss_se = path.lam[solved], path.loss[solved], path.loss_se[solved]
+    ylabel = "Loss minus the null model's" if is_loo else "Held-out loss"
+    ax.set(xlabel="Penalty (lam)", ylabel=ylabel)
+    style: dict[str, Any] = {"color": BLUE, "markersize": 3, "linewidth": 0.8}
+    if is_loo:
+        ax.plot(lam, loss, "o-", label="Leave-one-out loss, in units of variance", **style)
+    elif solved.any():
+        label = "Mean over folds ± standard error"
+        ax.errorbar(lam, loss, loss_se, fmt="o-", ecolor=GREY, label=label, **style)
+        if loss.max() > 10 * loss.min() > 0:
+            ax.set_yscale("log")
+            ax.tick_params(axis="y", which="minor", labelleft=False)
+            ax.set_ylim(bottom=max((loss - loss_se).min(), loss.min() / 3) / 1.2)
+    if not solved.all():
+        failed = path.lam[~solved]
+        where: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "label": "No solution"}
+        ax.plot(failed, np.full(len(failed), 0.95), "x", color=ORANGE, **where)
+    ax.axvline(chosen, color="black", linestyle="--", linewidth=0.8, label="Chosen")
+    figures.log_x(ax)
+    top, every = ax.secondary_xaxis("top"), slice(None, None, len(lam) // 8 + 1)
+    top.set_xticks(lam[every], [f"{n:.0f}" for n in path.n_selected[solved][every]], fontsize=8)
+    top.minorticks_off()
+    top.set_xlabel("Nonzero coefficients", fontsize=8)
