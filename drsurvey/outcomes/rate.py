@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -96,6 +97,10 @@ class Rate(Plain):
     @property
     def quantity(self) -> str:
         return f"{self.name} per unit of {self.exposure}"
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"exposure": self.exposure}
 
     @property
     def auxiliary_names(self) -> list[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass
 from numbers import Integral
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -132,6 +132,10 @@ class Survival(Outcome):
         """The event, in words."""
         named = self.competing and self.cause is not None
         return f"{self.status} = {self.cause}" if named else self.status
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"horizon": self.horizon, "status": self.status, "cause": self.cause}
 
     @property
     def auxiliary_names(self) -> list[str]:

@@ -14,8 +14,7 @@ from scipy import sparse
 
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.serialisation.frames import Arrays
-from drsurvey.serialisation.stored_arrays import StoredArrays
+from drsurvey.serialisation.stored_arrays import Arrays, StoredArrays
 from drsurvey.serialisation.values import Plain, take
 
 LONELY_PSU_RULES = ("raise", "certainty", "adjust", "average")
@@ -24,6 +23,8 @@ REPLICATE_METHODS = ("brr", "fay", "jk1", "jkn", "sdr", "bootstrap")
 
 class SamplingPlan(ABC):
     """The part of a design that does not depend on the variables or on the domain."""
+
+    contains_sample: bool | None = None  # only a census can state it
 
     @abstractmethod
     def sampling(self, weights: Floats, rows: Ints, *, fixed_size: bool = False) -> Sampling:
