@@ -13,17 +13,15 @@ from drsurvey import ConvergenceError, DataError
 from drsurvey.estimation import fitting
 from drsurvey.estimation.censoring import pseudo_outcome
 from drsurvey.estimation.censoring.hazards import fit_hazards
-from drsurvey.estimation.censoring.timeline import Timeline
+from drsurvey.estimation.censoring.pseudo_outcome import Timeline
 from drsurvey.estimation.equations import standardising
 from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.estimation.equations.standardising import outcome_units, standardise
 from drsurvey.estimation.estimators import comparators
-from drsurvey.estimation.estimators.definitions import Specification
-from drsurvey.estimation.estimators.doubly_robust import bias_reduced
+from drsurvey.estimation.estimators.definitions import Specification, bias_reduced
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.estimation.inference.bootstrap import bootstrap_cov
-from drsurvey.estimation.inference.moments import MomentSandwich
-from drsurvey.estimation.inference.sandwich import design_variance
+from drsurvey.estimation.inference.sandwich import Sandwich, design_variance
 from drsurvey.estimation.tuning import sketch
 from drsurvey.survey.sampling import Clusters, NoSampling, PoissonSampling
 from tests.toy import toy
@@ -138,7 +136,7 @@ def numbers(data, options, define=bias_reduced, n_boot=4):
     estimator = define(problem, data.spec)
     solution = fitting.fit(problem, estimator, options)
     parts = problem, sampling, estimator, solution
-    sandwich = MomentSandwich(*parts, True)
+    sandwich = Sandwich(*parts, True)
     estimates = {"sandwich": sandwich.estimates()}
     if define is bias_reduced:
         z = {name: s.x.take(np.arange(2)).T for name, s in problem.segments.items()}

@@ -9,8 +9,8 @@ import numpy as np
 
 from drsurvey._typing import Floats
 from drsurvey.estimation import fitting
-from drsurvey.estimation.censoring.pseudo_outcome import BaselineHazard, pseudo_outcomes
-from drsurvey.estimation.censoring.timeline import CENSORED, Timeline
+from drsurvey.estimation.censoring import pseudo_outcome
+from drsurvey.estimation.censoring.pseudo_outcome import CENSORED, BaselineHazard, Timeline
 from drsurvey.estimation.equations.algebra import Segment, Summand
 from drsurvey.estimation.equations.matrices import DenseColumns
 from drsurvey.estimation.equations.partial_likelihood import CoxBlock, SurvivalSegment
@@ -47,12 +47,10 @@ def _cox_problem(
     x, f, groups = problem.segments[arm].x, problem.segments[arm].frequency, problem.groups_of(arm)
     ended, no_rows = line.event_type == code, Segment(DenseColumns(np.zeros((x.shape[0], 0))))
     steps = np.searchsorted(np.unique(line.position[ended]), line.steps(code))
+    segment = SurvivalSegment(x, ended.astype(float), frequency=f, steps=steps)
     own = replace(
         problem,
-        segments={
-            arm: SurvivalSegment(x, ended.astype(float), frequency=f, steps=steps),
-            SURVEY: no_rows,
-        },
+        segments={arm: segment, SURVEY: no_rows},
         weights={arm: problem.weights[arm], SURVEY: np.zeros(0)},
         positions={arm: np.arange(len(ended))},
         groups=None if groups is None else np.unique(groups, return_inverse=True)[1],
@@ -87,8 +85,8 @@ class Hazards:
         """The sample's pseudo-outcomes at each of some increasing horizons."""
         by_arm, measure = {}, (horizons, cause, restricted_mean)
         for arm, line in self.lines.items():
-            predictors, size = self._predictors(problem, arm), problem.arm_sizes[arm]
-            by_arm[arm] = pseudo_outcomes(line, predictors, weights[arm], *measure, size)
+            data = line, self._predictors(problem, arm), weights[arm]
+            by_arm[arm] = pseudo_outcome.pseudo_outcomes(*data, *measure, problem.arm_sizes[arm])
         for _ in horizons:
             yield problem.join({arm: next(values) for arm, values in by_arm.items()})
 
@@ -121,10 +119,8 @@ class Hazards:
                     continue
                 own, estimator = _cox_problem(problem, arm, self.lines[arm], code)
                 n_events = problem.weights[arm] @ (self.lines[arm].event_type == code)
-                stage = Stage(
-                    estimator.blocks[0], np.eye(1) / n_events, model.thresholds[None], lam=1.0
-                )
-                stage = replace(stage, penalty=penalty, ridge=model.ridge[None])
+                stage = Stage(estimator.blocks[0], np.eye(1) / n_events, model.thresholds[None])
+                stage = replace(stage, lam=1.0, penalty=penalty, ridge=model.ridge[None])
                 coefs, _ = solve_stages([stage], own, weights, stage.named(model.coef[None]), 1e-7)
                 hazards[code] = replace(model, coef=stage.theta(coefs)[0])
         return replace(self, models=models)
@@ -143,13 +139,13 @@ def fit_hazards(
     """
     options = fitting.FitOptions(options.penalty, cv=fitting.LOO, keep=options.keep)
     models: dict[str, dict[int, Hazard]] = {arm: {} for arm in lines}
-    plain, unkept, size = [], [], len(problem.names)
+    crude, shrunk, size = [], [], len(problem.names)
     for arm, line in lines.items():
         for code in line.event_types:
             name = hazard_name(problem, arm, code)
             if size == 1 or problem.segments[arm].count(line.event_type == code) < MIN_EVENTS:
                 models[arm][code] = Hazard(np.zeros(size), np.full(size, np.inf), np.zeros(size))
-                plain += [name] * (size > 1)
+                crude += [name] * (size > 1)
                 continue
             cox = _cox_problem(problem, arm, line, code)
             try:
@@ -158,10 +154,10 @@ def fit_hazards(
                 if not (options.keep and options.penalty):
                     raise
                 models[arm][code] = _fit_cox(*cox, replace(options, keep=()), tick)
-                unkept.append(name)
+                shrunk.append(name)
     texts = {
-        f"These hazards have under {MIN_EVENTS} events each, and so no covariates": plain,
-        "These hazards penalise the terms in keep= too, since they have no finite ratio": unkept,
+        f"These hazards have under {MIN_EVENTS} events each, and so no covariates": crude,
+        "These hazards penalise the terms in keep= too, since they have no finite ratio": shrunk,
     }
     notes = [Note(f"{text}: {', '.join(names)}.") for text, names in texts.items() if names]
     return Hazards(lines, models, options.penalty), notes

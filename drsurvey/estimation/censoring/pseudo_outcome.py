@@ -16,19 +16,57 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.estimation.censoring.timeline import CENSORED, Timeline
 from drsurvey.estimation.equations.partial_likelihood import at_risk, relative_hazards, safe_ratio
 
 # Up to this many units times distinct times, each time is a step. Beyond, steps span several.
 EXACT_UP_TO = 4_000_000
-_CELLS = 160
+_N_STEPS = 160
 # A discrete proportional hazard can exceed 1, so a row keeps this share of the crude survival.
 _MIN_SURVIVAL = 0.1
 _MAX_LOG_WEIGHT = 50.0
+CENSORED, COMPLETE = 0, -1
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Follow-up, truncated at a horizon.
+
+    Attributes
+    ----------
+    times : ndarray
+        The distinct times of events up to the horizon, and of censoring before it.
+    position : ndarray
+        The position of each row's time among them; one past the last for a `COMPLETE` row.
+    event_type : ndarray
+        Each row's status: its event's cause, `CENSORED`, or `COMPLETE` if it is event-free and
+        under follow-up at the horizon.
+    """
+
+    times: Floats
+    position: Ints
+    event_type: Ints
+
+    @classmethod
+    def until(cls, horizon: float, time: Floats, status: Ints) -> Timeline:
+        ends = np.where(status == CENSORED, time < horizon, time <= horizon)
+        times = np.unique(time[ends])
+        position = np.where(ends, np.searchsorted(times, time), len(times))
+        return cls(times, position, np.where(ends, status, COMPLETE))
+
+    @property
+    def event_types(self) -> list[int]:
+        """The statuses that occur before the horizon. Each has a hazard."""
+        return [code for code in np.unique(self.event_type).tolist() if code != COMPLETE]
+
+    def steps(self, code: int) -> Ints:
+        """At how many times each row is at risk of a status. Events precede tied censoring."""
+        own = self.event_type == CENSORED if code == CENSORED else self.event_type != COMPLETE
+        return self.position + own
 
 
 class BaselineHazard:
@@ -78,7 +116,7 @@ class _Recursion:
         self._line, self._censoring = line, baselines.pop(CENSORED)
         self._events, self._cause, self._is_rmst = baselines, cause, is_rmst
         self._first = np.searchsorted(line.position, np.arange(len(line.times) + 1))
-        self._counts = line.event_type > CENSORED if cause is None else line.event_type == cause
+        self._has_cause = line.event_type > CENSORED if cause is None else line.event_type == cause
         self.done = 0
         self._state = np.zeros((4, len(line.position)))
         self._state[0] = 1
@@ -119,26 +157,26 @@ class _Recursion:
         censoring, line = self._censoring, self._line
         if not (size := censoring.increment(start, stop)) > 0:
             return
-        event_type = slice(self._first[start], self._first[stop])
-        ipcw, augmentation = self._state[:2, event_type.start :]
-        risk, n_ending = censoring.risk[event_type.start :], event_type.stop - event_type.start
+        ending = slice(self._first[start], self._first[stop])
+        ipcw, augmentation = self._state[:2, ending.start :]
+        risk, n_ending = censoring.risk[ending.start :], ending.stop - ending.start
         if stop == start + 1:
             survival = np.maximum(1 - size * risk, _MIN_SURVIVAL * (1 - censoring.crude[start]))
             survival[:n_ending] = 1
         else:
             log_survival = -size * risk
-            own = censoring.cumulative[line.position[event_type]] - censoring.cumulative[start]
+            own = censoring.cumulative[line.position[ending]] - censoring.cumulative[start]
             log_survival[:n_ending] = -own * risk[:n_ending]
             survival = np.exp(np.maximum(log_survival, -_MAX_LOG_WEIGHT))
         after = np.minimum(ipcw / survival, np.exp(_MAX_LOG_WEIGHT))
-        after[:n_ending] *= line.event_type[event_type] != CENSORED
+        after[:n_ending] *= line.event_type[ending] != CENSORED
         augmentation += ipcw - after
         ipcw[:] = after
 
     def value(self, horizon: float) -> Floats:
         """The pseudo-outcomes, if the times up to `horizon` are done."""
         ipcw, _, failed, moment = self._state
-        seen = ipcw * (self._counts & (self._line.position < self.done))
+        seen = ipcw * (self._has_cause & (self._line.position < self.done))
         if not self._is_rmst:
             return seen + failed
         time = np.append(self._line.times, 0)[self._line.position]
@@ -151,10 +189,10 @@ def _step_ends(line: Timeline, baselines: Iterable[BaselineHazard], n_units: int
     A time with a large hazard, such as a heavy tie, keeps a step to itself.
     """
     size = len(line.times)
-    if size * n_units <= EXACT_UP_TO or size <= _CELLS:
+    if size * n_units <= EXACT_UP_TO or size <= _N_STEPS:
         return np.arange(1, size + 1)
     hazard, gaps = np.sum([b.crude for b in baselines], axis=0), np.diff(line.times, prepend=0)
-    mass = _CELLS * (0.75 * hazard / hazard.sum() + 0.25 * gaps / gaps.sum())
+    mass = _N_STEPS * (0.75 * hazard / hazard.sum() + 0.25 * gaps / gaps.sum())
     crossing = np.flatnonzero(np.diff(np.floor(mass.cumsum()), prepend=0))
     heavy = np.flatnonzero(mass > 0.5)
     ends = np.unique(np.concatenate([crossing + 1, heavy, heavy + 1, [size]]))

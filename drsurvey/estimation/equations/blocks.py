@@ -1,28 +1,26 @@
-"""Values and Jacobians of a block of estimating equations, with the other coefficients fixed."""
+"""A block of estimating equations, with the other coefficients fixed: value, Jacobian, leverage."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import ClassVar, Protocol
 
 import numpy as np
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.estimation.equations.algebra import (
-    Coefs,
-    Curve,
-    RowValues,
-    Summand,
-    Total,
-    derivative,
-)
+from drsurvey.estimation.equations import algebra
+from drsurvey.estimation.equations.algebra import Coefs, Curve, RowValues, Summand, Total
+from drsurvey.estimation.equations.matrices import DenseColumns, Slopes
 from drsurvey.estimation.equations.problem import Problem, Weights
 
 _MANY_ROWS = 100_000
 
 # A term's factors that depend on the block's own models, and the product of all its others.
 _Product = tuple[tuple[Curve, ...], Floats | float]
+# Corrections divide by 1 - leverage, which a row that is fitted exactly would make zero.
+MAX_LEVERAGE = 0.75
 
 
 @dataclass(frozen=True)
@@ -48,13 +46,14 @@ class Block:
     is_additive: ClassVar[bool] = True
 
     @property
+    def terms(self) -> Total:
+        """The terms of all the equations."""
+        return sum(self.equations, ())
+
+    @property
     def is_linear(self) -> bool:
         """Whether the equations are linear in the block's own coefficients."""
-        free = (
-            [factor for factor in term.factors if factor.model in self.models]
-            for equation in self.equations
-            for term in equation
-        )
+        free = ([f for f in term.factors if f.model in self.models] for term in self.terms)
         return all(len(factors) <= 1 and all(f.is_linear for f in factors) for factors in free)
 
     def bind(
@@ -146,7 +145,7 @@ class Equations:
         values = self._at(theta, name)
         if name not in self._rows:
             self._rows[name] = {
-                k: _add([values.product(free, fixed) for free, fixed in products])
+                k: reduce(np.add, [values.product(free, fixed) for free, fixed in products])
                 for k, products in self.products[name].items()
             }
         return self._rows[name]
@@ -159,19 +158,15 @@ class Equations:
                 parts = [
                     values.product(term.factors, fixed if term.coef == 1 else term.coef * fixed)
                     for free, fixed in products
-                    for term in derivative((Summand(name, free),), model)
+                    for term in algebra.derivative((Summand(name, free),), model)
                 ]
                 if parts:
-                    slopes[k, m] = _add(parts)
+                    slopes[k, m] = reduce(np.add, parts)
         return slopes
 
     def weighted_by(self, weights: Weights) -> WeightedEquations:
         """The equations summed over rows with these weights."""
         return WeightedEquations(self, weights)
-
-
-def _add(parts: list[Floats | float]) -> Floats | float:
-    return sum(parts[1:], parts[0])
 
 
 class WeightedEquations:
@@ -207,7 +202,7 @@ class WeightedEquations:
             slopes = self._equations.slopes(theta, name)
             self._equations.release()
             weighted = {pair: slopes.pop(pair) * self._weights[name] for pair in list(slopes)}
-            self._segments[name].x.add_grams(raw, columns, weighted, self._weights[name] != 0)
+            self._segments[name].x.add_grams(raw, columns, weighted)
             del weighted
         return raw
 
@@ -253,3 +248,24 @@ class WeightedEquations:
             squares = segment.per_unit(share) * np.square(self.row_scores(theta, name))
             variance += segment.x.squares(squares, columns)
         return np.sqrt(variance)
+
+
+def leverages(problem: Problem, name: str, columns: Ints, slopes: Slopes, forms: Floats) -> Floats:
+    """For each row of a segment, the leverage tr(J^-1 J_i) of one of its units, or of its group.
+
+    `slopes` are the rows' weighted derivatives, and `forms` the blocks of the inverse Jacobian.
+
+    A group counts as one row at its weighted mean. For copies of one row that gives the sum of
+    their leverages. For a large, varied group it is close to the group's share of the weight, which
+    is how much fitting shrinks the sum of its residuals. The sum of its rows' leverages would
+    overstate that by the number of columns.
+    """
+    segment, groups = problem.segments[name], problem.groups_of(name)
+    if groups is None:
+        return segment.per_unit(segment.x.quadratic(columns, slopes, forms))
+    labels, codes = np.unique(groups, return_inverse=True)
+    mass = np.sum([np.abs(slope) for slope in slopes.values()], axis=0) + 1e-300
+    shares = mass / np.bincount(codes, mass)[codes]
+    centres = DenseColumns(segment.x.by_group(codes, len(labels), shares, columns).T)
+    totals = {pair: np.bincount(codes, v).astype(float) for pair, v in slopes.items()}
+    return centres.quadratic(centres.every, totals, forms)[codes]

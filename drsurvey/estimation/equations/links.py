@@ -91,9 +91,8 @@ def _one_over(values: list[Floats]) -> list[Floats]:
     if len(values) == 1:
         return [reciprocal]
     ratio = values[1] * reciprocal
-    if len(values) == 2:
-        return [reciprocal, -ratio * reciprocal]
-    return [reciprocal, -ratio * reciprocal, (2 * ratio**2 - values[2] * reciprocal) * reciprocal]
+    second = [(2 * ratio**2 - value * reciprocal) * reciprocal for value in values[2:]]
+    return [reciprocal, -ratio * reciprocal, *second]
 
 
 def _not_probit(eta: Floats, order: int) -> list[Floats]:

@@ -17,10 +17,11 @@ from drsurvey._typing import Bools, Floats, Ints
 # Elements in a slab, a block of rows small enough to be scaled and multiplied in the cache.
 _SLAB = 120_000
 _CACHE_SIZE = 4
-ALL = slice(None)
+_ALL = slice(None)
 
 # For a pair of models, each row's derivative of one's equation in the other's linear predictor.
 Slopes = Mapping[tuple, Floats]
+_MAX_PAIRS = 1_000_000  # pairs of nonzero entries that are held at a time
 
 
 class Columns(ABC):
@@ -29,16 +30,20 @@ class Columns(ABC):
     By default sums are taken one slab of rows at a time. Subclasses override what they do faster.
     """
 
+    _MIN_SLAB_ROWS = 512
+
     @property
     @abstractmethod
-    def shape(self) -> tuple[int, int]: ...
+    def shape(self) -> tuple[int, int]:
+        """The numbers of columns and of rows."""
 
     @abstractmethod
-    def take(self, columns: Ints, rows: slice | Ints = ALL) -> Floats:
+    def take(self, columns: Ints, rows: slice | Ints = _ALL) -> Floats:
         """Some columns, in increasing order, on some rows. The result may be a view."""
 
     @abstractmethod
-    def predictor(self, coef: Floats) -> Floats: ...
+    def predictor(self, coef: Floats) -> Floats:
+        """X coef: each row's linear predictor."""
 
     @abstractmethod
     def totals(self, values: Floats) -> Floats:
@@ -56,13 +61,12 @@ class Columns(ABC):
         """The same columns in the form that is fastest for many passes."""
         return self
 
-    def runs(self, width: int) -> Iterator[slice]:
-        """Consecutive slices of rows, each of which makes one slab of this many columns."""
-        length = max(512, _SLAB // max(width, 1))
-        return (slice(start, start + length) for start in range(0, self.shape[1], length))
-
     def slabs(self, columns: Ints) -> Iterator[tuple[slice, Floats]]:
-        return ((rows, self.take(columns, rows)) for rows in self.runs(len(columns)))
+        """Some columns, on consecutive slices of rows that each fit in the processor's cache."""
+        length = max(self._MIN_SLAB_ROWS, _SLAB // max(len(columns), 1))
+        for start in range(0, self.shape[1], length):
+            rows = slice(start, start + length)
+            yield rows, self.take(columns, rows)
 
     def squares(self, values: Floats, columns: Ints) -> Floats:
         """Like `totals`, for the squares of some columns. `values` may stack several vectors."""
@@ -86,23 +90,15 @@ class Columns(ABC):
 
     def by_group(self, groups: Ints, n_groups: int, values: Floats, columns: Ints) -> Floats:
         """Each group's `totals`, groups by columns."""
-        return membership(groups, n_groups, values) @ self.take(columns).T
+        return _membership(groups, n_groups, values) @ self.take(columns).T
 
-    def add_grams(
-        self, out: Floats, columns: Ints, slopes: Slopes, counted: Bools | None = None
-    ) -> None:
-        """Add X' diag(slopes[k, m]) X to out[k, :, m, :]. Slopes are zero outside `counted`."""
-        if counted is not None and 2 * np.count_nonzero(counted) >= len(counted):
-            counted = None
+    def add_grams(self, out: Floats, columns: Ints, slopes: Slopes) -> None:
+        """Add the Gram matrix X' diag(slopes[k, m]) X to out[k, :, m, :]."""
         signs = {
             pair: 1 if slope.min() >= 0 else -1 if slope.max() <= 0 else 0
             for pair, slope in slopes.items()
         }
-        for run, slab in self.slabs(columns):
-            rows: slice | Ints = run
-            if counted is not None:
-                inside = counted[run].nonzero()[0]
-                rows, slab = run.start + inside, slab.take(inside, 1)
+        for rows, slab in self.slabs(columns):
             for (k, m), slope in slopes.items():
                 if sign := signs[k, m]:
                     # BLAS halves the work for a matrix times its own transpose.
@@ -120,7 +116,7 @@ class Columns(ABC):
         return total
 
 
-def membership(groups: Ints, n_groups: int, values: Floats) -> sparse.csr_array:
+def _membership(groups: Ints, n_groups: int, values: Floats) -> sparse.csr_array:
     """The sparse groups-by-rows matrix that has each row's value in its group."""
     return sparse.csr_array((values, (groups, np.arange(len(values)))), (n_groups, len(values)))
 
@@ -135,7 +131,7 @@ class DenseColumns(Columns):
     def shape(self) -> tuple[int, int]:
         return self.array.shape[0], self.array.shape[1]
 
-    def take(self, columns: Ints, rows: slice | Ints = ALL) -> Floats:
+    def take(self, columns: Ints, rows: slice | Ints = _ALL) -> Floats:
         if len(columns) == len(self.array):
             return self.array[:, rows]
         return self.array[columns if isinstance(rows, slice) else columns[:, None], rows]
@@ -148,11 +144,6 @@ class DenseColumns(Columns):
 
     def totals(self, values: Floats) -> Floats:
         return self.array @ values
-
-    def extremes(self, counted: Bools | None = None) -> tuple[Floats, Floats]:
-        if counted is not None:
-            return super().extremes(counted)
-        return self.array.min(axis=1), self.array.max(axis=1)
 
 
 @dataclass(frozen=True)
@@ -169,12 +160,13 @@ class LazyColumns(Columns):
     center: Floats
     scale: Floats
     _recent: list[tuple[bytes, Floats]] = field(default_factory=list, repr=False)
+    _MIN_SLAB_ROWS = 6000  # a slab is gathered a column at a time, so longer ones are faster
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.center), len(self.matrix if self.rows is None else self.rows)
 
-    def take(self, columns: Ints, rows: slice | Ints = ALL) -> Floats:
+    def take(self, columns: Ints, rows: slice | Ints = _ALL) -> Floats:
         rows = rows if self.rows is None else self.rows[rows]
         length = len(range(len(self.matrix))[rows] if isinstance(rows, slice) else rows)
         taken, own = np.zeros((len(columns), length)), columns[columns < self.matrix.shape[1]]
@@ -182,9 +174,6 @@ class LazyColumns(Columns):
             np.subtract(self.matrix[:, j][rows], self.center[j], out=out)
         taken[: len(own)] /= self.scale[own, None]
         return taken
-
-    def runs(self, width: int) -> Iterator[slice]:
-        return super().runs(min(width, 20))  # a slab is gathered a column at a time
 
     def predictor(self, coef: Floats) -> Floats:
         recent, key = dict(self._recent), coef.tobytes()
@@ -212,3 +201,111 @@ class LazyColumns(Columns):
 
     def materialised(self) -> Columns:
         return DenseColumns(self.take(self.every))
+
+
+@dataclass(frozen=True)
+class SparseColumns(Columns):
+    """Dense and sparse columns side by side, in time and memory that grow with their nonzeros.
+
+    A column marked `is_rare` is its row of `entries` minus its `shift`, so that centring does not
+    fill in its zeros. `common` holds the others, among them the intercept.
+    """
+
+    is_rare: Bools
+    common: DenseColumns
+    entries: sparse.csr_array
+    shift: Floats
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.is_rare), self.common.shape[1]
+
+    def _split(self, columns: Ints) -> tuple[Bools, Ints, sparse.csr_array, Floats]:
+        """Which columns are rare; the others' positions in `common`; the entries and shifts."""
+        rare, before = self.is_rare[columns], self.is_rare.cumsum()[columns]
+        own = before[rare] - 1
+        return rare, (columns - before)[~rare], self.entries[own, :], self.shift[own]
+
+    def take(self, columns: Ints, rows: slice | Ints = _ALL) -> Floats:
+        rare, common, entries, shift = self._split(columns)
+        part = self.common.take(common, rows)
+        taken = np.empty((len(columns), part.shape[1]))
+        taken[~rare], taken[rare] = part, entries[:, rows].toarray() - shift[:, None]
+        return taken
+
+    def predictor(self, coef: Floats) -> Floats:
+        rare = coef[self.is_rare]
+        values = self.common.predictor(coef[~self.is_rare])
+        return values + (self.entries.T @ rare - rare @ self.shift) if rare.any() else values
+
+    def totals(self, values: Floats) -> Floats:
+        totals = np.empty(len(self.is_rare))
+        totals[~self.is_rare] = self.common.totals(values)
+        totals[self.is_rare] = self.entries @ values - self.shift * values.sum()
+        return totals
+
+    def squares(self, values: Floats, columns: Ints) -> Floats:
+        rare, common, entries, shift = self._split(columns)
+        total = np.empty((*values.shape[:-1], len(columns)))
+        total[..., ~rare] = self.common.squares(values, common)
+        first, second = ((part @ values.T).T for part in (entries, entries.multiply(entries)))
+        total[..., rare] = second - 2 * shift * first + shift**2 * values.sum(-1, keepdims=True)
+        return total
+
+    def extremes(self, counted: Bools | None = None) -> tuple[Floats, Floats]:
+        entries = self.entries if counted is None else self.entries[:, np.flatnonzero(counted)]
+        found = np.empty((2, len(self.is_rare)))
+        found[:, ~self.is_rare] = self.common.extremes(counted)
+        for out, extreme in zip(found, (entries.min, entries.max), strict=True):
+            out[self.is_rare] = extreme(axis=1).toarray().ravel() - self.shift
+        return found[0], found[1]
+
+    def by_group(self, groups: Ints, n_groups: int, values: Floats, columns: Ints) -> Floats:
+        rare, common, entries, shift = self._split(columns)
+        sums = np.empty((n_groups, len(columns)))
+        sums[:, ~rare] = self.common.by_group(groups, n_groups, values, common)
+        own = (_membership(groups, n_groups, values) @ entries.T).toarray()
+        sums[:, rare] = own - np.outer(np.bincount(groups, values, n_groups), shift)
+        return sums
+
+    def add_grams(self, out: Floats, columns: Ints, slopes: Slopes) -> None:
+        rare, common, entries, shift = self._split(columns)
+        inner = np.zeros((len(out), len(common)) * 2)
+        self.common.add_grams(inner, common, slopes)
+        x, across = self.common.take(common), entries.T.tocsr()
+        rows = np.ascontiguousarray(x.T)
+        for (k, m), slope in slopes.items():
+            weighted = entries.copy()
+            weighted.data *= slope[weighted.indices]
+            mixed = weighted @ rows - np.outer(shift, x @ slope)
+            half = np.outer(entries @ slope - shift * slope.sum() / 2, shift)
+            gram = out[k, :, m, :]
+            gram[np.ix_(~rare, ~rare)] += inner[k, :, m, :]
+            gram[np.ix_(rare, ~rare)] += mixed
+            gram[np.ix_(~rare, rare)] += mixed.T
+            gram[np.ix_(rare, rare)] += (weighted @ across).toarray() - half - half.T
+
+    def quadratic(self, columns: Ints, slopes: Slopes, forms: Floats) -> Floats:
+        rare, common, entries, shift = self._split(columns)
+        total = self.common.quadratic(common, slopes, forms[:, :, ~rare][..., ~rare])
+        x, across = self.common.take(common), entries.T.tocsr()
+        for pair, slope in slopes.items():
+            form = forms[pair] + forms[pair].T
+            own, mixed = form[np.ix_(rare, rare)], form[np.ix_(rare, ~rare)]
+            values = (_by_row(across, own) + shift @ own @ shift) / 2 - across @ (own @ shift)
+            total += slope * (values + np.einsum("na,an->n", across @ mixed, x) - shift @ mixed @ x)
+        return total
+
+
+def _by_row(matrix: sparse.csr_array, form: Floats) -> Floats:
+    """Each row's x' form x. Rows with equally many nonzeros are computed together."""
+    counts, values = np.diff(matrix.indptr), np.zeros(matrix.shape[0])
+    for count in np.unique(counts[counts > 0]).tolist():
+        same_count = np.flatnonzero(counts == count)
+        for rows in np.array_split(same_count, 1 + len(same_count) * count**2 // _MAX_PAIRS):
+            places = matrix.indptr[rows, None] + np.arange(count)
+            x, columns = matrix.data[places], matrix.indices[places]
+            values[rows] = np.einsum(
+                "na,nab,nb->n", x, form[columns[..., None], columns[:, None]], x
+            )
+    return values

@@ -57,16 +57,16 @@ class _CoxEquations(Equations):
     def __post_init__(self) -> None:
         super().__post_init__()
         [self.arm] = self.problem.arms
-        self._own = _CoxScore(self, self.problem.weights)
+        self._score = _CoxScore(self, self.problem.weights)
 
     def rows(self, theta: Floats, name: str) -> dict[int, Floats | float]:
-        return {0: self._own.expected(theta) - self._own.ended}
+        return {0: self._score.expected(theta) - self._score.has_event}
 
     def slopes(self, theta: Floats, name: str) -> dict[tuple[int, int], Floats | float]:
-        return {(0, 0): self._own.expected(theta)}
+        return {(0, 0): self._score.expected(theta)}
 
     def weighted_by(self, weights: Weights) -> WeightedEquations:
-        return self._own if weights is self.problem.weights else _CoxScore(self, weights)
+        return self._score if weights is self.problem.weights else _CoxScore(self, weights)
 
 
 class _CoxScore(WeightedEquations):
@@ -81,10 +81,10 @@ class _CoxScore(WeightedEquations):
         super().__init__(equations, weights)
         segment = equations.problem.segments[equations.arm]
         assert isinstance(segment, SurvivalSegment) and segment.y is not None
-        self._segment, self._w, self.ended = segment, weights[equations.arm], segment.y
+        self._segment, self._w, self.has_event = segment, weights[equations.arm], segment.y
         self._events = np.bincount(segment.steps, self._w * segment.y)[1:]
         events = equations.problem.weights[equations.arm] * segment.y
-        self._anchor = segment.x.totals(events) / np.sqrt(events.sum())
+        self._centring = segment.x.totals(events) / np.sqrt(events.sum())
         self._theta: Floats | None = None
 
     def expected(self, theta: Floats) -> Floats:
@@ -98,16 +98,16 @@ class _CoxScore(WeightedEquations):
         return self._expected
 
     def _sums(self, theta: Floats) -> Floats:
-        score = self._segment.x.totals(self._w * (self.expected(theta) - self.ended))
-        return (score + self._anchor * (self._anchor @ theta[0]))[None]
+        score = self._segment.x.totals(self._w * (self.expected(theta) - self.has_event))
+        return (score + self._centring * (self._centring @ theta[0]))[None]
 
     def _derivatives(self, theta: Floats, columns: Ints) -> Floats:
         x, steps, size = self._segment.x, self._segment.steps, len(columns)
         gram = np.zeros((1, size, 1, size))
-        x.add_grams(gram, columns, {(0, 0): self._w * self.expected(theta)}, self._w != 0)
+        x.add_grams(gram, columns, {(0, 0): self._w * self.expected(theta)})
         mass, means = self._w * self._risk, np.empty((size, len(self._events)))
         for k, j in enumerate(columns):
             means[k] = at_risk(steps, mass * x.column(j), len(self._events))
         means *= safe_ratio(np.sqrt(self._events), self._at_risk)
-        anchor = self._anchor[columns]
-        return gram - (means @ means.T)[:, None] + np.outer(anchor, anchor)[:, None]
+        centring = self._centring[columns]
+        return gram - (means @ means.T)[:, None] + np.outer(centring, centring)[:, None]

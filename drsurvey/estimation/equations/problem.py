@@ -161,9 +161,8 @@ class Problem:
 
         `units` is its centre and scale, from `outcome_units`. By default they stay as they are.
         """
-        scaling = (
-            Scaling(self.scaling.center, self.scaling.scale, *units) if units else self.scaling
-        )
+        old = self.scaling
+        scaling = Scaling(old.center, old.scale, *units) if units else old
         y = (endog - scaling.outcome_center) / scaling.outcome_scale
         arms = {a: replace(self.segments[a], y=y[rows]) for a, rows in self.positions.items()}
         return replace(self, segments={**self.segments, **arms}, scaling=scaling)

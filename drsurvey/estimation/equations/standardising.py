@@ -9,9 +9,8 @@ from scipy import sparse
 
 from drsurvey._typing import Floats, Ints, Matrix, dense
 from drsurvey.estimation.equations.algebra import Segment
-from drsurvey.estimation.equations.matrices import Columns, DenseColumns, LazyColumns
+from drsurvey.estimation.equations.matrices import Columns, DenseColumns, LazyColumns, SparseColumns
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Scaling
-from drsurvey.estimation.equations.sparse_matrices import SparseColumns
 from drsurvey.exceptions import DataError
 
 MAX_COPIED = 20_000_000  # the most cells in a matrix of which a standardised copy is made

@@ -1,11 +1,21 @@
-"""The parts of an estimator: working (nuisance) models, their equations, and the means."""
+"""The definition of an estimator, and the bias-reduced doubly robust estimators.
+
+An estimator is its working (nuisance) models, their estimating equations, and each arm's mean.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from drsurvey.estimation.equations.algebra import EXPOSURE, Curve, Summand, Total, scaled
+from drsurvey.estimation.equations.algebra import (
+    EXPOSURE,
+    Curve,
+    Summand,
+    Total,
+    derivative,
+    scaled,
+)
 from drsurvey.estimation.equations.blocks import Block
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.problem import SURVEY, Problem
@@ -24,7 +34,7 @@ class Specification:
     treatment_link: str = "logit"
     weighting: str = "conditional"
     population_size: float | None = None
-    contained: bool = False  # whether the sample's people are among a census's
+    contained: bool = False  # whether the target is a census that contains the sample
     link_is_open: bool = False  # whether selection may fall back on the log link
 
 
@@ -110,7 +120,7 @@ class Estimator:
         )
 
 
-def selection_model(problem: Problem, spec: Specification, arm: str | None = None) -> WorkingModel:
+def _selection_model(problem: Problem, spec: Specification, arm: str | None = None) -> WorkingModel:
     """The selection model: the probability of being in the sample, or in the sample and `arm`."""
     total = problem.sample_total if arm is None else problem.observed(arm).sum()
     name = "selection" if arm is None else problem.model_name("weight", arm)
@@ -118,33 +128,24 @@ def selection_model(problem: Problem, spec: Specification, arm: str | None = Non
     return WorkingModel(name, spec.selection_link, share, shared_only=True)
 
 
-def treatment_model(problem: Problem, spec: Specification, name: str = "treatment") -> WorkingModel:
-    """The propensity score: the probability of the first arm, within the sample."""
-    arm = problem.arms[0]
-    share = problem.weights[arm].sum() / problem.sample_total
-    return WorkingModel(name, spec.treatment_link, share, of_arm=arm)
+def treatment_models(
+    problem: Problem, spec: Specification, per_arm: bool = False
+) -> dict[str, WorkingModel]:
+    """For each arm, the propensity score that gives its probability within the sample.
 
-
-def arm_treatment_models(problem: Problem, spec: Specification) -> dict[str, WorkingModel]:
-    """A propensity score for each arm. With two arms, both give the probability of the first.
-
-    With exposure each describes being in its own arm and observed, and they need not sum to 1.
+    Two arms share one model, of the first arm's probability. With `per_arm` each has its own copy.
+    With more arms, or `per_arm` and exposure, each model describes being in its own arm and
+    observed, and the probabilities need not sum to 1.
     """
-    models = {}
+    models, is_multi_arm = {}, len(problem.arms) > 2
     for arm in problem.arms:
-        model = treatment_model(problem, spec, problem.model_name("treatment", arm))
-        if len(problem.arms) > 2 or problem.has_exposure:
-            share = problem.observed(arm).sum() / problem.sample_total
-            model = replace(model, null_mean=share, of_arm=arm)
-        models[arm] = model
+        name = problem.model_name("treatment", arm) if per_arm or is_multi_arm else "treatment"
+        of_arm, weights = problem.arms[0], problem.weights[problem.arms[0]]
+        if is_multi_arm or (per_arm and problem.has_exposure):
+            of_arm, weights = arm, problem.observed(arm)
+        share = weights.sum() / problem.sample_total
+        models[arm] = WorkingModel(name, spec.treatment_link, share, of_arm=of_arm)
     return models
-
-
-def treatment_models(problem: Problem, spec: Specification) -> dict[str, WorkingModel]:
-    """The model that gives each arm's probability. Two arms share one."""
-    if len(problem.arms) > 2:
-        return arm_treatment_models(problem, spec)
-    return dict.fromkeys(problem.arms, treatment_model(problem, spec))
 
 
 def outcome_models(problem: Problem, link: str, kind: str = "outcome") -> dict[str, WorkingModel]:
@@ -163,15 +164,15 @@ def weighting_models(
 ) -> tuple[tuple[WorkingModel, ...], ArmWeights]:
     """The weighting models, and the factors that make up the weight of a row in each arm."""
     if SURVEY not in problem.population:
-        own = arm_treatment_models(problem, spec)
+        own = treatment_models(problem, spec, per_arm=True)
         return tuple(own.values()), {arm: (e.inverse_propensity(arm),) for arm, e in own.items()}
+    selection = _selection_model(problem, spec)
     if len(problem.arms) == 1:
-        selection = selection_model(problem, spec)
         return (selection,), dict.fromkeys(problem.arms, (selection("reciprocal"),))
     if spec.weighting == "joint":
-        joint = {arm: selection_model(problem, spec, arm) for arm in problem.arms}
+        joint = {arm: _selection_model(problem, spec, arm) for arm in problem.arms}
         return tuple(joint.values()), {arm: (model("reciprocal"),) for arm, model in joint.items()}
-    selection, treatment = selection_model(problem, spec), treatment_models(problem, spec)
+    treatment = treatment_models(problem, spec)
     return (selection, *dict.fromkeys(treatment.values())), {
         arm: (selection("reciprocal"), e.inverse_propensity(arm)) for arm, e in treatment.items()
     }
@@ -194,3 +195,69 @@ def population_means(
     size = target_total(problem)
     centre = scaled(size, problem.scaling.outcome_shift)
     return {arm: Mean(total + centre, size, spec.population_size) for arm, total in totals.items()}
+
+
+def _gradient_block(
+    role: str, models: tuple[WorkingModel, ...], pairs: list[tuple[Total, WorkingModel]]
+) -> Block:
+    """Fit `models` by setting each total's gradient in its partner model to zero."""
+    equations = tuple(derivative(total, partner.name) for total, partner in pairs)
+    return Block(tuple(model.name for model in models), equations, role)
+
+
+def _with_exposure(problem: Problem, weights: ArmWeights) -> ArmWeights:
+    """Multiply each weight by the row's exposure, so that the weighting models balance exposure."""
+    return {arm: factors + (EXPOSURE,) * problem.has_exposure for arm, factors in weights.items()}
+
+
+def bias_reduced(problem: Problem, spec: Specification) -> Estimator:
+    """The augmented IPW estimator, with nuisance models that set its gradient to zero."""
+    if problem.n_shared < len(problem.names):
+        return _two_stage(problem, spec)
+    weighting, weights = weighting_models(problem, spec)
+    weights = _with_exposure(problem, weights)
+    outcomes = outcome_models(problem, spec.outcome_link)
+    totals = {
+        arm: (*target_total(problem, g("mean")), Summand(arm, (*weights[arm], g("residual"))))
+        for arm, g in outcomes.items()
+    }
+    *others, reference = totals.values()
+    effect = sum(others, ()) + scaled(reference, -1.0 if others else 1.0)
+    blocks = (
+        _gradient_block("weighting", weighting, [(effect, g) for g in outcomes.values()]),
+        _gradient_block("outcome", tuple(outcomes.values()), [(effect, w) for w in weighting]),
+    )
+    models, means = (*weighting, *outcomes.values()), population_means(totals, problem, spec)
+    return Estimator(models, blocks, means, weight_terms(weights), spec.contained and not others)
+
+
+def _two_stage(problem: Problem, spec: Specification) -> Estimator:
+    """The estimator for sample-only confounders: adjust within the sample, then transport.
+
+    Each arm has its own propensity score e, outcome model g, and projection m of the adjusted
+    outcome on the shared columns. p is the selection model.
+    """
+    arms = problem.arms
+    p = _selection_model(problem, spec)
+    e = treatment_models(problem, spec, per_arm=True)
+    g = outcome_models(problem, spec.outcome_link)
+    m = outcome_models(problem, "identity", "projection")
+    factors = {arm: (p("reciprocal"), e[arm].inverse_propensity(arm)) for arm in arms}
+    weights = _with_exposure(problem, factors)
+    totals = {
+        arm: (
+            Summand(SURVEY, (m[arm]("mean"),)),
+            *(Summand(rows, (p("reciprocal"), g[arm]("mean"))) for rows in arms),
+            *(Summand(rows, (p("reciprocal"), m[arm]("mean")), -1.0) for rows in arms),
+            Summand(arm, (*weights[arm], g[arm]("residual"))),
+        )
+        for arm in arms
+    }
+    blocks = (
+        _gradient_block("weighting", (p,), [(totals[arms[0]], m[arms[0]])]),
+        _gradient_block("weighting", tuple(e.values()), [(totals[a], g[a]) for a in arms]),
+        _gradient_block("outcome", tuple(g.values()), [(totals[a], e[a]) for a in arms]),
+        _gradient_block("outcome", tuple(m.values()), [(totals[a], p) for a in arms]),
+    )
+    models = (p, *e.values(), *g.values(), *m.values())
+    return Estimator(models, blocks, population_means(totals, problem, spec), weight_terms(weights))

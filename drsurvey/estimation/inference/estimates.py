@@ -19,7 +19,7 @@ def effect_contrasts(n_arms: int) -> Floats:
     return np.vstack([means[:-1] - means[-1], means])
 
 
-def sample_cov(terms: Floats, groups: Ints | None, frequencies: Floats | None) -> Floats:
+def _sample_cov(terms: Floats, groups: Ints | None, frequencies: Floats | None) -> Floats:
     """The sample's part of a covariance: a sum of outer products over units, or over groups.
 
     `terms` is rows by estimates, and holds the contribution of one of the row's units.
@@ -79,7 +79,7 @@ class Influence:
     @cached_property
     def _parts(self) -> tuple[Floats, Floats]:
         """The survey's and the sample's parts of the covariance."""
-        sample = sample_cov(self.sample, self.groups, self.frequencies)
+        sample = _sample_cov(self.sample, self.groups, self.frequencies)
         return self.sampling.cov(self.survey), sample
 
     @property
@@ -95,7 +95,7 @@ class Influence:
         """
         shares, f = np.square(self.loading[:, :1]), self.frequencies
         total = shares.sum() if f is None else f @ shares[:, 0]
-        sample = total**2 / sample_cov(shares, self.groups, f)[0, 0] - 1 if total else 1.0
+        sample = total**2 / _sample_cov(shares, self.groups, f)[0, 0] - 1 if total else 1.0
         each = np.maximum([self.sampling.df(self.domain[:, 0]), sample], 1.0)
         variances = np.array([part[0, 0] for part in self._parts])
         return float(1 / (np.square(variances / variances.sum()) / each).sum())
@@ -156,3 +156,13 @@ def stack_estimates(parts: Sequence[Estimates]) -> Estimates:
 def apply_contrasts(estimates: Estimates, contrasts: Floats) -> Estimates:
     """Linear combinations of the estimates, one for each row of `contrasts`."""
     return estimates.delta_method(contrasts @ estimates.values, contrasts)
+
+
+def with_survey_mean(estimates: Estimates, values: Floats, sampling: Sampling) -> Estimates:
+    """Stack one estimate with the survey's weighted mean of `values`, both under `sampling`."""
+    assert isinstance(estimates.uncertainty, Influence)
+    influence, weights = replace(estimates.uncertainty, sampling=sampling), sampling.weights
+    mean, zero = weights @ values / weights.sum(), influence.delta_method(np.zeros((1, 1)))
+    own = replace(zero, survey=(values - mean)[:, None] / weights.sum())
+    parts = Estimates(estimates.values, influence), Estimates(np.array([mean]), own)
+    return stack_estimates(parts)

@@ -1,14 +1,13 @@
 """An estimator's means and their influence functions, from the stacked estimating equations."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations.algebra import Coefs, RowValues, Total, derivative
-from drsurvey.estimation.equations.blocks import Block, Equations
-from drsurvey.estimation.equations.leverage import leverages
+from drsurvey.estimation.equations.blocks import Block, Equations, leverages
 from drsurvey.estimation.equations.problem import Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator, Mean
 from drsurvey.estimation.solution import Solution
@@ -40,8 +39,7 @@ def _total(rows: Mapping[str, Floats], weights: Weights) -> float:
     return float(sum(values @ weights[name] for name, values in rows.items()))
 
 
-@dataclass(frozen=True)
-class PlugIn:
+class PlugIn(NamedTuple):
     """The plug-in estimate of a mean at given coefficients, in the outcome's units.
 
     `scale` converts a total in standard units to a change in the mean. `rows` has each row's
@@ -94,24 +92,21 @@ class Linearisation:
         indicator gives a subgroup's mean.
         """
         problem = self.problem
-        by_row = multipliers or dict.fromkeys(problem.segments, np.ones(1))
-        weights = {name: weight * by_row[name] for name, weight in problem.weights.items()}
+        factors = multipliers or dict.fromkeys(problem.segments, np.ones(1))
+        weights = {name: weight * factors[name] for name, weight in problem.weights.items()}
         estimates, columns = [], []
         for mean in means:
-            fixed = plug_in(problem, self.solution.coefs, mean, weights)
-            rows: dict[str, Floats] = {
-                name: values * by_row[name] for name, values in fixed.rows.items()
-            }
-            fixed.rows.clear()
+            known = plug_in(problem, self.solution.coefs, mean, weights)
+            rows: dict[str, Floats] = {n: known.rows.pop(n) * factors[n] for n in weights}
             if self.solution.stages:
-                self._subtract_fitting(rows, mean.total, weights, fixed.scale)
-            estimates.append(fixed.estimate)
+                self._correct_for_nuisance(rows, mean.total, weights, known.scale)
+            estimates.append(known.estimate)
             columns.append(rows)
         return np.array(estimates), {
             name: np.column_stack([rows[name] for rows in columns]) for name in weights
         }
 
-    def _subtract_fitting(
+    def _correct_for_nuisance(
         self, rows: dict[str, Floats], total: Total, weights: Weights, scale: float
     ) -> None:
         """Allow for estimating the nuisance models: rows -= G J^-1 U_i.
@@ -139,12 +134,11 @@ class Linearisation:
         """
         problem = self.problem
         leverage = {arm: np.zeros(problem.segments[arm].size) for arm in problem.arms}
-        stop = 0
+        columns, stop = self._columns, 0
         for stage in self.solution.stages:
             start, stop = stop, stop + len(stage.block.models)
             if stage.block.role != "outcome":
                 continue
-            columns = self._columns
             own = slice(start * len(columns), stop * len(columns))
             counted = np.isfinite(stage.factor)[:, columns]
             forms = _hat_forms(self._jacobian[own, own], counted, stage.preconditioner)

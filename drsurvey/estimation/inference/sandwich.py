@@ -1,25 +1,26 @@
-"""The sandwich and design variances of the arms' means and effects: survey plus sample part."""
+"""The sandwich variance of means, effects and other moments, and the paper's design variance."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from drsurvey._typing import Bools, Floats
-from drsurvey.estimation.equations.algebra import RowValues
-from drsurvey.estimation.equations.leverage import MAX_LEVERAGE
+from drsurvey.estimation.equations.algebra import EXPOSURE, RowValues, Summand
+from drsurvey.estimation.equations.blocks import MAX_LEVERAGE
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.estimators.definitions import Estimator
-from drsurvey.estimation.inference.estimates import (
-    Estimates,
-    Influence,
-    effect_contrasts,
-    sample_cov,
-)
+from drsurvey.estimation.inference.estimates import Estimates, Influence, effect_contrasts
 from drsurvey.estimation.inference.influence import Linearisation, fpc_factor, plug_in, row_sums
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.survey.sampling import Sampling
+
+
+def _effects_of_means(n_arms: int) -> Floats:
+    """The contrasts that give each arm's effect against the reference, or the only mean."""
+    return effect_contrasts(n_arms)[: max(n_arms - 1, 1)]
 
 
 class Sandwich:
@@ -84,6 +85,65 @@ class Sandwich:
             )
         return estimates
 
+    def projection(self, z: Mapping[str, Floats]) -> Estimates:
+        """The best linear projection of each conditional effect on the columns z, effect by effect.
+
+        `z` is rows by columns for each segment, of full rank in the target population.
+        """
+        problem, means = self._problem, list(self._estimator.means.values())
+        units = row_sums(problem, self._linearisation.solution.coefs, means[0].size)
+        mass = {name: units[name] * problem.weights[name] for name in z}
+        size = float(sum(rows.sum() for rows in mass.values()))
+        rooted = [z[name] * np.sqrt(m / size)[:, None] for name, m in mass.items() if m.any()]
+        root = np.linalg.qr(np.vstack(rooted), mode="r")
+        # With z (z'z)^-1 as the rows' multipliers, each coefficient is a mean.
+        dual = {
+            name: solve_triangular(root, solve_triangular(root, rows.T, trans="T"))
+            for name, rows in z.items()
+        }
+        means, effects = [replace(m, known_size=size) for m in means], _effects_of_means(len(means))
+        found = [
+            self._linearisation.influence(means, {name: dual[name][j] for name in z})
+            for j in range(len(root))
+        ]
+        coefs = effects @ np.column_stack([values for values, _ in found])
+        rows, shares = {}, {}
+        for name in z:
+            totals = np.stack([influence[name] @ effects.T for _, influence in found], axis=2)
+            fitted = units[name][:, None] * (z[name] @ coefs.T) / size
+            totals -= fitted[:, :, None] * dual[name].T[:, None]
+            rows[name] = totals.reshape(len(fitted), -1)
+            signs = dict(zip(problem.arms, effects.T, strict=True)).get(name, np.ones(len(effects)))
+            shares[name] = np.kron(signs, dual[name].T)
+        magnitude = np.abs(shares[SURVEY])
+        domain = magnitude > 1e-9 * magnitude.max(axis=0)
+        return self._of_rows(coefs.ravel(), rows, problem.join(shares), domain)
+
+    def squares(self) -> Estimates:
+        """The moments of the bias bound: each effect's squared residuals, then its squared weights.
+
+        Both are summed over the effect's arms, with rows counted by weight and exposure, and
+        divided by the population's size. They are scaled so that the root of their product is in
+        the outcome's units.
+        """
+        means = self._estimator.means
+        totals: tuple[list[Summand], list[Summand]] = [], []
+        for arm, mean in means.items():
+            [term] = [t for t in mean.total if any(f.curve == "residual" for f in t.factors)]
+            exposure = [f for f in term.factors if f == EXPOSURE]
+            residual = [f for f in term.factors if f.curve == "residual"]
+            weight = [f for f in term.factors if f not in exposure + residual]
+            for found, own in zip(totals, (residual, weight), strict=True):
+                found.append(Summand(arm, (*own, *own, *exposure)))
+        effects, first = np.abs(_effects_of_means(len(means))), next(iter(means.values()))
+        values, rows = self._linearisation.influence(
+            replace(first, total=tuple(term for term, k in zip(found, used, strict=True) if k))
+            for found in totals
+            for used in effects
+        )
+        domain = np.zeros(rows[SURVEY].shape, dtype=bool)
+        return self._of_rows(values, rows, np.zeros(len(values)), domain)
+
 
 def design_variance(
     problem: Problem, sampling: Sampling, estimator: Estimator, solution: Solution, counted: bool
@@ -110,7 +170,8 @@ def design_variance(
     v, u, u_sample = ((contrasts @ np.array(p)).T for p in (residual, survey, sample))
     v *= fpc_factor(problem, estimator, coefs)[:, None]
     terms = v * problem.unit_weights()[:, None]
-    cov = sampling.cov(u) + sample_cov(terms, problem.groups, problem.frequencies)
+    assert isinstance(plain.uncertainty, Influence)
+    cov = replace(plain.uncertainty, survey=u, sample=terms).cov
     if counted:
         known_size = next(iter(estimator.means.values())).known_size
         centre = plain.values / (known_size or d.sum())

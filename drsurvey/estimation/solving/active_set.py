@@ -44,7 +44,7 @@ def _lasso(matrix: Floats, offset: Floats, shrinkage: Floats, sign: Floats) -> F
         wrong = (excess > 1e-13).nonzero()[0]
         if not len(wrong):
             return theta
-        # Exchanging all wrong coefficients at once is fast but can cycle; one at a time is safe.
+        # Pivoting on all violations at once is fast but can cycle; one at a time is safe.
         if len(wrong) < fewest:
             fewest, retries = len(wrong), 3
         elif retries:

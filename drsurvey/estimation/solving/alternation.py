@@ -1,6 +1,5 @@
 """Solving all of an estimator's blocks at given penalties, by block Gauss-Seidel iteration."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,8 +31,8 @@ def _check_finite_root(stage: Stage, solver: Newton, problem: Problem) -> None:
         )
     except active_set.NoStep:
         raise NoSolution(stage, solver.system, theta) from None
-    for arm, own in itertools.product(problem.arms, step):
-        if not np.abs(problem.segments[arm].x.predictor(own)).max() < 0.1:
+    for arm in problem.arms:
+        if not all(np.abs(problem.segments[arm].x.predictor(own)).max() < 0.1 for own in step):
             raise NoSolution(stage, solver.system, theta, direction=step)
 
 

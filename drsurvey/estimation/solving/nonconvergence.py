@@ -1,12 +1,17 @@
-"""Diagnosing why estimating equations have no solution, and which columns are responsible."""
+"""Diagnosing separation, violations of positivity, and other causes of equations without a root.
+
+`NoSolution` explains a solver's failure. `check_estimable` looks for the same causes beforehand,
+because the default tuning's ridge gives the equations a root even then.
+"""
 
 import numpy as np
+from scipy.special import gammaln
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations.blocks import Block, System
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.solving.stages import Stage
-from drsurvey.exceptions import ConvergenceError
+from drsurvey.exceptions import ConvergenceError, DataError
 
 _MAX_NAMED = 5
 _CAUSES = {
@@ -19,6 +24,14 @@ _CAUSES = {
         "lead outside the range of the link"
     ),
 }
+_MIN_UNITS = 5
+_LARGE_SHARE, _EXPECTED_UNITS = 0.1, 15
+_MIN_LOG_ODDS = 20
+
+
+def _target_means(problem: Problem) -> Floats:
+    weights = problem.weights[SURVEY]
+    return problem.segments[SURVEY].x.totals(weights) / weights.sum()
 
 
 class NoSolution(Exception):
@@ -35,9 +48,7 @@ class NoSolution(Exception):
 
     def _outside_support(self, problem: Problem) -> Floats:
         """How far each column's mean in the target population lies outside some arm's range."""
-        weights = problem.weights[SURVEY]
-        target = problem.segments[SURVEY].x.totals(weights) / weights.sum()
-        gap = np.zeros(len(target))
+        target, gap = _target_means(problem), np.zeros(len(problem.names))
         for arm in problem.arms:
             low, high = problem.segments[arm].x.extremes()
             gap = np.maximum(gap, np.maximum(low - target, target - high))
@@ -68,10 +79,10 @@ class NoSolution(Exception):
 
     def explain(self, problem: Problem, remedy: str) -> ConvergenceError:
         """The error for the user, which ends with `remedy`."""
-        return no_solution_error(self.stage.block, problem, self._column_scores(problem), remedy)
+        return _no_solution_error(self.stage.block, problem, self._column_scores(problem), remedy)
 
 
-def no_solution_error(
+def _no_solution_error(
     block: Block, problem: Problem, scores: Floats, remedy: str
 ) -> ConvergenceError:
     """The error that names the columns with the highest scores."""
@@ -82,8 +93,7 @@ def no_solution_error(
     population = problem.weights[SURVEY].sum()
     bounded = any(
         factor.model.startswith(("selection", "weight")) and factor.link != "log"
-        for equation in block.equations
-        for term in equation
+        for term in block.terms
         for factor in term.factors
     )
     if block.role == "weighting" and bounded and 0 < population < 5 * problem.n_sample:
@@ -98,3 +108,66 @@ def no_solution_error(
         f"{_CAUSES[block.role]}. Merge rare levels, drop or coarsen those terms, or narrow "
         f"the population with subset=. {remedy.strip()}".strip()
     )
+
+
+def _positivity_violations(problem: Problem) -> Floats:
+    """For columns whose target mean is outside an arm's range, the target's share outside it.
+
+    A share counts if it exceeds `_LARGE_SHARE`, and the arm should have had `_EXPECTED_UNITS`
+    there.
+    """
+    means, shares = _target_means(problem), np.zeros(len(problem.names))
+    for arm in map(problem.segments.__getitem__, problem.arms):
+        seen = None if arm.exposure is None or arm.exposure.all() else arm.exposure > 0
+        low, high = arm.x.extremes(seen)
+        low, high = low - 1e-9, high + 1e-9
+        for j in np.flatnonzero((means < low) | (means > high)):
+            # The sample stands for the population in the columns that the survey lacks.
+            parts = [SURVEY] if j < problem.n_shared else problem.arms
+            values = np.hstack([problem.segments[part].x.column(j) for part in parts])
+            weights = np.hstack([problem.weights[part] for part in parts])
+            share = np.average((values < low[j]) | (values > high[j]), weights=weights)
+            if share > max(_LARGE_SHARE, _EXPECTED_UNITS / arm.count(seen)):
+                shares[j] = max(shares[j], share)
+    return shares
+
+
+def _are_disjoint(first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> Bools:
+    """Whether two ranges, each a minimum and a maximum, do not overlap."""
+    return (first[0] > second[1]) | (second[0] > first[1])
+
+
+def _separating_columns(problem: Problem) -> Floats:
+    """1 for each column that completely separates some arm's events from its non-events.
+
+    It counts only if the log odds against that happening by chance exceed `_MIN_LOG_ODDS`.
+    """
+    found = np.zeros(len(problem.names))
+    for arm in map(problem.segments.__getitem__, problem.arms):
+        assert arm.y is not None
+        x, y, event = arm.x, arm.y, arm.y == 1
+        n, k = arm.count(), arm.count(event)
+        log_odds = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+        if log_odds > _MIN_LOG_ODDS and not y[~event].any():
+            # A few events and non-events nearly always suffice to rule out every column.
+            few = (x.take(x.every, np.flatnonzero(side)[:50]) for side in (event, ~event))
+            if _are_disjoint(*((part.min(axis=1), part.max(axis=1)) for part in few)).any():
+                found[_are_disjoint(x.extremes(event), x.extremes(~event))] = 1
+    return found
+
+
+def check_estimable(stages: list[Stage], problem: Problem) -> None:
+    """Raise if an arm is too small, or a column violates positivity or separates an outcome."""
+    for arm, size in problem.arm_sizes.items():
+        if size < _MIN_UNITS:
+            raise DataError(
+                f"With {size} rows, {problem.describe(arm)} is too small to choose terms "
+                f"on: that takes {_MIN_UNITS}. Use penalty=None with few terms or none."
+            )
+    for stage in stages:
+        role = stage.block.role
+        if role == "weighting" or not stage.block.is_linear:
+            check = _positivity_violations if role == "weighting" else _separating_columns
+            scores = check(problem)
+            if (scores * np.isfinite(stage.factor)).any():
+                raise _no_solution_error(stage.block, problem, scores, "")

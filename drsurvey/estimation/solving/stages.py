@@ -28,7 +28,7 @@ class Stage:
     block : Block
         The equations.
     preconditioner : ndarray
-        The preconditioner, which premultiplies them.
+        The matrix that premultiplies them, so that each is paired with its own model.
     factor : ndarray
         The penalty factor of each coefficient: 0 exempts it, and infinity fixes it at zero.
     lam : float
@@ -79,7 +79,7 @@ class Stage:
 
     def depends_on(self, other: Stage) -> bool:
         """Whether these equations involve the other stage's models."""
-        models = {f.model for terms in self.block.equations for t in terms for f in t.factors}
+        models = {f.model for term in self.block.terms for f in term.factors}
         return other is not self and not models.isdisjoint(other.block.models)
 
     def saturates(self, theta: Floats, problem: Problem) -> bool:

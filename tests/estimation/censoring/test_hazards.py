@@ -7,7 +7,7 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 from drsurvey.estimation.censoring import hazards, pseudo_outcome
-from drsurvey.estimation.censoring.timeline import Timeline
+from drsurvey.estimation.censoring.pseudo_outcome import Timeline
 from drsurvey.estimation.equations.standardising import standardise
 from drsurvey.estimation.fitting import FitOptions
 from tests.toy import differentiate

@@ -6,8 +6,7 @@ from drsurvey.estimation.equations.blocks import Block, Equations
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.estimation.equations.standardising import standardise
 from drsurvey.estimation.estimators import comparators
-from drsurvey.estimation.estimators.definitions import Specification
-from drsurvey.estimation.estimators.doubly_robust import bias_reduced
+from drsurvey.estimation.estimators.definitions import Specification, bias_reduced
 from tests.toy import differentiate, links, paper_rows, toy
 
 STATSMODELS = {

@@ -7,13 +7,12 @@ from scipy import sparse
 
 from drsurvey.estimation.equations import matrices, standardising
 from drsurvey.estimation.equations.problem import SURVEY
-from drsurvey.estimation.equations.sparse_matrices import SparseColumns
 from tests.toy import toy
 
 KINDS = {
     "dense": matrices.DenseColumns,
     "lazy": matrices.LazyColumns,
-    "sparse": SparseColumns,
+    "sparse": matrices.SparseColumns,
 }
 RNG = np.random.default_rng(0)
 RARE = (RNG.random((1500, 6)) < 0.08) * RNG.integers(-2, 4, (1500, 6))
@@ -43,7 +42,7 @@ def test_every_sum_is_the_plain_arrays(kind, segment, chosen, monkeypatch):
     slopes, counted = {(0, 0): values[0] ** 2, (0, 1): values[1]}, groups < 2
     forms = rng.normal(size=(2, 2, len(chosen), len(chosen)))
     grams = np.zeros((2, len(chosen)) * 2)
-    x.add_grams(grams, chosen, {pair: slope * counted for pair, slope in slopes.items()}, counted)
+    x.add_grams(grams, chosen, {pair: slope * counted for pair, slope in slopes.items()})
     for found, expected in [
         (x.take(chosen, np.array([7, 3])), part[:, [7, 3]]),
         (x.materialised().take(chosen), part),
