@@ -1,12 +1,19 @@
-"""The adults of two cycles of the US National Health and Nutrition Examination Survey."""
+"""Download and read the US National Health and Nutrition Examination Survey (NHANES)."""
 
+import gzip
+import http.client
+import io
 import os
 import re
+import sys
+import urllib.error
+import urllib.request
+import uuid
+import zlib
 from pathlib import Path
 
 import pandas as pd
 
-from drsurvey.datasets.xport import cache_dir, load_table
 from drsurvey.exceptions import DataError
 from drsurvey.progress import progress_bar
 
@@ -44,6 +51,10 @@ _EDUCATION_CODES = {
     4: "some college",
     5: "college graduate",
 }
+_SIGNATURE = b"HEADER RECORD*******LIBRARY HEADER RECORD"
+_TABLE_NAME = slice(408, 416)
+_CARD = 80  # a transport file is padded to a multiple of this many bytes
+_TIMEOUT = 60  # seconds without a response from the server
 
 
 def load_nhanes(
@@ -104,29 +115,17 @@ def load_nhanes(
     5569
     """
     year = _first_year(cycle)
-    folder = cache_dir() / "nhanes" if data_dir is None else Path(data_dir).expanduser()
+    folder = _cache_dir() / "nhanes" if data_dir is None else Path(data_dir).expanduser()
     if folder.exists() and not folder.is_dir():
         raise DataError(f"data_dir is the file {folder}. Give the folder that holds the files.")
     stems, tables = [stem for stem, (_, rows) in _TABLES.items() if year in rows], []
     with progress_bar(progress, "NHANES files", len(stems)) as bar:
         for stem in stems:
-            tables.append(_read_variables(stem, year, folder))
+            tables.append(_load_table(stem, year, folder))
             bar.update()
     people = tables[0][tables[0]["RIDAGEYR"] >= 20].join(tables[1:])
     # pandas reads a stored zero as about 5e-79.
     return _derive(people.mask(people.abs() < 1e-70, 0.0).reset_index())
-
-
-def _read_variables(stem: str, year: int, folder: Path) -> pd.DataFrame:
-    (variables, rows), name = _TABLES[stem], f"{stem}_{_SUFFIX[year]}"
-    table = load_table(name, rows[year], folder, _URL.format(year=year, name=name))
-    keys = ["SEQN", *variables]
-    if not set(keys) <= set(table) or not table["SEQN"].is_unique:
-        raise DataError(
-            f"The file {name} in {folder} lacks one of {', '.join(keys)}, or repeats a "
-            "person. Delete it, and the next call downloads it again."
-        )
-    return table[keys].set_index("SEQN")
 
 
 def _first_year(cycle: object) -> int:
@@ -138,6 +137,7 @@ def _first_year(cycle: object) -> int:
 
 
 def _derive(raw: pd.DataFrame) -> pd.DataFrame:
+    """Recode the agency's variables as the documented columns."""
     columns = {
         "id": raw["SEQN"].astype("int64"),
         "weight": raw["WTMEC2YR"],
@@ -163,3 +163,104 @@ def _derive(raw: pd.DataFrame) -> pd.DataFrame:
         "frequent_user": raw["HUQ051"].map({code: float(code >= 3) for code in range(9)}),
     }
     return pd.DataFrame({name: values for name, values in columns.items() if values is not None})
+
+
+def _cache_dir() -> Path:
+    """The package's folder in the user's cache."""
+    if sys.platform == "win32":
+        root = os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local"
+    elif sys.platform == "darwin":
+        root = Path.home() / "Library" / "Caches"
+    else:
+        root = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(root) / "drsurvey"
+
+
+def _load_table(stem: str, year: int, folder: Path) -> pd.DataFrame:
+    """Read one table's variables from a folder, downloading its file first if it is not there."""
+    (variables, rows), name = _TABLES[stem], f"{stem}_{_SUFFIX[year]}"
+    url = _URL.format(year=year, name=name)
+    path = _find(name, folder)
+    if path is not None:
+        try:
+            return _parse_table(path.read_bytes(), name, rows[year], variables)
+        except (OSError, ValueError) as error:
+            raise DataError(
+                f"The file {path} cannot be used: {error}. Delete it, and the next call "
+                "downloads it again."
+            ) from error
+
+    try:
+        content = _download(url)
+        table = _parse_table(content, name, rows[year], variables)
+    except (OSError, ValueError) as error:
+        raise DataError(
+            f"The download of {url} failed: {error}. Try again, or fetch the file yourself and "
+            f"put it in {folder}."
+        ) from error
+    try:
+        _write(folder / f"{name}.xpt", content)
+    except OSError as error:
+        raise DataError(
+            f"{name}.xpt cannot be saved in {folder}: {error}. "
+            "Set data_dir to a folder that you can write to."
+        ) from error
+    return table
+
+
+def _find(name: str, folder: Path) -> Path | None:
+    # Browsers have saved these files as both .xpt and .XPT.
+    spellings = (f"{name}.xpt".lower(), f"{name}.xpt.gz".lower())
+    return min((path for path in folder.glob("*") if path.name.lower() in spellings), default=None)
+
+
+def _parse_table(content: bytes, name: str, rows: int, variables: list[str]) -> pd.DataFrame:
+    """Parse a SAS transport (XPORT) file, or raise a ValueError that says what is wrong with it."""
+    if content.startswith(b"\x1f\x8b"):
+        try:
+            content = gzip.decompress(content)
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError("its compressed data are damaged or cut short") from error
+    if content.lstrip().startswith(b"<"):
+        raise ValueError("it is a web page, not a SAS transport file")
+    if not content.startswith(_SIGNATURE):
+        raise ValueError("it is not a SAS transport file")
+    if len(content) % _CARD or len(content) < _TABLE_NAME.stop:
+        raise ValueError("it is cut short")
+    found = content[_TABLE_NAME].decode("latin-1").strip()
+    if found.upper() != name:
+        raise ValueError(f"it holds the table {found!r}, not {name!r}")
+    try:
+        table = pd.read_sas(io.BytesIO(content), format="xport", encoding="latin-1")
+    except Exception as error:  # the reader trusts the header, and fails in many ways
+        raise ValueError("it is damaged or cut short") from error
+    # The format records no length, so a file truncated between two records reads without error.
+    if len(table) < rows:
+        raise ValueError(f"it is cut short, with {len(table):,} of {rows:,} rows")
+    keys = ["SEQN", *variables]
+    if not set(keys) <= set(table) or not table["SEQN"].is_unique:
+        raise ValueError(f"it lacks one of {', '.join(keys)}, or repeats a person")
+    return table[keys].set_index("SEQN")
+
+
+def _download(url: str) -> bytes:
+    try:
+        with urllib.request.urlopen(url, timeout=_TIMEOUT) as response:
+            return response.read()
+    except urllib.error.HTTPError as error:
+        error.close()
+        raise
+    except http.client.HTTPException as error:
+        truncated = isinstance(error, http.client.IncompleteRead)
+        raise OSError("it is cut short" if truncated else str(error)) from error
+
+
+def _write(path: Path, content: bytes) -> None:
+    """Write atomically, through a temporary name, so that no reader sees a partial file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        partial.write_bytes(content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -58,7 +58,10 @@ def make_example(rng: int | np.random.Generator | None = 0) -> tuple[pd.DataFram
     """
     rng = np.random.default_rng(rng)
     sample, survey = _draw_patients(rng), _draw_survey(rng)
-    sample.attrs.update(_example_effects())
+    age, male, diabetes, share = population_cells()
+    obese, other = (_hypertension_risk(age, male, diabetes, arm) for arm in (1, 0))
+    sample.attrs["true_ate"] = float(np.sum(share * _sbp_effect(age, diabetes)))
+    sample.attrs["true_ate_hypertension"] = float(np.sum(share * (obese - other)))
     return sample, survey
 
 
@@ -75,8 +78,7 @@ def _sbp_effect(age: Any, diabetes: Any) -> Any:
 
 
 def _hypertension_risk(age: Any, male: Any, diabetes: Any, obese: Any) -> Any:
-    decades = _in_decades(age)
-    return expit(-0.9 + 0.55 * decades + 0.2 * male + 0.8 * diabetes + 0.7 * obese)
+    return expit(-0.9 + 0.55 * _in_decades(age) + 0.2 * male + 0.8 * diabetes + 0.7 * obese)
 
 
 def population_cells() -> tuple[Ints, Ints, Ints, Floats]:
@@ -89,15 +91,6 @@ def population_cells() -> tuple[Ints, Ints, Ints, Floats]:
         * np.where(diabetes, risk, 1 - risk)
     )
     return age, male, diabetes, share
-
-
-def _example_effects() -> dict[str, float]:
-    age, male, diabetes, share = population_cells()
-    obese, other = (_hypertension_risk(age, male, diabetes, arm) for arm in (1, 0))
-    return {
-        "true_ate": float(np.sum(share * _sbp_effect(age, diabetes))),
-        "true_ate_hypertension": float(np.sum(share * (obese - other))),
-    }
 
 
 def _draw_people(rng: np.random.Generator, age_rank: Floats) -> pd.DataFrame:

@@ -13,8 +13,7 @@ from drsurvey.exceptions import ConvergenceError, DataError, collecting_notes
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.model import analysis_of
 from drsurvey.results.single import DRSurveyResults, solved
-from drsurvey.simulation.cases import MISSPECIFIED, OUTCOMES, Scenario, scenario
-from drsurvey.simulation.draws import Draw, draw
+from drsurvey.simulation.cases import MISSPECIFIED, OUTCOMES, Draw, Scenario, draw, scenario
 
 ESTIMATORS = ("naive", "oracle", "or", "ipw", "proposed")
 MEASURES = ("sensitivity", "specificity", "mse_nonnull", "mse_null")

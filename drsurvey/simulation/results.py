@@ -1,23 +1,16 @@
 """The results of a simulation study: its performance measures and box plots."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from drsurvey.checks import check_count
-from drsurvey.simulation.cases import MISSPECIFIED, read_case, scenario, true_ate
-from drsurvey.simulation.draws import Draw
+from drsurvey.reporting import figures
+from drsurvey.simulation.cases import MISSPECIFIED, Draw, read_case, scenario, true_ate
 from drsurvey.simulation.replication import ESTIMATORS, MEASURES, Row, Settings
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _COLUMNS = (
     *("case", "replication", "n_sample", "n_survey", "true_ate", *ESTIMATORS),
@@ -30,7 +23,7 @@ _MODELS = (
 _LABELS = {"naive": "Naive", "oracle": "Oracle", "or": "OR", "ipw": "IPW", "proposed": "Proposed"}
 
 
-def _box_plots(ax: Axes, rows: pd.DataFrame) -> None:
+def _box_plots(ax: figures.Axes, rows: pd.DataFrame) -> None:
     boxes = ax.boxplot(
         [rows[name].dropna().to_numpy() for name in ESTIMATORS],
         widths=0.6,
@@ -114,7 +107,7 @@ class SimulationResults:
             tables[case] = pd.DataFrame(
                 {
                     "bias": error.mean(),
-                    "bias_mc_error": error.std() / np.sqrt(error.count()),
+                    "bias_mc_error": error.sem(),
                     "sd": error.std(),
                     "rmse": np.sqrt((error**2).mean()),
                     "n_failed": error.isna().sum(),
@@ -183,7 +176,7 @@ class SimulationResults:
         frame = pd.DataFrame(table, columns=["case", "model", *MEASURES])
         return frame.set_index(["case", "model"])
 
-    def plot(self) -> Figure:
+    def plot(self) -> figures.Figure:
         """Draw box plots of the five estimators against the true effect.
 
         Returns
@@ -198,8 +191,6 @@ class SimulationResults:
         >>> len(study.plot().axes)
         1
         """
-        from drsurvey.reporting import figures
-
         cases = self._cases()
         n_columns = math.ceil(len(cases) / math.ceil(len(cases) / 4))
         figure, axes = figures.panels(len(cases), n_columns, 2.9, 2.8)

@@ -5,8 +5,8 @@ import pytest
 
 from drsurvey import DataError, simulation
 from drsurvey.simulation import runner
-from drsurvey.simulation.checkpoint import Checkpoint
 from drsurvey.simulation.replication import Settings
+from drsurvey.simulation.runner import Checkpoint
 from tests.simulation import remembered
 
 SETTINGS = Settings(0, "continuous", None)

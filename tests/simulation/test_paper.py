@@ -16,7 +16,7 @@ from tests.drawing import draws, pyplot
 @pytest.fixture(autouse=True)
 def no_downloads(monkeypatch):
     monkeypatch.setattr(
-        "drsurvey.datasets.xport._download", lambda *args: pytest.fail("a download began")
+        "drsurvey.datasets.nhanes._download", lambda *args: pytest.fail("a download began")
     )
 
 
