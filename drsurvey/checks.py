@@ -1,7 +1,6 @@
 """Checks on the simple arguments of public functions."""
 
 import math
-import numbers
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -12,7 +11,7 @@ from drsurvey.exceptions import DataError
 
 
 def check_option(name: str, value: object, allowed: Iterable[str | None]) -> None:
-    """Refuse a value that is not one of an option's choices."""
+    """Raise unless the value is one of an option's choices."""
     choices = list(allowed)
     if not (value is None or isinstance(value, str)) or value not in choices:
         listed = ", ".join(map(repr, choices))
@@ -20,6 +19,7 @@ def check_option(name: str, value: object, allowed: Iterable[str | None]) -> Non
 
 
 def check_count(name: str, value: Any, least: int) -> int:
+    """Return an argument as an int, or raise unless it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
@@ -49,7 +49,7 @@ def check_progress(progress: Any) -> None:
 
 
 def read_seed(rng: Any) -> int:
-    """One whole number that repeats the fit, from a seed, a NumPy generator or None."""
+    """An integer seed that makes the fit reproducible, from a seed, a NumPy generator or None."""
     if isinstance(rng, np.random.RandomState):
         return int(rng.randint(2**31))
     if rng is None or isinstance(rng, (np.random.Generator, np.random.SeedSequence)):
@@ -59,4 +59,4 @@ def read_seed(rng: Any) -> int:
 
 def is_number(value: Any) -> bool:
     """Whether a value is one finite number."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)

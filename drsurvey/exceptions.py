@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 
 class DataError(ValueError):
-    """Input that cannot be used. The message names the cause and a way out."""
+    """Input that cannot be used. The message names the cause and a remedy."""
 
 
 class ConvergenceError(RuntimeError):
@@ -18,7 +18,7 @@ class ConvergenceError(RuntimeError):
 
 
 class SuspectDataError(ConvergenceError, DataError):
-    """No solution, on input that had raised a DataWarning."""
+    """The equations have no solution, and the input had raised a DataWarning."""
 
 
 class DRSurveyWarning(UserWarning):
@@ -47,29 +47,32 @@ class Note:
 
     text: str
     category: type[DRSurveyWarning] | None = None
-    public: str | None = None  # what is saved in place of a text that quotes values of rows
+    public: str | None = None  # replaces `text` in a saved file, if that quotes individual data
 
 
-_HELD = threading.local()
+_COLLECTED = threading.local()
 
 
 @contextmanager
-def collecting_notes(held: list[Note]) -> Iterator[None]:
-    """In this thread, `warn` adds to a list. The filters, which all threads share, are spared."""
-    outer = getattr(_HELD, "notes", None)
+def collecting_notes(collected: list[Note]) -> Iterator[None]:
+    """Make `warn` append to a list, in this thread, instead of issuing warnings.
+
+    Unlike `warnings.catch_warnings` it leaves the filters alone, which all threads share.
+    """
+    outer = getattr(_COLLECTED, "notes", None)
     try:
-        _HELD.notes = held
+        _COLLECTED.notes = collected
         yield
     finally:
-        _HELD.notes = outer
+        _COLLECTED.notes = outer
 
 
 def warn(notes: Iterable[Note]) -> None:
-    """Raise the notes that are warnings, attributed to the first caller outside the package."""
-    if (held := getattr(_HELD, "notes", None)) is not None:
-        held.extend(notes)
+    """Issue the notes that are warnings, attributed to the first caller outside the package."""
+    if (collected := getattr(_COLLECTED, "notes", None)) is not None:
+        collected.extend(notes)
         return
-    # A context manager of ours is left by way of contextlib.
+    # Skip contextlib's frames too: they lie between our context managers and their callers.
     ours = os.path.dirname(__file__) + os.sep, contextmanager.__code__.co_filename
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(ours):

@@ -15,6 +15,8 @@ from functools import cache, partial
 from itertools import chain, islice
 from typing import Any, TypeVar
 
+from threadpoolctl import ThreadpoolController
+
 from drsurvey.exceptions import Note, collecting_notes, warn
 from drsurvey.progress import no_bars, progress_bar
 
@@ -27,10 +29,8 @@ _IMPORT_ID = uuid.uuid4()
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> ThreadpoolController:
     # Finding the libraries takes milliseconds; setting their limit takes microseconds.
-    from threadpoolctl import ThreadpoolController
-
     return ThreadpoolController().select(user_api="blas")
 
 
