@@ -13,11 +13,9 @@ from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.estimators.definitions import Estimator
 from drsurvey.estimation.solution import Lams, Solution
 from drsurvey.estimation.solving.alternation import TOLERANCE, solve_stages
-from drsurvey.estimation.solving.lqa import LocalQuadratic
-from drsurvey.estimation.solving.newton import Newton
-from drsurvey.estimation.solving.nonconvergence import NoSolution
+from drsurvey.estimation.solving.newton import LocalQuadratic, Newton
+from drsurvey.estimation.solving.nonconvergence import NoSolution, check_estimable
 from drsurvey.estimation.solving.penalties import PENALTIES
-from drsurvey.estimation.solving.separation import check_estimable
 from drsurvey.estimation.solving.stages import Stage
 from drsurvey.estimation.tuning import search
 from drsurvey.estimation.tuning.kfold_cv import KFoldCV, assign_folds

@@ -15,8 +15,7 @@ from drsurvey.data.formulas.limits import options
 from drsurvey.estimation.censoring.hazards import Hazards
 from drsurvey.estimation.equations.problem import SURVEY, Problem, Weights
 from drsurvey.estimation.equations.standardising import outcome_units, standardise
-from drsurvey.estimation.estimators.definitions import Estimator, Specification
-from drsurvey.estimation.estimators.doubly_robust import bias_reduced
+from drsurvey.estimation.estimators.definitions import Estimator, Specification, bias_reduced
 from drsurvey.estimation.inference.bootstrap import bootstrap_cov
 from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.influence import row_sums

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from drsurvey.estimation.inference.estimates import Estimates, apply_contrasts
-from drsurvey.estimation.inference.moments import MomentSandwich
+from drsurvey.estimation.inference.sandwich import Sandwich
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.analysis import Analysis
@@ -32,10 +32,10 @@ class Solved:
         return self.record.inference.settings.get("leverage", True)
 
     @cached_property
-    def sandwich(self) -> MomentSandwich:
+    def sandwich(self) -> Sandwich:
         analysis = self.analysis
         parts = analysis.problem, analysis.sampling, analysis.estimator
-        return MomentSandwich(*parts, self.solution, self.leverage)
+        return Sandwich(*parts, self.solution, self.leverage)
 
     def effects_among(self, estimates: Estimates) -> Estimates:
         return apply_contrasts(estimates, np.eye(len(self.effect_names), len(estimates.values)))

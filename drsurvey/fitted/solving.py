@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from drsurvey.estimation import fitting
-from drsurvey.estimation.estimators.doubly_robust import bias_reduced
+from drsurvey.estimation.estimators.definitions import bias_reduced
 from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.exceptions import ConvergenceError, DataWarning, Note, citing_data_warnings, warn

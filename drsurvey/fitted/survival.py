@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from drsurvey.estimation.censoring.hazards import fit_hazards, hazard_name
-from drsurvey.estimation.censoring.timeline import CENSORED, Timeline
+from drsurvey.estimation.censoring.pseudo_outcome import CENSORED, Timeline
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import Note, OverlapWarning

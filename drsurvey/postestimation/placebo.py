@@ -20,8 +20,7 @@ from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.syntax import as_code
 from drsurvey.data.formulas.variables import Variable
 from drsurvey.estimands import Mean
-from drsurvey.estimation.inference.estimates import Estimates
-from drsurvey.estimation.inference.moments import with_survey_mean
+from drsurvey.estimation.inference.estimates import Estimates, with_survey_mean
 from drsurvey.exceptions import ConvergenceError, DataError, DataWarning, Note, warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.solved import Solved

@@ -3,7 +3,7 @@
 import numpy as np
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.estimation.equations.leverage import MAX_LEVERAGE, leverages
+from drsurvey.estimation.equations.blocks import MAX_LEVERAGE, leverages
 from drsurvey.estimation.equations.matrices import Columns
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.estimation.solving.penalties import per_coefficient
