@@ -134,11 +134,12 @@ class Linearisation:
         """
         problem = self.problem
         leverage = {arm: np.zeros(problem.segments[arm].size) for arm in problem.arms}
-        columns, stop = self._columns, 0
+        stop = 0
         for stage in self.solution.stages:
             start, stop = stop, stop + len(stage.block.models)
             if stage.block.role != "outcome":
                 continue
+            columns = self._columns
             own = slice(start * len(columns), stop * len(columns))
             counted = np.isfinite(stage.factor)[:, columns]
             forms = _hat_forms(self._jacobian[own, own], counted, stage.preconditioner)
