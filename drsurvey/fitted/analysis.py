@@ -15,13 +15,11 @@ from drsurvey.data.formulas.limits import options
 from drsurvey.estimation.censoring.hazards import Hazards
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.equations.standardising import outcome_units, standardise
-from drsurvey.estimation.estimators.definitions import Estimator, Specification
-from drsurvey.estimation.estimators.doubly_robust import bias_reduced
+from drsurvey.estimation.estimators.definitions import Estimator, Specification, bias_reduced
 from drsurvey.estimation.inference.bootstrap import bootstrap_cov
 from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.influence import row_sums
-from drsurvey.estimation.inference.moments import MomentSandwich
-from drsurvey.estimation.inference.sandwich import design_variance
+from drsurvey.estimation.inference.sandwich import Sandwich, design_variance
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import ConvergenceWarning, DataError, Note
 from drsurvey.outcomes.survival import Survival
@@ -130,8 +128,8 @@ class Analysis:
         ordered = {model.name: columns[model.name] for model in self.estimator.models}
         return pd.DataFrame(ordered, index=list(self.study.labels.columns))
 
-    def sandwich(self, solution: Solution, leverage: bool = True) -> MomentSandwich:
-        return MomentSandwich(self.problem, self.sampling, self.estimator, solution, leverage)
+    def sandwich(self, solution: Solution, leverage: bool = True) -> Sandwich:
+        return Sandwich(self.problem, self.sampling, self.estimator, solution, leverage)
 
     def check_draws(self, method: str, remedy: str) -> None:
         """Refuse a method that draws a random number for each person, if memory would run out."""

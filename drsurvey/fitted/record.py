@@ -14,7 +14,7 @@ from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.estimation.inference.estimates import Estimates, apply_contrasts
-from drsurvey.estimation.inference.moments import MomentSandwich
+from drsurvey.estimation.inference.sandwich import Sandwich
 from drsurvey.estimation.solution import LamPath, Solution
 from drsurvey.exceptions import DataError, Note
 from drsurvey.fitted.analysis import Analysis, Inference
@@ -142,7 +142,7 @@ class Solved:
         return self.record.inference.settings.get("leverage", True)
 
     @cached_property
-    def sandwich(self) -> MomentSandwich:
+    def sandwich(self) -> Sandwich:
         return self.analysis.sandwich(self.solution, self.leverage)
 
     def effects(self, subgroup: Mapping[str, Bools] | None = None) -> Estimates:

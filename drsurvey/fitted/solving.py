@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from drsurvey.estimation import fitting
-from drsurvey.estimation.estimators.doubly_robust import bias_reduced
+from drsurvey.estimation.estimators.definitions import bias_reduced
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
