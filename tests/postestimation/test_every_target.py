@@ -63,12 +63,17 @@ def test_projections_give_the_effects_and_the_subgroups_of_every_arm(target):
     assert_allclose(table.loc["male", "p_equal"], tests["p_value"][:2])
 
 
-def test_in_the_sample_itself_a_projection_is_least_squares_on_the_scores():
+def test_in_the_sample_itself_a_projection_is_least_squares_on_predictions_and_residuals():
     results = two("sample").fit(None)
     g1, g0 = results.predict(which="treated"), results.predict(which="control")
     t, y = SAMPLE["severe_obesity"], SAMPLE["sbp"]
-    scores = g1 - g0 + results.weights * np.where(t, y - g1, g0 - y)
-    assert_allclose(results.projection("~ hdl").params, np.polyfit(SAMPLE["hdl"], scores, 1)[::-1])
+    hdl, root = SAMPLE["hdl"], np.sqrt(results.weights)
+    treated, control = (
+        np.polyfit(hdl[t == arm], (y - g)[t == arm], 1, w=root[t == arm])
+        for arm, g in ((1, g1), (0, g0))
+    )
+    expected = np.polyfit(hdl, g1 - g0, 1) + treated - control
+    assert_allclose(results.projection("~ hdl").params, expected[::-1])
 
 
 def test_the_subgroups_of_a_census_mean_allow_for_the_share_sampled():

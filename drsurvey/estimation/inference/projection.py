@@ -11,15 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Bools, Floats
 from drsurvey.estimation.equations.algebra import Total
-from drsurvey.estimation.equations.leverage import MAX_LEVERAGE
+from drsurvey.estimation.equations.blocks import MAX_LEVERAGE
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.estimators.definitions import Mean
 from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.influence import row_sums
-from drsurvey.estimation.inference.moments import effects_of_means
-from drsurvey.estimation.inference.sandwich import Sandwich
+from drsurvey.estimation.inference.sandwich import Sandwich, effects_of_means
 
 _Rows = dict[str, Floats]  # by segment, rows by columns of z
 _RANK_TOLERANCE = 1e-7
@@ -52,12 +51,12 @@ class _Regression:
             mass = problem.segments[arm].per_unit(mass)
         else:
             sums = np.column_stack([np.bincount(groups, mass * column) for column in z.T])
-            mass = np.bincount(groups, mass)[groups]
+            mass = np.bincount(groups, mass).astype(float)[groups]
             z = sums[groups] / np.where(mass > 0, mass, 1)[:, None]
         share = mass / self.size
         return share * np.square(z @ self.inverse_root).sum(axis=1), share
 
-    def determines(self, problem: Problem, arm: str) -> np.ndarray:
+    def determines(self, problem: Problem, arm: str) -> Bools:
         """The rows of a unit or group that alone determines some coefficient."""
         groups = problem.groups_of(arm)
         if groups is None:
@@ -80,7 +79,7 @@ def _means(sandwich: Sandwich, mean: Mean, multipliers: _Rows) -> tuple[Floats, 
 
 
 def _further_inflation(sandwich: Sandwich, fitted: _Regression, arm: str) -> Floats:
-    """The share by which HC3 grows where a row has more leverage in z than in the working models."""
+    """The share by which HC3 grows where a row has more leverage in z than in the models."""
     if sandwich.leverage is None:
         return np.zeros(1)
     h = sandwich.leverage[sandwich.problem.positions[arm]]
@@ -93,10 +92,8 @@ def _project_mean(
 ) -> tuple[Floats, _Rows, _Regression]:
     """One arm's coefficients, their influence, and the regression of its residuals."""
     problem, z, size = sandwich.problem, target.z, target.size
-    mean, scale = (
-        replace(sandwich.estimator.means[arm], known_size=size),
-        problem.scaling.outcome_scale,
-    )
+    mean = replace(sandwich.estimator.means[arm], known_size=size)
+    scale = problem.scaling.outcome_scale
     augmenting = [term for terms, _ in mean.augmentations for term in terms]
     predictions = tuple(term for term in mean.total if term not in augmenting)
     coefs, rows = _means(sandwich, replace(mean, total=predictions), target.dual)

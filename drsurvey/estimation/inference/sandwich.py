@@ -1,24 +1,24 @@
-"""The sandwich and design variances of the arms' means and effects: survey plus sample part."""
+"""The sandwich variance of means, effects and other moments, and the paper's design variance."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from drsurvey._typing import Bools, Floats
-from drsurvey.estimation.equations.algebra import RowValues
-from drsurvey.estimation.equations.leverage import MAX_LEVERAGE
+from drsurvey.estimation.equations.algebra import EXPOSURE, RowValues, Summand
+from drsurvey.estimation.equations.blocks import MAX_LEVERAGE
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.estimators.definitions import Estimator
-from drsurvey.estimation.inference.estimates import (
-    Estimates,
-    Influence,
-    effect_contrasts,
-    sample_cov,
-)
+from drsurvey.estimation.inference.estimates import Estimates, Influence, effect_contrasts
 from drsurvey.estimation.inference.influence import Linearisation, fpc_factor, plug_in, row_sums
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataError
 from drsurvey.survey.sampling import Sampling
+
+
+def effects_of_means(n_arms: int) -> Floats:
+    """The contrasts that give each arm's effect against the reference, or the only mean."""
+    return effect_contrasts(n_arms)[: max(n_arms - 1, 1)]
 
 
 class Sandwich:
@@ -88,6 +88,31 @@ class Sandwich:
             )
         return estimates
 
+    def squares(self) -> Estimates:
+        """The moments of the bias bound: each effect's squared residuals, then its squared weights.
+
+        Both are summed over the effect's arms, with rows counted by weight and exposure, and
+        divided by the population's size. They are scaled so that the root of their product is in
+        the outcome's units.
+        """
+        means = self.estimator.means
+        totals: tuple[list[Summand], list[Summand]] = [], []
+        for arm, mean in means.items():
+            [term] = [t for t in mean.total if any(f.curve == "residual" for f in t.factors)]
+            exposure = [f for f in term.factors if f == EXPOSURE]
+            residual = [f for f in term.factors if f.curve == "residual"]
+            weight = [f for f in term.factors if f not in exposure + residual]
+            for found, own in zip(totals, (residual, weight), strict=True):
+                found.append(Summand(arm, (*own, *own, *exposure)))
+        effects, first = np.abs(effects_of_means(len(means))), next(iter(means.values()))
+        values, rows = self.linearisation.influence(
+            replace(first, total=tuple(term for term, k in zip(found, used, strict=True) if k))
+            for found in totals
+            for used in effects
+        )
+        domain = np.zeros(rows[SURVEY].shape, dtype=bool)
+        return self.of_rows(values, rows, np.zeros((self.problem.n_rows, len(values))), domain)
+
 
 def design_variance(
     problem: Problem, sampling: Sampling, estimator: Estimator, solution: Solution, counted: bool
@@ -114,7 +139,8 @@ def design_variance(
     v, u, u_sample = ((contrasts @ np.array(p)).T for p in (residual, survey, sample))
     v *= fpc_factor(problem, estimator, coefs)[:, None]
     terms = v * problem.unit_weights()[:, None]
-    cov = sampling.cov(u) + sample_cov(terms, problem.groups, problem.frequencies)
+    assert isinstance(plain.uncertainty, Influence)
+    cov = replace(plain.uncertainty, survey=u, sample=terms).cov
     if counted:
         known_size = next(iter(estimator.means.values())).known_size
         centre = plain.values / (known_size or d.sum())

@@ -101,6 +101,7 @@ class _RidgeFollower(PathFollower):
             for _ in self.walk(lam):
                 pass
             ridge, lam = self._ridge_at_fit(), self.noise_threshold()
+            assert self.stage.ridge is not None
             if not (ridge / TUNING.restart_share < self.stage.ridge).any():
                 break
             self._begin(replace(self.stage, ridge=ridge), self.null)

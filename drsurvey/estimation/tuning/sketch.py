@@ -60,7 +60,9 @@ class _Sampler:
             fitted = RowValues(segment, coefs or {}).sum(weights, name)
             importance = base * (1 + (fitted / segment.mean(fitted) if fitted.any() else 1)) * mass
             # Powers of two add up exactly, so that rounding never decides which row is drawn.
-            importance = np.ldexp(1.0, np.frexp(importance / segment.mean(importance) * np.e)[1])
+            importance = np.ldexp(
+                1.0, np.frexp(importance / segment.mean(importance) * np.exp(1))[1]
+            )
             cumulative = segment.per_row(importance)[order].cumsum()
             step = cumulative[-1] / self._size
             hits = np.diff(cumulative // step, prepend=0)
