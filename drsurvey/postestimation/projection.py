@@ -101,8 +101,8 @@ class ProjectionResults(SeparateDfResults):
         ... ).fit(penalty=None)
         >>> results.projection("~ bs(age, df=3)").wald_test_terms().round(2)
                        statistic  df_num  df_denom  p_value
-        Intercept          47.58       1    172.56      0.0
-        bs(age, df=3)      30.77       3    259.49      0.0
+        Intercept          44.36       1    177.48      0.0
+        bs(age, df=3)      31.81       3    254.16      0.0
         """
         terms, each = list(dict.fromkeys(self._terms.tolist())), np.eye(len(self._terms))
         rows = [self._estimates.wald_test(each[self._terms == term], self.use_t) for term in terms]

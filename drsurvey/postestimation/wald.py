@@ -362,7 +362,7 @@ class SeparateDfResults(WaldResults):
         ... ).fit(penalty=None)
         >>> results.projection("~ age").summary_frame().round(2)
                    estimate  std_err  ci_lower  ci_upper  p_value      df
-        Intercept     19.69     1.45     16.85     22.53      0.0  570.13
-        age           -0.24     0.03     -0.29     -0.18      0.0  685.72
+        Intercept     19.68     1.44     16.85     22.52      0.0  576.00
+        age           -0.24     0.03     -0.29     -0.18      0.0  694.17
         """
         return self._estimates.frame(alpha, self.params.index, self.use_t)

@@ -383,7 +383,7 @@ class PostestimationResults(WaldResults):
         ...     "sbp ~ age + sex", sample, treatment="severe_obesity", survey=design
         ... ).fit(penalty=None)
         >>> results.projection("~ age").params.round(2).to_dict()
-        {'Intercept': 19.69, 'age': -0.24}
+        {'Intercept': 19.68, 'age': -0.24}
         """
         with progress_bar(progress, "Projecting"):
             return projection.project(self._solved("projection()"), formula, _caller_namespace())

@@ -114,7 +114,8 @@ def test_a_subgroup_within_one_psu_of_the_survey_is_flagged():
 
 
 @pytest.mark.filterwarnings("ignore::drsurvey.DRSurveyWarning")
-def test_a_tiny_level_costs_the_test_of_subgroups_one_degree_of_freedom_only():
+@pytest.mark.parametrize("x", ["a first level", "z, the last"])
+def test_a_tiny_level_costs_the_test_of_subgroups_one_degree_of_freedom_only(x):
     sample = SAMPLE.assign(
         sbp=SAMPLE["sbp"] + 8 * SAMPLE["severe_obesity"] * (SAMPLE["sex"] == "male")
     )
@@ -122,7 +123,7 @@ def test_a_tiny_level_costs_the_test_of_subgroups_one_degree_of_freedom_only():
     results = quick(sample=sample)
     both = results.subgroup_test("sex").iloc[0]
     three = results.subgroup_test(
-        (sample["sex"].mask(tiny, "x"), SURVEY["sex"].mask(SURVEY.index < 6, "x"))
+        (sample["sex"].mask(tiny, x), SURVEY["sex"].mask(SURVEY.index < 6, x))
     ).iloc[0]
     assert three["df_denom"] == pytest.approx(both["df_denom"], rel=0.05)
     assert 2 * three["statistic"] == pytest.approx(both["statistic"], rel=0.1)

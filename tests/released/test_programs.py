@@ -2,18 +2,25 @@
 
 import json
 import pkgutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from tests.released import calls, calls_0_2
+from tests.released import calls, corrections
 
-RECORDED = [
-    pytest.param(release.CALLS[name], expected, id=f"{version} {name}")
-    for version, release in (("0.1.0", calls), ("0.2.0", calls_0_2))
-    for name, expected in json.loads(release.ANSWERS.read_text(encoding="utf-8")).items()
-]
+
+def read(path):
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+RELEASED = {
+    f"{version} {name}": expected
+    for version, release in corrections.RELEASES.items()
+    for name, expected in read(release.ANSWERS).items()
+}
+CORRECTED = read(corrections.ANSWERS)
 PATHS = """
     DRSurveyModel DRSurveyResults SurveyDesign load pool options survey.design.SurveyEstimate
     pooling.PooledResults datasets.make_example datasets.load_nhanes simulation.draw simulation.run
@@ -24,14 +31,29 @@ PATHS = """
 """
 
 
-@pytest.mark.parametrize(("call", "expected"), RECORDED)
-def test_a_released_call_gives_what_it_gave(call, expected):
-    for then, now in zip(expected, calls.answer(call), strict=True):
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_released_call_gives_what_it_gave(name):
+    expected = CORRECTED.get(name, RELEASED[name])
+    for then, now in zip(expected, calls.answer(corrections.CALLS[name]), strict=True):
         then, now = pd.DataFrame(**then), pd.DataFrame(**now)
         assert list(now.index) == list(then.index)
         # A later release may add columns.
         now, then = now[then.columns].astype(float), then.astype(float)
         np.testing.assert_allclose(now, then, rtol=1e-8, atol=1e-11)
+
+
+def test_the_changelog_lists_every_corrected_answer():
+    changelog = (Path(__file__).parents[2] / "CHANGELOG.md").read_text(encoding="utf-8")
+    listed = {
+        n for words, names in corrections.REASONS.items() if words in changelog for n in names
+    }
+    assert listed == set(CORRECTED)
+
+
+@pytest.mark.parametrize("name", corrections.RIDGE)
+def test_the_corrected_ridge_moves_no_estimate_far(name):
+    then, now = (pd.DataFrame(**answers[name][0]) for answers in (RELEASED, CORRECTED))
+    assert ((now["estimate"] - then["estimate"]).abs() < 0.15 * then["std_err"]).all()
 
 
 @pytest.mark.parametrize("path", PATHS.split())

@@ -24,6 +24,8 @@ def test_a_released_file_gives_what_it_gave_when_it_was_written(path):
     found = numbers(results, expected["has_rows"])
     for name, parts in expected["numbers"].items():
         then = pd.DataFrame(**parts)
+        if name == "subgroups" and path.parent.name == "v2":
+            then = then.drop(columns="estimate")  # corrected since: see the changelog
         now = pd.DataFrame(**found[name])[then.columns]
         assert_frame_equal(now, then, rtol=1e-8, atol=1e-14, obj=name)
     notes = " ".join(results.summary(models=True).notes)

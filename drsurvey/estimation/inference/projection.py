@@ -46,12 +46,13 @@ class _Regression:
 
         A group counts as one row at its weighted mean.
         """
-        z, mass, groups = self.z[arm], self.mass[arm], problem.groups_of(arm)
+        mass: Floats = self.mass[arm]
+        z, groups = self.z[arm], problem.groups_of(arm)
         if groups is None:
             mass = problem.segments[arm].per_unit(mass)
         else:
             sums = np.column_stack([np.bincount(groups, mass * column) for column in z.T])
-            mass = np.bincount(groups, mass).astype(float)[groups]
+            mass = np.asarray(np.bincount(groups, mass), float)[groups]
             z = sums[groups] / np.where(mass > 0, mass, 1)[:, None]
         share = mass / self.size
         return share * np.square(z @ self.inverse_root).sum(axis=1), share

@@ -1,6 +1,7 @@
 """The sandwich variance of means, effects and other moments, and the paper's design variance."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
