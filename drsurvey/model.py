@@ -16,6 +16,7 @@ from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import warn
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.fit_arguments import read_cov_kwds, read_options
+from drsurvey.fitted.learned_terms import read_learner
 from drsurvey.fitted.record import require_rows
 from drsurvey.fitted.solving import run_fit
 from drsurvey.fitted.specification import check_options, read_specification
@@ -266,6 +267,8 @@ class DRSurveyModel(Printed, Model):
         ridge: bool | None = None,
         keep: str | Sequence[str] = (),
         refit: bool = False,
+        learner: Any = None,
+        crossfit_kwds: dict[str, int] | None = None,
         cov_type: str = "sandwich",
         cov_kwds: dict[str, Any] | None = None,
         solver: str = "newton",
@@ -295,6 +298,14 @@ class DRSurveyModel(Printed, Model):
             Terms that are never penalised, such as known confounders.
         refit : bool
             Solve again, without a penalty, on the columns that any working model selected.
+        learner : "auto", scikit-learn estimator, list or dict, optional
+            Adds cross-fitted predictions of the outcome, the treatment and selection to the
+            formula's columns, so that curves and interactions need not be guessed. "auto" fits
+            adaptive regression splines. Each learner of a list adds its own columns. A dict has
+            the keys "outcome", "treatment" and "selection": a missing key means "auto", and None
+            leaves that column out.
+        crossfit_kwds : dict, optional
+            ``{"n_folds": 5, "n_repeats": 5}``. Predictions are averaged over the repeats.
         cov_type : {"sandwich", "design", "bootstrap"}
             The variance. "design" is the paper's, which takes the coefficients as known.
         cov_kwds : dict, optional
@@ -302,9 +313,10 @@ class DRSurveyModel(Printed, Model):
         solver : {"newton", "lqa"}
             "lqa" is the paper's algorithm. It is slower, and depends on which arm is treated.
         rng : int, numpy.random.Generator or None
-            Seeds the bootstrap, and the folds if `cv` is a number.
+            Seeds the bootstrap, cross-fitting, and the folds if `cv` is a number.
         n_jobs : int, optional
-            Workers for the bootstrap, as in joblib. The numbers do not depend on it.
+            Workers for the bootstrap and for cross-fitting, as in joblib. The numbers do not
+            depend on it.
         progress : bool, optional
             Whether to show a bar. None shows one on long work in a terminal or notebook.
 
@@ -340,9 +352,10 @@ class DRSurveyModel(Printed, Model):
         check_workers(n_jobs, progress)
         with progress_bar(progress, "Standardising"):
             options = read_options(analysis, penalty, lam, cv, keep, refit, solver, rng, ridge)
-            fit = run_fit(analysis, options, cov_type, settings, n_jobs)
+            learning = read_learner(analysis, learner, crossfit_kwds)
+            fit = run_fit(analysis, options, cov_type, settings, n_jobs, learning)
         record, model = fit.record, self
-        if fit.analysis is not analysis:  # the fit made a pseudo-outcome, or changed the link
+        if fit.analysis is not analysis:  # the fit changed the outcome, the columns or the link
             model = restore_model(record.labels, record.spec, fit.analysis, type(self))
         return DRSurveyResults(model, record, fit)
 

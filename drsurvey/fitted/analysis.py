@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -22,6 +22,7 @@ from drsurvey.estimation.inference.influence import row_sums
 from drsurvey.estimation.inference.sandwich import Sandwich, design_variance
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import ConvergenceWarning, DataError, Note
+from drsurvey.learning.columns import Learned
 from drsurvey.outcomes.survival import Survival
 from drsurvey.study.study import Study
 from drsurvey.survey.sampling import Sampling
@@ -56,10 +57,11 @@ class Analysis:
     study: Study
     spec: Specification
     hazards: Hazards | None = None  # the Cox models behind a censored time's pseudo-outcome
+    learned: Learned | None = None  # the learners behind any learned columns; never saved
 
     def __getstate__(self) -> dict[str, Any]:
         # The standardised copy of the matrix is quick to make again.
-        return {"study": self.study, "spec": self.spec, "hazards": self.hazards}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def sampling(self) -> Sampling:

@@ -68,6 +68,8 @@ class Record:
     counts: pd.DataFrame | None = None  # events and follow-up, or missing outcomes, by arm
     hazards: pd.DataFrame | None = None  # the Cox models' coefficients
     margins: Mapping[str, float] | None = None  # a published table's means, by column
+    learners: pd.DataFrame | None = None  # a row for each learned column, used or not
+    crossfit: Mapping[str, int] | None = None  # n_folds and n_repeats
 
     @property
     def nobs(self) -> int:
@@ -120,6 +122,8 @@ def make_record(
         counts=outcome.tally(study.values, study.arms),
         hazards=log_hazard_ratios(analysis),
         margins=target.fixed_means(study),
+        learners=analysis.learned and analysis.learned.table,
+        crossfit=analysis.learned and analysis.learned.learning.settings,
     )
 
 

@@ -11,8 +11,10 @@ from drsurvey.estimation.solution import Solution
 from drsurvey.estimation.solving.newton import FEW_COLUMNS
 from drsurvey.exceptions import ConvergenceError, DataWarning, Note, citing_data_warnings, warn
 from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.learned_terms import with_learned_terms, without_learned_terms
 from drsurvey.fitted.record import Solved, make_record
 from drsurvey.fitted.survival import with_hazards
+from drsurvey.learning.learners import Learning
 from drsurvey.progress import progress_bar
 from drsurvey.targets.census import LOG_LINK_FALLBACK
 
@@ -25,17 +27,24 @@ _INFEASIBLE = (
 
 
 def run_fit(
-    given: Analysis, options: FitOptions, cov_type: str, settings: Mapping, n_jobs: int | None
+    given: Analysis,
+    options: FitOptions,
+    cov_type: str,
+    settings: Mapping,
+    n_jobs: int | None,
+    learning: Learning | None = None,
 ) -> Solved:
     """Fit an analysis, and raise the fit's warnings. The caller opens the outer progress bar."""
     if isinstance(options.cv, int):
         given.check_draws(f"cv={options.cv}", "cv='loo'")
-    with (
-        citing_data_warnings(given.study.notes),
-        progress_bar(None, "Fitting", unit="penalties") as bar,
-    ):
-        analysis, notes = with_hazards(given, options, bar.update)
-        analysis, solution = solve_analysis(analysis, options, bar.update)
+    given, options = without_learned_terms(given, options)
+    with citing_data_warnings(given.study.notes):
+        with progress_bar(None, "Fitting", unit="penalties") as bar:
+            analysis, notes = with_hazards(given, options, bar.update)
+        if learning is not None:
+            analysis, options = with_learned_terms(analysis, options, learning, n_jobs)
+        with progress_bar(None, "Fitting", unit="penalties") as bar:
+            analysis, solution = solve_analysis(analysis, options, bar.update)
     solution = replace(solution, notes=(*notes, *solution.notes))
     with progress_bar(None, "Variance"):
         inference = analysis.infer(solution, cov_type, settings, options.seed, n_jobs)

@@ -85,6 +85,7 @@ class DRSurveyResults(PostestimationResults):
         lam = tuple(reported_lam(block.lam, record.options) for block in record.blocks)
         self.lam = lam if record.options.penalty else None
         self.hazards = None if record.hazards is None else record.hazards.copy()
+        self.learners = None if record.learners is None else record.learners.copy()
         self.converged = True
         self.nobs, self.nobs_survey = record.nobs, record.n_survey * record.labels.target.has_data
         self.cov_type, self.cov_kwds = inference.cov_type, dict(inference.settings)

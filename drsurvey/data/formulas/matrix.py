@@ -41,6 +41,11 @@ class Column:
     pieces: tuple[tuple[str, Piece], ...]  # by the factor's name; none for the intercept
     shared: bool
 
+    @property
+    def is_learned(self) -> bool:
+        """Whether it holds a learner's predictions, which no formula can compute."""
+        return not self.pieces and self.name != "Intercept"
+
 
 def expand(
     shared: Sequence[Term],
