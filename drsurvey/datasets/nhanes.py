@@ -8,7 +8,6 @@ import re
 import sys
 import urllib.error
 import urllib.request
-import uuid
 import zlib
 from pathlib import Path
 
@@ -16,6 +15,7 @@ import pandas as pd
 
 from drsurvey.exceptions import DataError
 from drsurvey.progress import progress_bar
+from drsurvey.storage.paths import check_regular, replacing
 
 _URL = "https://wwwn.cdc.gov/Nchs/Data/Nhanes/Public/{year}/DataFiles/{name}.xpt"
 _SUFFIX = {2015: "I", 2017: "J"}
@@ -183,6 +183,7 @@ def _load_table(stem: str, year: int, folder: Path) -> pd.DataFrame:
     path = _find(name, folder)
     if path is not None:
         try:
+            check_regular(str(path))  # reading a pipe would never end
             return _parse_table(path.read_bytes(), name, rows[year], variables)
         except (OSError, ValueError) as error:
             raise DataError(
@@ -199,7 +200,9 @@ def _load_table(stem: str, year: int, folder: Path) -> pd.DataFrame:
             f"put it in {folder}."
         ) from error
     try:
-        _write(folder / f"{name}.xpt", content)
+        folder.mkdir(parents=True, exist_ok=True)
+        with replacing(folder / f"{name}.xpt") as file:
+            file.write(content)
     except OSError as error:
         raise DataError(
             f"{name}.xpt cannot be saved in {folder}: {error}. "
@@ -253,14 +256,3 @@ def _download(url: str) -> bytes:
     except http.client.HTTPException as error:
         truncated = isinstance(error, http.client.IncompleteRead)
         raise OSError("it is cut short" if truncated else str(error)) from error
-
-
-def _write(path: Path, content: bytes) -> None:
-    """Write atomically, through a temporary name, so that no reader sees a partial file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -6,6 +6,7 @@ Its text renderer cannot wrap a cell and its CSV renderer cannot quote one, so n
 
 import csv
 import io
+import re
 from collections.abc import Callable, Iterable, Sequence
 from itertools import zip_longest
 
@@ -20,6 +21,8 @@ _MIN_WIDTH, _MAX_WIDTH = 80, 100
 _GAP = "  "
 _LATEX_WIDTH = 76  # characters of small type in the text block of an article
 _LATEX_ROWS = 36  # a tabular cannot break across pages
+# What a spreadsheet would evaluate: a leading sign, also in full width, unless the cell is a number.
+_FORMULA = re.compile(r"(?![+-](\d[\d,]*\.?\d*(e[+-]?\d+)?%?|inf)$)[=+\-@＝＋－＠]")
 
 
 def _cells(table: SimpleTable, escape: Callable[[str], str] = str) -> list[list[str]]:
@@ -104,8 +107,10 @@ def _as_latex(table: SimpleTable, center: bool = True) -> str:
 
 
 def _csv(rows: Iterable[Sequence[str]]) -> str:
+    """Comma-separated values. An apostrophe keeps a spreadsheet from reading text as a formula."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
+    cells = (["'" * bool(_FORMULA.match(c)) + c for c in map(one_line, row)] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(cells)
     return text.getvalue()
 
 
@@ -180,8 +185,12 @@ class Summary(summary.Summary):
         return "\n".join(blocks)
 
     def as_csv(self) -> str:
-        """The tables and notes as comma-separated values."""
-        rows = [row for table in self.tables for row in ([table.title], *_cells(table), [])]
+        """The tables and notes as comma-separated values.
+
+        Text that starts with ``=``, ``+``, ``-`` or ``@`` gets a leading apostrophe, so that a
+        spreadsheet does not take it for a formula. Numbers are left as they are.
+        """
+        rows = [row for table in self.tables for row in ([table.title or ""], *_cells(table), [])]
         return _csv(rows + [[note] for note in self._footnotes()])
 
     __repr__ = as_text

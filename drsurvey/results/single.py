@@ -634,12 +634,18 @@ class DRSurveyResults(PostestimationResults):
         Parameters
         ----------
         path : str, path or binary file
-            An existing file is replaced only once the new one is complete.
+            An existing file is replaced only once the new one is complete, and keeps its
+            permissions. A symbolic link is followed.
         remove_data : bool
             False also writes the rows used, of the variables used, so that weights, other
             variances and every plot work after loading. These results keep their rows either way.
         progress : bool, optional
             Whether to show a progress bar, as in :meth:`DRSurveyModel.fit`.
+
+        Raises
+        ------
+        OSError
+            If the path is a read-only file, is not a regular file, or ends in a separator.
 
         Warns
         -----

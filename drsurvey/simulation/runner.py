@@ -3,8 +3,8 @@
 import json
 import math
 import os
-from collections.abc import Iterable
-from contextlib import closing
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from drsurvey.progress import progress_bar
 from drsurvey.simulation.cases import OUTCOMES, read_case
 from drsurvey.simulation.replication import ESTIMATORS, Row, Settings, Task, replicate
 from drsurvey.simulation.results import SimulationResults
+from drsurvey.storage.paths import check_regular, check_writable
 
 _FORMAT = "drsurvey simulation 1"
 
@@ -45,11 +46,22 @@ class Checkpoint:
         self.path = Path(path).expanduser()
         self.rows: dict[Task, Row] = {}
         self._unwritten = b""  # completes a truncated last line at the next write
-        try:
+        with self._refusing():
+            check_regular(os.path.expanduser(path))  # a Path would drop a final separator
             self._read(settings)
-            if not self.rows:
-                # Fail on a file that cannot be written before any replication is computed.
-                self._write(b"")
+        if not self.rows:
+            self.check_writable()
+
+    def check_writable(self) -> None:
+        """Fail on a file that cannot be written, before any replication is computed for it."""
+        with self._refusing():
+            check_writable(str(self.path))
+            self._write(b"")
+
+    @contextmanager
+    def _refusing(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             raise DataError(
                 f"The checkpoint {self.path} cannot be used: {error.strerror}. Give the path of "
@@ -176,7 +188,8 @@ def run(
     ------
     DataError
         If the file is not a checkpoint, was made with other settings, or holds results that this
-        version does not reproduce. The file is left unchanged.
+        version does not reproduce; or if it must be added to, and is read-only. The file is left
+        unchanged.
 
     References
     ----------
@@ -204,6 +217,8 @@ def run(
             _check_reproducible(saved, settings)
     # Interleave the cases, so that an interrupted run has about as many replications of each.
     tasks = [(case, k) for k in numbers for case in labels if (case, k) not in rows]
+    if saved and tasks:
+        saved.check_writable()
     finished = parallel.run_tasks(
         replicate, settings, tasks, n_jobs=n_jobs, progress=progress, label="Replications"
     )

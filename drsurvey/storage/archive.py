@@ -5,8 +5,6 @@ import io
 import json
 import math
 import os
-import secrets
-import shutil
 import zipfile
 from collections.abc import Iterator, Mapping
 from typing import IO, Any
@@ -15,6 +13,7 @@ import numpy as np
 
 from drsurvey._version import __version__
 from drsurvey.exceptions import DataError
+from drsurvey.storage.paths import replacing
 
 FORMAT, VERSION = "drsurvey-fit", 3
 _DOCUMENT = "fit.json"
@@ -32,33 +31,12 @@ def _is_path(file: Any, method: str) -> bool:
     return False
 
 
-@contextlib.contextmanager
-def _replacing(path: str) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` only once it is complete."""
-    partial = os.path.join(os.path.dirname(path), f".drsurvey-{secrets.token_hex(8)}.partial")
-    try:
-        with open(partial, "xb") as stream:
-            if os.path.isfile(path):
-                shutil.copymode(path, partial)  # a private file stays private
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(partial, path)
-    except OSError as error:
-        if error.filename == partial:
-            raise type(error)(error.errno, error.strerror, path) from None
-        raise
-    finally:
-        with contextlib.suppress(OSError):
-            os.unlink(partial)
-
-
 def write(file: Any, document: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
     header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     text = json.dumps({**header, **document}, allow_nan=False, separators=(",", ":"))
     with contextlib.ExitStack() as stack:
         if _is_path(file, "write"):
-            file = stack.enter_context(_replacing(os.path.realpath(os.path.expanduser(file))))
+            file = stack.enter_context(replacing(file))
         archive = stack.enter_context(zipfile.ZipFile(file, "w"))
         # Without compression or dates, files can be searched and are reproducible.
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)

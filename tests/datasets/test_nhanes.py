@@ -117,12 +117,11 @@ def test_a_failed_download_leaves_nothing_behind(failure, published, tmp_path, s
 
 
 def test_a_failed_write_leaves_nothing_behind(published, tmp_path, server, monkeypatch):
-    def fill_the_disk(path, content):
-        path.write_text("part")
+    def fill_the_disk(descriptor):
         raise OSError("No space left on device")
 
     server.answer = lambda name: whole(published(name))
-    monkeypatch.setattr(type(tmp_path), "write_bytes", fill_the_disk)
+    monkeypatch.setattr("os.fsync", fill_the_disk)
     with pytest.raises(DataError, match="cannot be saved in .*No space left.*data_dir"):
         load_nhanes("2017-2018", tmp_path)
     assert list(tmp_path.iterdir()) == []

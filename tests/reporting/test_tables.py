@@ -1,5 +1,6 @@
 """What a summary and its tables inherit from statsmodels."""
 
+import csv
 import io
 
 import pandas as pd
@@ -7,7 +8,7 @@ import pytest
 from statsmodels.regression.linear_model import OLS
 
 from drsurvey import DataError
-from drsurvey.reporting.tables import TextTable
+from drsurvey.reporting.tables import Summary, TextTable
 from tests.fits import quick
 
 FORMS = ("as_text", "as_html", "as_latex_tabular", "as_csv")
@@ -20,6 +21,24 @@ def table():
 def test_one_table_as_csv_can_be_read_back():
     found = pd.read_csv(io.StringIO(table().as_csv()))
     assert found.to_dict("list") == {"name": ["a, b"], "value": [1]}
+
+
+def read_back(text):
+    return [cell for row in csv.reader(io.StringIO(text)) for cell in row]
+
+
+@pytest.mark.parametrize("text", ["=1+1", "+a", "-1+2", "@x", "\t=A1", "\r=A1", " -ve", "＝1", "-"])
+def test_text_stays_text_in_csv(text):
+    summary = Summary([TextTable([[text, text]], [text, text], text)])
+    summary.tables[0].title = text
+    summary.add_extra_txt([text.replace("\r", "")])
+    assert read_back(summary.as_csv()) == ["'" + text.strip()] * 6
+    assert read_back(summary.tables[0].as_csv()) == ["'" + text.strip()] * 4
+
+
+def test_signed_numbers_stay_numbers_in_csv():
+    numbers = ["-1", "-0.250", "+0.31", "-1.20e-07", "-1,200", "-3.5%", "-inf"]
+    assert read_back(TextTable([numbers]).as_csv()) == numbers
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -39,6 +39,7 @@ CASES = [
      DataError, "remove_data must be True or False"),
     ("text file", lambda: quick().save(io.StringIO()),
      DataError, "open in binary mode, not StringIO"),
+    ("path of a folder", lambda: quick().save("absent/"), OSError, "not end in a file's name"),
     ("namespace", lambda: loaded(saved(quick()), namespace=len),
      DataError, "namespace must be a dict"),
     ("cut file", lambda: loaded(saved(quick())[:-40]), DataError, "is cut short"),
