@@ -10,12 +10,12 @@ import numpy as np
 from drsurvey.exceptions import DataError
 
 
-def check_option(name: str, value: object, allowed: Iterable[str | None]) -> None:
+def check_option(name: str, value: object, allowed: Iterable[str | None], hint: str = "") -> None:
     """Raise unless the value is one of an option's choices."""
     choices = list(allowed)
     if not (value is None or isinstance(value, str)) or value not in choices:
         listed = ", ".join(map(repr, choices))
-        raise DataError(f"{name}={value!r} is not known. Choose one of {listed}.")
+        raise DataError(f"{name}={value!r} is not known. Choose one of {listed}. {hint}".strip())
 
 
 def check_count(name: str, value: Any, least: int) -> int:

@@ -296,7 +296,8 @@ class DRSurveyModel(Printed, Model):
         refit : bool
             Solve again, without a penalty, on the columns that any working model selected.
         cov_type : {"sandwich", "design", "bootstrap"}
-            The variance. "design" is the paper's, which takes the coefficients as known.
+            The variance. "design" is the paper's, which takes the coefficients as known. All
+            are robust to heteroskedasticity, and cluster-robust if the model has `groups`.
         cov_kwds : dict, optional
             ``{"leverage": False}`` for the plain sandwich; ``{"n_boot": 500}`` for the bootstrap.
         solver : {"newton", "lqa"}

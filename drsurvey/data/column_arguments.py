@@ -99,7 +99,8 @@ def find_column(
     if isinstance(given, list | tuple) and len(given) != len(data) and _are_names(given, data):
         raise DataError(
             f"{argument} takes one column of the {owner}, not the list {list(given)!r}. Give one "
-            "name: combine the columns first, or for fpc name that of the first stage."
+            "name: combine the columns first. With several stages of sampling leave fpc out, "
+            "since that of the first stage alone drops the later stages' variance."
         )
     if isinstance(given, pd.Series):
         check_index(given, argument, data.index, f"the {owner}")

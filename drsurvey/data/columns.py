@@ -224,7 +224,8 @@ def _read_cell(cell: Any, title: str) -> float | str:
         return str(cell)
     raise DataError(
         f"{title} holds {type(cell).__name__} values such as {cell}, which are neither numbers nor "
-        "labels. Make a numeric column of it first, such as a year or a number of days."
+        "labels. Make a numeric column of it first, such as a year, or the number of days "
+        "since one fixed date."
     )
 
 
@@ -257,4 +258,10 @@ def text_remedy(text: list[str]) -> str:
             "If those are SAS's or Stata's special missing values, make them missing with "
             "pd.to_numeric(column, errors='coerce')."
         )
-    return "Replace the text by numbers, or mark it as missing (na_values= when reading the file)."
+    if any(re.search(r"\d", cell) for cell in text):
+        return (
+            "Replace such text by a number, by one rule in both data sets. A value such as '<5' or "
+            "'90+' is not missing, and leaving it out biases the estimate. Use na_values= when "
+            "reading the file only for text that means unknown."
+        )
+    return "Replace the text by numbers or, if it means unknown, read the file with na_values=."

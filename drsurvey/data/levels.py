@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from drsurvey._typing import Floats, Ints
 from drsurvey.data.columns import code_type, read_column, read_labels, read_text, text_remedy
-from drsurvey.data.messages import group_by, listing
+from drsurvey.data.messages import IF_TERM_REMOVED, group_by, listing
 from drsurvey.data.spellings import respellings
 from drsurvey.data.table import Table, Values
 from drsurvey.exceptions import DataError, DataWarning, Note
@@ -212,9 +212,9 @@ def compare_levels(name: str, coded: Coded, n_sample: int) -> list[Note]:
         )
     if unmatched := [level for level in survey if level not in in_sample]:
         raise DataError(
-            f"{name} has levels that occur only in the survey: {listing(unmatched)}. {both} "
-            "Code both data sets alike, merge these levels with others, or leave them out of the "
-            "population with subset=."
+            f"{name} has levels that occur only in the survey: {listing(unmatched)}. {both} Code "
+            "both data sets alike, or leave these levels out of the population with subset=. "
+            f"{IF_TERM_REMOVED}"
         )
     if not alike:
         return []

@@ -9,6 +9,11 @@ import pandas as pd
 
 _Rows = TypeVar("_Rows")
 
+IF_TERM_REMOVED = (
+    "Merging levels or removing the term keeps the whole population, but biases the estimate if "
+    "the distinction affects the outcome."
+)
+
 
 def listing(values: Iterable[Any], limit: int = 8) -> str:
     """Show the first few values, for a message."""

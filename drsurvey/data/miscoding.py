@@ -98,7 +98,7 @@ def _warn_if_scales_differ(column: str, tables: Sequence[Table], parts: list[Flo
             f"{outside:.0%} of the sample has {column} outside the survey's range",
             f", {low:g} to {high:g}",
             ", so the target population may have no such values, and those rows get little weight. "
-            "Narrow both data sets alike with subset=, and check for top-coding.",
+            "If that is top-coding, cap both data sets alike; if not, narrow both with subset=.",
             None if _are_common([low, high], survey, tables[1].frequencies) else "",
         )
     return []

@@ -205,13 +205,14 @@ def drop_missing(
     causes += ", and others" if len(worst) > 5 else ""
     if missing == "raise":
         raise DataError(
-            f"The {table.name} has rows with missing values ({causes}). Impute them, or pass "
-            "missing='drop' to leave those rows out."
+            f"The {table.name} has rows with missing values ({causes}). Impute them several times "
+            "and pool() the fits, or pass missing='drop' to leave those rows out."
         )
     if not keep.any():
         raise DataError(
             f"No rows of the {table.name} are left: all {len(table):,} have a missing value "
-            f"({causes}). Leave out the emptiest variables, or impute them."
+            f"({causes}). Impute them, or leave out the emptiest variables if they are not "
+            "confounders."
         )
     share = float(np.average(~keep, weights=weights))
     text = (
@@ -221,7 +222,9 @@ def drop_missing(
     if share <= TOLERATED_LOSS:
         return table.narrow(keep), share, [Note(text)]
     if set(counts) - set(outcome):
-        text += " The estimate now describes people with complete data; consider imputing."
+        text += (
+            " The estimate now describes people with complete data; consider multiple imputation."
+        )
     if set(counts) & set(outcome):
         text += (
             " The weighting models make up for the rows that lack the outcome, if the shared terms "

@@ -191,7 +191,7 @@ def fit(
                 rng = np.random.default_rng(options.seed)
                 tuner = KFoldCV(assign_folds(problem, int(options.cv), rng), tick)
             if options.lam is not None:
-                remedy = "A larger lam, or lam='cv', may also find one."
+                remedy = "A larger lam, which adjusts less, or lam='cv', may also find one."
             solution = _penalised(stages, problem, null, tuner, options.lam)
             if not options.refit:
                 return solution

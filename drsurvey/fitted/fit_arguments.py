@@ -1,5 +1,6 @@
 """Checks that turn the arguments of `fit()` into `FitOptions` and the variance's settings."""
 
+import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -18,6 +19,17 @@ _COV_DEFAULTS: dict[str, dict[str, Any]] = {
     "sandwich": {"leverage": True},
     "design": {},
     "bootstrap": {"n_boot": 500},
+}
+# What to do in place of statsmodels' variances, by a pattern of their names and keywords.
+_COV_ADVICE = {
+    "clust|group|^crv?[0-3]|panel": "For a cluster-robust variance, build the model with "
+    "groups='column', and leave cov_type and cov_kwds out. The survey's clusters go in "
+    "SurveyDesign(psu=).",
+    "^hc[0-5]|robust|^bias.reduced": "The default, 'sandwich', is already robust to "
+    "heteroskedasticity, and corrects for leverage as HC3 does. fit(cov_kwds={'leverage': False}) "
+    "leaves that out, as HC0 does. For clustered rows, build the model with groups='column'.",
+    "^hac|maxlags": "For rows that are correlated over time, build the model with "
+    "groups='column', naming the person or unit that is followed.",
 }
 
 
@@ -90,15 +102,26 @@ def read_options(
     return FitOptions(penalty, lam, cv, kept, refit, solver, seed, ridge=ridge)
 
 
+def _cov_advice(*names: Any) -> str:
+    found = (
+        advice
+        for pattern, advice in _COV_ADVICE.items()
+        if any(re.search(pattern, str(name).lower()) for name in names)
+    )
+    return next(found, "")
+
+
 def read_cov_kwds(cov_type: Any, cov_kwds: Any) -> dict[str, Any]:
     """The variance's settings, with their defaults filled in."""
-    check_option("cov_type", cov_type, _COV_DEFAULTS)
-    settings = dict(_COV_DEFAULTS[cov_type])
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise DataError(f"cov_kwds must be a dict, such as {{'n_boot': 500}}, not {cov_kwds!r}.")
+    advice = _cov_advice(cov_type, *(cov_kwds or ()))
+    check_option("cov_type", cov_type, _COV_DEFAULTS, advice)
+    settings = dict(_COV_DEFAULTS[cov_type])
     for key, value in (cov_kwds or {}).items():
         if key not in settings:
             takes = ", ".join(map(repr, settings)) or "none"
-            raise DataError(f"{key!r} is not a setting of cov_type={cov_type!r}. It takes {takes}.")
+            text = f"{key!r} is not a setting of cov_type={cov_type!r}. It takes {takes}. {advice}"
+            raise DataError(text.strip())
         settings[key] = check_count(key, value, 2) if key == "n_boot" else check_flag(key, value)
     return settings

@@ -21,7 +21,7 @@ _MIN_WIDTH, _MAX_WIDTH = 80, 100
 _GAP = "  "
 _LATEX_WIDTH = 76  # characters of small type in the text block of an article
 _LATEX_ROWS = 36  # a tabular cannot break across pages
-# What a spreadsheet would evaluate: a leading sign, also in full width, unless the cell is a number.
+# A spreadsheet evaluates a cell that starts with a sign, also in full width. Numbers are exempt.
 _FORMULA = re.compile(r"(?![+-](\d[\d,]*\.?\d*(e[+-]?\d+)?%?|inf)$)[=+\-@＝＋－＠]")
 
 

@@ -141,7 +141,8 @@ class DRSurveyResults(PostestimationResults):
 
         A difference is the arm's mean minus the population's, over the population's standard
         deviation. For sample-only columns the population is the sample weighted by one over the
-        probability of selection.
+        probability of selection. The difference between two arms, which cobalt's ``bal.tab()``
+        reports, is one arm's column minus the other's.
 
         Returns
         -------

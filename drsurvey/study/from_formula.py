@@ -28,7 +28,8 @@ from drsurvey.study.variables import all_columns, match_columns
 from drsurvey.targets import Target, choose_target
 
 _NOT_IN_SURVEY = (
-    " If only the sample has it, move its terms out of the formula and into sample_only='~ ...'."
+    " If only the sample has it, move its terms out of the formula and into sample_only='~ ...',"
+    " which adjusts for confounding but not for selection."
 )
 
 

@@ -79,6 +79,10 @@ def _domain_note(
         f"but {outside:,} sample rows are not known to be in that domain, and would be weighted "
         "to represent people who are. Give the query as subset= to narrow both data sets."
     )
+    if any({*query.names()} & {*treatment} for query in queries):
+        end += (
+            " Keep its condition on the treatment in survey.subset(): the sample needs every arm."
+        )
     return Note(f"{start} {domain}, {end}", DataWarning, f"{start} {shown}, {end}")
 
 

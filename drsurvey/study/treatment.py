@@ -150,10 +150,12 @@ def _check_multi_arm(
     if alike := [level for level in levels if spelt.count(spelling(level)) > 1]:
         raise DataError(f"{start} Recode {listing(alike)} to one spelling.")
     if treated is not None:
+        # C() cannot be compared with a level, so the example names a column in its place.
+        one = f"I({'column' if name.startswith('C(') else name} == {show(treated)})"
         raise DataError(
             f"{start} treated= is for two. Name the level to compare the others with, as in "
             f"reference={show(levels[0])}, or set one against the rest with "
-            f'treatment="I({name} == {show(treated)})".'
+            f"treatment={one!r}."
         )
     if reference is not None:
         return []

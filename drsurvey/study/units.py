@@ -49,7 +49,9 @@ def check_groups(groups: Ints, arms: Arms) -> list[Note]:
     if counts[part] == 1:
         raise DataError(
             f"groups= has the same value in every{part} sample row used, which leaves no variation "
-            "to take a variance from. Give a finer grouping, such as the patient."
+            "to take a variance from. A finer grouping, such as the patient, gives an interval "
+            "that ignores the differences between groups, and cannot tell a group's own effect "
+            "from the treatment's."
         )
     if counts[part] >= _FEW_GROUPS:
         return []

@@ -13,6 +13,8 @@ from drsurvey.data.messages import count, listing
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.survey.sampling import Clusters
 
+_LARGE_FRACTION = 0.1  # below it, a standard error is at most 5% too small
+
 
 @dataclass(frozen=True)
 class Grouping:
@@ -65,6 +67,23 @@ def warn_if_psu_has_stages(strata: Grouping | None, psu: Grouping | None) -> lis
     return [Note(text, DataWarning if splitting[-1][1] == n_all else None)]
 
 
+def warn_if_fpc_omits_stages(clusters: Clusters, weights: Floats) -> list[Note]:
+    """Note that a large first-stage fpc also removes the variance of sampling within PSUs."""
+    stratum = clusters.stratum[clusters.psu]
+    fraction = 1 - clusters.unsampled[stratum]
+    # In a PSU that was taken whole, weights are about one over the fraction of PSUs drawn.
+    rows = np.bincount(stratum, weights > 0)
+    ratio = np.bincount(stratum, weights * fraction) / np.maximum(rows, 1)
+    subsampled = (rows > clusters.size) & (np.abs(ratio - 1) > 0.25)
+    lost = np.average(fraction * subsampled[stratum], weights=weights)
+    text = (
+        f"fpc removes about {lost:.0%} of the survey's variance, including that of any sampling "
+        "within PSUs. If PSUs were subsampled, as the weights suggest, standard errors are too "
+        "small: leave fpc out, which is conservative."
+    )
+    return [Note(text)] if lost > _LARGE_FRACTION else []
+
+
 def read_clusters(
     data: pd.DataFrame, strata: Grouping | None, psu: Grouping | None, fpc: Any, lonely_psu: str
 ) -> Clusters:
@@ -96,7 +115,9 @@ def read_clusters(
             f"{strata.title} has only one PSU in {count(len(lonely), 'stratum', 'strata')}: "
             f"{listing(strata.labels[i] for i in lonely)}. If rows were filtered out, build the "
             "design from the whole survey and use design.subset(). Otherwise merge strata, or set "
-            "lonely_psu to 'adjust', 'average' or 'certainty'."
+            "lonely_psu to 'adjust' or 'average'. 'certainty' gives such a stratum no variance: "
+            "if its PSU was certain to be drawn but was subsampled, give psu the units drawn "
+            "within it."
         )
     return clusters
 

@@ -21,7 +21,12 @@ from drsurvey.data.messages import count
 from drsurvey.data.miscoding import warn_if_sentinels
 from drsurvey.data.queries.selection import read_domain
 from drsurvey.exceptions import DataError, Note, warn
-from drsurvey.survey.clusters import read_clusters, read_grouping, warn_if_psu_has_stages
+from drsurvey.survey.clusters import (
+    read_clusters,
+    read_grouping,
+    warn_if_fpc_omits_stages,
+    warn_if_psu_has_stages,
+)
 from drsurvey.survey.replicates import find_replicates, list_replicates, read_replicates
 from drsurvey.survey.sampling import (
     LONELY_PSU_RULES,
@@ -79,11 +84,14 @@ class SurveyDesign:
         a Series must have the index of `data`.
     strata : str, list of str or array_like, optional
         The strata of the first stage. With several columns, each combination is a stratum.
+        Do not cross them with the year if pooled years share their PSUs.
     psu : str, list of str or array_like, optional
         The primary sampling units, nested in strata: their labels may repeat across strata.
         By default each row is one. Several columns together name one PSU: they are not stages.
     fpc : str, float or array_like, optional
-        The number of PSUs in each stratum's population, or the fraction of them drawn.
+        The number of PSUs in each stratum's population, or the fraction of them drawn. It is for
+        one stage of sampling. If PSUs were subsampled leave it out, since it would also remove
+        that share of the later stages' variance.
     lonely_psu : {"raise", "certainty", "adjust", "average"}
         What a stratum with one PSU adds to a variance: nothing ("certainty"), its squared
         distance from the mean of all PSUs ("adjust"), or the average of the other strata.
@@ -112,8 +120,8 @@ class SurveyDesign:
     Notes
     -----
     Variances are those of R's survey package: Taylor linearisation with the first-stage PSUs
-    taken as drawn with replacement, or the spread of the replicate estimates around the
-    full-sample estimate.
+    taken as drawn with replacement unless `fpc` is given, or the spread of the replicate estimates
+    around the full-sample estimate.
 
     Examples
     --------
@@ -184,10 +192,11 @@ class SurveyDesign:
         self.plan: SamplingPlan = IndependentRows()
         nested = None
         if replicates is None:
+            notes = warn_if_psu_has_stages(by_stratum, by_psu)
             if clustering:
                 self.plan = clusters = read_clusters(self.data, by_stratum, by_psu, fpc, lonely_psu)
                 nested = None if psu is None else clusters.psu
-            notes = warn_if_psu_has_stages(by_stratum, by_psu)
+                notes += warn_if_fpc_omits_stages(clusters, self.weights)
         else:
             columns = find_replicates(self.data, listed, weights)
             plan, notes = read_replicates(
@@ -354,6 +363,8 @@ class SurveyDesign:
         if self.is_domain:
             rows = count(int(self.domain.sum()), "row")
             facts["Domain"] = f"{rows}, weights sum to {self.weights[self.domain].sum():,.0f}"
+        if remarks := [note.text for note in self.notes if note.category is None]:
+            facts["Note"] = " ".join(remarks)
         return facts
 
     def __repr__(self) -> str:

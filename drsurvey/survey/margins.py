@@ -50,8 +50,9 @@ class Margins:
     def __init__(self, margins: Mapping[str, Any] | pd.Series) -> None:
         if not isinstance(margins, Mapping | pd.Series) or not len(margins):
             raise DataError(
-                f"Margins takes a dict of means and shares, such as {_EXAMPLE}. For data with "
-                "a row for each person, use SurveyDesign.census(frame)."
+                f"Margins takes a dict of means and shares, such as {_EXAMPLE}. For data with a "
+                "row for each person, use SurveyDesign(frame, weights), or "
+                "SurveyDesign.census(frame) if they are the whole population."
             )
         self.entries: Entries = {}
         for key, value in margins.items():

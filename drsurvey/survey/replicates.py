@@ -104,7 +104,8 @@ def _scales(method: str, n: int, fay_rho: Any, given: Any) -> Floats:
         if not usable or scales.shape not in ((), (n,)):
             raise DataError(
                 "replicate_method='jkn' needs replicate_scales: one positive number, or one for "
-                f"each of the {n} replicates. It is (m - 1) / m for a stratum of m PSUs."
+                f"each of the {n} replicates. It is (m - 1) / m for a stratum of m PSUs that has m "
+                "replicates, and 1 for the paired jackknife (JK2), which has one."
             )
         return scales * np.ones(n)
     scale = {"brr": 1 / n, "jk1": (n - 1) / n, "sdr": 4 / n, "bootstrap": 1 / (n - 1)}[method]

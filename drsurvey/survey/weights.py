@@ -23,9 +23,8 @@ def read_weights(data: pd.DataFrame, given: Any) -> Floats:
         )
     column = find_column(data, given, "weights")
     weights = column.numbers()
-    column.refuse(
-        np.isnan(weights), "missing", "Give weight 0 to rows outside the population: fillna(0)."
-    )
+    remedy = "If a merge lost them, repair it. Give weight 0 to rows outside the survey: fillna(0)."
+    column.refuse(np.isnan(weights), "missing", remedy)
     column.refuse(np.isinf(weights), "infinite", "Look for a division by a probability of zero.")
     column.refuse(
         weights < 0,

@@ -15,7 +15,7 @@ from drsurvey.data.formulas.matrix import Column, fill
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.syntax import describe, term_key, term_parts
 from drsurvey.data.levels import Coded, encode
-from drsurvey.data.messages import listing, suggestion
+from drsurvey.data.messages import IF_TERM_REMOVED, listing, suggestion
 from drsurvey.data.table import Table
 from drsurvey.estimands import Arms
 from drsurvey.exceptions import DataError
@@ -51,8 +51,8 @@ def check_attainable(name: str, mean: float, values: Floats, arms: Arms) -> None
         if not low <= mean <= high:
             raise DataError(
                 f"The margin of {name} is {mean:.6g}, but in the {arm} arm it runs from {low:.6g} "
-                f"to {high:.6g}, so no weights can reach it. Merge rare levels, remove the term, "
-                "or use the margins of a population that every arm covers."
+                f"to {high:.6g}, so no weights can reach it. Use the margins of a population that "
+                f"every arm covers. {IF_TERM_REMOVED}"
             )
 
 
@@ -269,8 +269,9 @@ class MarginReader:
         others = [key for key in self._entries if not self._split(key)]
         return DataError(
             f"The term {column.term} has no margin that gives its mean."
-            f"{suggestion(column.term, others)} Add {form} to the Margins, remove the term, or "
-            "move a confounder to sample_only='~ ...'."
+            f"{suggestion(column.term, others)} Add {form} to the Margins. If you remove the term, "
+            "nothing adjusts for it. A treatment's confounder can move to sample_only='~ ...', "
+            "which adjusts for confounding but not for selection."
         )
 
 

@@ -94,9 +94,9 @@ class Survey(Target):
         if total <= n_sample:
             raise DataError(
                 f"The weights of the survey rows used sum to {total:,.0f}, but the sample alone "
-                f"has {n_sample:,} rows, so no selection probability fits both. Give the "
-                "population's size, SurveyDesign(..., scale_to=N), or narrow the sample too. "
-                f"{_ANY_SCALE}"
+                f"has {n_sample:,} rows, so no selection probability fits both. If the weights "
+                "were normalised, give the size of the whole survey's population, "
+                f"SurveyDesign(..., scale_to=N). Otherwise narrow the sample too. {_ANY_SCALE}"
             )
 
     @classmethod

@@ -98,6 +98,8 @@ CASES = [
     ("rng", lambda: fit(rng=0.5), DataError, "rng must be a whole number"),
     ("n_jobs", lambda: fit(n_jobs=0), DataError, "n_jobs must be None, a number of workers"),
     ("cov_type", lambda: fit(cov_type="HC3"), DataError, "cov_type='HC3' is not known"),
+    ("cov_type for clusters", lambda: fit(cov_type="cluster"), DataError, "with groups='column'"),
+    ("cov_type over time", lambda: fit(cov_type="HAC"), DataError, "over time.*groups='column'"),
     ("cov_kwds", lambda: fit(cov_kwds=500), DataError, "cov_kwds must be a dict"),
     ("cov_kwds key", lambda: fit(cov_kwds={"n_boot": 9}),
      DataError, "'n_boot' is not a setting of cov_type='sandwich'"),

@@ -124,7 +124,8 @@ def _fit_by_person(unfitted: Factor, tables: Sequence[Table], scope: Scope) -> E
         raise DataError(
             f"{unfitted.name} depends on other rows, so it needs a row for each of the "
             f"{counts.sum():,} people in freq_weights, which takes too much memory. Use center(), "
-            "standardize() or fixed numbers in its place, or compute it as a column beforehand."
+            "standardize() or fixed numbers in its place, or compute it as a column beforehand, "
+            "with the same centre or cut points in every data set."
         )
     result = fit_factor(unfitted, [table.by_person() for table in tables], scope)
     first, found = counts.cumsum() - counts, result.stacked
@@ -137,9 +138,10 @@ def apply_factor(factor: Factor, table: Table, scope: Scope) -> Any:
     """Apply a fitted factor to complete new rows, giving numbers or the codes of its levels."""
     if not factor.rowwise:
         raise DataError(
-            f"{factor.name} depends on the other rows of the data, so it would mean something "
-            f"else on the {table.name}. Fit again with center(), standardize() or fixed numbers "
-            "in its place, or compute it as a column beforehand."
+            f"{factor.name} depends on the other rows of the data, so it would mean something else "
+            f"on the {table.name}. Fit again with center(), standardize() or fixed numbers in its "
+            "place, or compute it as a column beforehand, with the same centre or cut points in "
+            "every data set."
         )
     usage = usage_of(factor, scope)
     for column, variable in factor.variables.items():
@@ -379,9 +381,10 @@ def _check_defined(factor: Factor, values: Any, table: Table) -> None:
     label = listing(table.frame.index[table.rows[first : first + 1]])
     inputs = ", ".join(f"{name} = {listing([table[name][first]])}" for name in factor.variables)
     raise DataError(
-        f"{factor.name} is infinite or undefined in {bad.sum():,} of the {table.name}'s rows, "
-        f"such as row {label} ({inputs}). Correct those values, set them to missing in the "
-        "data, or use a term that is defined for them."
+        f"{factor.name} is infinite or undefined in {bad.sum():,} of the {table.name}'s rows, such "
+        f"as row {label} ({inputs}). Correct those values, or use a term that is defined for them. "
+        "Set them to missing only if they are errors: leaving out true values, such as zeros "
+        "under a log, biases the estimate."
     )
 
 

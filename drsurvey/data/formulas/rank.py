@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
 from drsurvey.data.disclosure import FEW_ROWS
-from drsurvey.data.messages import listing
+from drsurvey.data.messages import IF_TERM_REMOVED, listing
 from drsurvey.exceptions import DataError, Note
 
 # The share of a column's variance that earlier columns must leave unexplained. It is far above
@@ -51,8 +51,7 @@ def independent_columns(
             raise DataError(
                 f"{names[j]} is {low[j]:g} in every sample row but not in the survey, so part of "
                 "the target population is absent from the sample (positivity fails). Check its "
-                "coding, remove the term or merge its levels, or narrow the population with "
-                "subset=."
+                f"coding, or narrow the population with subset=. {IF_TERM_REMOVED}"
             )
     mean = np.ravel(exog.sum(axis=0)) / exog.shape[0]
     span = np.where(varies, high - low, np.inf)
@@ -127,8 +126,8 @@ def _independent(
             others = listing(names[j] for j in basis[np.abs(weights[:, worst]) > 1e-6])
             raise DataError(
                 f"In the sample {names[dependent[worst]]} follows from {others}, but not in the "
-                "survey: the population has combinations of values that the sample lacks. Remove "
-                "the term or merge its levels, or narrow the population with subset=."
+                "survey: the population has combinations of values that the sample lacks. Narrow "
+                f"the population with subset=. {IF_TERM_REMOVED}"
             )
     # The penalty sees standardised columns, so one in other units is the same column to it.
     rest, size = np.flatnonzero(~kept & (variance > 0)), np.sqrt(variance)
@@ -205,6 +204,7 @@ def check_not_copied(role: str, name: str, values: Any, exog: Matrix, names: Seq
         suspects = suspects[misfit < 1e-7 * np.abs(rise[suspects])]
     if len(suspects):
         raise DataError(
-            f"The covariate {names[suspects[0]]} is the {role} {name} under another name, in "
-            "every sample row used. Remove it from the covariates."
+            f"The covariate {names[suspects[0]]} is the {role} {name} under another name, in every "
+            "sample row used. Remove it from the covariates if it is a copy. If it is a variable "
+            "of its own, these data cannot tell the two apart."
         )

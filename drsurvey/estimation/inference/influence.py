@@ -174,7 +174,8 @@ def _invert(matrix: Floats) -> Floats:
     if not np.abs(inverse).max() * np.abs(matrix).max() < 1e14:
         raise ConvergenceError(
             "The equations do not determine the coefficients, so there is no standard error. "
-            "Within an arm of the sample, some columns are combinations of others. Drop or "
-            "coarsen terms that have few rows in an arm, or use a larger penalty."
+            "Within an arm of the sample, some columns are combinations of others. Coarsen terms "
+            "that have few rows in an arm, or use the default penalty. Dropping a confounder "
+            "biases the estimate."
         )
     return inverse

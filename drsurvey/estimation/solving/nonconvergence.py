@@ -106,7 +106,8 @@ def _no_solution_error(
         f"The equations of the {block.role} models ({', '.join(block.models)}) have no "
         f"solution. Columns at fault: {', '.join(names) or problem.names[0]}. Most likely "
         f"{_CAUSES[block.role]}. Merge rare levels, drop or coarsen those terms, or narrow "
-        f"the population with subset=. {remedy.strip()}".strip()
+        "the population with subset=. Dropping a term that is a confounder biases the estimate. "
+        f"{remedy.strip()}".strip()
     )
 
 
@@ -162,7 +163,8 @@ def check_estimable(stages: list[Stage], problem: Problem) -> None:
         if size < _MIN_UNITS:
             raise DataError(
                 f"With {size} rows, {problem.describe(arm)} is too small to choose terms "
-                f"on: that takes {_MIN_UNITS}. Use penalty=None with few terms or none."
+                f"on: that takes {_MIN_UNITS}. Use penalty=None with few terms or none; "
+                "nothing then adjusts for the others."
             )
     for stage in stages:
         role = stage.block.role

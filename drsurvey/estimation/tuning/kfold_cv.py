@@ -20,7 +20,7 @@ from drsurvey.estimation.tuning.penalty_path import PathFollower
 from drsurvey.estimation.tuning.search import Choice
 from drsurvey.exceptions import DataError
 
-_TOO_FEW = "Lower cv, use penalty=None with few terms, or give lam a number (not for alasso)."
+_TOO_FEW = "Lower cv, leave it out for the default, or give lam a number (not for alasso)."
 _PATIENCE = 3
 _MAX_SCORED = 60
 
