@@ -97,7 +97,7 @@ class DRSurveyModel(Printed, Model):
         status: Any = None,
         horizon: float | None = None,
         measure: str | None = None,
-        cause: int | None = None,
+        cause: int | str | None = None,
         exposure: Any = None,
         offset: Any = None,
         freq_weights: Any = None,
@@ -133,7 +133,7 @@ class DRSurveyModel(Printed, Model):
         status: Any = None,
         horizon: float | None = None,
         measure: str | None = None,
-        cause: int | None = None,
+        cause: int | str | None = None,
         exposure: Any = None,
         offset: Any = None,
         freq_weights: Any = None,
@@ -184,15 +184,16 @@ class DRSurveyModel(Printed, Model):
             What to do about rows with a missing value in a variable that is used.
         status : str or array_like, optional
             Makes the outcome a time to an event. 0 is censored, and 1, 2, ... are competing events.
+            Labels will do if one of them is ``"censored"`` or ``"alive"``.
         horizon : float
             With `status`: the time up to which events count.
         measure : {"risk", "rmst"}, optional
             The risk by the horizon (the default), or the mean event-free time up to it.
-        cause : int, optional
-            The status whose risk is estimated, by default 1.
+        cause : int or str, optional
+            The code or the label of the status whose risk is estimated, by default 1.
         exposure, offset : str or array_like, optional
             The time over which the outcome was counted, or its log. The means are then rates, and
-            the weighting is joint with the log link.
+            the weighting is joint with the log link. An offset needs a family with the log link.
         freq_weights : str or array_like, optional
             Frequency weights: how many people each row holds. The fit equals that of the rows
             repeated so often, but its cost depends on the number of rows.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable
 from typing import Any, TypeAlias
 
@@ -19,10 +20,7 @@ Values: TypeAlias = Floats | pd.Categorical
 # would take as much memory as the design matrix.
 _CACHED_ROWS = 50_000
 TOLERATED_LOSS = 0.05
-NOT_IF_CENSORED = (
-    "If it is missing because follow-up ended, do not impute it: give the time and its status, as "
-    'in "Surv(time, event) ~ terms".'
-)
+_NAMES_A_TIME = re.compile(r"time|surv|(?<![a-z])(days|weeks|months|years|tte)(?![a-z])", re.I)
 
 
 class Table:
@@ -181,6 +179,20 @@ def _take(values: Values, positions: Ints) -> Values:
     return Cells(taken.codes, list(taken.categories)).values
 
 
+def censoring_advice(table: Table, outcome: Iterable[str]) -> str:
+    """A sentence, led by a space, for a missing outcome that may be an event or the time to one."""
+    column = next(iter(outcome), "")
+    if column not in table:
+        return ""
+    n_values = len(pd.unique(table[column][~table.missing(column)]))
+    if n_values > 2 and not _NAMES_A_TIME.search(column):
+        return ""
+    return (
+        " If it is an event, or the time to one, and is missing because follow-up ended first, do "
+        'not impute it: give the time and its status, as in "Surv(time, event) ~ terms".'
+    )
+
+
 def drop_missing(
     table: Table,
     masks: Iterable[tuple[str, Bools]],
@@ -225,6 +237,6 @@ def drop_missing(
     if set(counts) & set(outcome):
         text += (
             " The weighting models make up for the rows that lack the outcome, if the shared terms "
-            f"and the arm explain who lacks it. {NOT_IF_CENSORED}"
+            f"and the arm explain who lacks it.{censoring_advice(table, outcome)}"
         )
     return table.narrow(keep), share, [Note(text, MissingDataWarning)]

@@ -49,6 +49,12 @@ def _note_few_df(estimates: Estimates) -> tuple[Note, ...]:
     return (Note(text),) if estimates.df < 10 else ()
 
 
+def _without_rounding(values: Floats, cov: Floats) -> Floats:
+    """Zero the variances that are only rounding error, as that of a risk of 1 is."""
+    exact = cov.diagonal() < (1e-14 * values) ** 2
+    return np.where(exact[:, None] | exact, 0.0, cov)
+
+
 @dataclass(frozen=True)
 class Analysis:
     """The rows of data and the specification of the working models, before or after fitting."""
@@ -151,7 +157,7 @@ class Analysis:
             estimates = design_variance(*parts, counted)
         else:
             estimates = self.sandwich(solution, settings.get("leverage", True)).estimates()
-        estimates = estimates.without_rows()
+        estimates = estimates.without_rows(_without_rounding(estimates.values, estimates.cov))
         if cov_type != "bootstrap":
             return Inference(estimates, cov_type, settings, notes=_note_few_df(estimates))
         self.check_draws("The bootstrap", "cov_type='sandwich'")
@@ -168,4 +174,5 @@ class Analysis:
             ConvergenceWarning,
         )
         notes = _note_few_df(estimates) + ((note,) if failed else ())
+        cov = _without_rounding(estimates.values, cov)
         return Inference(estimates.without_rows(cov), cov_type, settings, failed, notes, seed)

@@ -14,6 +14,7 @@ from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import Note, OverlapWarning
 from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.survival import ipcw_shares
 
 # Shrinkage leaves standardised differences of up to 0.2 where every working model is right.
 _LARGE_DIFFERENCE = 0.25
@@ -121,7 +122,10 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
     for arm in problem.arms:
         x, weights = segments[arm].x, overlap[arm].weights
         counts, shares = overlap[arm].counts, weights / weights.sum()
-        n, largest = problem.arm_sizes[arm], _largest_units(shares, counts)
+        n, largest = (
+            problem.arm_sizes[arm],
+            _largest_units(ipcw_shares(analysis, arm, shares), counts),
+        )
         before, after = ((x.totals(w) - mean) / sd for w in (counts / n, shares))
         balance[f"{arm}_before"], balance[f"{arm}_after"] = before[1:], after[1:]
         arms[arm] = facts = {
@@ -234,7 +238,7 @@ def _weight_texts(arm: str, facts: dict[str, float]) -> list[str]:
             f"The estimate rests on few rows of {arm}: its {facts['nobs']:,} rows have an "
             f"effective sample size of {facts['ess']:,.0f}. The heaviest holds "
             f"{facts['top1_share']:.0%} of its weight, and the heaviest five "
-            f"{facts['top5_share']:.0%} (results.weights.nlargest())."
+            f"{facts['top5_share']:.0%} (results.weights.nlargest(), times any censoring weights)."
         )
     return texts
 

@@ -1,10 +1,12 @@
 """The Cox models behind a censored outcome: fitting them, and reporting on them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from drsurvey._typing import Floats
 from drsurvey.estimation.censoring.hazards import fit_hazards, hazard_name
 from drsurvey.estimation.censoring.pseudo_outcome import CENSORED, Timeline
 from drsurvey.estimation.fitting import FitOptions
@@ -33,7 +35,25 @@ def with_hazards(
     problem, outcome = analysis.problem, analysis.survival
     hazards, notes = fit_hazards(problem, timelines(analysis), options, tick)
     endog = hazards.pseudo_outcome(problem, outcome.horizon, outcome.cause, problem.weights)
-    return analysis.with_outcome(endog, hazards=hazards), notes
+    spec, arms = analysis.spec, {} if outcome.is_restricted_mean else problem.positions
+    for arm in (arm for arm, rows in arms.items() if (endog[rows] == 1).all()):
+        text = f"The risk in {problem.describe(arm)} is 1, which has no standard error."
+        if analysis.spec.family == "binomial":
+            spec = replace(spec, family="gaussian", outcome_link="identity")
+            text += " A Binomial model cannot reach 1, so the outcome models are linear."
+        notes.append(Note(text))
+    return analysis.with_outcome(endog, hazards=hazards, spec=spec), notes
+
+
+def ipcw_shares(analysis: Analysis, arm: str, shares: Floats) -> Floats:
+    """The rows' shares of an arm's weight, with any censoring weights where they raise them.
+
+    A censored row has a censoring weight of 0, but its pseudo-outcome still has the row's weight.
+    """
+    if analysis.hazards is None:
+        return shares
+    weights = shares * analysis.hazards.censoring_weights(analysis.problem, arm)
+    return np.maximum(shares, weights / weights.sum())
 
 
 def log_hazard_ratios(analysis: Analysis) -> pd.DataFrame | None:

@@ -22,6 +22,7 @@ from drsurvey.data.column_arguments import ColumnArgument, find_column
 from drsurvey.data.formulas.disclosure import mark_private
 from drsurvey.data.formulas.factors import Factor, fit_factor
 from drsurvey.data.formulas.scope import Scope
+from drsurvey.data.formulas.syntax import describe
 from drsurvey.data.formulas.variables import TEXT
 from drsurvey.data.miscoding import warn_if_miscoded, warn_if_sentinels
 from drsurvey.data.table import Table
@@ -87,6 +88,13 @@ class AuxiliaryColumn:
             return re.fullmatch(r"I\(.*\)", self.source.code) is not None
         values = self.source.values
         return 0 in list(getattr(values.dtype, "categories", ())) and not (values == 0).any()
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether that is so of a column as it stands. I() around a condition is mere habit."""
+        if isinstance(self.source, ColumnArgument):
+            return self.is_literal
+        return self.is_literal and describe(self.source.code[1:]).plain is not None
 
     @property
     def columns(self) -> list[str]:
@@ -204,13 +212,28 @@ def _read_surv(call: ast.Call, text: str) -> tuple[str, str]:
     given = dict(zip(_SURV, call.args, strict=False))
     given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
     n_given = len(call.args) + len(call.keywords)
+    kind = getattr(given.get("type"), "value", None)
+    if kind in ("left", "interval", "interval2"):
+        raise DataError(
+            f"{text} is left- or interval-censored, and only right censoring is supported. Taking "
+            "an end of each interval for the time would bias the estimate. If everyone was "
+            "examined at the horizon, fit the 0/1 outcome of having had the event by then."
+        )
     if "time2" in given or len(call.args) > 2:
         raise DataError(
-            f"{text} has a start and a stop. Late entry and covariates that change over time are "
-            "out of scope: measure every time from when the arm was assigned, and write "
-            "Surv(time, event)."
+            f"{text} has a start and a stop. Late entry (left truncation) and covariates that "
+            "change over time are out of scope. Do not just drop the start: no one could have an "
+            "event before entering, and counting that immortal time understates the risk. If the "
+            "start is when the arm was assigned, as with ages or calendar times, write "
+            "Surv(stop - start, event). If people entered after that, keep only the rows with a "
+            "start of 0. Or choose a landmark time L, keep the rows with start <= L < stop, and "
+            "write Surv(stop - L, event), for the risk among those who are event-free at L. If a "
+            "person has several rows, first make them one, with the covariates at baseline."
         )
     if n_given != 2 or set(given) != set(_SURV):
-        raise DataError(f"{text} cannot be read. Write Surv(time, event), with those two alone.")
+        raise DataError(
+            f"{text} cannot be read. Write Surv(time, event), with those two alone: the time since "
+            "the arm was assigned, and 0 for censored or 1, 2, ... for an event."
+        )
     time, event = (ast.unparse(given[name]) for name in _SURV)
     return time if isinstance(given["time"], ast.Name | ast.Call) else f"I({time})", event

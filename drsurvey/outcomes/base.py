@@ -54,6 +54,11 @@ class OutcomeValues:
     def take(self, rows: Ints | Bools) -> OutcomeValues:
         return OutcomeValues(**{k: v[rows] for k, v in vars(self).items() if v is not None})
 
+    @property
+    def counts(self) -> Floats:
+        """The number of people in each row."""
+        return np.ones(len(self.endog)) if self.frequencies is None else self.frequencies
+
     def observed(self, arms: Arms) -> Arms:
         """Each arm's rows that have an outcome."""
         if self.exposure is None:
@@ -81,6 +86,7 @@ class Outcome(ABC):
     assumption: ClassVar[str | None] = None  # what a summary says that the estimate also assumes
     tally_title: ClassVar[str] = "Outcomes in the sample"  # of the summary's totals by arm
     layout: ClassVar[Mapping[str, Any]] = {}  # the fields that a saved fit holds, with their types
+    defaults: ClassVar[Mapping[str, Any]] = {}  # for those fields that older files lack
 
     name: str
 
@@ -107,7 +113,8 @@ class Outcome(ABC):
         if isinstance(options.family, families.Binomial):
             raise DataError(
                 f"The Binomial family does not apply with {outcome}, whose means are not "
-                "probabilities. Leave family out."
+                "probabilities. Leave family out. For the risk of an event by some time, write "
+                '"Surv(time, event) ~ terms" with a horizon and the default measure.'
             )
 
     @classmethod

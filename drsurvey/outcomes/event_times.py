@@ -1,20 +1,21 @@
-"""Reading and checking follow-up times and their status."""
+"""Reading and checking follow-up times, and tying those that differ only by rounding."""
 
 import datetime
 import re
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats, Ints
 from drsurvey.data.column_arguments import ColumnArgument
-from drsurvey.data.columns import has_numeric_dtype, read_column
-from drsurvey.data.messages import count, listing, show
-from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.data.columns import has_numeric_dtype
+from drsurvey.exceptions import DataError
 from drsurvey.outcomes.base import OutcomeValues
 
-_MOST_CAUSES = 8
-_STRAY_SHARE = 0.02
+TOLERANCE = 2.0**-26  # R's: the square root of the precision of a float64
+SINGLE_TOLERANCE = 3 * 2.0**-23  # a few roundings to float32
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ]?\w{1,3}[-/. ]\d{2,4}\b)")
 
 
@@ -43,91 +44,72 @@ def check_not_dates(values: pd.Series, title: str) -> None:
         )
 
 
-def read_times(time: ColumnArgument) -> Floats:
+def _rounding_tolerance(time: Floats, dtypes: Iterable[Any]) -> float:
+    """The relative difference up to which times are tied, given the types that they came in."""
+    with np.errstate(over="ignore"):
+        was_single = (time.astype(np.float32) == time).all()
+    was_single |= any(d.kind == "f" and getattr(d, "itemsize", 8) == 4 for d in dtypes)
+    return SINGLE_TOLERANCE if was_single and (time != np.rint(time)).any() else TOLERANCE
+
+
+def tie_margins(distinct: Floats, at: Floats, tolerance: float) -> Floats:
+    """How far from each of `at` a time may lie and be tied with it.
+
+    A difference of dates has the rounding error of the dates, however short it is. So times below
+    the median have the median's margin.
+    """
+    return tolerance * np.maximum(at, np.median(distinct))
+
+
+def tie_times(time: Floats, horizon: float, tolerance: float) -> Floats:
+    """Give one value to times that differ only by rounding, as aeqSurv() does in R's survival.
+
+    That value is the least of them, or else the horizon or 0 if it is among them.
+    """
+    distinct, codes = np.unique(np.append(time, [0, horizon]), return_inverse=True)
+    starts = np.diff(distinct, prepend=-np.inf) > tie_margins(distinct, distinct, tolerance)
+    tied, codes = distinct[starts], (starts.cumsum() - 1)[codes]
+    tied[codes[-2:]] = 0, horizon
+    return tied[codes[:-2]]
+
+
+def read_times(time: ColumnArgument, horizon: float, dtypes: Iterable[Any]) -> tuple[Floats, float]:
+    """The times after tying, and the tolerance for that."""
     check_not_dates(time.values, time.title)
     values = time.numbers()
     time.refuse(
         np.isnan(values),
         "missing",
         "A row without an event needs the time at which it was last seen, and a status of 0. "
-        "Do not impute it. Remove the rows that were never followed.",
+        "Do not impute it. A row with an event needs the event's time, since removing it lowers "
+        "the risk. Remove only the rows that were never followed.",
     )
+    tolerance = _rounding_tolerance(values, [time.values.dtype, *dtypes])
+    if np.isfinite(values).all():
+        values = tie_times(values, horizon, tolerance)
     time.refuse(
         ~np.isfinite(values) | (values < 0),
         "negative or infinite",
         "Times run from 0, when the arm was assigned, to the event or the last contact. Correct "
         "those rows, or remove the people whose event came before.",
     )
-    return values.copy()  # they may be the user's own array
+    return values, tolerance
 
 
-def read_status(status: ColumnArgument) -> Ints:
-    values = read_column(status.values, "sample", status.name)
-    if not isinstance(values, np.ndarray):
-        raise DataError(
-            f"{status.title} has the labels {listing(values.categories)}, but must be 0 for "
-            "censored and 1, 2, ... for events. Map the labels to those codes, or compare with "
-            f"the event's, as in Surv(time, {status.name} == {show(values.categories[-1])})."
-        )
-    status.refuse(
-        np.isnan(values),
-        "missing",
-        "If no event is known, the status is 0 and the time is that of the last contact.",
-    )
-    codes = np.unique(values)
-    if len(codes) > _MOST_CAUSES + 1 or not np.isin(codes, np.arange(100)).all():
-        raise DataError(
-            f"{status.title} has the values {listing(codes)}, but must be 0 for censored and "
-            f"1, 2, ... for up to {_MOST_CAUSES} kinds of event. Recode it, or check that the "
-            "time comes first, as in Surv(time, event)."
-        )
-    return values.astype(np.intp)
+def is_complete(time: Floats, status: Ints) -> bool:
+    """Whether the survival curve reaches 0: everyone at risk at the last time has an event."""
+    return bool(status[time == time.max()].all())
 
 
-def warn_if_never_censored(values: OutcomeValues, name: str, cause_given: bool) -> list[Note]:
-    """Several codes and hardly a 0 suggest that another code means censored, as R's 1 does."""
-    assert values.status is not None
-    codes = np.unique(values.status).tolist()
-    events, n_censored = [code for code in codes if code], round(values.total(values.status == 0))
-    if len(events) < 2 or n_censored > max(1, _STRAY_SHARE * values.total(1)):
-        return []
-    meant = f"If the codes are right as they are, say so with Surv(time, I({name}))"
-    if not n_censored:
-        meant += ", or by a Categorical status that has 0 among its categories"
-    if codes == [1, 2]:
-        text = (
-            f"The status {name} is 1 or 2 and never 0. Here 0 is censored, so that means two "
-            "competing events and no censoring. If it is R's coding of 1 for censored and 2 for "
-            f"an event, subtract 1, or write Surv(time, {name} == 2). {meant}."
-        )
-        if not cause_given:
-            raise DataError(f"{text} To count both as the event, write Surv(time, {name} > 0).")
-        return [Note(text, DataWarning)]
-    zeros = f"0 in only {count(n_censored, 'row')}" if n_censored else "never 0"
-    text = (
-        f"The status {name} has the codes {listing(events)}, and is {zeros}. Only 0 is censored "
-        f"here, so each of those is read as an event. If {events[0]} means censored, recode it as "
-        f"0, and check cause=. {meant}."
-    )
-    return [Note(text, DataWarning)]
+def last_step(values: OutcomeValues) -> float:
+    """How far a complete Kaplan-Meier curve falls for each person with the last time.
 
-
-def check_cause(status: Ints, name: str, cause: int | None) -> list[Note]:
-    """Refuse a cause that does not occur, and say how any competing events are read."""
-    codes = np.unique(status).tolist()
-    events = [code for code in codes if code]
-    if cause is not None and events and cause not in events:
-        raise DataError(
-            f"cause={cause} does not occur in the status {name}, whose codes are "
-            f"{listing(codes)}. Choose the code of an event as cause=."
-        )
-    if len(events) < 2:
-        return []
-    if cause is None:
-        return [Note(f"Each of the codes {listing(events)} of {name} ends the event-free time.")]
-    others = listing(code for code in events if code != cause)
-    text = (
-        f"The event is {name} = {cause} (cause=). {name} = {others} competes with it: "
-        "those people never have the event. Only 0 is censored."
-    )
-    return [Note(text)]
+    It is 0 if no one is censored, since the curve is then the observed distribution.
+    """
+    assert values.time is not None and values.status is not None
+    if values.status.all():
+        return 0.0
+    codes, counts = np.unique(values.time, return_inverse=True)[1], values.counts
+    at_risk = np.bincount(codes, counts)[::-1].cumsum()[::-1]
+    hazard = np.bincount(codes, counts * (values.status > 0)) / at_risk
+    return float(np.prod(1 - hazard[:-1]) / at_risk[-1])

@@ -12,7 +12,7 @@ from drsurvey._typing import Floats
 from drsurvey.arguments import ModelOptions
 from drsurvey.data.formulas.factors import Evaluated, fit_factor
 from drsurvey.data.messages import arm_titles, count, listing
-from drsurvey.data.table import NOT_IF_CENSORED, TOLERATED_LOSS, Table
+from drsurvey.data.table import TOLERATED_LOSS, Table, censoring_advice
 from drsurvey.estimands import Arms, Estimand
 from drsurvey.exceptions import DataError, MissingDataWarning, Note
 from drsurvey.outcomes.base import Outcome, OutcomeSource, OutcomeValues, ReadOutcome, warn_if_few
@@ -56,8 +56,9 @@ class Plain(Outcome):
             f"The outcome {name} is missing in {n_unobserved:,} of the sample's {sample.nobs:,} "
             f"rows ({share:.1%}). They stay in the sample with a weight of 0, and each arm's "
             "treatment model is that of being in the arm and observed. That holds if the outcome "
-            f"is missing at random, given the terms and the arm. {NOT_IF_CENSORED}"
+            "is missing at random, given the terms and the arm."
         )
+        text += censoring_advice(sample, source.factor.needs()) if n_unobserved else ""
         note = Note(text, MissingDataWarning if share > TOLERATED_LOSS else None)
         return cls(name, n_unobserved), values, evaluated, [note] if n_unobserved else []
 
@@ -89,7 +90,7 @@ class Plain(Outcome):
         for kind, fits, wanted in (
             (families.Binomial, low >= 0 and high <= 1, "between 0 and 1"),
             (families.Poisson, low >= 0, "zero or more"),
-            (families.Gamma, low > 0, "above zero"),
+            (families.Gamma, low > 0, "above zero (Poisson allows zeros, also for amounts)"),
         ):
             if isinstance(family, kind) and not fits:
                 raise DataError(

@@ -51,8 +51,17 @@ class Rate(Plain):
     def check_options(cls, options: ModelOptions) -> ModelOptions:
         super().check_options(options)
         if options.exposure is not None and options.offset is not None:
-            raise DataError("exposure and offset, its log, say the same thing. Give one of them.")
-        cls._check_not_binomial(options, "exposure" if options.offset is None else "offset")
+            raise DataError(
+                "exposure and offset, its log, say the same thing. Give one of them. To add them "
+                "up as statsmodels does, give the exposure times np.exp() of the offset."
+            )
+        if options.offset is not None and isinstance(options.family, families.Binomial):
+            raise DataError(
+                "An offset does not apply with the Binomial family. To adjust a risk for it, make "
+                "it a term, in sample_only= if the survey lacks it. If it is the log of a time, "
+                'leave family out for a rate, or write "Surv(time, event) ~ terms" for a risk.'
+            )
+        cls._check_not_binomial(options, "exposure")
         return options if options.family_given else replace(options, family=families.Poisson())
 
     @classmethod
@@ -68,6 +77,8 @@ class Rate(Plain):
         column, seen, observed = _time_column(source), exposure > 0, evaluated.tables[0]
         is_log = column.keyword == "offset"
         given, notes = column.read(observed)
+        if is_log:
+            notes += _check_link(given, values.endog, source.options.family, observed)
         exposure[seen], found = _read_exposure(given, is_log, observed)
         values.endog[seen] /= exposure[seen]
         unit = column.name
@@ -131,6 +142,26 @@ def _time_column(source: OutcomeSource) -> AuxiliaryColumn:
     return source.auxiliary.get("exposure") or source.auxiliary["offset"]
 
 
+def _check_link(
+    offset: ColumnArgument, endog: Floats, family: families.Family, sample: Table
+) -> list[Note]:
+    """An offset is read as the log of a time, which is what it means under the log link alone."""
+    if isinstance(family.link, families.links.Log):
+        return []
+    text = (
+        f"{offset.title} cannot be added to the linear predictor under the "
+        f"{type(family.link).__name__} link: an offset is supported under the log link alone."
+    )
+    remedy = (
+        "To adjust for it, make it a term, in sample_only= if the survey lacks it. Under the "
+        "identity link you can also subtract it from the outcome, as in I(y - baseline), which "
+        "has the same effects. For a rate under any link, give the time itself as exposure=."
+    )
+    if endog.min() < 0 or not _is_a_log(offset.numbers(), offset.name, sample):
+        raise DataError(f"{text} {remedy}")
+    return [Note(f"{text} It is read as the log of a time, for a rate. {remedy}", DataWarning)]
+
+
 def _read_exposure(given: ColumnArgument, is_log: bool, sample: Table) -> tuple[Floats, list[Note]]:
     """Each row's time under observation, where none is missing."""
     values = given.numbers()
@@ -151,14 +182,16 @@ def _read_exposure(given: ColumnArgument, is_log: bool, sample: Table) -> tuple[
         raise DataError(text)
     public = f"{given.title} looks like a time, not its log. Give a time as exposure=."
     text += " If it is the log already, give np.exp() of it as exposure=."
-    notes = [] if _is_a_log(values, given.name, sample) else [Note(text, DataWarning, public)]
-    return np.exp(values), notes
+    is_shown = values.min() < 0 or _is_a_log(values, given.name, sample)
+    return np.exp(values), [] if is_shown else [Note(text, DataWarning, public)]
 
 
 def _is_a_log(values: Floats, name: str, sample: Table) -> bool:
-    """Whether an offset's sign, name or values show it to be a log. Its distribution cannot."""
-    if values.min() < 0 or _NAMES_A_LOG.search(name):
+    """Whether an offset's name or values show it to be a log. Its distribution cannot."""
+    if _NAMES_A_LOG.search(name):
         return True
+    if np.abs(values).max() > _LARGEST_LOG:
+        return False
     times = np.exp(values)
     # Single precision is allowed for only where not every number would then pass as whole.
     if np.allclose(times, np.rint(times), rtol=1e-6 if times.min() < 1e4 else 1e-13, atol=0):

@@ -17,16 +17,18 @@ from drsurvey.checks import check_option, is_number
 from drsurvey.data.column_arguments import find_column
 from drsurvey.data.formulas.factors import fit_factor
 from drsurvey.data.formulas.syntax import describe
-from drsurvey.data.messages import arm_titles
+from drsurvey.data.messages import arm_titles, listing
 from drsurvey.data.table import Table
 from drsurvey.estimands import Arms, Estimand
-from drsurvey.exceptions import DataError, Note
+from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.outcomes import event_times
+from drsurvey.outcomes import status as statuses
 from drsurvey.outcomes.auxiliary import AuxiliaryColumn
 from drsurvey.outcomes.base import Outcome, OutcomeSource, OutcomeValues, ReadOutcome, warn_if_few
 from drsurvey.serialisation.stored_arrays import StoredArrays
 from drsurvey.serialisation.values import POSITIVE
 
+_LARGE_STEP = 0.05  # of a survival curve, for one person
 _LINEAR_RISK = Note(
     "The risk is modelled as Gaussian, so predict() can leave 0 to 1. family=Binomial() keeps it "
     "inside."
@@ -44,16 +46,21 @@ class Survival(Outcome):
     )
     tally_title = "Follow-up in the sample, up to the horizon"
     tally_columns = ("events", "competing", "censored", "complete", "person_time")
-    layout = {"status": str, "horizon": float, "competing": bool}
+    layout = {"status": str, "horizon": float, "competing": bool, "tolerance": float}
+    defaults = {"tolerance": event_times.TOLERANCE, "label": ""}
 
     status: str
     horizon: float
     competing: bool  # whether the status has codes other than 0 and 1
     cause: int | None = None  # the status that is the event, or None for any but 0
+    tolerance: float = event_times.TOLERANCE  # the relative difference up to which times are tied
+    label: str = ""  # the event's, if the status came in words
 
     def __post_init__(self) -> None:
         if not self.horizon > 0:
             raise ValueError("its horizon is not positive")
+        if not 0 <= self.tolerance < 1e-6:
+            raise ValueError("its tolerance is out of range")
 
     @abstractmethod
     def uncensored(self, time: Floats, status: Ints) -> Floats:
@@ -89,53 +96,79 @@ class Survival(Outcome):
         factor, options, column = source.factor, source.options, source.auxiliary["status"]
         plain = describe(factor.code).plain
         origin = find_column(sample.frame, plain, "the time", "sample") if plain else factor
-        time = event_times.read_times(AuxiliaryColumn("time", origin, source.scope).on(sample))
+        given = AuxiliaryColumn("time", origin, source.scope).on(sample)
+        horizon = float(options.horizon)
+        dtypes = [*map(sample.dtype, factor.variables), np.asarray(options.horizon).dtype]
+        time, tolerance = event_times.read_times(given, horizon, dtypes)
         codes, notes = column.read(sample)
-        status = event_times.read_status(codes)
-        cause = None if cls.is_restricted_mean else int(options.cause or 1)
+        status, labels = statuses.read_status(codes, options.cause)
+        cause, label = cls._read_cause(options.cause, labels, column.name)
         competing = bool(status.max() > 1)
-        outcome = cls(factor.name, column.name, float(options.horizon), competing, cause)
+        outcome = cls(factor.name, column.name, horizon, competing, cause, tolerance, label)
         endog = outcome.uncensored(time, status)
         values = OutcomeValues(endog, time=time, status=status, frequencies=sample.frequencies)
-        if not column.is_literal:
-            cause_given = options.cause is not None
-            notes += event_times.warn_if_never_censored(values, column.name, cause_given)
-        notes += event_times.check_cause(status, column.name, cause)
+        if labels:
+            notes.append(statuses.note_labels(column.name, labels))
+        else:
+            if not column.is_literal:
+                cause_given = options.cause is not None
+                notes += statuses.warn_if_never_censored(values, column.name, cause_given)
+            notes += statuses.warn_if_flipped(values, column, sample)
+            notes += statuses.note_merged_codes(status, column, sample)
+        notes += statuses.check_cause(status, column.name, cause)
         return outcome, values, fit_factor(factor, [sample], source.scope), notes
 
+    @classmethod
+    def _read_cause(cls, given: Any, labels: list[str], name: str) -> tuple[int | None, str]:
+        """The code of the event, or None for any event, and its label if it has one."""
+        return None, ""
+
     def check(self, values: OutcomeValues, arms: Arms, family: families.Family) -> list[Note]:
-        """Each arm must be followed up to the horizon, and have events by then."""
+        """Each arm needs events by the horizon, and follow-up until then or a complete curve."""
         time, status = follow_up(values)
         arms, horizon = arm_titles(arms), f"horizon={self.horizon:.12g}"
         last = {arm: time[rows].max() for arm, rows in arms.items()}
-        arm = min(last, key=last.__getitem__)
-        if self.horizon > last[arm]:
-            raise DataError(
+        short = sorted((arm for arm in arms if last[arm] < self.horizon), key=last.__getitem__)
+        notes = []
+        for arm in short:
+            past = (
                 f"{horizon} is past the follow-up of the {arm}, whose longest {self.name} is "
-                f"{last[arm]:.12g}. Choose an earlier horizon, in the same unit as {self.name}."
+                f"{last[arm]:.12g}."
             )
+            remedy = f"Choose an earlier horizon, in the same unit as {self.name}."
+            if not event_times.is_complete(time[arms[arm]], status[arms[arm]]):
+                raise DataError(f"{past} {remedy}")
+            text = (
+                f"The survival curve of the {arm} is complete before {horizon}: everyone still at "
+                "risk had an event. The estimate takes it that no one in that arm lasts longer."
+            )
+            if (step := event_times.last_step(values.take(arms[arm]))) > _LARGE_STEP:
+                text += f" That rests on few people: the last counts for {step:.0%}. {remedy}"
+            notes.append(Note(text, DataWarning if step > _LARGE_STEP else None))
         arm, n = values.smallest_total(self.events(values), arms)
         if not n:
             raise DataError(
                 f"The {arm} has no events ({self.event}) by {horizon}, so its estimate would have "
                 "no standard error. Choose a later horizon, or check the status."
             )
-        if np.ptp(self.uncensored(time, status)) == 0:
+        known = (status > 0) | (time >= self.horizon)
+        if np.ptp(self.uncensored(time, status)[known]) == 0:
             raise DataError(
-                f"Every sample row used has the same outcome by {horizon}, so there is nothing to "
-                "estimate. Choose another horizon."
+                f"Every sample row used that is not censored has the same outcome by {horizon}, "
+                "so there is nothing to estimate. Choose another horizon, or another measure."
             )
-        return warn_if_few(n, f"The {arm} has only {n:.0f} events ({self.event}) by the horizon.")
+        finding = f"The {arm} has only {n:.0f} events ({self.event}) by the horizon."
+        return notes + warn_if_few(n, finding)
 
     @property
     def event(self) -> str:
         """The event, in words."""
         named = self.competing and self.cause is not None
-        return f"{self.status} = {self.cause}" if named else self.status
+        return f"{self.status} = {self.label or self.cause}" if named else self.status
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"horizon": self.horizon, "status": self.status, "cause": self.cause}
+        return {"horizon": self.horizon, "status": self.status, "cause": self.label or self.cause}
 
     @property
     def auxiliary_names(self) -> list[str]:
@@ -157,7 +190,11 @@ class Survival(Outcome):
         return self.has_event(*follow_up(values)).astype(float)
 
     def is_followed_up(self, values: OutcomeValues, rows: Ints) -> bool:
-        return bool(follow_up(values)[0][rows].max() >= self.horizon)
+        own = values.take(rows)
+        time, status = follow_up(own)
+        if time.max() >= self.horizon:
+            return True
+        return event_times.is_complete(time, status) and event_times.last_step(own) <= _LARGE_STEP
 
     def allows_containment(self, estimand: Estimand) -> bool:
         # A censored person's outcome stays uncertain, so a mean gets no finite-population
@@ -183,7 +220,7 @@ class Survival(Outcome):
 class Risk(Survival):
     """The cumulative incidence of one cause by the horizon."""
 
-    layout = {**Survival.layout, "cause": POSITIVE}
+    layout = {**Survival.layout, "cause": POSITIVE, "label": str}
 
     @classmethod
     def accepts(cls, options: ModelOptions) -> bool:
@@ -194,9 +231,23 @@ class Risk(Survival):
         if options.measure is not None:
             check_option("measure", options.measure, ("risk", "rmst"))
         cause = 1 if options.cause is None else options.cause
-        if isinstance(cause, bool) or not isinstance(cause, Integral) or int(cause) < 1:
-            raise DataError(f"cause must be the status of an event (1, 2, ...), not {cause!r}.")
+        is_code = isinstance(cause, Integral) and not isinstance(cause, bool) and int(cause) > 0
+        if not (is_code or isinstance(cause, str)):
+            raise DataError(
+                f"cause must be the status of an event (1, 2, ... or its label), not {cause!r}."
+            )
         return super().check_options(options)
+
+    @classmethod
+    def _read_cause(cls, given: Any, labels: list[str], name: str) -> tuple[int | None, str]:
+        if not labels:
+            return int(given or 1), ""
+        if given is None and len(labels) > 1:
+            raise DataError(
+                f"The status {name} has the events {listing(labels)}. Choose one, as in "
+                f"cause={labels[-1]!r}, and the others compete with it."
+            )
+        return 1, labels[0]
 
     def check(self, values: OutcomeValues, arms: Arms, family: families.Family) -> list[Note]:
         is_linear = isinstance(family, families.Gaussian)

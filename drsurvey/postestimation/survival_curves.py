@@ -23,6 +23,7 @@ from drsurvey.estimation.solving.nonconvergence import NoSolution
 from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record, Solved
+from drsurvey.outcomes.event_times import SINGLE_TOLERANCE, tie_margins
 from drsurvey.outcomes.survival import Survival, follow_up
 from drsurvey.postestimation.estimates import PooledEstimates, estimate_frame
 from drsurvey.reporting import figures
@@ -30,7 +31,6 @@ from drsurvey.reporting.figures import Axes, Figure, as_label
 from drsurvey.study.study import Labels
 
 _DEFAULT_TIMES, _MAX_PLOTTED_TIMES = 10, 120
-_ROUNDING = 1e-13  # relative
 _SUFFIXES = ("", "_std_err", "_ci_lower", "_ci_upper")  # in the order of `estimate_frame`
 _LINE_STYLES = ("-", "--", "-.", ":")
 _ROW_HEIGHT = 11  # of the numbers at risk, in points
@@ -81,7 +81,8 @@ class _CurveFit(Solved):
         study = self.analysis.study
         events = self.outcome.has_event(*follow_up(study.values), time)
         enough = min(study.values.total(events, rows) for rows in study.arms.values()) >= MIN_EVENTS
-        if self.outcome == study.labels.outcome and (enough or time == self.outcome.horizon):
+        is_own = type(self.outcome) is type(study.labels.outcome)
+        if is_own and (enough or time == self.outcome.horizon):
             with suppress(NoSolution, ConvergenceError):
                 return self._refit((self.analysis, self.solution), endog)
         try:
@@ -123,21 +124,24 @@ def _read_times(times: Any, horizon: float) -> Floats:
         values = np.array([None])
     if values.ndim > 1 or not len(values) or values.dtype.kind not in "iuf":
         raise DataError(f"times must be a number or a list of numbers, not {times!r:.60}.")
-    if not ((values >= 0) & (values <= horizon)).all():
-        raise DataError(
-            f"times must lie between 0 and the fit's horizon of {horizon:.12g}, where its hazard "
-            f"models end, but they run from {values.min():g} to {values.max():g}. For later "
-            "times, fit with a later horizon."
-        )
     return values
 
 
 def _snap_to_observed(times: Floats, fit: _CurveFit) -> Floats:
-    """Raise times that are a rounding error below an observed one, so that its event counts."""
-    time = follow_up(fit.analysis.study.values)[0]
-    observed = np.unique(np.append(time[time <= fit.outcome.horizon], 0))
-    latest = observed[np.searchsorted(observed, times.astype(float) * (1 + _ROUNDING), "right") - 1]
-    return np.maximum(times, latest)
+    """Move each time to an observed one, or the horizon, from which it differs only by rounding."""
+    outcome, time = fit.analysis.survival, follow_up(fit.analysis.study.values)[0]
+    horizon, given = outcome.horizon, times.astype(float)
+    observed = np.unique(np.append(time, [0, horizon]))
+    tolerance = SINGLE_TOLERANCE if times.dtype == np.float32 else outcome.tolerance
+    margins = tie_margins(observed, np.minimum(given, horizon), tolerance)
+    if not ((given >= -margins) & (given <= horizon + margins)).all():
+        raise DataError(
+            f"times must lie between 0 and the fit's horizon of {horizon:.12g}, where its hazard "
+            f"models end, but they run from {given.min():.12g} to {given.max():.12g}. For later "
+            "times, fit with a later horizon."
+        )
+    latest = observed[np.searchsorted(observed, np.minimum(given + margins, horizon), "right") - 1]
+    return np.where(latest >= given - margins, latest, given)
 
 
 def _estimates_at(fits: Sequence[_CurveFit], task: tuple[int, float, Floats]) -> Estimates:
@@ -218,7 +222,8 @@ def plot_curve(
         ax.plot(times, value, color=colour, ls=line, lw=1.4, drawstyle=drawstyle, label=label)
     _label_axes(ax, labels, outcome, survival, alpha)
     if at_risk:
-        observed = [(time[rows], fit.analysis.counts[arm]) for arm, rows in study.arms.items()]
+        until = time * (1 + outcome.tolerance)  # a time that is tied with a tick reaches it
+        observed = [(until[rows], fit.analysis.counts[arm]) for arm, rows in study.arms.items()]
         _draw_numbers_at_risk(ax, names if labels.estimand.treatment else [""], observed)
     return figures.figure_of(ax)
 
@@ -260,4 +265,4 @@ def _draw_numbers_at_risk(
     for k, (name, (times, counts)) in enumerate(zip(names, observed, strict=True)):
         write(as_label(name, 16), 0, k + 1, -gap, ha="right", color=figures.arm_style(k)[0])
         for tick in ax.get_xticks():
-            write(f"{counts @ (times >= tick * (1 - 1e-12)):,.0f}", tick, k + 1, ha="center")
+            write(f"{counts @ (times >= tick):,.0f}", tick, k + 1, ha="center")

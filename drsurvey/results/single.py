@@ -179,7 +179,8 @@ class DRSurveyResults(PostestimationResults):
             ``weight_ratio``
                 The sum of the weights over that of the survey's weights.
             ``top1_share``, ``top5_share``
-                The share of the total in the largest weight, and in the largest five.
+                The share of the total in the largest weight, and in the largest five. For a time
+                to an event they count the censoring weights too.
             ``uncovered``
                 The share of the population whose propensity score for the arm is below that of
                 all its rows.

@@ -175,6 +175,7 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
     if bool(levels) != (treatment is not None):
         raise ValueError("its arms disagree")
     kind = OUTCOMES[take(observed, "kind", set(OUTCOMES))]
+    observed = {**kind.defaults, **observed}
     labels = Labels(
         outcome=kind(take(model, "outcome", str), **take_fields(observed, kind.layout)),
         estimand=choose_estimand(treatment, levels),

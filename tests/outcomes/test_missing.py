@@ -60,3 +60,13 @@ def test_other_variances_questions_and_files_work():
     assert str(loaded(saved(results)).summary()) == str(results.summary())
     with pytest.raises(drs.DataError, match="missing values .admissions in"):
         build("admissions", GAPS, sample_only="~ smoker", missing="raise")
+
+
+@pytest.mark.parametrize("options", [{}, {"survey": None}], ids=["dropped", "kept"])
+@pytest.mark.parametrize(("outcome", "told"), [("hdl", False), ("years", True), ("smoker", True)])
+def test_only_what_may_be_an_event_or_its_time_is_told_of_censoring(outcome, told, options):
+    with pytest.warns(drs.MissingDataWarning) as caught:
+        build(
+            outcome, COHORT.assign(**{outcome: COHORT[outcome].mask(COHORT.index < 200)}), **options
+        )
+    assert any("Surv" in str(w.message) for w in caught) == told

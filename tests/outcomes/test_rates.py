@@ -147,3 +147,14 @@ def test_the_arm_that_has_events_is_estimated_alone():
     treated = COHORT.query("statin == 1")
     rate = counted(treated, "1", treatment=None).fit().params["mean"]
     assert rate == pytest.approx(treated["admissions"].sum() / treated["years_enrolled"].sum())
+
+
+def test_the_remedies_for_an_offset_under_the_identity_link_give_its_effect():
+    rng = np.random.default_rng(0)
+    base = rng.normal(size=len(COHORT)) + COHORT["statin"]
+    sample = COHORT.assign(base=base, y=base + COHORT["statin"] + rng.normal(size=len(COHORT)))
+    for model in (build("I(y - base)", sample), build("y", sample, sample_only="~ base")):
+        results = model.fit(None)
+        assert abs(results.params["ATE"] - 1) < 3 * results.bse["ATE"]
+    logged = build("admissions", offset=np.log(COHORT["years_enrolled"]), family="gaussian")
+    assert_same(logged.fit(None), counted(family="gaussian").fit(None))

@@ -109,6 +109,13 @@ class Hazards:
         baseline = BaselineHazard(self.lines[arm], CENSORED, predictor, problem.weights[arm])
         return np.exp(-baseline.risk * baseline.cumulative[-1])
 
+    def censoring_weights(self, problem: Problem, arm: str) -> Floats | float:
+        """Each row's inverse probability of censoring weight, which is 0 if it is censored."""
+        predictor = self._predictors(problem, arm).get(CENSORED)
+        if predictor is None:
+            return 1.0
+        return pseudo_outcome.censoring_weights(self.lines[arm], predictor, problem.weights[arm])
+
     def _reweighted(self, problem: Problem, weights: Weights) -> Hazards:
         """The Cox models solved again, at the same penalties, under other row weights."""
         penalty = PENALTIES[self.penalty or "lasso"]

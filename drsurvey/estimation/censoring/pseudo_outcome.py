@@ -17,6 +17,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -62,6 +63,11 @@ class Timeline:
     def event_types(self) -> list[int]:
         """The statuses that occur before the horizon. Each has a hazard."""
         return [code for code in np.unique(self.event_type).tolist() if code != COMPLETE]
+
+    @cached_property
+    def reaches_zero(self) -> bool:
+        """Whether survival ends by the horizon: everyone at risk at the last time has an event."""
+        return bool((self.event_type[self.position == self.position.max()] > CENSORED).all())
 
     def steps(self, code: int) -> Ints:
         """At how many times each row is at risk of a status. Events precede tied censoring."""
@@ -121,6 +127,10 @@ class _Recursion:
         self._state = np.zeros((4, len(line.position)))
         self._state[0] = 1
 
+    @property
+    def ipcw(self) -> Floats:
+        return self._state[0]
+
     def branch(self) -> _Recursion:
         """An independent copy."""
         clone = copy.copy(self)
@@ -144,6 +154,8 @@ class _Recursion:
             return
         total = sum((h for *_, h in hazards[1:]), hazards[0][2])
         lost = augmentation * (np.minimum(total, 1) if stop == start + 1 else -np.expm1(-total))
+        if stop == len(self._line.times) and self._line.reaches_zero:
+            lost = augmentation.copy()  # a Cox model would let those of low risk live for ever
         augmentation -= lost
         for code, baseline, hazard in hazards:
             if self._cause in (None, code):
@@ -176,11 +188,26 @@ class _Recursion:
     def value(self, horizon: float) -> Floats:
         """The pseudo-outcomes, if the times up to `horizon` are done."""
         ipcw, _, failed, moment = self._state
+        if self.done == len(self._line.times) and self._line.reaches_zero:
+            horizon = self._line.times[-1]
+            if not self._is_rmst and self._has_cause[self._line.event_type > CENSORED].all():
+                return np.ones(len(ipcw))  # the sums come to 1, but for rounding
         seen = ipcw * (self._has_cause & (self._line.position < self.done))
         if not self._is_rmst:
             return seen + failed
         time = np.append(self._line.times, 0)[self._line.position]
         return horizon - seen * (horizon - time) - (horizon * failed - moment)
+
+
+def censoring_weights(line: Timeline, predictor: Floats, weights: Floats) -> Floats:
+    """Each row's IPCW weight: 1 / G just before its time or the horizon, or 0 if it is censored."""
+    order = np.argsort(line.position, kind="stable")
+    line = Timeline(line.times, line.position[order], line.event_type[order])
+    baseline = BaselineHazard(line, CENSORED, predictor[order], weights[order])
+    recursion = _Recursion(line, {CENSORED: baseline}, None, False)
+    for end in _step_ends(line, [baseline], round(weights.sum())).tolist():
+        recursion.advance(end)
+    return recursion.ipcw[np.argsort(order)]
 
 
 def _step_ends(line: Timeline, baselines: Iterable[BaselineHazard], n_units: int) -> Ints:
