@@ -11,7 +11,7 @@ from drsurvey.estimation.censoring.hazards import fit_hazards, hazard_name
 from drsurvey.estimation.censoring.pseudo_outcome import CENSORED, Timeline
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.estimation.solution import Solution
-from drsurvey.exceptions import Note, OverlapWarning
+from drsurvey.exceptions import DataError, Note, OverlapWarning
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.outcomes.survival import follow_up
 
@@ -36,7 +36,14 @@ def with_hazards(
     hazards, notes = fit_hazards(problem, timelines(analysis), options, tick)
     endog = hazards.pseudo_outcome(problem, outcome.horizon, outcome.cause, problem.weights)
     spec, arms = analysis.spec, {} if outcome.is_restricted_mean else problem.positions
-    for arm in (arm for arm, rows in arms.items() if (endog[rows] == 1).all()):
+    certain = [arm for arm, rows in arms.items() if (endog[rows] == 1).all()]
+    if len(certain) > 1 and problem.arms[-1] in certain:
+        raise DataError(
+            f"The risk is 1 in {problem.describe(certain[0])} and in the reference arm, so their "
+            "difference has no standard error. Choose another reference=, an earlier horizon, or "
+            "measure='rmst'."
+        )
+    for arm in certain:
         text = f"The risk in {problem.describe(arm)} is 1, which has no standard error."
         if analysis.spec.family == "binomial":
             spec = replace(spec, family="gaussian", outcome_link="identity")

@@ -104,6 +104,14 @@ def test_the_risk_of_a_complete_arm_is_one(family):
     assert pooled.curve(10)["mean_control"].item() == 1 and "nan" not in str(pooled.summary())
 
 
+def test_two_complete_arms_are_compared_with_a_third():
+    sample = TRIAL.assign(arm=TRIAL["arm"].mask((TRIAL["arm"] == 0) & (TRIAL.index % 2 == 0), 3))
+    results = timed(sample, "x", survey=None, horizon=12, treatment="arm", reference=1).fit()
+    assert results.params[["mean[0]", "mean[3]"]].tolist() == pytest.approx([1, 1])
+    assert results.bse["ATE[0]"] == pytest.approx(results.bse["mean[1]"])
+    assert "nan" not in str(results.summary())
+
+
 def test_with_covariates_a_complete_arm_stays_at_its_last_values():
     options = {"terms": "x", "survey": POPULATION, "treatment": None}
     means = [timed(SHORT, measure="rmst", horizon=h, **options).fit(None) for h in (12, 1e6)]
