@@ -195,7 +195,8 @@ class DRSurveyModel(Printed, Model):
             the weighting is joint with the log link.
         freq_weights : str or array_like, optional
             Frequency weights: how many people each row holds. The fit equals that of the rows
-            repeated so often, but its cost depends on the number of rows.
+            repeated so often, but its cost depends on the number of rows. With the Binomial family
+            the outcome may be the share of successes among them.
         eval_env : int or patsy.EvalEnvironment
             Where the formulas find functions and constants: 0 is the caller's scope, and -1
             none but patsy's own.
@@ -253,7 +254,7 @@ class DRSurveyModel(Printed, Model):
             study = self._analysis.study
             rows = f"{study.nobs:,} of the sample"
             if study.target.has_data:
-                rows += f", {len(study.target.rows):,} of the survey"
+                rows += f", {study.target.nobs:,} of the survey"
         facts = [("Estimand", estimand_title(self._labels)), *model_facts(self._labels, self._spec)]
         return TextTable([*facts, ("Rows", rows)], title=type(self).__name__)
 

@@ -149,3 +149,25 @@ def check_index(given: Any, argument: str, index: pd.Index, owner: str) -> None:
             f"{argument} has another index than {owner}, so their rows cannot be matched safely. "
             "Use reindex() to match by label, or to_numpy() to match by position."
         )
+
+
+def read_frequencies(given: ColumnArgument) -> Floats:
+    """The frequency weights, which must be whole numbers that are not negative."""
+    counts = given.numbers()
+    given.refuse(
+        np.isnan(counts), "missing", "Give each row its number of people, or 0 to leave it out."
+    )
+    given.refuse(
+        ~np.isfinite(counts) | (counts < 0) | (counts != np.rint(counts)),
+        "fractional or negative",
+        "A frequency is the whole number of people whom a row holds. Sampling weights are not "
+        "frequencies: the fit makes the sample's own, and the survey's go in SurveyDesign.",
+    )
+    if not counts.any():
+        raise DataError(f"{given.title} is 0 in every row, so the {given.owner} holds no one.")
+    if counts.sum() >= 2**53:
+        raise DataError(
+            f"{given.title} sums to {counts.sum():.3g}, more people than can be counted exactly. "
+            "Look for a code for missing values."
+        )
+    return counts

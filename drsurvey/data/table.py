@@ -43,7 +43,7 @@ class Table:
         self.name = name
         self.rows = np.arange(len(frame)) if rows is None else rows
         self.frequencies = frequencies  # the frequency weight of each of `rows`, if there are any
-        # Rows are in order. They repeat only in the table that `by_person` makes.
+        # Rows are in order. They repeat only in the tables that `by_person` and `split` make.
         self._whole = len(self.rows) == len(frame) and bool(np.diff(self.rows).all())
         # These two are of all the rows, and are shared with the tables narrowed from this one.
         self._series: dict[str, Any] = {}
@@ -151,6 +151,10 @@ class Table:
     def by_person(self) -> Table:
         """The table with each row repeated as often as its frequency says."""
         return self._with_rows(np.repeat(self.rows, self.counts.astype(np.intp)), None)
+
+    def split(self, rows: Ints, frequencies: Floats | None) -> Table:
+        """The table of these of its rows, which may repeat, with new frequency weights."""
+        return self._with_rows(self.rows[rows], frequencies)
 
     def _with_rows(self, rows: Ints, frequencies: Floats | None) -> Table:
         table = Table(self.frame, self.name, rows, frequencies)

@@ -89,6 +89,7 @@ class Analysis:
             population=(SURVEY,) if target.has_selection else tuple(study.arms),
             exposure=study.values.exposure,
             frequencies=study.frequencies,
+            survey_frequencies=target.frequencies,
         )
 
     def with_outcome(self, endog: Floats, **changes: Any) -> Analysis:
@@ -133,8 +134,10 @@ class Analysis:
 
     def check_draws(self, method: str, remedy: str) -> None:
         """Refuse a method that draws a random number for each person, if memory would run out."""
-        n = self.study.nobs if self.study.groups is None else 0
-        if self.study.frequencies is not None and _BYTES_PER_DRAW * n > options.max_design_bytes:
+        study, target = self.study, self.study.target
+        n = study.nobs * (study.frequencies is not None and study.groups is None)
+        n += target.nobs * (target.frequencies is not None and not target.is_exact)
+        if _BYTES_PER_DRAW * n > options.max_design_bytes:
             raise DataError(
                 f"{method} draws a random number for each of the {n:,} people in freq_weights, "
                 f"which takes too much memory. Use {remedy}, or raise "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -119,6 +119,15 @@ class Outcome(ABC):
     @abstractmethod
     def read(cls, source: OutcomeSource, sample: Table) -> ReadOutcome:
         """Read the outcome on the sample's rows used."""
+
+    def read_cells(
+        self, values: OutcomeValues, family: families.Family, is_table: Callable[[], bool]
+    ) -> tuple[OutcomeValues, Ints, list[Note]]:
+        """Split the rows whose outcome summarises several people, or warn that it cannot be done.
+
+        Also return the row that each came from. `is_table` says if the rows form a cross-table.
+        """
+        return values, np.arange(len(values.endog)), []
 
     @abstractmethod
     def check(self, values: OutcomeValues, arms: Arms, family: families.Family) -> list[Note]:

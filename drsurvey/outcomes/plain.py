@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from statsmodels.genmod import families
 from statsmodels.genmod.families import Family
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Floats, Ints
 from drsurvey.arguments import ModelOptions
 from drsurvey.data.formulas.factors import Evaluated, fit_factor
 from drsurvey.data.messages import arm_titles, count, listing
@@ -16,6 +17,7 @@ from drsurvey.data.table import NOT_IF_CENSORED, TOLERATED_LOSS, Table
 from drsurvey.estimands import Arms, Estimand
 from drsurvey.exceptions import DataError, MissingDataWarning, Note
 from drsurvey.outcomes.base import Outcome, OutcomeSource, OutcomeValues, ReadOutcome, warn_if_few
+from drsurvey.outcomes.cells import SHARE_REMEDY, are_means, split_shares, summary_warning
 from drsurvey.serialisation.stored_arrays import StoredArrays
 from drsurvey.serialisation.values import COUNT
 
@@ -60,6 +62,18 @@ class Plain(Outcome):
         )
         note = Note(text, MissingDataWarning if share > TOLERATED_LOSS else None)
         return cls(name, n_unobserved), values, evaluated, [note] if n_unobserved else []
+
+    def read_cells(
+        self, values: OutcomeValues, family: Family, is_table: Callable[[], bool]
+    ) -> tuple[OutcomeValues, Ints, list[Note]]:
+        y, n, unchanged = values.endog, values.frequencies, np.arange(len(values.endog))
+        if n is None or n.max() == 1 or self.is_binary(values):
+            return values, unchanged, []
+        is_summary = are_means(np.nan_to_num(self.recorded(values)), n) or is_table()
+        may_be_share = bool(y.min() >= 0 and y.max() <= 1) and not self.is_rate
+        if may_be_share and isinstance(family, families.Binomial):
+            return split_shares(self.name, values, is_summary)
+        return values, unchanged, [summary_warning(self.name, may_be_share)] * is_summary
 
     def check(self, values: OutcomeValues, arms: Arms, family: Family) -> list[Note]:
         arms = values.observed(arms)
@@ -143,7 +157,9 @@ def _as_numbers(outcome: Evaluated) -> Floats:
     """The outcome as numbers, with true as 1."""
     name, levels, values = outcome.factor.name, outcome.factor.levels, outcome.part(0)
     if values.ndim > 1:
-        raise DataError(f"The outcome {name} has several columns. Fit one outcome at a time.")
+        raise DataError(
+            f"The outcome {name} has several columns. Fit one outcome at a time. {SHARE_REMEDY}"
+        )
     if levels is None:
         return values
     if text := [level for level in levels if isinstance(level, str)]:

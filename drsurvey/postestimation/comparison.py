@@ -99,9 +99,11 @@ def _fit_in_survey(analysis: Analysis, endog: Floats, treated: Any, kind: str) -
     endog, treated, exog = endog[complete], treated[complete] == 1, study.target_exog[complete]
     if treated.all() or not treated.any() or np.ptp(endog) == 0:
         raise DataError("The survey's complete rows do not vary in treatment or in outcome.")
-    sampling = replace(study.target, rows=study.target.rows[complete]).sampling
-    d, arms = sampling.weights, study.labels.estimand.split(1 - treated)
+    target = replace(study.target, rows=study.target.rows[complete])
+    sampling = target.sampling
+    d, arms = sampling.weights / target.counts, study.labels.estimand.split(1 - treated)
     units: dict[str, Any] = {"family": spec.family, "link": spec.outcome_link}
+    units["frequencies"] = target.frequencies
     problem = standardise(endog, arms, exog, exog[:0], d[:0], names=study.labels.columns, **units)
     estimator = comparators.within_sample(problem, spec, kind)
     solution = fitting.fit(problem, estimator, _UNPENALISED)

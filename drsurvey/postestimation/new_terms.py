@@ -99,7 +99,8 @@ def find_terms(study: Study, codes: Iterable[str], caller: Mapping[str, Any]) ->
         frame = pd.DataFrame(study.shared_exog[:, 1:], columns=names)
         survey = pd.DataFrame(study.target_exog[:, 1:], columns=names)
         sample = Table(frame, "sample", None, study.frequencies)
-        tables = [sample, Table(survey, "survey") if study.target.has_data else sample]
+        other = Table(survey, "survey", None, study.target.frequencies)
+        tables = [sample, other if study.target.has_data else sample]
         notes = list[Note]()
     else:
         columns = all_columns(study.frame, study.target)

@@ -92,6 +92,8 @@ def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Se
         warn(_warn_if_trimmed(record))
     else:
         matrix, index = study.shared_exog if which == "selection" else study.exog, study.index
+        if len(first := study.first_rows) < len(index):
+            matrix, index = matrix[first], index[first]
     with np.errstate(invalid="ignore"):
         values = _predicted(record, matrix, which)
     undefined = np.isnan(values if values.ndim == 1 else values.sum(axis=1))

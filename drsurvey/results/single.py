@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from drsurvey.checks import check_flag, check_workers, read_seed
@@ -211,7 +212,8 @@ class DRSurveyResults(PostestimationResults):
         """
         fit = self._fit("weights")
         weights = fit.analysis.problem.join(fit.analysis.weights(fit.solution))
-        return pd.Series(weights, index=fit.analysis.study.index, name="weight")
+        index, first = fit.analysis.study.index, fit.analysis.study.first_rows
+        return pd.Series(np.add.reduceat(weights, first), index=index[first], name="weight")
 
     def predict(
         self, exog: Any = None, which: Any = None, *, progress: bool | None = None

@@ -80,7 +80,7 @@ def _read_study(d: Plain, stored: StoredArrays, record: Record, repeats: bool) -
     values = labels.outcome.load_values(stored, n)
     if labels.frequency is not None and not repeats:
         values = replace(values, frequencies=stored.numbers("sample/frequencies", n, least=1))
-    positions = stored.positions("sample/positions", n, n_given, repeats)
+    positions = stored.positions("sample/positions", n, n_given, labels.frequency is not None)
     target = labels.target.load(d, stored, repeats)
     arms = labels.estimand.split(stored.codes("sample/arm", n, len(labels.estimand.arms)))
     if {arm: values.total(1, rows) for arm, rows in arms.items()} != record.arm_sizes:

@@ -4,6 +4,7 @@ import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import pandas as pd
 
@@ -11,6 +12,7 @@ from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
 from drsurvey.arguments import ModelOptions
 from drsurvey.checks import check_option
 from drsurvey.data import miscoding
+from drsurvey.data.column_arguments import read_frequencies
 from drsurvey.data.formulas.disclosure import mark_private
 from drsurvey.data.formulas.factors import Evaluated, Factor, check_levels, fit_factor
 from drsurvey.data.formulas.limits import check_size
@@ -27,6 +29,7 @@ from drsurvey.data.formulas.rank import check_not_copied, independent_columns
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.variables import NUMERIC, TEXT
+from drsurvey.data.patterns import is_cross_table
 from drsurvey.data.table import Table, drop_missing
 from drsurvey.exceptions import DataError, Note
 from drsurvey.outcomes import OutcomeSource, choose_outcome
@@ -35,7 +38,7 @@ from drsurvey.study.disclosure import People, rare_levels
 from drsurvey.study.overlap import rows_outside_target
 from drsurvey.study.study import Labels, Study
 from drsurvey.study.treatment import read_treatment
-from drsurvey.study.units import check_groups, read_frequencies, read_groups
+from drsurvey.study.units import check_groups, read_groups
 from drsurvey.targets.base import SampleTerms, Target
 
 
@@ -83,17 +86,23 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
 
     _check_storage(request, [given] if survey is None else [given, survey], n_sparse)
     sample, groups, notes = _complete_sample(request, source, given)
-    n_target_given, weight_dropped = len(target.rows), 0.0
+    n_target_given, weight_dropped = target.nobs, 0.0
     if survey is not None:
         masks = _missing(request.shared_factors, survey)
         weights = target.all_weights[survey.rows]
         survey, weight_dropped, found = drop_missing(survey, masks, options.missing, weights)
         target, notes = replace(target, rows=survey.rows), notes + found
-    n_target_dropped = n_target_given - len(target.rows)
+    n_target_dropped = n_target_given - target.nobs
     sample, factors, columns, found = _evaluate_terms(request, sample, survey, n_sparse)
     notes += found
 
     outcome, values, response, found = choose_outcome(options).read(source, sample)
+    is_table = partial(_is_cross_table, request, sample)
+    values, rows, cells = outcome.read_cells(values, options.family, is_table)
+    notes += cells
+    if len(rows) > len(sample):
+        sample = sample.split(rows, values.frequencies)
+        sample, factors, columns, _ = _evaluate_terms(request, sample, survey, n_sparse)
     treatment = read_treatment(request.treatment, sample, scope, options)
     arms = treatment.estimand.split(treatment.codes)
     observed = values.observed(arms)
@@ -110,7 +119,7 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
     n_survey = 0 if survey is None else len(survey)
     exog = fill_design(columns, fitted, lambda name: factors[name].part(0), sample, n_survey)
     shared = Recipe(tuple(column for column in columns if column.shared), fitted, scope)
-    terms = SampleTerms(shared, factors, sample, given.rows, exog, arms)
+    terms = SampleTerms(shared, factors, sample, given.rows, exog, arms, frequency)
     target, target_exog, found = target.expand(terms)
     exog, target_exog, columns, redundant = drop_redundant(
         columns, exog, target_exog, sample.frequencies
@@ -156,6 +165,17 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
         treated_code=treatment.treated_code,
         variables=tuple({c: None for f in request.shared_factors for c in f.variables}),
     )
+
+
+def _is_cross_table(request: Request, sample: Table) -> bool:
+    """Whether the sample has one row for each combination of the arms and the covariates."""
+    factors = [*filter(None, [request.treatment]), *request.factors.values()]
+    keys = {name: None for factor in factors for name in factor.variables}
+    auxiliary = [name for column in request.auxiliary.values() for name in column.columns]
+    if request.groups is not None:  # they need not be a column
+        frame = sample.frame.assign(**{" groups": request.groups.to_numpy()})
+        sample = Table(frame, sample.name, sample.rows)
+    return is_cross_table(sample, keys, skip=[*request.outcome.variables, *auxiliary])
 
 
 def _missing(factors: Iterable[Factor], table: Table) -> Iterator[tuple[str, Bools]]:

@@ -18,6 +18,7 @@ from drsurvey.data.formulas.variables import Variable
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError
 from drsurvey.outcomes.auxiliary import KEYWORDS, find_auxiliary_columns
+from drsurvey.outcomes.cells import SHARE_REMEDY
 from drsurvey.study.assemble import Request, assemble
 from drsurvey.study.study import Study
 from drsurvey.study.variables import match_columns
@@ -107,7 +108,8 @@ def _sample_parts(given: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], set[s
                 "both one row for each of the sample's records."
             )
         if argument not in _MATRICES and part.shape[1] != 1:
-            raise DataError(f"{argument} has {part.shape[1]:,} columns. Give a single one.")
+            remedy = f" {SHARE_REMEDY}" * (argument == "endog")
+            raise DataError(f"{argument} has {part.shape[1]:,} columns. Give a single one.{remedy}")
         if labelled:
             check_index(values, argument, given[labelled[0]].index, labelled[0])
         if not named:

@@ -20,6 +20,7 @@ from drsurvey.data.spellings import folded, respellings
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
 from drsurvey.outcomes.auxiliary import AuxiliaryColumn, auxiliary_codes, find_auxiliary_columns
+from drsurvey.outcomes.cells import SHARE_REMEDY
 from drsurvey.study.assemble import Request, assemble
 from drsurvey.study.study import Study
 from drsurvey.study.subset import apply_subset, query_names
@@ -94,7 +95,7 @@ def study_from_formula(
         options=options,
         notes=notes + matched + parsed.notes,
     )
-    survey = tables[1].narrow(target.domain & (target.all_weights > 0)) if target.has_data else None
+    survey = tables[1].split(target.rows, target.frequencies) if target.has_data else None
     study = assemble(request, sample.narrow(inside), survey, target)
     return replace(study, notes=study.notes + _warn_if_squared(parsed.squared, study))
 
@@ -226,11 +227,12 @@ def _codes(terms: list[Term]) -> list[str]:
 
 
 def _response(terms: tuple[Term, ...], argument: str, form: str) -> str:
-    if len(terms) != 1 or len(terms[0]) != 1:
+    is_pair = len(terms) == 2 or any(code.startswith("cbind(") for code in _codes(list(terms)))
+    if is_pair or len(terms) != 1 or len(terms[0]) != 1:
         found = listing(":".join(term) for term in terms) or "none"
         raise DataError(
             f"{argument} must name one variable to model, as in {form}, but names {found}. "
-            "Put arithmetic inside I()."
+            "Put arithmetic inside I()." + f" {SHARE_REMEDY}" * (is_pair and argument == "formula")
         )
     return terms[0][0]
 

@@ -53,7 +53,7 @@ class Study:
     groups: Ints | None  # codes from 0 with none skipped
     index: pd.Index  # the sample's labels of the rows used
     n_given: int  # rows of the sample as the user gave it
-    positions: Ints  # of the rows used, among those
+    positions: Ints  # of the rows used, among those; a row that holds a share is used twice
     frame: pd.DataFrame | None  # a shallow copy of the user's sample; None for arrays
     frame_rows: Ints  # `positions`, unless the fit was loaded and `frame` has only the rows used
     target: Target
@@ -83,6 +83,11 @@ class Study:
     def nobs(self) -> int:
         """The number of people in the sample's rows used."""
         return round(self.values.total(1))
+
+    @property
+    def first_rows(self) -> Ints:
+        """Where each input row starts, since a share is split into its successes and failures."""
+        return np.flatnonzero(np.diff(self.positions, prepend=-1))
 
     @property
     def shared_exog(self) -> Floats:

@@ -1,12 +1,12 @@
-"""The sample's independent units: clusters of rows (`groups`), and frequency weights."""
+"""The sample's independent units: clusters of rows (`groups`)."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Floats, Ints
-from drsurvey.data.column_arguments import ColumnArgument, check_index, factorize_labels
+from drsurvey._typing import Ints
+from drsurvey.data.column_arguments import check_index, factorize_labels
 from drsurvey.data.levels import check_text
 from drsurvey.data.table import Table
 from drsurvey.estimands import Arms
@@ -58,25 +58,3 @@ def check_groups(groups: Ints, arms: Arms) -> list[Note]:
         "error is itself uncertain and the interval may be too short. Report the number of groups."
     )
     return [Note(text, DataWarning)]
-
-
-def read_frequencies(given: ColumnArgument) -> Floats:
-    """The frequency weights, which must be whole numbers that are not negative."""
-    counts = given.numbers()
-    given.refuse(
-        np.isnan(counts), "missing", "Give each row its number of people, or 0 to leave it out."
-    )
-    given.refuse(
-        ~np.isfinite(counts) | (counts < 0) | (counts != np.rint(counts)),
-        "fractional or negative",
-        "A frequency is the whole number of people whom a row holds. Sampling weights are not "
-        "frequencies: the fit makes the sample's own, and the survey's go in SurveyDesign.",
-    )
-    if not counts.any():
-        raise DataError(f"{given.title} is 0 in every row, so the sample holds no one.")
-    if counts.sum() >= 2**53:
-        raise DataError(
-            f"{given.title} sums to {counts.sum():.3g}, more people than can be counted exactly. "
-            "Look for a code for missing values."
-        )
-    return counts

@@ -54,7 +54,7 @@ def paired_tables(
     `other` is what else the `argument` may be, for the message.
     """
     target = study.target
-    sizes = study.n_given, len(target.domain)
+    sizes = study.n_given, study.n_given if target.data is None else len(target.data)
     if not isinstance(pair, tuple | list) or [np.shape(x) for x in pair] != [(n,) for n in sizes]:
         raise DataError(
             f"{argument} must be {other}a pair of arrays, with {sizes[0]:,} values for the sample "
@@ -67,7 +67,9 @@ def paired_tables(
         return Table(pd.Series(part).to_frame(name), owner, rows, counts)
 
     own = study.positions, study.index, study.frequencies
-    theirs = own if target.data is None else (target.rows, target.data.index[target.rows], None)
+    theirs = own
+    if target.data is not None:
+        theirs = target.rows, target.data.index[target.rows], target.frequencies
     return [table(pair[0], "sample", *own), table(pair[1], "survey", *theirs)]
 
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from drsurvey._typing import Bools, Floats
 from drsurvey.checks import check_flag, check_option
-from drsurvey.data.column_arguments import find_column, split_columns
+from drsurvey.data.column_arguments import find_column, read_frequencies, split_columns
 from drsurvey.data.columns import as_frame
 from drsurvey.data.messages import count
 from drsurvey.data.miscoding import warn_if_sentinels
@@ -200,14 +200,19 @@ class SurveyDesign:
 
     @classmethod
     def census(
-        cls, data: Any, *, sampled: bool = False, contains_sample: bool | None = None
+        cls,
+        data: Any,
+        *,
+        sampled: bool = False,
+        contains_sample: bool | None = None,
+        freq_weights: str | ArrayLike | None = None,
     ) -> SurveyDesign:
         """A register or a cohort that is the whole target: weights of 1, and no variance.
 
         Parameters
         ----------
         data : DataFrame
-            A row for each person, with the covariates. It is copied.
+            A row for each person, or for each cell of a table, with the covariates. It is copied.
         sampled : bool
             Take the rows as a random draw from a population of unknown size. They then add to
             the variance, and selection has the log link.
@@ -215,6 +220,8 @@ class SurveyDesign:
             Whether the sample's people are among these rows, which shrinks the variance of a
             mean. By default they are if each sample row has a row here with the same covariates,
             and those take so many values that this can hardly be chance.
+        freq_weights : str or array_like, optional
+            How many people each row holds. Every result equals that of the rows repeated so often.
 
         Returns
         -------
@@ -228,6 +235,11 @@ class SurveyDesign:
         """
         frame = as_frame(data, "census")
         design = cls(frame, np.ones(len(frame)))
+        if freq_weights is not None:
+            column = find_column(frame, freq_weights, "freq_weights", "census")
+            design.weights = read_frequencies(column).copy()
+            design.design_columns = frozenset([column.name])
+            design.weights.flags.writeable = False
         if contains_sample is not None:
             contains_sample = check_flag("contains_sample", contains_sample)
         if check_flag("sampled", sampled) and contains_sample is not None:
@@ -298,7 +310,10 @@ class SurveyDesign:
         values, sampling, n_missing = self._observed(column, "mean")
         warn(sampling.warn_if_empty_replicates())
         mean = float(sampling.weights @ values / sampling.weights.sum())
-        return _survey_estimate(mean, sampling.mean_variance(values, mean), sampling, n_missing)
+        std_err = float(np.sqrt(sampling.mean_variance(values, mean)))
+        return SurveyEstimate(
+            mean, std_err, sampling.df(), self._count(sampling.weights), n_missing
+        )
 
     def total(self, column: str | ArrayLike) -> SurveyEstimate:
         """Estimate the population total of a column, as R's ``svytotal`` does.
@@ -326,7 +341,15 @@ class SurveyDesign:
             )
         values, sampling, n_missing = self._observed(column, "total")
         total = float(sampling.weights @ values)
-        return _survey_estimate(total, sampling.cov(values)[0, 0], sampling, n_missing)
+        std_err = float(np.sqrt(sampling.cov(values)[0, 0]))
+        return SurveyEstimate(
+            total, std_err, sampling.df(), self._count(sampling.weights), n_missing
+        )
+
+    def _count(self, weights: Floats) -> int:
+        """The number of sampled units in rows of these weights, which in a census count people."""
+        is_census = isinstance(self.plan, Enumeration | SuperpopulationDraw)
+        return round(weights.sum()) if is_census else int(np.count_nonzero(weights))
 
     def _observed(self, given: Any, statistic: str) -> tuple[Floats, Sampling, int]:
         """A column's values in the domain, their sampling, and how many are missing."""
@@ -344,7 +367,7 @@ class SurveyDesign:
         rows = np.flatnonzero(self.domain & known)
         # R's survey takes the sample size as fixed, whereas a fit takes it as random.
         sampling = self.plan.sampling(self.weights, rows, fixed_size=True)
-        return values[rows], sampling, int((counted & ~known).sum())
+        return values[rows], sampling, self._count(self.weights[counted & ~known])
 
     def _facts(self) -> dict[str, str]:
         facts = {"Design": self.plan.describe(), "Rows": f"{len(self.data):,}"}
@@ -384,10 +407,3 @@ def _named(data: pd.DataFrame, given: Iterable[Any]) -> frozenset[str]:
     """The columns that were given by name, or as Series that bear their names."""
     names = {item if np.isscalar(item) else getattr(item, "name", None) for item in given}
     return frozenset(name for name in data.columns if name in names)
-
-
-def _survey_estimate(
-    estimate: float, variance: float, sampling: Sampling, n_missing: int
-) -> SurveyEstimate:
-    nobs = int(np.count_nonzero(sampling.weights))
-    return SurveyEstimate(estimate, float(np.sqrt(variance)), sampling.df(), nobs, n_missing)

@@ -129,7 +129,10 @@ class IndependentRows(SamplingPlan):
 
 
 class SuperpopulationDraw(IndependentRows):
-    """Independent draws with equal weights from a population of unknown size."""
+    """Independent draws from a population of unknown size. A row's weight counts its draws."""
+
+    def sampling(self, weights: Floats, rows: Ints, *, fixed_size: bool = False) -> Sampling:
+        return DrawSampling(weights, rows, fixed_size)
 
     def describe(self) -> str:
         return "random draw from a population of unknown size"
@@ -261,6 +264,29 @@ class PoissonSampling(ClusterSampling):
 
     def resample(self, rng: np.random.Generator) -> Floats:
         return self.weights * rng.poisson(1.0, len(self.weights))
+
+
+class DrawSampling(Sampling):
+    """Independent people of weight 1, of whom each row holds as many as its weight."""
+
+    def __init__(self, weights: Floats, rows: Ints, fixed_size: bool) -> None:
+        self.weights, self._n, self.is_poisson = weights[rows], weights.sum(), not fixed_size
+
+    def cov(self, u: Floats) -> Floats:
+        u, n = _columns(u), self._n
+        if self.is_poisson:
+            return (u.T * self.weights) @ u
+        mean = self.weights @ u / n
+        outside = (n - self.weights.sum()) * np.outer(mean, mean)  # they contribute zeros
+        return (((u - mean).T * self.weights) @ (u - mean) + outside) * n / max(n - 1, 1)
+
+    def df(self, mask: Bools | None = None) -> float:
+        return max(float(self.weights @ self._counted(mask)) - 1, 0.0)
+
+    def resample(self, rng: np.random.Generator) -> Floats:
+        # A draw for each person, so that a seed gives the replicates of the repeated rows.
+        ends = self.weights.cumsum().astype(np.intp)
+        return 1.0 * np.diff(np.append(0, rng.poisson(1.0, ends[-1]).cumsum())[ends], prepend=0)
 
 
 class NoSampling(Sampling):

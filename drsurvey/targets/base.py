@@ -26,6 +26,7 @@ from drsurvey.survey.sampling import Enumeration, Sampling, SamplingPlan
 
 if TYPE_CHECKING:
     from drsurvey.fitted.record import Record
+    from drsurvey.outcomes.auxiliary import AuxiliaryColumn
     from drsurvey.study.study import Study
 
 
@@ -39,6 +40,7 @@ class SampleTerms:
     subset: Ints  # the rows in `subset`, before incomplete ones were dropped
     exog: Matrix  # all columns, the shared ones first
     arms: Arms
+    frequency: AuxiliaryColumn | None  # the sample's frequency weights
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +86,9 @@ class Target(ABC):
 
     def table(self) -> Table | None:
         """The rows used of its own data set, if it has one."""
-        return None if self.data is None else Table(self.data, "survey", self.rows)
+        if self.data is None:
+            return None
+        return Table(self.data, "survey", self.rows, self.frequencies)
 
     def dot_columns(self, columns: dict[str, str]) -> tuple[dict[str, str], str]:
         """Of the candidates (names by code), those that "." stands for, and any warning."""
@@ -137,9 +141,21 @@ class Target(ABC):
         return self.sampling.weights
 
     @property
+    def frequencies(self) -> Floats | None:
+        """The frequency weights of the rows used, if its own data set is aggregated."""
+        return None
+
+    @property
     def counts(self) -> Floats:
         """How many sampled units each row used holds."""
-        return np.broadcast_to(1.0, len(self.rows))
+        return np.broadcast_to(
+            1.0 if self.frequencies is None else self.frequencies, len(self.rows)
+        )
+
+    @property
+    def nobs(self) -> int:
+        """The number of sampled units in the rows used."""
+        return round(self.counts.sum())
 
     @property
     def is_domain(self) -> bool:

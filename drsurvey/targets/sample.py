@@ -54,10 +54,12 @@ class Sample(Target):
         return columns, _POST_TREATMENT
 
     def expand(self, terms: SampleTerms) -> tuple[Target, Floats, list[Note]]:
-        sample, weights = terms.sample, self.all_weights.copy()
-        weights[sample.rows] = sample.counts
-        domain = np.isin(self.rows, terms.subset)
-        target = replace(self, all_weights=weights, domain=domain, rows=sample.rows)
+        # A row that holds a share was split, and is here as often as in the sample.
+        copies = np.bincount(terms.sample.rows, minlength=len(self.rows))
+        given = np.repeat(self.rows, np.maximum(copies, 1))
+        rows, weights = np.flatnonzero(copies[given]), np.ones(len(given))
+        weights[rows] = terms.sample.counts
+        target = replace(self, all_weights=weights, domain=np.isin(given, terms.subset), rows=rows)
         return target, dense(terms.exog), []
 
     @property

@@ -17,6 +17,7 @@ from drsurvey.serialisation.values import Plain, take
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.sampling import SamplingPlan
 from drsurvey.targets.base import SampleTerms, Target
+from drsurvey.targets.shared_rows import warn_if_rows_shared
 
 if TYPE_CHECKING:
     from drsurvey.fitted.record import Record
@@ -58,7 +59,14 @@ class Survey(Target):
         notes = self.sampling.warn_if_empty_replicates() + self._check_population_size()
         recipe, n = terms.recipe, len(self.rows)
         matrix = fill(recipe.columns, recipe.factors, lambda name: terms.factors[name].part(1), n)
-        return self, matrix, notes
+        return self, matrix, notes + self._warn_if_rows_shared(terms, matrix)
+
+    def _warn_if_rows_shared(self, terms: SampleTerms, matrix: Floats) -> list[Note]:
+        table, weight = self.table(), self.weights.sum() / self.nobs
+        if self.is_exact or table is None:
+            return []
+        by_chance = terms.sample.nobs / weight if weight >= _NORMALISED_BELOW else 0.0
+        return warn_if_rows_shared(terms, table, matrix, by_chance)
 
     def _check_population_size(self) -> list[Note]:
         if (size := self._stated_size()) is None:

@@ -36,6 +36,12 @@ def by_status(*statuses):
     return [build("years", status=status, horizon=5).fit(None) for status in statuses]
 
 
+def by_cell(outcome, **options):
+    by = COHORT.assign(y=COHORT["hdl"] / 1000).groupby(["statin", "sex", "diabetes"])["y"]
+    cells = by.agg(y="mean", n="size").reset_index()
+    return build(outcome, cells, "sex + diabetes", freq_weights="n", **options)
+
+
 def with_first(column, value):
     return COHORT.assign(**{column: COHORT[column].astype(float).where(COHORT.index > 0, value)})
 
@@ -210,6 +216,14 @@ CASES = [
     ("a term that pools too many people",
      lambda: build("admissions", with_first("n", 1e12), "I(age - age.mean())", freq_weights="n"),
      DataError, "depends on other rows.*center()"),
+    ("cell means", lambda: by_cell("y"), DataWarning, "mean or a sum.*family='binomial'"),
+    ("cell means of a fraction", lambda: by_cell("y", family="binomial"),
+     DataWarning, "not a whole number of successes.*binomial variance"),
+    ("a repeated fraction",
+     lambda: build("I(hdl / 1000)", family="binomial", freq_weights=COHORT["n"] + 2),
+     DataWarning, "not a whole number of successes.*that very fraction"),
+    ("cbind", lambda: build("cbind(admissions, n)"), DataError, r"share s / \(s \+ f\)"),
+    ("successes + failures", lambda: build("admissions + n"), DataError, r"freq_weights=s \+ f"),
     ("outcomes dropped", lambda: build("admissions", GAPS),
      MissingDataWarning, r"240\. The weighting models make up for.*do not impute"),
     ("outcomes kept", lambda: build("admissions", GAPS, survey=None),

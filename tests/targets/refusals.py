@@ -56,6 +56,8 @@ _ERRORS = {
     "effects on one ax": (on_one_ax, "One ax can hold one effect"),
     "no effect to test": (lambda: model(treatment=None).fit(None).wald_test(), "no effect to test"),
     # A census
+    "fractional census": (lambda: census(SURVEY, freq_weights="weight"), "fractional or negative"),
+    "empty census": (lambda: census(SURVEY, freq_weights=0 * SURVEY["age"]), "census holds no one"),
     "weights of 1": (lambda: two(drs.SurveyDesign(SURVEY, np.ones(len(SURVEY)))),
                      r"selection_link='log'.*SurveyDesign\.census"),
     "logit without a size": (lambda: two("margins", selection_link="logit"), "of known size"),
@@ -125,6 +127,10 @@ _ERRORS = {
 }
 CASES = [
     *((name, call, DataError, pattern) for name, (call, pattern) in _ERRORS.items()),
+    ("shared rows", lambda: two(census(SAMPLE, sampled=True)), DataWarning, "share rows"),
+    ("aggregated census",
+     lambda: two(census(SURVEY.value_counts(["age", "sex", "diabetes"]).reset_index())),
+     DataWarning, "table of counts.*freq_weights='count'"),
     ("subset of margins", lambda: two("margins", subset="age > 30"), DataWarning, "narrow a table"),
     ("reference of 1 in code", lambda: model(treatment="C(severe_obesity, Treatment(1))"),
      DataWarning, "of 0 against 1. Pass reference=1"),

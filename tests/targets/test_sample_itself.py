@@ -85,9 +85,11 @@ def test_nhefs_agrees_with_the_textbook_and_with_statsmodels(shared_data):
 
 def test_the_treated_are_a_target_that_needs_both_arms():
     own = drs.SurveyDesign.census(SAMPLE, sampled=True).subset("severe_obesity == 1")
-    results = two(own, weighting="joint").fit(None)
+    with pytest.warns(drs.DataWarning, match="share rows"):
+        results = two(own, weighting="joint").fit(None)
     treated = SAMPLE.query("severe_obesity == 1")
     np.testing.assert_allclose(results.weights[treated.index], 1)
     assert results.params["mean_treated"] == pytest.approx(treated["sbp"].mean())
+    exact = drs.SurveyDesign.census(SAMPLE).subset("severe_obesity == 1")
     with pytest.warns(drs.DataWarning, match="not known to be in that domain"):
-        two(own.subset("age > 25"))
+        two(exact.subset("age > 25"))

@@ -41,10 +41,16 @@ def outcome_units(
 
 
 def _of_dense(
-    exog: Floats, survey_exog: Floats, positions: Mapping[str, Ints], exact: bool, f: Floats | None
+    exog: Floats,
+    survey_exog: Floats,
+    positions: Mapping[str, Ints],
+    exact: bool,
+    f: Floats | None,
+    survey_f: Floats | None,
 ) -> _Standardised:
     """Each segment's columns, with their centres and scales. Rows count by their frequencies."""
-    counts = None if f is None else np.append(f, np.ones(len(survey_exog)))
+    parts = [np.ones(len(x)) if n is None else n for x, n in ((exog, f), (survey_exog, survey_f))]
+    counts = None if f is None and survey_f is None else np.concatenate(parts)
     center, scale = np.zeros(exog.shape[1]), np.ones(exog.shape[1])
     # A column at a time, so that no temporary is the size of the matrix.
     for j in range(1, len(center)):
@@ -65,7 +71,12 @@ def _of_dense(
 
 
 def _of_sparse(
-    exog: Matrix, survey_exog: Floats, positions: Mapping[str, Ints], exact: bool, f: Floats | None
+    exog: Matrix,
+    survey_exog: Floats,
+    positions: Mapping[str, Ints],
+    exact: bool,
+    f: Floats | None,
+    survey_f: Floats | None,
 ) -> _Standardised:
     """As `_of_dense`, keeping sparse the sample-only columns that are mostly zero."""
     assert not isinstance(exog, np.ndarray)
@@ -73,7 +84,7 @@ def _of_sparse(
     is_rare = (counts <= _RARE * n) & (np.arange(len(counts)) >= survey_exog.shape[1])
     center, scale = np.empty((2, len(counts)))
     common, center[~is_rare], scale[~is_rare] = _of_dense(
-        dense(exog[:, np.flatnonzero(~is_rare)]), survey_exog, positions, exact, f
+        dense(exog[:, np.flatnonzero(~is_rare)]), survey_exog, positions, exact, f, survey_f
     )
     entries = exog[:, np.flatnonzero(is_rare)].T.tocsr()
     shares = np.full(n, 1 / n) if f is None else f / f.sum()
@@ -106,6 +117,7 @@ def standardise(
     population: tuple[str, ...] = (SURVEY,),
     exposure: Floats | None = None,
     frequencies: Floats | None = None,
+    survey_frequencies: Floats | None = None,
 ) -> Problem:
     """Standardise every column but the first, the intercept, on both data sets pooled.
 
@@ -132,7 +144,7 @@ def standardise(
         means gives the same fit as its rows.
     exposure : ndarray, optional
         Each row's time under observation; 0 where its outcome is missing.
-    frequencies : ndarray, optional
+    frequencies, survey_frequencies : ndarray, optional
         Frequency weights, whole numbers of at least 1. Every result then equals that of the rows
         repeated so often.
 
@@ -144,7 +156,7 @@ def standardise(
     if f is not None and not (np.isfinite(f) & (f >= 1) & (f == np.rint(f))).all():
         raise DataError("Frequencies must be whole numbers of at least 1. Drop the rows with 0.")
     of_matrix = _of_dense if isinstance(exog, np.ndarray) else _of_sparse
-    x, center, scale = of_matrix(exog, survey_exog, positions, exact, f)
+    x, center, scale = of_matrix(exog, survey_exog, positions, exact, f, survey_frequencies)
     scaling = Scaling(center, scale, *outcome_units(endog, family, link, exposure, f))
     y = (endog - scaling.outcome_center) / scaling.outcome_scale
     if exposure is not None:
@@ -154,6 +166,7 @@ def standardise(
         for arm, rows in positions.items()
     }
     weights = {arm: segment.per_row(np.ones(segment.size)) for arm, segment in segments.items()}
-    segments[SURVEY], weights[SURVEY] = Segment(x[SURVEY]), survey_weights
+    segments[SURVEY] = Segment(x[SURVEY], frequency=survey_frequencies)
+    weights[SURVEY] = survey_weights
     problem = Problem(segments, weights, positions, groups, scaling, names, survey_exog.shape[1])
     return replace(problem, exact=exact, nested=nested, population=population, frequencies=f)

@@ -55,7 +55,8 @@ def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> li
                 f"Each fold needs two {unit}, and {problem.describe(arm)} has {count} {unit}, too "
                 f"few for {n_folds} folds. {_TOO_FEW}"
             )
-    n_survey = problem.segments[SURVEY].size
+    f = None if problem.exact else problem.segments[SURVEY].frequency  # an exact one is not split
+    n_survey = problem.segments[SURVEY].size if f is None else int(f.sum())
     if n_survey < n_folds and not problem.exact:
         raise DataError(f"The survey has {n_survey} rows, too few for {n_folds} folds. {_TOO_FEW}")
     if ungrouped and problem.frequencies is not None:
@@ -63,7 +64,10 @@ def assign_folds(problem: Problem, n_folds: int, rng: np.random.Generator) -> li
     sample = _stratified_folds(strata, n_folds, rng)
     survey = _stratified_folds(np.zeros(n_survey, np.intp), n_folds, rng)
     used = range(max(sample.max(), survey.max()) + 1)
-    return [problem.split(problem.units_drawn(sample == k), survey == k) for k in used]
+    row = np.arange(n_survey) if f is None else np.repeat(np.arange(len(f)), f.astype(np.intp))
+    return [
+        problem.split(problem.units_drawn(sample == k), np.bincount(row, survey == k)) for k in used
+    ]
 
 
 def _rescaled(problem: Problem, part: Weights) -> tuple[Weights, float]:
