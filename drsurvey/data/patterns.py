@@ -45,7 +45,7 @@ def is_cross_table(table: Table, keys: Iterable[str], skip: Collection[str] | No
     for codes in columns():
         sizes, before, patterns = np.bincount(codes), patterns.max(), refine(patterns, codes)
         if patterns.max() > before:  # a column that follows from the others breaks no ties
-            expected *= sizes @ (sizes - 1) / (n * (n - 1))
+            expected *= float(sizes @ (sizes - 1)) / (n * (n - 1))
         if expected < min(_EXPECTED_TIES, (n - 4) / 8):
             return False
         if patterns.max() == n - 1:

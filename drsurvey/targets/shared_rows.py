@@ -6,6 +6,7 @@ of its finding for independent data sets, whatever their distributions.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,10 +46,10 @@ def warn_if_rows_shared(
     smaller = min(sample.nobs, target.nobs)
     least = np.clip(3 * by_chance, _LEAST_OVERLAP * smaller, 0.95 * smaller)
 
-    def counts(patterns: Ints, rows: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
+    def counts(patterns: Ints, rows: Any = slice(None)) -> tuple[Floats, Floats]:
         size = patterns.max() + 1
         own = np.bincount(patterns[:n][rows], sample.counts[rows], size)
-        return own, np.bincount(patterns[n:], target.counts, size)
+        return 1.0 * own, 1.0 * np.bincount(patterns[n:], target.counts, size)
 
     patterns = np.zeros(n + len(target), dtype=np.intp)
     for j in range(1, matrix.shape[1]):
@@ -86,7 +87,9 @@ def _other_columns(sample: Table, target: Table, used: set[str]) -> Iterator[tup
         if parts[0].dtype != parts[1].dtype:
             parts = [part.astype(object) for part in parts]
         codes = value_codes(pd.concat(parts))
-        is_measured = parts[0].dtype.kind == "f" and (parts[0] % 1 > 0).any()
+        is_measured = (
+            parts[0].dtype.kind == "f" and np.modf(parts[0].dropna().to_numpy(float))[0].any()
+        )
         yield codes, not is_measured and any(map(_are_distinct, np.split(codes, [len(sample)])))
 
 

@@ -63,7 +63,8 @@ class Survey(Target):
 
     def _warn_if_rows_shared(self, terms: SampleTerms, matrix: Floats) -> list[Note]:
         table, weight = self.table(), self.weights.sum() / self.nobs
-        if self.is_exact or table is None:
+        # A survey whose every unit was certain to be drawn has no sampling error either.
+        if table is None or self.is_exact or not self.sampling.cov(np.sqrt(self.rows)).any():
             return []
         by_chance = terms.sample.nobs / weight if weight >= _NORMALISED_BELOW else 0.0
         return warn_if_rows_shared(terms, table, matrix, by_chance)

@@ -38,7 +38,8 @@ def test_the_variance_knows_that_both_sums_run_over_the_same_rows():
 
 def test_the_estimate_is_that_for_a_census_of_the_same_rows():
     scaled = drs.SurveyDesign(SAMPLE, np.ones(len(SAMPLE)), scale_to=len(SAMPLE) + 1e-6)
-    expected = two(scaled, weighting="joint").fit(None)
+    with pytest.warns(drs.DataWarning, match="share rows"):
+        expected = two(scaled, weighting="joint").fit(None)
     np.testing.assert_allclose(two("sample").fit(None).params, expected.params, rtol=1e-6)
 
 
