@@ -38,7 +38,8 @@ def test_the_variance_knows_that_both_sums_run_over_the_same_rows():
 
 def test_the_estimate_is_that_for_a_census_of_the_same_rows():
     scaled = drs.SurveyDesign(SAMPLE, np.ones(len(SAMPLE)), scale_to=len(SAMPLE) + 1e-6)
-    expected = two(scaled, weighting="joint").fit(None)
+    with pytest.warns(drs.DataWarning, match="share rows"):
+        expected = two(scaled, weighting="joint").fit(None)
     np.testing.assert_allclose(two("sample").fit(None).params, expected.params, rtol=1e-6)
 
 
@@ -85,9 +86,11 @@ def test_nhefs_agrees_with_the_textbook_and_with_statsmodels(shared_data):
 
 def test_the_treated_are_a_target_that_needs_both_arms():
     own = drs.SurveyDesign.census(SAMPLE, sampled=True).subset("severe_obesity == 1")
-    results = two(own, weighting="joint").fit(None)
+    with pytest.warns(drs.DataWarning, match="share rows"):
+        results = two(own, weighting="joint").fit(None)
     treated = SAMPLE.query("severe_obesity == 1")
     np.testing.assert_allclose(results.weights[treated.index], 1)
     assert results.params["mean_treated"] == pytest.approx(treated["sbp"].mean())
+    exact = drs.SurveyDesign.census(SAMPLE).subset("severe_obesity == 1")
     with pytest.warns(drs.DataWarning, match="not known to be in that domain"):
-        two(own.subset("age > 25"))
+        two(exact.subset("age > 25"))
