@@ -224,7 +224,8 @@ def _read_cell(cell: Any, title: str) -> float | str:
         return str(cell)
     raise DataError(
         f"{title} holds {type(cell).__name__} values such as {cell}, which are neither numbers nor "
-        "labels. Make a numeric column of it first, such as a year or a number of days."
+        "labels. Make numbers of it, such as a year or a number of days: x.dt.year, or "
+        "I((end - start).dt.days)."
     )
 
 

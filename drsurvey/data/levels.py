@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from drsurvey._typing import Floats, Ints
 from drsurvey.data.columns import code_type, read_column, read_labels, read_text, text_remedy
 from drsurvey.data.messages import group_by, listing
-from drsurvey.data.spellings import respellings
+from drsurvey.data.spellings import folded, respellings
 from drsurvey.data.table import Table, Values
 from drsurvey.exceptions import DataError, DataWarning, Note
 
@@ -142,7 +142,11 @@ def note_respellings(name: str, parts: Sequence[Coded]) -> list[Note]:
 
 def recode_known(coded: Coded, levels: list[Level], name: str, owner: str) -> Coded:
     """Encode new data by the levels of a fit, refusing others."""
-    coded, known = coded.respell(levels), set(levels)
+    known = set(levels)
+    # Each on its own, since several spellings may mean one level.
+    unique = {group[0] for group in group_by(levels, folded).values() if len(group) == 1}
+    usual = {} if known >= set(coded.levels) else {folded(level): level for level in unique}
+    coded = Coded(coded.codes, [usual.get(folded(x), x) if usual else x for x in coded.levels])
     if unseen := [level for level in coded.occurring() if level not in known]:
         raise DataError(
             f"{name} has levels in the {owner} that the fit has not seen: {listing(unseen)}. "

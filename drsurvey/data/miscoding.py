@@ -58,6 +58,8 @@ def note_conversions(columns: Sequence[str], table: Table) -> list[Note]:
 
 def warn_if_miscoded(column: str, tables: Sequence[Table]) -> list[Note]:
     """Warn of codes for missing values in a column, or of different scales in two data sets."""
+    if any(table.times(column) is not None for table in tables):
+        return []
     parts, notes = [], []
     for table in tables:
         if isinstance(part := table[column], np.ndarray) and table.nobs >= _FEWEST_ROWS:

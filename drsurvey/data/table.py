@@ -11,6 +11,7 @@ import pandas as pd
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.data.columns import Cells, as_numbers, read_cells, read_column
 from drsurvey.data.messages import why_absent
+from drsurvey.data.times import as_times
 from drsurvey.exceptions import DataError, MissingDataWarning, Note
 
 Values: TypeAlias = Floats | pd.Categorical
@@ -45,9 +46,10 @@ class Table:
         self.frequencies = frequencies  # the frequency weight of each of `rows`, if there are any
         # Rows are in order. They repeat only in the table that `by_person` makes.
         self._whole = len(self.rows) == len(frame) and bool(np.diff(self.rows).all())
-        # These two are of all the rows, and are shared with the tables narrowed from this one.
+        # These three are of all the rows, and are shared with the tables narrowed from this one.
         self._series: dict[str, Any] = {}
         self._cells: dict[str, Cells] = {}
+        self._times: dict[str, pd.Series | None] = {}
         self._values: dict[str, Values] = {}
         self._texts: dict[str, pd.Categorical | None] = {}
         self._nonzeros: dict[str, tuple[Ints, Floats]] = {}
@@ -122,6 +124,12 @@ class Table:
             self._texts[column] = text
         return self._texts[column]
 
+    def times(self, column: str) -> pd.Series | None:
+        """The column's dates, durations or periods. None if it holds anything else."""
+        if column not in self._times:
+            self._times[column] = as_times(self._stored(column))
+        return None if (times := self._times[column]) is None else times.iloc[self.rows]
+
     def dtype(self, column: str) -> Any:
         """The dtype that the column has in the user's DataFrame."""
         series = self._stored(column)
@@ -129,6 +137,8 @@ class Table:
 
     def missing(self, column: str) -> Bools:
         """Mark the rows where the column has no value."""
+        if (times := self.times(column)) is not None:
+            return times.isna().to_numpy()
         values = self[column]
         return np.isnan(values) if isinstance(values, np.ndarray) else values.codes < 0
 
@@ -154,7 +164,7 @@ class Table:
 
     def _with_rows(self, rows: Ints, frequencies: Floats | None) -> Table:
         table = Table(self.frame, self.name, rows, frequencies)
-        table._series, table._cells = self._series, self._cells
+        table._series, table._cells, table._times = self._series, self._cells, self._times
         return table
 
     def complete(self, columns: Iterable[str]) -> Bools:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools
+from drsurvey.data.coarsening import warn_if_coarsened
 from drsurvey.data.formulas.factors import Evaluated, Factor, check_levels, fit_factor
 from drsurvey.data.formulas.resolving import Resolver, columns_meant
 from drsurvey.data.formulas.scope import Scope
@@ -88,7 +89,10 @@ class NewTerms:
         notes = [note for one in found.values() for note in one.notes + check_levels(one)]
         for evaluated in found.values():
             for column, variable in evaluated.factor.variables.items():
-                notes += warn_if_miscoded(column, tables) if variable.kind in NUMERIC else []
+                if variable.kind in NUMERIC:
+                    coarsened = warn_if_coarsened(column, tables, [evaluated])
+                    notes += [] if coarsened == [] else warn_if_miscoded(column, tables)
+                    notes += coarsened or []
         return found, notes
 
 

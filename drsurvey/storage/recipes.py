@@ -12,7 +12,7 @@ from drsurvey.data.formulas.matrix import Column
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.transforms import STATE_KEYS, USER_DEFINED
-from drsurvey.data.formulas.variables import LABELS, MAX_CODES, NUMERIC, TEXT, Variable
+from drsurvey.data.formulas.variables import LABELS, MAX_CODES, NUMERIC, TEXT, TIME, Variable
 from drsurvey.exceptions import DataError
 from drsurvey.serialisation.values import Plain, put_fields, take, take_fields, take_numbers
 
@@ -74,7 +74,7 @@ def _read_levels(d: Plain) -> list[Any] | None:
 
 
 def _read_variable(d: Plain) -> Variable:
-    kind, flags = take(d, "kind", {*NUMERIC, *LABELS, *TEXT}), ("caseless", "public")
+    kind, flags = take(d, "kind", {*NUMERIC, *LABELS, *TEXT, TIME}), ("caseless", "public")
     # The first file format had neither flag, and saved the levels of every ordered column.
     is_scale = kind == "ordered" and len(_read_levels(d) or ()) <= MAX_CODES
     given = {"caseless": False, "public": is_scale, **d}

@@ -20,7 +20,7 @@ from drsurvey.exceptions import DataError
 from drsurvey.outcomes.auxiliary import KEYWORDS, find_auxiliary_columns
 from drsurvey.study.assemble import Request, assemble
 from drsurvey.study.study import Study
-from drsurvey.study.variables import match_columns
+from drsurvey.study.variables import match_columns, match_labels, people_by_row
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.targets import choose_target
 
@@ -63,6 +63,8 @@ def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOpt
     frame = pd.DataFrame(dict(columns), copy=False)
     positions = list(parts["exog"].columns), list(parts.get("sample_only", []))
     frame, target, notes = match_columns(frame, target, positions[0])
+    counts = people_by_row(frame, auxiliary.get("freq_weights"))
+    frame, target, respelt = match_labels(frame, target, list(frame.columns), counts)
     survey_frame = frame if target.data is None else target.data
     shared = [name for name in positions[0] if not _is_intercept(frame, survey_frame, name)]
     for name in shared:
@@ -75,7 +77,7 @@ def study_from_arrays(endog: Any, exog: Any, survey_exog: Any, options: ModelOpt
         factors={name: _factor(name) for name in shared + positions[1]},
         scope=Scope(),
         groups=grouping,
-        notes=notes,
+        notes=notes + respelt,
         options=options,
         auxiliary=find_auxiliary_columns(replace(options, **auxiliary), frame),
     )

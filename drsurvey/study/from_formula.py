@@ -16,6 +16,7 @@ from drsurvey.data.formulas.parsing import Dot, Formula, Term, distinct, outline
 from drsurvey.data.formulas.resolving import Resolver, columns_meant
 from drsurvey.data.formulas.syntax import as_code, describe
 from drsurvey.data.messages import listing
+from drsurvey.data.queries.selection import quoted_in
 from drsurvey.data.spellings import folded, respellings
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
@@ -24,7 +25,7 @@ from drsurvey.study.assemble import Request, assemble
 from drsurvey.study.study import Study
 from drsurvey.study.subset import apply_subset, query_names
 from drsurvey.study.units import find_groups
-from drsurvey.study.variables import all_columns, match_columns
+from drsurvey.study.variables import all_columns, match_columns, match_labels, people_by_row
 from drsurvey.targets import Target, choose_target
 
 _NOT_IN_SURVEY = (
@@ -67,6 +68,12 @@ def study_from_formula(
     own += [options.groups] if isinstance(options.groups, str) else []
     own += [name for query in target.queries for name in query_names(query, frame)]
     frame, target, matched = match_columns(frame, target, shared, own)
+    counts = people_by_row(frame, options.freq_weights)
+    codes = [*responses, *_codes(parsed.shared + parsed.sample_only), *auxiliary_codes(options)]
+    queries = [*target.queries, *([subset] if isinstance(subset, str) else [])]
+    code = quoted_in(codes + queries, env.namespace)
+    labelled = variables(codes) + query_names(subset, frame)
+    frame, target, respelt = match_labels(frame, target, labelled, counts, code)
 
     sample = Table(frame, "sample")
     tables = [sample] if target.data is None else [sample, Table(target.data, "survey")]
@@ -81,7 +88,8 @@ def study_from_formula(
             tables[-1].require(column, _NOT_IN_SURVEY if treatment else "")
 
     treatment_columns = treatment.variables if treatment else ()
-    inside, target, notes = apply_subset(subset, tables, target, treatment_columns)
+    people = tables if counts is None else [Table(frame, "sample", None, counts), *tables[1:]]
+    inside, target, notes = apply_subset(subset, people, target, treatment_columns)
     request = Request(
         outcome=outcome,
         treatment=treatment,
@@ -92,7 +100,7 @@ def study_from_formula(
         groups=find_groups(options.groups, sample),
         auxiliary=auxiliary,
         options=options,
-        notes=notes + matched + parsed.notes,
+        notes=notes + matched + respelt + parsed.notes,
     )
     survey = tables[1].narrow(target.domain & (target.all_weights > 0)) if target.has_data else None
     study = assemble(request, sample.narrow(inside), survey, target)

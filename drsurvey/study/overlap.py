@@ -7,7 +7,7 @@ import numpy as np
 from drsurvey._typing import Bools
 from drsurvey.data.formulas.factors import Evaluated
 from drsurvey.data.formulas.parsing import Term, distinct
-from drsurvey.data.formulas.variables import NUMERIC
+from drsurvey.data.formulas.variables import NUMERIC, TIME
 from drsurvey.data.levels import Coded, Level, as_level, compare_levels, cross, stack_levels
 from drsurvey.data.messages import listing, show
 from drsurvey.exceptions import DataWarning, Note
@@ -74,5 +74,5 @@ def _as_discrete(evaluated: Evaluated) -> Coded | None:
 def _check_raw_labels(evaluated: Evaluated) -> None:
     """Before rows are dropped, rule out that a recoding missed the survey's spelling."""
     for column, variable in evaluated.factor.variables.items():
-        if variable.kind not in NUMERIC:
+        if variable.kind not in (*NUMERIC, TIME):
             compare_levels(column, stack_levels(evaluated.tables, column), len(evaluated.tables[0]))

@@ -25,6 +25,7 @@ from drsurvey.survey.design import empty_domain
 from drsurvey.targets import Target
 
 _TEXT = re.compile(r"""(["'])((?:\\.|(?!\1).)*)\1""")
+_ISO_DATE = re.compile(r"\d{4}-\d\d")
 _MASK_NARROWS_SAMPLE = Note(
     "subset= is a mask, so it narrows the sample but not the survey: the estimate is still for "
     "the whole population. Give a query string to narrow both, or use survey.subset().",
@@ -84,7 +85,9 @@ def _domain_note(
 
 def _public(query: str, tables: Sequence[Table]) -> str:
     """A query without the record numbers that it names."""
-    return redact(query, {table.name: table for table in tables})
+    # Rows of frequency zero hold no one, so they must not make a value look common.
+    people = {t.name: t if t.counts.all() else t.frame[t.counts > 0] for t in tables}
+    return redact(query, people)
 
 
 def _apply_query(
@@ -97,13 +100,14 @@ def _apply_query(
     for name in names:
         for table in tables:
             table.require(name, " A query narrows both data sets, so both need its columns.")
-    names = [name for name in names if not any(_holds_dates(t.frame[name]) for t in tables)]
+        _check_dates(name, tables)
+    names = [name for name in names if all(query.is_readable(name) for query in queries)]
     start = "Both data sets are narrowed to" if target.has_data else "The sample is narrowed to"
     notes = [Note(f"{start} {text}.", public=f"{start} {_public(text, tables)}.")]
     masks = _rows_meeting(text, queries, names)
     for name in names:
         if not (as_text := [query.as_text[name] for query in queries if name in query.as_text]):
-            notes += warn_if_miscoded(name, tables)
+            notes += warn_if_miscoded(name, [t.narrow(t.counts > 0) for t in tables])
         elif target.has_data:
             text_parts(tables, name, as_text[0], searched=True)  # refuses numbers that are unclear
     notes += [note for query in queries for note in query.notes()]
@@ -157,9 +161,15 @@ def _rows_meeting(text: str, queries: Sequence[Query], names: Sequence[str]) -> 
                 _check_labels(query, name, _quoted(text), tidied=".str." in text)
 
 
-def _holds_dates(series: pd.Series) -> bool:
-    kind = pd.api.types.infer_dtype(series) if series.ndim == 1 else ""
-    return kind.startswith(("date", "time", "period"))
+def _check_dates(name: str, tables: Sequence[Table]) -> None:
+    """Refuse dates that one data set holds as text that does not sort as dates do."""
+    for table in tables if any(table.times(name) is not None for table in tables) else ():
+        text = table.text(name) if table.times(name) is None else None
+        if text is not None and not all(map(_ISO_DATE.match, text.categories)):
+            raise DataError(
+                f"Column {name!r} of the {table.name} holds text, but the other data set's holds "
+                "dates or durations. Convert it, as with pd.to_datetime()."
+            )
 
 
 def _levels(table: Table, name: str) -> set[Level]:

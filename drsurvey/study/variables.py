@@ -1,5 +1,6 @@
 """Finding variables by name in both data sets, and reading their values on a study's rows."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Floats, Ints
-from drsurvey.data.column_arguments import check_index
+from drsurvey.data.column_arguments import check_index, find_column
 from drsurvey.data.formulas.factors import Factor, apply_factor
 from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.variables import NUMERIC
 from drsurvey.data.levels import stack_levels
 from drsurvey.data.messages import listing
 from drsurvey.data.spellings import match_names
+from drsurvey.data.stray_labels import respell_strays
 from drsurvey.data.table import Table, Values
 from drsurvey.exceptions import DataError, Note
 from drsurvey.study.study import Study
@@ -34,6 +36,24 @@ def match_columns(
     return sample, replace(target, data=data) if found else target, notes + found
 
 
+def match_labels(
+    frame: pd.DataFrame, target: Target, names: Sequence[str], counts: Floats | None, code: str = ""
+) -> tuple[pd.DataFrame, Target, list[Note]]:
+    """Give the stray cells of these columns their usual spelling, in both data sets."""
+    frames = {"sample": frame} | ({} if target.data is None else {"survey": target.data})
+    (frame, *data), notes = respell_strays(frames, names, counts, code)
+    return frame, replace(target, data=data[0]) if data and notes else target, notes
+
+
+def people_by_row(frame: pd.DataFrame, freq_weights: Any) -> Floats | None:
+    """The frequency of every row, for checks that come before the frequencies are validated."""
+    with contextlib.suppress(DataError):
+        if freq_weights is not None:
+            counts = find_column(frame, freq_weights, "freq_weights", "sample").numbers()
+            return np.where(np.isfinite(counts) & (counts > 0), np.ceil(counts), 0.0)
+    return None
+
+
 def all_columns(frame: pd.DataFrame, target: Target) -> set[str]:
     """The columns of either data set."""
     return {*frame.columns, *(() if target.data is None else target.data.columns)}
@@ -42,8 +62,10 @@ def all_columns(frame: pd.DataFrame, target: Target) -> set[str]:
 def tables_with(study: Study, names: Sequence[str] = ()) -> tuple[list[Table], list[Note]]:
     """The rows used of the sample and of the target, with these columns however they are spelt."""
     frame, target, notes = match_columns(study.frame, study.target, names)
+    counts = np.bincount(study.frame_rows, study.frequencies, len(frame))
+    frame, target, found = match_labels(frame, target, names, counts)
     sample = Table(frame, "sample", study.frame_rows, study.frequencies)
-    return [sample, target.table() or sample], notes
+    return [sample, target.table() or sample], notes + found
 
 
 def paired_tables(
@@ -61,10 +83,16 @@ def paired_tables(
             f"and {sizes[1]:,} for the survey."
         )
 
+    frames = {
+        k: pd.Series(x).to_frame(name) for k, x in zip(("sample", "survey"), pair, strict=True)
+    }
+    counts = np.bincount(study.positions, study.frequencies, sizes[0])
+    respelt = dict(zip(frames, respell_strays(frames, [name], counts)[0], strict=True))
+
     def table(part: Any, owner: str, rows: Ints, index: pd.Index, counts: Floats | None) -> Table:
         if isinstance(part, pd.Series):
             check_index(part.iloc[rows], argument, index, f"the {owner}")
-        return Table(pd.Series(part).to_frame(name), owner, rows, counts)
+        return Table(respelt[owner], owner, rows, counts)
 
     own = study.positions, study.index, study.frequencies
     theirs = own if target.data is None else (target.rows, target.data.index[target.rows], None)
@@ -129,6 +157,8 @@ def covariate_values(study: Study) -> dict[str, tuple[Values, Values]]:
         if variable.kind not in NUMERIC
     }
     for column in study.variables:
+        if any(column not in table or table.times(column) is not None for table in tables):
+            continue  # dates, which a loaded fit does not have
         sample, survey = (table[column] for table in tables)
         if column in labelled or not all(isinstance(v, np.ndarray) for v in (sample, survey)):
             both = stack_levels(tables, column).categorical()

@@ -12,6 +12,7 @@ from drsurvey.exceptions import DataError
 # A number for each level, or for each combination of levels.
 Cells = dict[tuple[Any, ...], float]
 Entries = dict[str, float | Cells]  # by variable or term: its mean, or a number for each level
+Axes = tuple[Any, ...]  # for each position in a cell, the name of the index that gave it, or None
 
 _ROUNDING = 0.011  # three shares of 0.33 pass
 _LEAST_COUNT = 200  # a smaller total is likelier to be percentages that lack a level
@@ -33,7 +34,8 @@ class Margins:
         - the same for each cell: ``"sex:smoker": {("female", "no"): 0.44, ...}``;
         - a number's mean within each level: ``"age:sex": {"female": 48.1, "male": 46.3}``.
 
-        A Series serves as a dict, so ``frame["sex"].value_counts()`` does.
+        A Series serves as a dict, so ``frame["sex"].value_counts()`` does, and so does a
+        DataFrame from ``pd.crosstab``. Their indexes are matched to the variables by name.
 
     Examples
     --------
@@ -54,6 +56,7 @@ class Margins:
                 "a row for each person, use SurveyDesign.census(frame)."
             )
         self.entries: Entries = {}
+        self.axes: dict[str, Axes] = {}
         for key, value in margins.items():
             if not isinstance(key, str) or key in self.entries:
                 raise DataError(
@@ -61,6 +64,7 @@ class Margins:
                     "Write an interaction as 'age:sex'."
                 )
             self.entries[key] = entry = _read_entry(key, value)
+            self.axes[key] = _read_axes(value)
             # Only the formula can tell an interaction's shares from its means.
             if isinstance(entry, dict) and ":" not in key:
                 as_shares(key, entry)
@@ -78,6 +82,10 @@ def _read_entry(key: str, value: Any) -> float | Cells:
     if is_number(value):
         return float(value)
     cells: Cells = {}
+    if isinstance(value, pd.DataFrame):  # unstack() leaves NaN in the empty cells
+        rows = ((level, row.dropna()) for level, row in value.iterrows())
+        table = {level: row for level, row in rows if len(row)}
+        value = value.iloc[:, 0] if _is_one_column(value) else table
     if isinstance(value, Mapping | pd.Series):
         for level, inner in value.items():
             cell = level if isinstance(level, tuple) else (level,)
@@ -90,6 +98,23 @@ def _read_entry(key: str, value: Any) -> float | Cells:
         f"The margin of {key} has {show(value):.60}. It needs a finite number, or a dict with one "
         f"for each level, as in {_EXAMPLE}."
     )
+
+
+def _is_one_column(frame: pd.DataFrame) -> bool:
+    """Whether a DataFrame is a Series in another form, rather than a cross table."""
+    return frame.shape[1] == 1 and list(frame.columns.names) == [None]
+
+
+def _read_axes(value: Any) -> Axes:
+    """The names of the indexes of an entry that `_read_entry` has accepted."""
+    if is_number(value):
+        return ()
+    if isinstance(value, pd.DataFrame):
+        return (*value.index.names, *(() if _is_one_column(value) else value.columns.names))
+    level, inner = next(iter(value.items()))
+    depth = len(level) if isinstance(level, tuple) else 1
+    names = value.index.names if isinstance(value, pd.Series) else ()
+    return (*(names if len(names) == depth else [None] * depth), *_read_axes(inner))
 
 
 def as_shares(key: str, cells: Cells) -> tuple[Cells, float | None]:

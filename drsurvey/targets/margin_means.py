@@ -16,10 +16,11 @@ from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.syntax import describe, term_key, term_parts
 from drsurvey.data.levels import Coded, encode
 from drsurvey.data.messages import listing, suggestion
+from drsurvey.data.spellings import folded
 from drsurvey.data.table import Table
 from drsurvey.estimands import Arms
-from drsurvey.exceptions import DataError
-from drsurvey.survey.margins import Cells, Entries, as_shares
+from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.survey.margins import Axes, Cells, Entries, as_shares
 
 # How far two published means of one column may differ, in the sample's standard deviations.
 _MEANS_AGREE = 0.05
@@ -59,9 +60,12 @@ def check_attainable(name: str, mean: float, values: Floats, arms: Arms) -> None
 class MarginReader:
     """Finds each column's mean in whichever entries of the table determine it."""
 
-    def __init__(self, entries: Entries, recipe: Recipe, sample: Table) -> None:
+    def __init__(
+        self, entries: Entries, axes: dict[str, Axes], recipe: Recipe, sample: Table
+    ) -> None:
         self._entries, self._recipe, self._sample = entries, recipe, sample
         self.used: set[str] = set()
+        self.notes: list[Note] = []
         self.totals: dict[str, float] = {}
         # A plain or wrapped column goes by its own name, and any other factor by its code.
         self._names = {term_key(v): v for f in recipe.factors.values() for v in f.variables}
@@ -74,7 +78,7 @@ class MarginReader:
         # Means within levels come last, since they need the levels' shares.
         for key, cells in sorted(tables, key=lambda t: len(self._split(t[0]) or ()) - _depth(t[1])):
             if names := self._split(key):
-                self._distributions.append(self._read(key, names, cells))
+                self._distributions.append(self._read(key, names, cells, axes[key]))
 
     def _split(self, key: str) -> tuple[str, ...] | None:
         """What a key names, or None if the model lacks a part of it."""
@@ -107,19 +111,23 @@ class MarginReader:
         )
         return len(levels) > 2 and not is_factor and not any(isinstance(x, str) for x in levels)
 
-    def _read(self, key: str, names: tuple[str, ...], cells: Cells) -> _Distribution:
+    def _read(self, key: str, names: tuple[str, ...], cells: Cells, axes: Axes) -> _Distribution:
         if _depth(cells) == 1 < len(names) and all(
             isinstance(cell, str) and cell.count(":") == len(names) - 1 for (cell,) in cells
         ):
             cells = {tuple(cell.split(":")): value for (cell,), value in cells.items()}
+            parts = str(axes[0]).split(":")
+            axes = tuple(parts) if len(parts) == len(names) else (None,) * len(names)
         if _depth(cells) == len(names):
+            cells = self._in_order(key, names, cells, axes)
             shares, total = as_shares(key, cells)
             self.totals |= {} if total is None else {key: total}
             shares = self._match_levels(key, names, shares)
             self._check_same_levels(key, names, shares)
             return _Distribution(key, names, {c: share for c, share in shares.items() if share})
-        numeric = [n for n in names if not any(isinstance(x, str) for x in self._coded(n).levels)]
-        numbers = [name for name in names if self._is_number(name)] or numeric
+        free = [name for name in names if name not in self._named_by(axes, names)]
+        numeric = [n for n in free if not any(isinstance(x, str) for x in self._coded(n).levels)]
+        numbers = [name for name in free if self._is_number(name)] or numeric
         if len(numbers) != 1 or _depth(cells) != len(names) - 1:
             raise DataError(
                 f"The margin of {key} does not fit its {len(names)} variables. Give a share for "
@@ -127,6 +135,7 @@ class MarginReader:
                 "each level of the others."
             )
         names = tuple(name for name in names if name not in numbers)
+        cells = self._in_order(key, names, cells, axes)
         means, shares = self._match_levels(key, names, cells), self._shares_of(key, names)
         if lacking := [cell for cell in shares if cell not in means]:
             raise DataError(f"The margin of {key} has no mean for {_list_cells(lacking)}. Add it.")
@@ -144,6 +153,45 @@ class MarginReader:
             return _Distribution(key, (*names, *numbers), split)
         within = {(*cell, means[cell]): share for cell, share in shares.items()}
         return _Distribution(key, (*names, *numbers), within, numbers[0])
+
+    def _named_by(self, axes: Axes, names: tuple[str, ...]) -> list[str | None]:
+        """For each index, the one of `names` that it is named after, or is computed from."""
+
+        def meant(axis: Any) -> str | None:
+            own = folded(self._names.get(term_key(str(axis)), axis))
+            factors = {n: f for n, f in self._recipe.factors.items() if n in names}
+            found = [name for name in names if folded(name) == own]
+            found = found or [n for n, f in factors.items() if own in map(folded, f.variables)]
+            return found[0] if len(found) == 1 else None
+
+        found = [None if axis is None else meant(axis) for axis in axes]
+        return [name if found.count(name) == 1 else None for name in found]
+
+    def _in_order(self, key: str, names: tuple[str, ...], cells: Cells, axes: Axes) -> Cells:
+        """Put each cell's levels in the order of `names`: by index name, and else by position."""
+        named = self._named_by(axes, names)
+        rest = iter([name for name in names if name not in named])
+        order = [name or next(rest) for name in named]
+        unknown = [k for k, axis in enumerate(axes) if axis is not None and not named[k]]
+        for k in unknown:
+            # Another name is harmless unless the levels fit another variable just as well.
+            rivals = [order[j] for j in unknown if j != k]
+            rivals += [c for c in self._sample.frame.columns if folded(c) == folded(axes[k])]
+            if any(self._has_levels(name, {cell[k] for cell in cells}) for name in rivals):
+                text = (
+                    f"The margin of {key} has an index named {axes[k]!r}, which is read as "
+                    f"{order[k]}. Check that it is the right table, in the right order, and name "
+                    "its indexes after the variables with rename_axis()."
+                )
+                self.notes.append(Note(text, DataWarning))
+        return {tuple(cell[order.index(n)] for n in names): value for cell, value in cells.items()}
+
+    def _has_levels(self, name: str, given: set[Any]) -> bool:
+        try:
+            levels = self._coded(name).levels
+        except DataError:  # a column of dates or the like
+            return False
+        return {match_level(level, levels) for level in given} == set(levels)
 
     def _match_levels(self, key: str, names: tuple[str, ...], cells: Cells) -> Cells:
         levels = [self._coded(name).levels for name in names]

@@ -13,7 +13,7 @@ from drsurvey.data.formulas.syntax import term_parts
 from drsurvey.data.messages import listing
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.exceptions import DataError, DataWarning, Note
-from drsurvey.survey.margins import Entries, Margins
+from drsurvey.survey.margins import Axes, Entries, Margins
 from drsurvey.targets.base import SampleTerms, Target
 from drsurvey.targets.margin_means import MarginReader, check_attainable
 
@@ -38,6 +38,7 @@ class PublishedMargins(Target):
     has_rows = False
 
     entries: Entries = field(default_factory=dict)  # the table; a loaded fit has only its means
+    axes: dict[str, Axes] = field(default_factory=dict)
 
     @classmethod
     def accepts(cls, survey: Any) -> bool:
@@ -45,8 +46,10 @@ class PublishedMargins(Target):
 
     @classmethod
     def read(cls, options: ModelOptions, n_sample: int) -> Target:
-        entries, size = options.survey.entries, options.population_size
-        return cls._with_unit_weights(1, entries=entries, population_size=size)
+        table, size = options.survey, options.population_size
+        return cls._with_unit_weights(
+            1, entries=table.entries, axes=table.axes, population_size=size
+        )
 
     def dot_columns(self, columns: dict[str, str]) -> tuple[dict[str, str], str]:
         named = {part for key in self.entries for part in term_parts(key)}
@@ -70,7 +73,7 @@ class PublishedMargins(Target):
         return [] if inside.all() else [Note(text, DataWarning)]
 
     def expand(self, terms: SampleTerms) -> tuple[Target, Floats, list[Note]]:
-        reader = MarginReader(self.entries, terms.recipe, terms.sample)
+        reader = MarginReader(self.entries, self.axes, terms.recipe, terms.sample)
         columns = terms.recipe.columns
         exog = dense(terms.exog[:, : len(columns)])
         means = [1.0] + [reader.mean(column, exog[:, j]) for j, column in enumerate(columns) if j]
@@ -85,7 +88,7 @@ class PublishedMargins(Target):
                 f"The margins count different populations: {listed}. Look for a level that was "
                 "left out, or give shares."
             )
-        notes = []
+        notes = reader.notes
         if unused := [key for key in self.entries if key not in reader.used]:
             text = f"No term uses the margins of {listing(unused)}, so nothing adjusts for them."
             notes.append(Note(text))

@@ -100,7 +100,7 @@ _ERRORS = {
     # Levels
     "survey's level": (lambda: model(survey=put(V, "sex", "F")),
         "only in the survey: 'F'. The sample has 'female', 'male'; the survey has 'F', 'female'"),
-    "case": (lambda: model(sample=put(S, "sex", "Female")),
+    "case": (lambda: model(sample=put(S, "sex", "Female", MANY)),
         "spelt differently: 'Female', 'female'"),
     "stray stop": (lambda: model(sample=put(S, "sex", "male.")), "spelt differently"),
     "codes and labels": (lambda: model(survey=V.assign(sex=V["smoker"] + 1)), "survey has 1, 2"),
@@ -198,7 +198,7 @@ _ERRORS = {
     "query's column": (lambda: model(subset="lab > 1"), "survey has no column 'lab'.*both data"),
     "query's syntax": (lambda: model(subset="age >"), "fails on the sample"),
     "empty query": (lambda: model(subset="sex == 'F'"), "no rows of the sample. sex has '"),
-    "query's case": (lambda: model(survey=put(V, "sex", "Male"), subset="sex == 'male'"),
+    "query's case": (lambda: model(survey=put(V, "sex", "Male", MANY), subset="sex == 'male'"),
         "survey has 'Male', which the query spells differently"),
     "query over text": (lambda: model("y ~ age", put(S, "grade", "."), subset="grade != 1"),
         "'grade' of the sample is mostly numbers"),

@@ -125,6 +125,12 @@ _ERRORS = {
 }
 CASES = [
     *((name, call, DataError, pattern) for name, (call, pattern) in _ERRORS.items()),
+    ("another variable's margin",
+     lambda: tabled(diabetes=SAMPLE["hypertension"].value_counts(normalize=True)),
+     DataWarning, "index named 'hypertension', which is read as diabetes.*rename_axis"),
+    ("indexes of unknown order", lambda: crossed("diabetes * hypertension", "diabetes:hypertension",
+     SAMPLE.value_counts(["diabetes", "hypertension"], normalize=True).rename_axis(["a", "b"]),
+     diabetes=SAMPLE["diabetes"].mean()), DataWarning, "index named 'a', which is read as diabetes"),
     ("subset of margins", lambda: two("margins", subset="age > 30"), DataWarning, "narrow a table"),
     ("reference of 1 in code", lambda: model(treatment="C(severe_obesity, Treatment(1))"),
      DataWarning, "of 0 against 1. Pass reference=1"),

@@ -110,3 +110,51 @@ def test_margins_must_agree_to_within_the_spread_of_the_people_not_of_the_rows()
     two(table, "sbp ~ age * sex + diabetes", sample)
     with pytest.raises(drs.DataError, match="disagree on the mean of age"):
         two(table, "sbp ~ age * sex + diabetes", sample, freq_weights="n")
+
+
+def _banded(frame):
+    return frame.assign(old=1 * (frame["age"] > 45), low=1 * (frame["hdl"] < 45))
+
+
+B = _banded(R)
+SWAPPED = B.value_counts(["diabetes", "old"])
+OLD_BY_DIABETES = {"old:diabetes": B.value_counts(["old", "diabetes"]).to_dict()}
+THREE = {"old:low:diabetes": B.value_counts(["old", "low", "diabetes"]).to_dict()}
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        *(
+            ({"old:diabetes": value}, OLD_BY_DIABETES)
+            for value in (
+                SWAPPED,
+                SWAPPED.rename_axis(["DIABETES", "Old"]),
+                SWAPPED.rename_axis(["dm", "old"]),
+                SWAPPED.rename_axis(["diabetes", None]),
+                SWAPPED.to_frame(),
+                SWAPPED.unstack(),
+                SWAPPED.unstack(0),
+                pd.crosstab(B["diabetes"], B["old"], normalize=True),
+                {level: SWAPPED[level] for level in (0, 1)},
+            )
+        ),
+        ({"old:low:diabetes": pd.crosstab([B["low"], B["diabetes"]], B["old"])}, THREE),
+        (
+            {"diabetes": B["diabetes"].mean(), "old:diabetes": B.groupby("diabetes")["old"].mean()},
+            OLD_BY_DIABETES,
+        ),
+    ],
+)
+def test_a_table_is_read_by_the_names_of_its_indexes(table, expected):
+    formula = "sbp ~ old * diabetes" + " + low" * (expected is THREE)
+    fits = (two(drs.Margins(t), formula, _banded(SAMPLE)).fit(None) for t in (table, expected))
+    np.testing.assert_allclose(*(fit.params for fit in fits), rtol=1e-6)
+
+
+def test_an_index_may_be_named_after_the_source_of_a_variable():
+    cells = R.groupby(["diabetes", R["age"] > 45]).size()
+    expected = two(drs.Margins(OLD_BY_DIABETES), "sbp ~ old * diabetes", _banded(SAMPLE)).fit(None)
+    for term in ("old", "I(age > 45)"):
+        table = drs.Margins({f"{term}:diabetes": cells})
+        assert_agree(two(table, f"sbp ~ {term} * diabetes", _banded(SAMPLE)).fit(None), expected)

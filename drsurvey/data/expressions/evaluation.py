@@ -6,7 +6,6 @@ comparisons and calls go through the functions below, and Python then evaluates 
 
 import ast
 import contextlib
-import datetime
 import functools
 import itertools
 import operator
@@ -20,6 +19,7 @@ from drsurvey._typing import Bools
 from drsurvey.data.expressions.syntax import call_node, column_name, compared_literals, transform
 from drsurvey.data.expressions.usage import MISSINGNESS_TESTS, is_users_function
 from drsurvey.data.levels import as_level
+from drsurvey.data.times import comparable, is_times, parsed_if_dates
 
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "Eq": operator.eq,
@@ -34,6 +34,7 @@ _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
 # These turn a missing value into an arbitrary one, such as "nan" or the last bin.
 _HIDE_MISSING = frozenset({"astype", "digitize", "searchsorted"})
 _BETWEEN = {"both": "GtE LtE", "left": "GtE Lt", "right": "Gt LtE", "neither": "Gt Lt"}
+_COMPARING = frozenset({"eq", "ne", "lt", "le", "gt", "ge", "between"})
 _MAX_CONDITIONS = 8  # arguments of one call whose unknown rows are tried as true and as false
 
 
@@ -78,13 +79,24 @@ class Evaluator:
             return self.isin(left, right, invert=op.startswith("Not"))
         if is_membership and isinstance(right, pd.Series):
             return self.isin(right, left, invert=op.startswith("Not"))
-        result = _COMPARISONS[op](_as_time(left, right), _as_time(right, left))
+        left, right = parsed_if_dates(left, [right]), parsed_if_dates(right, [left])
+        result = _COMPARISONS[op](comparable(left, right), comparable(right, left))
         return self.propagate(result, [left, right])
 
     def isin(self, element: pd.Series, test_elements: Any, invert: bool = False) -> pd.Series:
         """Test membership, as `numpy.isin` does. A list may include the missing value."""
-        is_many = pd.api.types.is_list_like(test_elements)
-        members = [_as_time(x, element) for x in (test_elements if is_many else [test_elements])]
+        if isinstance(test_elements, pd.Interval) and (element.dtype.kind in "iufMm"):
+            above, below = _BETWEEN[test_elements.closed].split()
+            found = self.compare(above, element, test_elements.left)
+            found &= self.compare(below, element, test_elements.right)
+            return ~found if invert else found
+        # Against a column of tuples, a tuple is one value.
+        is_cell = isinstance(test_elements, tuple) and tuple not in map(type, test_elements)
+        is_cell = is_cell and element.dtype == object and tuple in map(type, element)
+        is_many = pd.api.types.is_list_like(test_elements) and not is_cell
+        members = list(test_elements) if is_many else [test_elements]
+        element = parsed_if_dates(element, members)
+        members = [comparable(x, element) for x in members]
         found = element.isin(members)
         if not isinstance(test_elements, pd.Series) and pd.Series(members, dtype=object).hasnans:
             found |= element.isna()
@@ -98,11 +110,24 @@ class Evaluator:
 
     def call(self, subject: Any, path: tuple[str, ...], /, *args: Any, **kwargs: Any) -> Any:
         """Call a function. ``x.str.count("a")`` has the subject x and the path (str, count)."""
+        if is_times(subject) and path == ("isin",):
+            return self.isin(subject, *args, *kwargs.values())
+        args, kwargs = _comparable_arguments(subject, path, args, kwargs)
         return self.wrap(functools.reduce(getattr, path, subject))(*args, **kwargs)
 
     def propagate(self, value: Any, inputs: list[Any]) -> Any:
         """Account for the missing values in the inputs of a result. Here pandas' result stands."""
         return value
+
+
+def _comparable_arguments(subject: Any, path: tuple[str, ...], args: Any, kwargs: Any) -> Any:
+    """Read the dates in ``x.eq(day)`` and the like as ``x == day`` does."""
+    if not _COMPARING.intersection(path):
+        return args, kwargs
+    named = {
+        k: comparable(x, subject) for k, x in kwargs.items() if k in ("other", "left", "right")
+    }
+    return (*(comparable(x, subject) for x in args[:2]), *args[2:]), kwargs | named
 
 
 def _rewrite(columns: Collection[str], literals: Collection[ast.AST], old: Any, new: Any) -> Any:
@@ -157,15 +182,6 @@ def _as_count(value: Any) -> Any:
     return (value.astype("boolean") if is_arrow else value) * 1 if is_boolean(value) else value
 
 
-def _as_time(value: Any, other: Any) -> Any:
-    """Read a date, "2020-01-31" or 20200131 as a timestamp, if it is compared with timestamps."""
-    is_times = isinstance(other, pd.Series) and other.dtype.kind == "M"
-    if is_times and type(value) in (str, int, datetime.date):
-        time = pd.Timestamp(str(value))
-        return time if time.tz else time.tz_localize(other.dt.tz)
-    return value
-
-
 class ThreeValued(Evaluator):
     """The evaluator with three-valued logic, as in R and SQL: a test of a missing value is unknown.
 
@@ -186,6 +202,7 @@ class ThreeValued(Evaluator):
 
     def call(self, subject: Any, path: tuple[str, ...], /, *args: Any, **kwargs: Any) -> Any:
         """Call a function, and mark the rows in which its result depends on a missing value."""
+        args, kwargs = _comparable_arguments(subject, path, args, kwargs)
         function = functools.reduce(getattr, path, subject)
         name = getattr(function, "__name__", "a function")
         if isinstance(subject, pd.Series) and path in (("isin",), ("between",)):

@@ -13,6 +13,7 @@ from drsurvey.data.formulas.factors import Evaluated, Factor, fit_factor, usage_
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.data.formulas.scope import Scope, as_source, is_large, pickled_values
 from drsurvey.data.formulas.syntax import describe
+from drsurvey.data.formulas.variables import TIME
 from drsurvey.data.levels import as_level
 from drsurvey.data.table import Values
 
@@ -26,7 +27,8 @@ def mark_private(evaluated: Evaluated, scope: Scope) -> None:
     used = [name for name in (*expression.names, *expression.functions) if scope.has(name)]
     if not used:
         return
-    columns = [table[column] for column in factor.variables for table in evaluated.tables]
+    timeless = [column for column, variable in factor.variables.items() if variable.kind != TIME]
+    columns = [table[column] for column in timeless for table in evaluated.tables]
     for name in used:
         # Large values are left out in any case.
         if name not in scope.private and not is_large(scope, name):
@@ -50,6 +52,9 @@ def _identifies_people(
 ) -> bool:
     """Whether a value contains items that few rows have, other than as a cut-off or a knot."""
     items = pickled_values(scope.value(name)) or []
+    has_times = any(variable.kind == TIME for variable in evaluated.factor.variables.values())
+    if has_times and any(isinstance(item, str) or abs(item) > 9999 for item in items):
+        return True  # it may be someone's date of birth
     # The code may turn record numbers into others before it looks for them.
     is_long_list = name in scope.constants and len(items) > _MAX_CUT_OFFS
     if is_long_list and any(map(is_identifier_column, columns)):

@@ -20,6 +20,7 @@ from drsurvey.data.formulas.transforms import USER_DEFINED, State, StatefulTrans
 from drsurvey.data.formulas.variables import (
     NUMERIC,
     TEXT,
+    TIME,
     Variable,
     as_series,
     check_new_column,
@@ -184,7 +185,9 @@ def _fit_expression(unfitted: Factor, tables: Sequence[Table], scope: Scope) -> 
     """Choose how each column is read, evaluate the code, and classify its result."""
     expression = describe(unfitted.code)
     recodes = expression.recodes or any(name in scope.required for name in expression.functions)
-    usage = usage_of(unfitted, scope, [c for c in unfitted.variables if not is_numeric(tables, c)])
+    timeless = (c for c in unfitted.variables if all(t.times(c) is None for t in tables))
+    labels = [column for column in timeless if not is_numeric(tables, column)]
+    usage = usage_of(unfitted, scope, labels)
     name, variables = unfitted.name, dict(unfitted.variables)
     fallbacks, notes = dict[str, Variable](), list[Note]()
 
@@ -291,14 +294,16 @@ def _evaluate(
     transforms = StatefulTransforms(factor.states, frequencies, fitting=fitting)
     namespace = _namespace(factor, scope)
     namespace |= {name: f for name, f in transforms.builtins().items() if not scope.has(name)}
-    cleaned = columns.keys() - _text_columns(factor)
+    cleaned = [c for c, v in factor.variables.items() if v.kind not in (*TEXT, TIME)]
     try:
         raw = Evaluator(namespace, transforms.wrap).evaluate(expression.tree, columns, cleaned)
     except Exception as error:
         hint = ""
         if "^" in factor.code:
             hint = " A power is written I(x**2)."
-        elif labelled := [name for name, v in factor.variables.items() if v.kind not in NUMERIC]:
+        elif labelled := [
+            name for name, v in factor.variables.items() if v.kind not in (*NUMERIC, TIME)
+        ]:
             hint = f" It reads {listing(labelled)} as labels, not numbers."
         where = " and ".join(f"the {table.name}" for table in tables)
         cause = str(error).rstrip(".") or type(error).__name__
@@ -377,7 +382,9 @@ def _check_defined(factor: Factor, values: Any, table: Table) -> None:
     bad = ~((values >= lowest) & (values <= _LARGEST)).reshape(len(table), -1).all(axis=1)
     first = int(np.argmax(bad))
     label = listing(table.frame.index[table.rows[first : first + 1]])
-    inputs = ", ".join(f"{name} = {listing([table[name][first]])}" for name in factor.variables)
+    cells = {name: table.times(name) for name in factor.variables}
+    row = {name: table[name][first] if x is None else x.iloc[first] for name, x in cells.items()}
+    inputs = ", ".join(f"{name} = {listing([value])}" for name, value in row.items())
     raise DataError(
         f"{factor.name} is infinite or undefined in {bad.sum():,} of the {table.name}'s rows, "
         f"such as row {label} ({inputs}). Correct those values, set them to missing in the "

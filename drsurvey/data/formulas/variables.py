@@ -1,6 +1,7 @@
 """How a factor reads each of its columns: as numbers, as levels or as text."""
 
 import ast
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -30,12 +31,14 @@ from drsurvey.data.levels import (
 from drsurvey.data.messages import listing
 from drsurvey.data.spellings import folded
 from drsurvey.data.table import Table
+from drsurvey.data.times import as_times, describe_times
 from drsurvey.exceptions import DataError, DataWarning, Note
 
 # The kinds of variable, as saved files name them. These are floats, integers and booleans.
 NUMERIC = ("number", "integer", "truth")
 # A "label" reads "02" as the number 2, while "text" keeps it. The ordered kinds allow < and >.
 LABELS, TEXT = ("label", "ordered"), ("text", "ordered text")
+TIME = "time"  # dates, durations or periods. Its one "level" says which, and in what time zone.
 MAX_CODES = 12  # more distinct numbers than this are more likely a measurement
 _FEW_CODES = 7  # the longest of the usual rating scales
 
@@ -96,6 +99,9 @@ def infer_variable(
     code: str, tables: Sequence[Table], column: str, usage: Usage
 ) -> tuple[Variable, Variable | None]:
     """Choose how an expression reads a column, and a fallback if its syntax leaves that open."""
+    for times in (table.times(column) for table in tables):
+        if times is not None:
+            return Variable(TIME, [describe_times(times)], public=True), None
     cleaned = Variable()
     if not is_numeric(tables, column):
         order = _order(tables, column, text=False)
@@ -151,7 +157,7 @@ def check_variable(
 ) -> tuple[Variable, list[Note]]:
     """Refuse labels on which the data sets disagree, and record those that new data may have."""
     is_text = variable.kind in TEXT
-    if variable.kind in NUMERIC and not usage.text_keys:
+    if variable.kind == TIME or (variable.kind in NUMERIC and not usage.text_keys):
         return variable, []
     if is_text:
         parts = dtype_inference.text_parts(tables, column, usage.keys, searched=usage.lookup_only)
@@ -227,14 +233,30 @@ def check_new_column(variable: Variable, table: Table, column: str, usage: Usage
     elif variable.kind in LABELS:
         if variable.levels is not None:
             recode_known(encode(table[column]), variable.levels, column, table.name)
-    elif table.text(column) is None:
+    elif variable.kind in TEXT and table.text(column) is None:
         takes_numbers = usage.lookup_only and variable.caseless
         if not (takes_numbers or table.missing(column).all()):
             dtype_inference.raise_for_numbers(table, column)
 
 
+def _read_times(variable: Variable, table: Table, column: str) -> pd.Series:
+    """A table's times, if they are of the variable's kind. Text must be dates, year first."""
+    times, [kind] = table.times(column), variable.levels or ["dates"]
+    if times is None and (text := table.text(column)) is not None:
+        with contextlib.suppress(ValueError):
+            times = as_times(pd.to_datetime(pd.Series(text, dtype=object), format="ISO8601"))
+    if times is None or describe_times(times) != kind:
+        raise DataError(
+            f"Column {column!r} of the {table.name} must hold {kind}, as it does elsewhere in the "
+            "model. Convert it with pd.to_datetime(), dt.tz_convert() or the like."
+        )
+    return times
+
+
 def as_series(variable: Variable, tables: Sequence[Table], column: str, usage: Usage) -> pd.Series:
     """The Series that an expression is given for a column of the stacked tables."""
+    if variable.kind == TIME:
+        return pd.concat([_read_times(variable, t, column) for t in tables], ignore_index=True)
     if variable.kind == "number":
         return pd.Series(np.concatenate([table[column] for table in tables]))
     if variable.kind in NUMERIC:

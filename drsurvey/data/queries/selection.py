@@ -6,7 +6,8 @@ import datetime
 import functools
 import inspect
 import operator
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ from drsurvey.data.levels import declared_order
 from drsurvey.data.messages import count, listing, suggestion
 from drsurvey.data.queries import syntax
 from drsurvey.data.spellings import respellings
+from drsurvey.data.stray_labels import respell_strays
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
 
@@ -54,10 +56,19 @@ def read_domain(data: pd.DataFrame, condition: Any, owner: str) -> Bools:
     if not isinstance(condition, str):
         mask = find_column(data, condition, "subset", owner).values
         return _as_condition(data, owner, mask).to_numpy(bool, na_value=False)
+    names = Query(data, condition, owner).names()
+    [data], notes = respell_strays({owner: data}, names, code=quoted_in([condition]))
     query = Query(data, condition, owner)
     inside = query.rows()
-    warn(Note(note.text, DataWarning) for note in query.notes())
+    warn(Note(note.text, DataWarning) for note in notes + query.notes())
     return inside
+
+
+def quoted_in(codes: Iterable[str], caller: Mapping[str, Any] | None = None) -> str:
+    """Some terms or queries, and the text in those of the caller's variables that they name."""
+    code, scopes = " ".join(codes), (_callers_scope(), caller or {})
+    values = [scope.get(word) for word in set(re.findall(r"\w+", code)) for scope in scopes]
+    return code + repr([x for x in values if isinstance(x, str | list | tuple | set | dict)])
 
 
 class Query:
@@ -130,7 +141,7 @@ class Query:
         attributes = (node for node in ast.walk(tree) if isinstance(node, ast.Attribute))
         stored = [column_name(node.value) for node in attributes if node.attr == "cat"]
         columns |= {name: table.frame[name] for name in columns if name in stored}
-        readable = [name for name in columns if name not in stored and self._is_readable(name)]
+        readable = [name for name in columns if name not in stored and self.is_readable(name)]
         labels = [name for name in readable if not isinstance(table[name], np.ndarray)]
         usage = find_usage(tree, columns, self._evaluator.namespace, labels)
         if any(isinstance(node, ast.Pow) for node in ast.walk(tree)):  # integers would overflow
@@ -181,9 +192,8 @@ class Query:
             return values if is_kept else values.astype("Int64")
         if is_boolean(values):
             return values if dtype == np.dtype(bool) else values.astype("boolean")
-        if not self._is_readable(name):
-            is_dates = pd.api.types.infer_dtype(values) == "date" and dtype.kind == "O"
-            return pd.to_datetime(values) if is_dates else values
+        if not self.is_readable(name):
+            return values if (times := self.table.times(name)) is None else times
         read = self.table[name]
         if getattr(dtype, "ordered", False):
             order = [x for x in declared_order([self.table], name) or () if not isinstance(x, str)]
@@ -212,7 +222,7 @@ class Query:
         labels = spell_as_keys([pairs.get(x, x) for x in coded.levels], usage.keys, caseless=False)
         return label_series(coded.codes, labels, ordered=ordered).set_axis(self.table.frame.index)
 
-    def _is_readable(self, name: str) -> bool:
+    def is_readable(self, name: str) -> bool:
         """Whether a column has numbers or labels. Dates and other objects are used as they are."""
         try:
             self.table[name]
@@ -225,7 +235,7 @@ class Query:
         for condition in filter(_reads_characters, syntax.conditions(self.tree)):
             if _splits_rows(self.evaluate(condition)):
                 continue
-            for name in filter(self._is_readable, syntax.query_columns(condition)):
+            for name in filter(self.is_readable, syntax.query_columns(condition)):
                 text = self.table.text(name)
                 if text is None or getattr(self.table.dtype(name), "ordered", False):
                     continue
