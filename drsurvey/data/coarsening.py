@@ -33,7 +33,7 @@ class _Counts(NamedTuple):
     def of(cls, values: Floats, table: Table) -> "_Counts":
         known = np.isfinite(values)
         levels, codes = np.unique(values[known], return_inverse=True)
-        return cls(levels, np.bincount(codes, table.counts[known]))
+        return cls(levels, np.bincount(codes, table.counts[known]).astype(float))
 
     def mirrored(self) -> "_Counts":
         return _Counts(-self.levels[::-1], self.people[::-1])
@@ -46,8 +46,10 @@ def warn_if_coarsened(
 
     The list is empty if the factors use only what both hold, and None if both hold it alike.
     """
+    if len(tables) < 2:
+        return None
     parts = [table[column] for table in tables]
-    if len(parts) < 2 or not all(isinstance(part, np.ndarray) for part in parts):
+    if not all(isinstance(part, np.ndarray) for part in parts):
         return None
     shared = [f for f in factors if column in f.factor.variables and len(f.tables) == 2]
     found = list(_coarsenings(as_code(column), tables, parts))

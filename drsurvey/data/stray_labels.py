@@ -63,7 +63,7 @@ def _strays(people: dict[Any, float], others: set[Any], code: str) -> dict[str, 
     """Map each rare spelling to the only common one."""
     if max(people.values(), default=0) < _FEW_CELLS:
         return {}
-    pairs = {}
+    pairs: dict[str, str] = {}
     for group in (group for group in group_by(people, folded).values() if len(group) > 1):
         usual = max(group, key=people.__getitem__)
         shared, limit = others.intersection(group), float(_FEW_CELLS)

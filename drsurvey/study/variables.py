@@ -62,7 +62,7 @@ def all_columns(frame: pd.DataFrame, target: Target) -> set[str]:
 def tables_with(study: Study, names: Sequence[str] = ()) -> tuple[list[Table], list[Note]]:
     """The rows used of the sample and of the target, with these columns however they are spelt."""
     frame, target, notes = match_columns(study.frame, study.target, names)
-    counts = np.bincount(study.frame_rows, study.frequencies, len(frame))
+    counts = np.bincount(study.frame_rows, study.frequencies, len(frame)).astype(float)
     frame, target, found = match_labels(frame, target, names, counts)
     sample = Table(frame, "sample", study.frame_rows, study.frequencies)
     return [sample, target.table() or sample], notes + found
@@ -86,7 +86,7 @@ def paired_tables(
     frames = {
         k: pd.Series(x).to_frame(name) for k, x in zip(("sample", "survey"), pair, strict=True)
     }
-    counts = np.bincount(study.positions, study.frequencies, sizes[0])
+    counts = np.bincount(study.positions, study.frequencies, sizes[0]).astype(float)
     respelt = dict(zip(frames, respell_strays(frames, [name], counts)[0], strict=True))
 
     def table(part: Any, owner: str, rows: Ints, index: pd.Index, counts: Floats | None) -> Table:

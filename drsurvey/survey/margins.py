@@ -12,7 +12,8 @@ from drsurvey.exceptions import DataError
 # A number for each level, or for each combination of levels.
 Cells = dict[tuple[Any, ...], float]
 Entries = dict[str, float | Cells]  # by variable or term: its mean, or a number for each level
-Axes = tuple[Any, ...]  # for each position in a cell, the name of the index that gave it, or None
+# The name of the index behind each position in a cell, and then of the values. Any may be None.
+Axes = tuple[Any, ...]
 
 _ROUNDING = 0.011  # three shares of 0.33 pass
 _LEAST_COUNT = 200  # a smaller total is likelier to be percentages that lack a level
@@ -64,7 +65,10 @@ class Margins:
                     "Write an interaction as 'age:sex'."
                 )
             self.entries[key] = entry = _read_entry(key, value)
-            self.axes[key] = _read_axes(value)
+            self.axes[key] = (
+                *_read_axes(value),
+                value.name if isinstance(value, pd.Series) else None,
+            )
             # Only the formula can tell an interaction's shares from its means.
             if isinstance(entry, dict) and ":" not in key:
                 as_shares(key, entry)
@@ -82,7 +86,8 @@ def _read_entry(key: str, value: Any) -> float | Cells:
     if is_number(value):
         return float(value)
     cells: Cells = {}
-    if isinstance(value, pd.DataFrame):  # unstack() leaves NaN in the empty cells
+    if isinstance(value, pd.DataFrame) and value.index.is_unique:
+        # unstack() leaves NaN in the empty cells.
         rows = ((level, row.dropna()) for level, row in value.iterrows())
         table = {level: row for level, row in rows if len(row)}
         value = value.iloc[:, 0] if _is_one_column(value) else table

@@ -112,6 +112,7 @@ class MarginReader:
         return len(levels) > 2 and not is_factor and not any(isinstance(x, str) for x in levels)
 
     def _read(self, key: str, names: tuple[str, ...], cells: Cells, axes: Axes) -> _Distribution:
+        axes, measured = axes[:-1], axes[-1]
         if _depth(cells) == 1 < len(names) and all(
             isinstance(cell, str) and cell.count(":") == len(names) - 1 for (cell,) in cells
         ):
@@ -151,6 +152,12 @@ class MarginReader:
                 for value in (0, 1)
             }
             return _Distribution(key, (*names, *numbers), split)
+        if measured in self._sample and self._named_by((measured,), (numbers[0],)) == [None]:
+            text = (
+                f"The margin of {key} is a Series named {measured!r}, but is read as the means of "
+                f"{numbers[0]}. Check that it is the right one, and rename() it."
+            )
+            self.notes.append(Note(text, DataWarning))
         within = {(*cell, means[cell]): share for cell, share in shares.items()}
         return _Distribution(key, (*names, *numbers), within, numbers[0])
 

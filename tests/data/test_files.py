@@ -100,7 +100,7 @@ SAVED_BADLY = {
     "decimal commas": (_csv(sep=";").replace(".", ","), {"sep": ";"}, "decimal=','"),
     "misread byte-order mark": ("ï»¿" + _csv(), {}, "Did you mean 'ï»¿age'"),
     "title row": ("Patients,,,,,,,,\n" + _csv(), {}, "skiprows="),
-    "cased labels": (_csv().replace(",male,", ",Male,", 5), {}, "spelt differently"),
+    "cased labels": (_csv().replace(",male,", ",Male,", 50), {}, "spelt differently"),
     "full stops": (_csv(na_rep="."), {}, r"'\.'.*na_values="),
     "repeated header": (_csv() + _csv(), {}, "mostly numbers, but has the text 'age'"),
 }

@@ -41,7 +41,7 @@ STORES = {
         "seen.gt(day)",
         "I(~seen.between('2019-01-01', day))",
         "I(local > day)",
-        "I((seen.dt.dayofyear > 153) | (seen.dt.year > 2020))",
+        "I((seen.dt.day_of_year > 153) | (seen.dt.year > 2020))",
     ],
 )
 def test_a_date_can_be_compared_in_a_term(term):
@@ -68,6 +68,11 @@ def test_a_difference_of_dates_does_not_depend_on_how_they_are_stored(store):
 )
 def test_durations_periods_intervals_and_tuples_in_terms(term, same):
     assert_same(model(f"y ~ {term}", S, V), model(f"y ~ {same}", S, V))
+
+
+def test_new_dates_are_counted_in_the_unit_of_the_fit():
+    results = model("y ~ I(seen.astype('int64') / 1e15)", S, V).fit(None)
+    assert_allclose(results.predict(V.astype({"seen": "datetime64[s]"})), results.predict(V))
 
 
 def test_a_missing_date_drops_its_row():
@@ -123,7 +128,7 @@ QUERIES = {
 
 @pytest.mark.parametrize("query", QUERIES)
 def test_queries_on_times_intervals_and_tuples(query):
-    day, stamp, first = *NAMES.values(), datetime.date(2020, 1, 2)  # noqa: F841, RUF059
+    day, stamp, first = *NAMES.values(), datetime.date(2020, 1, 2)  # noqa: F841
     march, middle, cell = pd.Period("2020-03"), pd.Interval(40, 60), (1, 0)  # noqa: F841
     survey = V.assign(
         dates=V["seen"].dt.date,

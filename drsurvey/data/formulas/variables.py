@@ -38,7 +38,7 @@ from drsurvey.exceptions import DataError, DataWarning, Note
 NUMERIC = ("number", "integer", "truth")
 # A "label" reads "02" as the number 2, while "text" keeps it. The ordered kinds allow < and >.
 LABELS, TEXT = ("label", "ordered"), ("text", "ordered text")
-TIME = "time"  # dates, durations or periods. Its one "level" says which, and in what time zone.
+TIME = "time"  # dates, durations or periods. Its "levels" are a description and any time unit.
 MAX_CODES = 12  # more distinct numbers than this are more likely a measurement
 _FEW_CODES = 7  # the longest of the usual rating scales
 
@@ -101,7 +101,8 @@ def infer_variable(
     """Choose how an expression reads a column, and a fallback if its syntax leaves that open."""
     for times in (table.times(column) for table in tables):
         if times is not None:
-            return Variable(TIME, [describe_times(times)], public=True), None
+            unit = [] if times.dtype.kind == "O" else [times.dt.unit]
+            return Variable(TIME, [describe_times(times), *unit], public=True), None
     cleaned = Variable()
     if not is_numeric(tables, column):
         order = _order(tables, column, text=False)
@@ -241,7 +242,7 @@ def check_new_column(variable: Variable, table: Table, column: str, usage: Usage
 
 def _read_times(variable: Variable, table: Table, column: str) -> pd.Series:
     """A table's times, if they are of the variable's kind. Text must be dates, year first."""
-    times, [kind] = table.times(column), variable.levels or ["dates"]
+    times, [kind, *unit] = table.times(column), variable.levels or ["dates"]
     if times is None and (text := table.text(column)) is not None:
         with contextlib.suppress(ValueError):
             times = as_times(pd.to_datetime(pd.Series(text, dtype=object), format="ISO8601"))
@@ -250,7 +251,7 @@ def _read_times(variable: Variable, table: Table, column: str) -> pd.Series:
             f"Column {column!r} of the {table.name} must hold {kind}, as it does elsewhere in the "
             "model. Convert it with pd.to_datetime(), dt.tz_convert() or the like."
         )
-    return times
+    return times.dt.as_unit(unit[0]) if unit else times  # astype(int) counts in that unit
 
 
 def as_series(variable: Variable, tables: Sequence[Table], column: str, usage: Usage) -> pd.Series:
