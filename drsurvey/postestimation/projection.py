@@ -39,7 +39,9 @@ from drsurvey.study.overlap import rows_outside_target
 _MAX_LEVELS = 6  # a numeric variable with no more values is plotted as categorical
 _MAX_SMD = 0.25
 _FEW_ROWS = 10
-_OWN_MARGINS = "Fit each subgroup to margins of its own, or use survey=None."
+_OWN_MARGINS = (
+    "Fit each subgroup to margins of its own, or use survey=None for effects in the sample itself."
+)
 _Notes = Sequence[Note]
 
 
