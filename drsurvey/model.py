@@ -98,7 +98,7 @@ class DRSurveyModel(Printed, Model):
         status: Any = None,
         horizon: float | None = None,
         measure: str | None = None,
-        cause: int | None = None,
+        cause: int | str | None = None,
         exposure: Any = None,
         offset: Any = None,
         freq_weights: Any = None,
@@ -134,7 +134,7 @@ class DRSurveyModel(Printed, Model):
         status: Any = None,
         horizon: float | None = None,
         measure: str | None = None,
-        cause: int | None = None,
+        cause: int | str | None = None,
         exposure: Any = None,
         offset: Any = None,
         freq_weights: Any = None,
@@ -185,18 +185,20 @@ class DRSurveyModel(Printed, Model):
             What to do about rows with a missing value in a variable that is used.
         status : str or array_like, optional
             Makes the outcome a time to an event. 0 is censored, and 1, 2, ... are competing events.
+            Labels will do if one of them is ``"censored"`` or ``"alive"``.
         horizon : float
             With `status`: the time up to which events count.
         measure : {"risk", "rmst"}, optional
             The risk by the horizon (the default), or the mean event-free time up to it.
-        cause : int, optional
-            The status whose risk is estimated, by default 1.
+        cause : int or str, optional
+            The code or the label of the status whose risk is estimated, by default 1.
         exposure, offset : str or array_like, optional
             The time over which the outcome was counted, or its log. The means are then rates, and
-            the weighting is joint with the log link.
+            the weighting is joint with the log link. An offset needs a family with the log link.
         freq_weights : str or array_like, optional
             Frequency weights: how many people each row holds. The fit equals that of the rows
-            repeated so often, but its cost depends on the number of rows.
+            repeated so often, but its cost depends on the number of rows. With the Binomial family
+            the outcome may be the share of successes among them.
         eval_env : int or patsy.EvalEnvironment
             Where the formulas find functions and constants: 0 is the caller's scope, and -1
             none but patsy's own.
@@ -254,7 +256,7 @@ class DRSurveyModel(Printed, Model):
             study = self._analysis.study
             rows = f"{study.nobs:,} of the sample"
             if study.target.has_data:
-                rows += f", {len(study.target.rows):,} of the survey"
+                rows += f", {study.target.nobs:,} of the survey"
         facts = [("Estimand", estimand_title(self._labels)), *model_facts(self._labels, self._spec)]
         return TextTable([*facts, ("Rows", rows)], title=type(self).__name__)
 
@@ -307,7 +309,8 @@ class DRSurveyModel(Printed, Model):
         crossfit_kwds : dict, optional
             ``{"n_folds": 5, "n_repeats": 5}``. Predictions are averaged over the repeats.
         cov_type : {"sandwich", "design", "bootstrap"}
-            The variance. "design" is the paper's, which takes the coefficients as known.
+            The variance. "design" is the paper's, which takes the coefficients as known. All
+            are robust to heteroskedasticity, and cluster-robust if the model has `groups`.
         cov_kwds : dict, optional
             ``{"leverage": False}`` for the plain sandwich; ``{"n_boot": 500}`` for the bootstrap.
         solver : {"newton", "lqa"}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable
 from typing import Any, TypeAlias
 
@@ -11,6 +12,7 @@ import pandas as pd
 from drsurvey._typing import Bools, Floats, Ints
 from drsurvey.data.columns import Cells, as_numbers, read_cells, read_column
 from drsurvey.data.messages import why_absent
+from drsurvey.data.times import as_times
 from drsurvey.exceptions import DataError, MissingDataWarning, Note
 
 Values: TypeAlias = Floats | pd.Categorical
@@ -19,10 +21,7 @@ Values: TypeAlias = Floats | pd.Categorical
 # would take as much memory as the design matrix.
 _CACHED_ROWS = 50_000
 TOLERATED_LOSS = 0.05
-NOT_IF_CENSORED = (
-    "If it is missing because follow-up ended, do not impute it: give the time and its status, as "
-    'in "Surv(time, event) ~ terms".'
-)
+_NAMES_A_TIME = re.compile(r"time|surv|(?<![a-z])(days|weeks|months|years|tte)(?![a-z])", re.I)
 
 
 class Table:
@@ -43,11 +42,12 @@ class Table:
         self.name = name
         self.rows = np.arange(len(frame)) if rows is None else rows
         self.frequencies = frequencies  # the frequency weight of each of `rows`, if there are any
-        # Rows are in order. They repeat only in the table that `by_person` makes.
+        # Rows are in order. They repeat only in the tables that `by_person` and `split` make.
         self._whole = len(self.rows) == len(frame) and bool(np.diff(self.rows).all())
-        # These two are of all the rows, and are shared with the tables narrowed from this one.
+        # These three are of all the rows, and are shared with the tables narrowed from this one.
         self._series: dict[str, Any] = {}
         self._cells: dict[str, Cells] = {}
+        self._times: dict[str, pd.Series | None] = {}
         self._values: dict[str, Values] = {}
         self._texts: dict[str, pd.Categorical | None] = {}
         self._nonzeros: dict[str, tuple[Ints, Floats]] = {}
@@ -122,6 +122,12 @@ class Table:
             self._texts[column] = text
         return self._texts[column]
 
+    def times(self, column: str) -> pd.Series | None:
+        """The column's dates, durations or periods. None if it holds anything else."""
+        if column not in self._times:
+            self._times[column] = as_times(self._stored(column))
+        return None if (times := self._times[column]) is None else times.iloc[self.rows]
+
     def dtype(self, column: str) -> Any:
         """The dtype that the column has in the user's DataFrame."""
         series = self._stored(column)
@@ -129,6 +135,8 @@ class Table:
 
     def missing(self, column: str) -> Bools:
         """Mark the rows where the column has no value."""
+        if (times := self.times(column)) is not None:
+            return times.isna().to_numpy()
         values = self[column]
         return np.isnan(values) if isinstance(values, np.ndarray) else values.codes < 0
 
@@ -152,9 +160,13 @@ class Table:
         """The table with each row repeated as often as its frequency says."""
         return self._with_rows(np.repeat(self.rows, self.counts.astype(np.intp)), None)
 
+    def split(self, rows: Ints, frequencies: Floats | None) -> Table:
+        """The table of these of its rows, which may repeat, with new frequency weights."""
+        return self._with_rows(self.rows[rows], frequencies)
+
     def _with_rows(self, rows: Ints, frequencies: Floats | None) -> Table:
         table = Table(self.frame, self.name, rows, frequencies)
-        table._series, table._cells = self._series, self._cells
+        table._series, table._cells, table._times = self._series, self._cells, self._times
         return table
 
     def complete(self, columns: Iterable[str]) -> Bools:
@@ -181,6 +193,20 @@ def _take(values: Values, positions: Ints) -> Values:
     return Cells(taken.codes, list(taken.categories)).values
 
 
+def censoring_advice(table: Table, outcome: Iterable[str]) -> str:
+    """A sentence, led by a space, for a missing outcome that may be an event or the time to one."""
+    column = next(iter(outcome), "")
+    if column not in table:
+        return ""
+    n_values = len(pd.unique(table[column][~table.missing(column)]))
+    if n_values > 2 and not _NAMES_A_TIME.search(column):
+        return ""
+    return (
+        " If it is an event, or the time to one, and is missing because follow-up ended first, do "
+        'not impute it: give the time and its status, as in "Surv(time, event) ~ terms".'
+    )
+
+
 def drop_missing(
     table: Table,
     masks: Iterable[tuple[str, Bools]],
@@ -205,13 +231,14 @@ def drop_missing(
     causes += ", and others" if len(worst) > 5 else ""
     if missing == "raise":
         raise DataError(
-            f"The {table.name} has rows with missing values ({causes}). Impute them, or pass "
-            "missing='drop' to leave those rows out."
+            f"The {table.name} has rows with missing values ({causes}). Impute them several times "
+            "and pool() the fits, or pass missing='drop' to leave those rows out."
         )
     if not keep.any():
         raise DataError(
             f"No rows of the {table.name} are left: all {len(table):,} have a missing value "
-            f"({causes}). Leave out the emptiest variables, or impute them."
+            f"({causes}). Impute them, or leave out the emptiest variables if they are not "
+            "confounders."
         )
     share = float(np.average(~keep, weights=weights))
     text = (
@@ -221,10 +248,12 @@ def drop_missing(
     if share <= TOLERATED_LOSS:
         return table.narrow(keep), share, [Note(text)]
     if set(counts) - set(outcome):
-        text += " The estimate now describes people with complete data; consider imputing."
+        text += (
+            " The estimate now describes people with complete data; consider multiple imputation."
+        )
     if set(counts) & set(outcome):
         text += (
             " The weighting models make up for the rows that lack the outcome, if the shared terms "
-            f"and the arm explain who lacks it. {NOT_IF_CENSORED}"
+            f"and the arm explain who lacks it.{censoring_advice(table, outcome)}"
         )
     return table.narrow(keep), share, [Note(text, MissingDataWarning)]

@@ -50,6 +50,12 @@ def _note_few_df(estimates: Estimates) -> tuple[Note, ...]:
     return (Note(text),) if estimates.df < 10 else ()
 
 
+def _without_rounding(values: Floats, cov: Floats) -> Floats:
+    """Zero the variances that are only rounding error, as that of a risk of 1 is."""
+    exact = cov.diagonal() < (1e-14 * values) ** 2
+    return np.where(exact[:, None] | exact, 0.0, cov)
+
+
 @dataclass(frozen=True)
 class Analysis:
     """The rows of data and the specification of the working models, before or after fitting."""
@@ -91,6 +97,7 @@ class Analysis:
             population=(SURVEY,) if target.has_selection else tuple(study.arms),
             exposure=study.values.exposure,
             frequencies=study.frequencies,
+            survey_frequencies=target.frequencies,
         )
 
     def with_outcome(self, endog: Floats, **changes: Any) -> Analysis:
@@ -135,8 +142,10 @@ class Analysis:
 
     def check_draws(self, method: str, remedy: str) -> None:
         """Refuse a method that draws a random number for each person, if memory would run out."""
-        n = self.study.nobs if self.study.groups is None else 0
-        if self.study.frequencies is not None and _BYTES_PER_DRAW * n > options.max_design_bytes:
+        study, target = self.study, self.study.target
+        n = study.nobs * (study.frequencies is not None and study.groups is None)
+        n += target.nobs * (target.frequencies is not None and not target.is_exact)
+        if _BYTES_PER_DRAW * n > options.max_design_bytes:
             raise DataError(
                 f"{method} draws a random number for each of the {n:,} people in freq_weights, "
                 f"which takes too much memory. Use {remedy}, or raise "
@@ -153,7 +162,7 @@ class Analysis:
             estimates = design_variance(*parts, counted)
         else:
             estimates = self.sandwich(solution, settings.get("leverage", True)).estimates()
-        estimates = estimates.without_rows()
+        estimates = estimates.without_rows(_without_rounding(estimates.values, estimates.cov))
         if cov_type != "bootstrap":
             return Inference(estimates, cov_type, settings, notes=_note_few_df(estimates))
         self.check_draws("The bootstrap", "cov_type='sandwich'")
@@ -170,4 +179,5 @@ class Analysis:
             ConvergenceWarning,
         )
         notes = _note_few_df(estimates) + ((note,) if failed else ())
+        cov = _without_rounding(estimates.values, cov)
         return Inference(estimates.without_rows(cov), cov_type, settings, failed, notes, seed)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from drsurvey.checks import check_flag, check_workers, read_seed
@@ -142,7 +143,8 @@ class DRSurveyResults(PostestimationResults):
 
         A difference is the arm's mean minus the population's, over the population's standard
         deviation. For sample-only columns the population is the sample weighted by one over the
-        probability of selection.
+        probability of selection. The difference between two arms, which cobalt's ``bal.tab()``
+        reports, is one arm's column minus the other's.
 
         Returns
         -------
@@ -180,7 +182,8 @@ class DRSurveyResults(PostestimationResults):
             ``weight_ratio``
                 The sum of the weights over that of the survey's weights.
             ``top1_share``, ``top5_share``
-                The share of the total in the largest weight, and in the largest five.
+                The share of the total in the largest weight, and in the largest five. For a time
+                to an event they count the censoring weights too.
             ``uncovered``
                 The share of the population whose propensity score for the arm is below that of
                 all its rows.
@@ -212,7 +215,8 @@ class DRSurveyResults(PostestimationResults):
         """
         fit = self._fit("weights")
         weights = fit.analysis.problem.join(fit.analysis.weights(fit.solution))
-        return pd.Series(weights, index=fit.analysis.study.index, name="weight")
+        index, first = fit.analysis.study.index, fit.analysis.study.first_rows
+        return pd.Series(np.add.reduceat(weights, first), index=index[first], name="weight")
 
     def predict(
         self, exog: Any = None, which: Any = None, *, progress: bool | None = None
@@ -635,12 +639,18 @@ class DRSurveyResults(PostestimationResults):
         Parameters
         ----------
         path : str, path or binary file
-            An existing file is replaced only once the new one is complete.
+            An existing file is replaced only once the new one is complete, and keeps its
+            permissions. A symbolic link is followed.
         remove_data : bool
             False also writes the rows used, of the variables used, so that weights, other
             variances and every plot work after loading. These results keep their rows either way.
         progress : bool, optional
             Whether to show a progress bar, as in :meth:`DRSurveyModel.fit`.
+
+        Raises
+        ------
+        OSError
+            If the path is a read-only file, is not a regular file, or ends in a separator.
 
         Warns
         -----

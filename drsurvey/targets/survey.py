@@ -17,6 +17,7 @@ from drsurvey.serialisation.values import Plain, take
 from drsurvey.survey.design import SurveyDesign
 from drsurvey.survey.sampling import SamplingPlan
 from drsurvey.targets.base import SampleTerms, Target
+from drsurvey.targets.shared_rows import warn_if_rows_shared
 
 if TYPE_CHECKING:
     from drsurvey.fitted.record import Record
@@ -58,7 +59,15 @@ class Survey(Target):
         notes = self.sampling.warn_if_empty_replicates() + self._check_population_size()
         recipe, n = terms.recipe, len(self.rows)
         matrix = fill(recipe.columns, recipe.factors, lambda name: terms.factors[name].part(1), n)
-        return self, matrix, notes
+        return self, matrix, notes + self._warn_if_rows_shared(terms, matrix)
+
+    def _warn_if_rows_shared(self, terms: SampleTerms, matrix: Floats) -> list[Note]:
+        table, weight = self.table(), self.weights.sum() / self.nobs
+        # A survey whose every unit was certain to be drawn has no sampling error either.
+        if table is None or self.is_exact or not self.sampling.cov(np.sqrt(self.rows)).any():
+            return []
+        by_chance = terms.sample.nobs / weight if weight >= _NORMALISED_BELOW else 0.0
+        return warn_if_rows_shared(terms, table, matrix, by_chance)
 
     def _check_population_size(self) -> list[Note]:
         if (size := self._stated_size()) is None:
@@ -94,9 +103,9 @@ class Survey(Target):
         if total <= n_sample:
             raise DataError(
                 f"The weights of the survey rows used sum to {total:,.0f}, but the sample alone "
-                f"has {n_sample:,} rows, so no selection probability fits both. Give the "
-                "population's size, SurveyDesign(..., scale_to=N), or narrow the sample too. "
-                f"{_ANY_SCALE}"
+                f"has {n_sample:,} rows, so no selection probability fits both. If the weights "
+                "were normalised, give the size of the whole survey's population, "
+                f"SurveyDesign(..., scale_to=N). Otherwise narrow the sample too. {_ANY_SCALE}"
             )
 
     @classmethod

@@ -56,6 +56,8 @@ _ERRORS = {
     "effects on one ax": (on_one_ax, "One ax can hold one effect"),
     "no effect to test": (lambda: model(treatment=None).fit(None).wald_test(), "no effect to test"),
     # A census
+    "fractional census": (lambda: census(SURVEY, freq_weights="weight"), "fractional or negative"),
+    "empty census": (lambda: census(SURVEY, freq_weights=0 * SURVEY["age"]), "census holds no one"),
     "weights of 1": (lambda: two(drs.SurveyDesign(SURVEY, np.ones(len(SURVEY)))),
                      r"selection_link='log'.*SurveyDesign\.census"),
     "logit without a size": (lambda: two("margins", selection_link="logit"), "of known size"),
@@ -125,6 +127,19 @@ _ERRORS = {
 }
 CASES = [
     *((name, call, DataError, pattern) for name, (call, pattern) in _ERRORS.items()),
+    ("shared rows", lambda: two(census(SAMPLE, sampled=True)), DataWarning, "share rows"),
+    ("aggregated census",
+     lambda: two(census(SURVEY.value_counts(["age", "sex", "diabetes"]).reset_index())),
+     DataWarning, "table of counts.*freq_weights='count'"),
+    ("another variable's margin",
+     lambda: tabled(diabetes=SAMPLE["hypertension"].value_counts(normalize=True)),
+     DataWarning, "index named 'hypertension', which is read as diabetes.*rename_axis"),
+    ("indexes of unknown order", lambda: crossed("diabetes * hypertension", "diabetes:hypertension",
+     SAMPLE.value_counts(["diabetes", "hypertension"], normalize=True).rename_axis(["a", "b"]),
+     diabetes=SAMPLE["diabetes"].mean()), DataWarning, "named 'a', which is read as diabetes"),
+    ("another variable's means",
+     lambda: crossed("age * sex", "age:sex", SAMPLE.assign(hdl=50).groupby("sex")["hdl"].mean()),
+     DataWarning, "named 'hdl', but is read as the means of age"),
     ("subset of margins", lambda: two("margins", subset="age > 30"), DataWarning, "narrow a table"),
     ("reference of 1 in code", lambda: model(treatment="C(severe_obesity, Treatment(1))"),
      DataWarning, "of 0 against 1. Pass reference=1"),
