@@ -13,6 +13,7 @@ from drsurvey.estimation.censoring.hazards import Hazard
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.record import Solved
 from drsurvey.learning.columns import learn_columns
 from drsurvey.learning.learners import Learning, read_learning
 
@@ -30,14 +31,14 @@ def read_learner(analysis: Analysis, learner: Any, crossfit_kwds: Any) -> Learni
     return read_learning(learner, crossfit_kwds, [role for role in roles if roles[role]])
 
 
-def learning_of(analysis: Analysis, purpose: str) -> Learning:
-    """How a fit's columns were learned, for a method that must learn them again."""
-    if analysis.learned is None:
+def learning_of(fit: Solved, purpose: str) -> Learning | None:
+    """How a fit's columns were learned, if any were, for a method that must learn them again."""
+    if fit.record.learners is not None and fit.analysis.learned is None:
         raise DataError(
             f"{purpose} must train the learners again, and a saved fit holds none. Fit again with "
             "results.model.fit(learner=...)."
         )
-    return analysis.learned.learning
+    return None if fit.analysis.learned is None else fit.analysis.learned.learning
 
 
 def _matrix(old: Matrix, sources: list[int | Floats]) -> Matrix:

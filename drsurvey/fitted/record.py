@@ -122,8 +122,8 @@ def make_record(
         counts=outcome.tally(study.values, study.arms),
         hazards=log_hazard_ratios(analysis),
         margins=target.fixed_means(study),
-        learners=analysis.learned and analysis.learned.table,
-        crossfit=analysis.learned and analysis.learned.learning.settings,
+        learners=None if analysis.learned is None else analysis.learned.table,
+        crossfit=None if analysis.learned is None else analysis.learned.learning.settings,
     )
 
 

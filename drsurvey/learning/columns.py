@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from drsurvey._typing import Bools, Floats, Ints, dense
+from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.exceptions import DataError
 from drsurvey.learning.crossfit import Data, Key, Model, Predictions, canonical_link, cross_fit
@@ -54,15 +54,15 @@ class Learned:
     models: Mapping[str, tuple[Sequence[Model], Callable[[Floats], Floats]]]  # with the link
     table: pd.DataFrame
 
-    def fill(self, matrix: Floats, names: Sequence[str], data: Any, shared_only: bool) -> None:
+    def fill(self, matrix: Matrix, names: Sequence[str], data: Any, shared_only: bool) -> None:
         """Set the learned columns of a design matrix of new data, from the mean of all folds."""
         features = dense(self.features.build(data, shared_only)[0])
-        rows = np.isfinite(matrix[:, 0])
+        rows = np.flatnonzero(np.isfinite(dense(matrix[:, :1])))
         features = features[rows, 1:] if features.shape[1] > 1 else features[rows]
         for j, name in enumerate(names[: matrix.shape[1]]):
-            if name in self.models and rows.any():
+            if name in self.models and len(rows):
                 models, link = self.models[name]
-                matrix[rows, j] = link(sum(model(features) for model in models) / len(models))
+                matrix[rows, j] = link(np.mean([model(features) for model in models], axis=0))
 
 
 class _Response(NamedTuple):
@@ -137,8 +137,7 @@ def _formula_predictions(response: _Response, x: Floats) -> Floats:
     unit = (1.0 if link == "logit" else np.abs(response.y).mean()) or 1.0
     y, predicted = response.y / unit, np.empty(len(weights))
     for fold in np.unique(response.folds):
-        if not (rest := response.folds != fold).any():
-            return np.full(len(y), np.nan)
+        rest = response.folds != fold
         own, w = x[:, rest], weights[rest]
         gram, right = information(own, w, "identity"), own @ (w * y[rest])
         residuals = w * (y[rest] - np.linalg.solve(gram, right) @ own)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ class Key(NamedTuple):
 
 
 class Model(NamedTuple):
-    """A trained learner, with the arm indicators that it is given and the features that it reads."""
+    """A trained learner, with the arm indicators to give it and its number of features."""
 
     predictor: Predictor
     indicators: Floats
@@ -172,7 +172,7 @@ class Data:
         return models
 
 
-def predict(model: Model, columns: list[Floats], rows: Ints) -> Floats:
+def predict(model: Model, columns: Sequence[Floats], rows: Ints) -> Floats:
     parts = (rows[start : start + _CHUNK] for start in range(0, len(rows), _CHUNK))
     return np.concatenate([[], *(model(Features.take(columns, part)) for part in parts)])
 
@@ -180,7 +180,9 @@ def predict(model: Model, columns: list[Floats], rows: Ints) -> Floats:
 _Fold = tuple[dict[Key, Model], dict[Key, Floats], dict[Key, Floats]]
 
 
-def _one_fold(job: tuple[Data, Learning, list, int, bool], task: tuple[int, int]) -> _Fold:
+def _one_fold(
+    job: tuple[Data, Learning, list[tuple[Split, Split]], int, bool], task: tuple[int, int]
+) -> _Fold:
     """The models, and their predictions for the fold's rows of the sample and of the target."""
     (data, learning, splits, seed, has_target), (repeat, fold) = job, task
     models = data.train(learning, *splits[repeat], fold, (seed + repeat) % 2**32)

@@ -32,7 +32,7 @@ class Features:
 
     @staticmethod
     def take(columns: Sequence[Floats], rows: Ints) -> Floats:
-        # The intercept's place keeps the shape right where there is no feature.
+        # A learner needs a column, even if a benchmark leaves it no feature.
         return np.array([column[rows] for column in columns] or [np.ones(len(rows))]).T
 
 
@@ -60,7 +60,7 @@ def _evaluated(name: str, shared: bool, study: Study, factors: dict[str, Factor]
     assert study.frame is not None
     tables = [Table(study.frame, "sample", study.frame_rows)]
     tables += filter(None, [study.target.table() if shared else None])
-    found = []
+    found: list[_Feature] = []
     for evaluated in _unexpanded(factors[name], tables, study):
         key = evaluated.factor.name
         factors.setdefault(key, evaluated.factor)

@@ -77,7 +77,8 @@ class AdaptiveSplines:
     def _select(self, x: Floats, y: Floats, weights: Floats) -> None:
         self.terms: list[Term] = [(), *((Piece(j),) for j in range(self._n_forced))]
         columns, n = np.array([self._column(term, x) for term in self.terms]), len(y)
-        weights, gains, search = weights / weights.mean(), np.zeros(len(columns)), KnotSearch(x)
+        weights, search = weights / weights.mean(), KnotSearch(x)
+        gains: Floats = np.zeros(len(columns))
         self._coef = fit_glm(columns, y, weights, self._link, np.zeros(len(columns)))
         for _ in range(_MAX_ROUNDS):
             if (m := len(columns)) >= min(_MAX_TERMS, n / 5):

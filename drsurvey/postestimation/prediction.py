@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Floats
+from drsurvey._typing import Floats, Matrix
 from drsurvey.checks import check_option, is_number
 from drsurvey.data.levels import as_level
 from drsurvey.data.messages import listing
 from drsurvey.estimands import ATE, Estimand
 from drsurvey.estimation.equations.links import LINKS
 from drsurvey.exceptions import DataError, DataWarning, Note, warn
-from drsurvey.fitted.record import Record
-from drsurvey.study.study import Study
+from drsurvey.fitted.record import Record, Solved, require_rows
 
 
 def _read_which(estimand: Estimand, which: Any) -> str:
@@ -74,8 +73,24 @@ def _warn_if_trimmed(record: Record) -> list[Note]:
     return [Note(text, DataWarning)]
 
 
-def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Series | pd.DataFrame:
-    """Predict for the sample's rows if `study` is given, and otherwise for `exog`."""
+def _design_matrix(
+    record: Record, fit: Solved | None, exog: Any, shared_only: bool
+) -> tuple[Matrix, pd.Index]:
+    matrix, index = record.recipe.build(exog, shared_only)
+    if any(column.is_learned for column in record.recipe.columns):
+        if fit is None or fit.analysis.learned is None:
+            raise DataError(
+                "predict() on new data needs this fit's learners, which saving and remove_data() "
+                "leave out: loading runs no code, and a learner may hold rows of data. Predict "
+                "before you save, or fit again."
+            )
+        fit.analysis.learned.fill(matrix, record.labels.columns, exog, shared_only)
+    warn(_warn_if_trimmed(record))
+    return matrix, index
+
+
+def predict(record: Record, fit: Solved | None, exog: Any, which: Any) -> pd.Series | pd.DataFrame:
+    """Predict for `exog`, or if that is None for the sample's rows."""
     labels, which = record.labels, _read_which(record.labels.estimand, which)
     if which == "selection":
         reason = "there is no selection model. Use 'propensity'."
@@ -87,10 +102,10 @@ def predict(record: Record, study: Study | None, exog: Any, which: Any) -> pd.Se
             f"which={which!r} does not apply with a rate, whose weighting models describe "
             "person-time and give no probability. See results.weights."
         )
-    if study is None:
-        matrix, index = record.recipe.build(exog, shared_only=which == "selection")
-        warn(_warn_if_trimmed(record))
+    if exog is not None:
+        matrix, index = _design_matrix(record, fit, exog, which == "selection")
     else:
+        study = require_rows(fit, "predict() without new data").analysis.study
         matrix, index = study.shared_exog if which == "selection" else study.exog, study.index
         if len(first := study.first_rows) < len(index):
             matrix, index = matrix[first], index[first]

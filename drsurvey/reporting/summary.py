@@ -85,6 +85,20 @@ def penalty_name(record: Record) -> str:
     return "none" if penalty is None else _PENALTIES.get(penalty, penalty)
 
 
+def learner_names(record: Record) -> str:
+    return "none" if record.learners is None else ", ".join(record.learners["learner"].unique())
+
+
+def _learner_tables(record: Record) -> list[TextTable]:
+    if record.learners is None or record.crossfit is None:
+        return []
+    title = "Learned columns: mean squared errors over {n_folds} folds, n_repeats={n_repeats}, rng="
+    formats = [str, "{:#.4g}", "{:#.4g}", lambda used: "yes" if used else "no"]
+    header = ["learner", "its error", "the formula's", "used"]
+    title = title.format(**record.crossfit) + str(record.options.seed)
+    return [frame_table(record.learners, formats, header, title)]
+
+
 def _describe_variance(inference: Inference) -> str:
     text = inference.cov_type
     text += " with leverage correction" * bool(inference.settings.get("leverage"))
@@ -189,7 +203,8 @@ def _model_tables(record: Record) -> list[TextTable]:
 
 def assumptions(labels: Labels) -> list[Note]:
     """The assumptions that this fit makes beyond ignorability and positivity."""
-    terms = list(dict.fromkeys(labels.terms[labels.n_shared :]))
+    own = dict.fromkeys(labels.terms[labels.n_shared :])
+    terms = [term for term in own if not term.startswith("learned[")]
     notes = [Note(text)] if (text := labels.outcome.assumption) else []
     if not terms:
         return notes
@@ -218,6 +233,7 @@ def fit_summary(record: Record, frame: pd.DataFrame, alpha: float, models: bool)
         *_joint_test(record),
         TextTable(facts, title="Model, data and fit"),
         *_follow_up_tables(record),
+        *_learner_tables(record),
         _weights_table(record),
         *(_model_tables(record) if models else []),
     ]

@@ -24,6 +24,7 @@ SETTINGS = {
     "Sample": lambda record: f"{record.nobs:,} rows used",
     "Survey": lambda record: f"{record.n_survey:,} rows used",
     "Penalty": lambda record: summary.penalty_name(record) + ", refitted" * record.options.refit,
+    "Learners": summary.learner_names,
     "Variance": lambda record: record.inference.cov_type,
 }
 
@@ -61,7 +62,8 @@ def _terms(record: Record) -> set[str]:
     """The model's terms. Its columns may differ, as a rare level need not always be imputed."""
     return {
         ":".join(sorted(name for name, _ in column.pieces)) + " (sample only)" * (not column.shared)
-        for column in record.recipe.columns[1:]
+        for column in record.recipe.columns
+        if column.pieces
     }
 
 

@@ -135,7 +135,11 @@ class PooledResults(PostestimationResults, SeparateDfResults):
                 "data, as in pooled.predict(new_data)."
             )
         with progress_bar(progress, "Predicting"):
-            each = [prediction.predict(record, None, exog, which) for record in self._stored]
+            rows = [fit._rows for fit in self._fits] or [None] * len(self._stored)
+            each = [
+                prediction.predict(*fit, exog, which)
+                for fit in zip(self._stored, rows, strict=True)
+            ]
         return each[0] * 0 + np.mean(each, axis=0)  # with the first's labels
 
     def summary(self, alpha: float = 0.05) -> Summary:

@@ -12,6 +12,7 @@ import pandas as pd
 from drsurvey.checks import check_flag, check_workers, read_seed
 from drsurvey.exceptions import DataError, warn
 from drsurvey.fitted.fit_arguments import read_cov_kwds, reported_lam
+from drsurvey.fitted.learned_terms import learning_of
 from drsurvey.fitted.record import Record, Solved, require_rows
 from drsurvey.fitted.solving import run_fit
 from drsurvey.postestimation import comparison, diagnostic_plots, prediction, survival_curves
@@ -47,6 +48,10 @@ class DRSurveyResults(PostestimationResults):
     hazards : DataFrame or None
         For a time to an event, the Cox models' log hazard ratios: a column for each arm's
         censoring, and for each of its events by their status.
+    learners : DataFrame or None
+        With a `learner`, a row for each learned column: its ``learner``, its cross-validated mean
+        squared error (``loss``), that of a model with the formula's columns (``formula_loss``),
+        and whether it was ``used``, which it is if it adds to those columns.
     converged : bool
         Always True, since a fit that does not converge raises :class:`ConvergenceError`.
     nobs, nobs_survey : int
@@ -85,7 +90,11 @@ class DRSurveyResults(PostestimationResults):
         self.coefs, self.selected = record.coefs.copy(), record.selected.copy()
         lam = tuple(reported_lam(block.lam, record.options) for block in record.blocks)
         self.lam = lam if record.options.penalty else None
-        self.hazards = None if record.hazards is None else record.hazards.copy()
+        self.hazards = record.hazards
+        if self.hazards is not None:
+            self.hazards = self.hazards.drop(
+                [c.name for c in record.recipe.columns if c.is_learned]
+            )
         self.learners = None if record.learners is None else record.learners.copy()
         self.converged = True
         self.nobs, self.nobs_survey = record.nobs, record.n_survey * record.labels.target.has_data
@@ -252,9 +261,8 @@ class DRSurveyResults(PostestimationResults):
         >>> results.predict(survey.head(3), "propensity").round(2).tolist()
         [0.29, 0.47, 0.41]
         """
-        study = self._fit("predict() without new data").analysis.study if exog is None else None
         with progress_bar(progress, "Predicting"):
-            return prediction.predict(self._record, study, exog, which)
+            return prediction.predict(self._record, self._rows, exog, which)
 
     def get_robustcov_results(
         self,
@@ -350,11 +358,14 @@ class DRSurveyResults(PostestimationResults):
         """
         check_workers(n_jobs, progress)
         untrimmed, inference = self._fit("trimmed()"), self._record.inference
+        learning = learning_of(untrimmed, "trimmed()")
         with progress_bar(progress, "Trimming"):
             analysis, options = trim(untrimmed, threshold)
         warn(note for note in analysis.study.notes if note not in untrimmed.analysis.study.notes)
         with progress_bar(progress, "Standardising"):
-            fit = run_fit(analysis, options, inference.cov_type, inference.settings, n_jobs)
+            fit = run_fit(
+                analysis, options, inference.cov_type, inference.settings, n_jobs, learning
+            )
         record = replace(fit.record, use_t=self.use_t)
         return DRSurveyResults(model_of(record, fit), record, fit)
 

@@ -84,6 +84,7 @@ _VARIANCE = {
     "n_failed": int | None,
     "seed": int | None,
 }
+_LEARNER = {"name": str, "learner": str, "loss": float, "formula_loss": float, "used": bool}
 _WHEN = ("before", "after")
 _PATH = ("lam", "loss", "loss_se", "n_selected")
 
@@ -118,6 +119,7 @@ def write_record(record: Record) -> Plain:
             "residual": record.residual,
             "blocks": [_write_block(block) for block in record.blocks],
             "notes": _write_notes(record.notes),
+            "learners": _write_learners(record),
         },
         "working_models": [
             {
@@ -149,6 +151,21 @@ def write_record(record: Record) -> Plain:
             "notes": _write_notes(diagnostics.notes),
         },
     }
+
+
+def _write_learners(record: Record) -> Plain | None:
+    if record.learners is None or record.crossfit is None:
+        return None
+    rows = record.learners.rename_axis("name").reset_index().itertuples()
+    return {**record.crossfit, "columns": [put_fields(row, _LEARNER) for row in rows]}
+
+
+def _read_learners(d: Plain | None) -> dict[str, Any]:
+    if d is None:
+        return {}
+    rows = [take_fields(row, _LEARNER) for row in take(d, "columns", [dict])]
+    table = pd.DataFrame(rows).set_index("name").rename_axis(None)
+    return {"learners": table, "crossfit": take_fields(d, {"n_folds": int, "n_repeats": int})}
 
 
 def _write_table(table: pd.DataFrame | None) -> Plain | None:
@@ -229,6 +246,7 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
         margins=take_fields(margins, dict.fromkeys(margins, float)) or None,
         counts=counts,
         hazards=hazards,
+        **_read_learners(fit.get("learners")),
     )
 
 

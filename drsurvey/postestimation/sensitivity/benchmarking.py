@@ -17,6 +17,7 @@ from drsurvey.data.messages import listing, suggestion
 from drsurvey.estimation import fitting
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.exceptions import ConvergenceError, DataError
+from drsurvey.fitted.learned_terms import learning_of, with_learned_terms, without_learned_terms
 from drsurvey.fitted.record import Record, Solved
 from drsurvey.study.study import keep_mask
 
@@ -54,7 +55,7 @@ def _columns_of(record: Record, name: str) -> Bools:
     if any(name in own for own in variables):
         return np.array([name in own for own in variables])
     try:
-        named = [factors[j] for j in keep_mask(record.labels, name).nonzero()[0] if j]
+        named = [factors[j] for j in keep_mask(record.labels, name).nonzero()[0] if factors[j]]
     except DataError:
         named = []
     if not named:
@@ -83,6 +84,17 @@ def _moments(fit: Solved, options: FitOptions | None) -> Floats:
     return np.vstack([fit.effects().values, fit.sandwich.squares().values.reshape(2, -1)])
 
 
+def _short_fit(fit: Solved, options: FitOptions, columns: Bools) -> tuple[Solved, FitOptions]:
+    """The fit's data and options without some columns. Learners are trained without them too."""
+    analysis, names = fit.analysis, np.array(fit.record.labels.columns)[columns]
+    if learning := learning_of(fit, "sensitivity(benchmark=...)"):
+        analysis, options = without_learned_terms(analysis, options)
+        omitted = np.isin(analysis.study.labels.columns, names)
+        analysis, options = with_learned_terms(analysis, options, learning, 1, omitted)
+    support = dict.fromkeys(fit.record.links, ~np.isin(analysis.study.labels.columns, names))
+    return replace(fit, analysis=analysis), replace(options, support=support)
+
+
 def _long_and_short(job: tuple[Sequence[Solved], dict], task: tuple[int, str]) -> Floats:
     """The long and the short fit's moments. Both keep the fit's penalties, to be comparable."""
     (fits, benchmarks), (position, label) = job, task
@@ -94,9 +106,8 @@ def _long_and_short(job: tuple[Sequence[Solved], dict], task: tuple[int, str]) -
         options = replace(options, lam=tuple(block.lam for block in record.blocks))
         keep = {*options.keep, *_lowest_order(record, columns)}
         long = replace(options, keep=tuple(sorted(keep)))
-    short = replace(options, support=dict.fromkeys(record.links, ~columns))
     try:
-        return np.array([_moments(fit, long), _moments(fit, short)])
+        return np.array([_moments(fit, long), _moments(*_short_fit(fit, options, columns))])
     except ConvergenceError as error:
         raise ConvergenceError(
             f"The benchmark {label!r} needs a fit in which it is not penalised, and one without "
