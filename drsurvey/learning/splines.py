@@ -18,8 +18,8 @@ _MAX_DEGREE, _MAX_ROUNDS, _MAX_TERMS = 3, 14, 120
 _N_PARENTS, _N_PAIRS = 24, 24
 _LEAST_SHARE = 0.05  # of a round's largest gain; smaller gains wait for better candidates
 _FEWEST_ROWS = 20  # in which a term is not zero
-# The score statistic that a term needs. It rises with the number of terms of its kind to search.
-LINEAR, _CURVED, _INTERACTION = 5.0, 9.0, 14.0
+LINEAR = 5.0  # the score statistic that a linear term needs
+_N_SHAPES = 8  # how many independent tests the hinges and steps of one feature amount to
 
 
 class AdaptiveSplines:
@@ -42,10 +42,12 @@ class AdaptiveSplines:
         return np.ascontiguousarray(((features - self._centre) / self._scale).T)
 
     def _threshold(self, term: Term) -> float:
+        """The score statistic that a term needs: about the largest among its kind, under noise."""
         own = [piece for piece in term if piece.feature >= self._n_forced]
-        if len({piece.feature for piece in own}) > 1:
-            return _INTERACTION
-        return 0.0 if not own else LINEAR if own == [Piece(own[0].feature)] else _CURVED
+        if not own or own == [Piece(own[0].feature)]:
+            return LINEAR * len(own)
+        n_parents = _N_PARENTS if len({piece.feature for piece in own}) > 1 else 1
+        return 2 * np.log(n_parents * len(self._scale) * _N_SHAPES)
 
     def _column(self, term: Term, x: Floats) -> Floats:
         """A term's values. Products are held constant beyond the range of the training rows."""
