@@ -56,15 +56,27 @@ def note_conversions(columns: Sequence[str], table: Table) -> list[Note]:
     return [Note(text)] if converted else []
 
 
-def warn_if_miscoded(column: str, tables: Sequence[Table]) -> list[Note]:
-    """Warn of codes for missing values in a column, or of different scales in two data sets."""
+def warn_if_miscoded(
+    column: str, tables: Sequence[Table], compared: Bools | None = None
+) -> list[Note]:
+    """Warn of codes for missing values in a column, or of different scales in two data sets.
+
+    `compared` marks the sample's rows that should resemble the survey's. Without it all rows are
+    compared, but not by their ranges.
+    """
     parts, notes = [], []
     for table in tables:
         if isinstance(part := table[column], np.ndarray) and table.nobs >= _FEWEST_ROWS:
             parts.append(part)
             title = f"Column {column!r} of the {table.name}"
             notes += warn_if_sentinels(part, title, table.frequencies)
-    return _warn_if_scales_differ(column, tables, parts) if len(parts) == 2 and not notes else notes
+    if len(parts) < 2 or notes:
+        return notes
+    if compared is None:
+        return _warn_if_scales_differ(column, tables, parts)
+    if not compared.all():
+        tables, parts = [tables[0].narrow(compared), tables[1]], [parts[0][compared], parts[1]]
+    return _warn_if_scales_differ(column, tables, parts) or _warn_if_wider(column, tables, parts)
 
 
 def _warn_if_scales_differ(column: str, tables: Sequence[Table], parts: list[Floats]) -> list[Note]:
@@ -89,8 +101,12 @@ def _warn_if_scales_differ(column: str, tables: Sequence[Table], parts: list[Flo
         start = f"{column} is on different scales in the two data sets"
         end = ". Check that the units and the coding are the same."
         return _warning(start, f": {difference}", end, "")
+    return []
+
+
+def _warn_if_wider(column: str, tables: Sequence[Table], parts: list[Floats]) -> list[Note]:
     sample, survey = parts
-    low, high = lowest[1], np.fmax.reduce(survey)
+    low, high = np.fmin.reduce(survey), np.fmax.reduce(survey)
     outside = _count((sample < low) | (sample > high), tables[0].frequencies) / tables[0].nobs
     # By chance alone about 2 / len(survey) of the sample lies outside.
     if low < high and outside > 0.1 + 10 / tables[1].nobs:

@@ -16,6 +16,7 @@ from drsurvey.estimation.censoring.hazards import Hazards
 from drsurvey.estimation.equations.problem import SURVEY, Problem
 from drsurvey.estimation.equations.standardising import outcome_units, standardise
 from drsurvey.estimation.estimators.definitions import Estimator, Specification, bias_reduced
+from drsurvey.estimation.fitting import FitOptions
 from drsurvey.estimation.inference.bootstrap import bootstrap_cov
 from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.estimation.inference.influence import row_sums
@@ -140,6 +141,12 @@ class Analysis:
                 f"which takes too much memory. Use {remedy}, or raise "
                 "drsurvey.options.max_design_bytes."
             )
+
+    def check_folds(self, options: FitOptions) -> None:
+        """Apply `check_draws` if a fit with these options draws folds."""
+        is_tuned = options.lam is None or options.penalty == "alasso"
+        if isinstance(options.cv, int) and options.penalty is not None and is_tuned:
+            self.check_draws(f"cv={options.cv}", "cv='loo'")
 
     def infer(
         self, solution: Solution, cov_type: str, settings: Mapping, seed: int, n_jobs: int | None

@@ -1,5 +1,6 @@
 """Diagnostics of balance, positivity (overlap) and the weights, computed when a model is fitted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from drsurvey.estimation.equations.problem import SURVEY
 from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import Note, OverlapWarning
 from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.levels import AllLevels, all_levels
 
 # Shrinkage leaves standardised differences of up to 0.2 where every working model is right.
 _LARGE_DIFFERENCE = 0.25
@@ -35,6 +37,7 @@ class Diagnostics:
     """Summaries of the weights. They hold no rows."""
 
     balance: pd.DataFrame  # a row for each column but the intercept
+    by_level: pd.DataFrame  # the same with a row for every level, the reference too
     arms: pd.DataFrame  # a row for each arm
     notes: tuple[Note, ...]
 
@@ -96,6 +99,25 @@ def _moments(parts: list[Columns], mass: Floats) -> tuple[Floats, Floats]:
     return mean, np.sqrt(np.where(varies, square - mean**2, 1.0))
 
 
+def _added_sds(analysis: Analysis, levels: AllLevels, overlap: dict[str, Overlap]) -> list[float]:
+    """The population's standard deviation of each level that has no design column."""
+    problem, found = analysis.problem, []
+    is_own = levels.involve(np.arange(len(problem.names)) >= problem.n_shared)
+
+    def sd(j: int, parts: Sequence[str], mass: Floats) -> float:
+        x = np.concatenate([levels.column(problem.segments[part].x, j) for part in parts])
+        variance = np.average((x - np.average(x, weights=mass)) ** 2, weights=mass)
+        return float(np.sqrt(variance)) if variance > 1e-12 * np.abs(x).max() ** 2 else 0.0
+
+    people = np.concatenate([problem.weights[arm] for arm in problem.arms])
+    for j in range(len(problem.names), len(levels.names)):
+        parts = problem.arms if is_own[j] else [SURVEY]
+        mass = overlap[WHOLE].weights if is_own[j] else problem.weights[SURVEY]
+        # Margins have no spread, so as for a design column the sample's serves.
+        found.append(sd(j, parts, mass) or sd(j, problem.arms, people) or 1.0)
+    return found
+
+
 def _effective_size(weights: Floats, counts: Floats) -> float:
     """Kish's effective sample size, where each row's weight is shared by `counts` units."""
     return float(weights.sum() ** 2 / (weights @ (weights / counts)))
@@ -111,19 +133,21 @@ def _largest_units(shares: Floats, counts: Floats) -> Floats:
 def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
     """Compare each arm with the population, and note what needs attention."""
     problem, overlap = analysis.problem, overlaps(analysis, solution)
-    segments, shared, names = problem.segments, problem.n_shared, problem.names
+    levels = all_levels(analysis.study.recipe, problem.scaling.scale)
+    segments, shared, names = problem.segments, problem.n_shared, levels.names
     mean, sd = _moments([segments[SURVEY].x], problem.weights[SURVEY])
     if WHOLE in overlap:
         own = _moments([segments[arm].x for arm in problem.arms], overlap[WHOLE].weights)
         mean[shared:], sd[shared:] = own[0][shared:], own[1][shared:]
+    sd = np.append(sd, _added_sds(analysis, levels, overlap))
 
     balance, arms, notes = {}, {}, []
     for arm in problem.arms:
         x, weights = segments[arm].x, overlap[arm].weights
         counts, shares = overlap[arm].counts, weights / weights.sum()
         n, largest = problem.arm_sizes[arm], _largest_units(shares, counts)
-        before, after = ((x.totals(w) - mean) / sd for w in (counts / n, shares))
-        balance[f"{arm}_before"], balance[f"{arm}_after"] = before[1:], after[1:]
+        before, after = (levels.extend(x.totals(w) - mean) / sd for w in (counts / n, shares))
+        balance[f"{arm}_before"], balance[f"{arm}_after"] = before, after
         arms[arm] = facts = {
             "nobs": n,
             "ess": _effective_size(weights, counts),
@@ -131,12 +155,12 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
             "top1_share": largest[0],
             "top5_share": largest.sum(),
             "uncovered": max(overlap[k].uncovered for k in (arm, WHOLE) if k in overlap),
-            "max_smd_before": np.abs(before[1:]).max(initial=0),
-            "max_smd_after": np.abs(after[1:]).max(initial=0),
+            "max_smd_before": np.abs(before[levels.shown]).max(initial=0),
+            "max_smd_after": np.abs(after[levels.shown]).max(initial=0),
             "residual": solution.residual,
         }
-        worst = _imbalanced_columns(analysis, arm, shares, after, sd)
-        modelled = solution.selected[problem.model_name("outcome", arm)]
+        worst = _imbalanced_columns(analysis, levels, arm, shares, after, sd)
+        modelled = levels.involve(solution.selected[problem.model_name("outcome", arm)])
         omitted = [names[j] for j in worst[:_MAX_LISTED] if not modelled[j]]
         poor, title = {names[j]: after[j] for j in worst}, problem.describe(arm)
         texts = _positivity_texts(title, _unrepresented_shares(analysis, arm, weights))
@@ -144,30 +168,33 @@ def diagnose(analysis: Analysis, solution: Solution) -> Diagnostics:
         if texts:
             notes.append(Note(" ".join([*texts, _remedy(analysis, overlap)]), OverlapWarning))
     by_arm = pd.DataFrame(list(arms.values()), index=list(arms))
-    return Diagnostics(pd.DataFrame(balance, index=list(names[1:])), by_arm, tuple(notes))
+    table = pd.DataFrame(balance, index=names)
+    by_column, by_level = table.iloc[1 : len(problem.names)], table.iloc[levels.shown]
+    return Diagnostics(by_column, by_level, by_arm, tuple(notes))
 
 
 def _imbalanced_columns(
-    analysis: Analysis, arm: str, shares: Floats, difference: Floats, sd: Floats
+    analysis: Analysis, levels: AllLevels, arm: str, shares: Floats, difference: Floats, sd: Floats
 ) -> list[int]:
     """The worst few columns whose difference is gross, or large and beyond sampling noise."""
     problem, counts = analysis.problem, analysis.counts
-    d, size = problem.weights[SURVEY], np.abs(difference)
-    z = -ndtri(_FAMILYWISE_ALPHA / (2 * len(size) * len(problem.arms)))
+    d, size = problem.weights[SURVEY], np.abs(difference) * levels.distinct
+    z = -ndtri(_FAMILYWISE_ALPHA / (2 * levels.distinct.sum() * len(problem.arms)))
     min_variance = 1 / _effective_size(shares, counts[arm])
-    is_sampled = (np.arange(len(size)) < problem.n_shared) & (not problem.exact)
+    is_shared = ~levels.involve(np.arange(len(problem.names)) >= problem.n_shared)
+    is_sampled = is_shared & (not problem.exact)
     min_survey_variance = is_sampled / _effective_size(d, counts[SURVEY])
     limit = np.maximum(_LARGE_DIFFERENCE, z * np.sqrt(min_variance + min_survey_variance))
     candidates, found = np.flatnonzero(size > np.minimum(limit, _GROSS_DIFFERENCE)), []
     # Rare levels and clusters are noisier than effective sizes say, so each gets its own variance.
     for j in candidates[np.argsort(-size[candidates])]:
-        x = problem.segments[arm].x.column(j)
+        x = levels.column(problem.segments[arm].x, j)
         terms = shares * (x - x @ shares) / sd[j]
         groups = problem.groups_of(arm)
         terms = terms / np.sqrt(counts[arm]) if groups is None else np.bincount(groups, terms)
         variance = max(terms @ terms, min_variance)
-        if j < problem.n_shared:
-            x = problem.segments[SURVEY].x.column(j)
+        if is_shared[j]:
+            x = levels.column(problem.segments[SURVEY].x, j)
             u = (x - x @ d / d.sum()) / (sd[j] * d.sum())
             variance += max(analysis.sampling.cov(u[:, None])[0, 0], min_survey_variance[j])
         if size[j] > min(z * np.sqrt(variance), _GROSS_DIFFERENCE):

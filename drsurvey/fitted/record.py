@@ -2,23 +2,25 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from drsurvey._typing import Bools
+from drsurvey._typing import Bools, Floats
 from drsurvey.data.formulas.recipe import Recipe
 from drsurvey.estimation.estimators.definitions import Specification
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.estimation.inference.estimates import Estimates, apply_contrasts
 from drsurvey.estimation.inference.sandwich import Sandwich
 from drsurvey.estimation.solution import LamPath, Solution
-from drsurvey.exceptions import DataError, Note
+from drsurvey.exceptions import DataError, Note, OverlapWarning
 from drsurvey.fitted.analysis import Analysis, Inference
 from drsurvey.fitted.diagnostics import Diagnostics, diagnose
+from drsurvey.fitted.extrapolation import warn_if_extrapolated
+from drsurvey.fitted.skewness import warn_if_skewed
 from drsurvey.fitted.survival import log_hazard_ratios, warn_if_heavily_censored
 from drsurvey.study.study import Labels
 
@@ -80,6 +82,17 @@ class Record:
         return 0 if self.counts is None else round(np.sum(self.counts.get("missing", 0)))
 
     @property
+    def ranges(self) -> Floats:
+        """For each parameter, the least and the greatest value that it can take."""
+        low, high = self.labels.outcome.mean_range
+        if self.binary_outcome or self.spec.family == "binomial":
+            low, high = 0.0, 1.0
+        elif self.spec.family != "gaussian":
+            low = 0.0
+        n_arms = len(self.labels.estimand.arms)
+        return np.array([(low - high, high - low)] * (n_arms - 1) + [(low, high)] * n_arms)
+
+    @property
     def fit_notes(self) -> tuple[Note, ...]:
         return self.notes + self.diagnostics.notes + self.inference.notes
 
@@ -94,7 +107,7 @@ def make_record(
     study, target, outcome = analysis.study, analysis.study.target, analysis.study.labels.outcome
     paths = solution.paths or (None,) * len(solution.stages)
     digest = hashlib.sha256(np.packbits(target.domain).tobytes()).hexdigest()[:16]
-    return Record(
+    record = Record(
         labels=study.labels,
         recipe=study.recipe,
         spec=analysis.spec,
@@ -122,6 +135,23 @@ def make_record(
         hazards=log_hazard_ratios(analysis),
         margins=target.fixed_means(study),
     )
+    notes = [*warn_if_extrapolated(analysis, solution), *_warn_if_impossible(record)]
+    if not np.isfinite(record.ranges).all():  # a bounded outcome has its warning of few events
+        notes += warn_if_skewed(analysis, solution, inference)
+    return replace(record, notes=(*record.notes, *notes))
+
+
+def _warn_if_impossible(record: Record) -> list[Note]:
+    """Warn of an estimate outside its range, where clipped limits would look precise."""
+    values, names = record.inference.estimates.values, record.labels.estimand.params
+    outside = np.abs(values - np.clip(values, *record.ranges.T)) > 1e-9
+    listed = ", ".join(f"{names[k]} = {values[k]:.3g}" for k in np.flatnonzero(outside))
+    text = (
+        f"An estimate is outside the range of possible values ({listed}), because the working "
+        "models extrapolate or a few rows dominate. Its confidence limits are clipped to that "
+        "range, so judge its precision by the standard error. See diagnostics()."
+    )
+    return [Note(text, OverlapWarning)] if listed else []
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,7 @@ def run_fit(
     given: Analysis, options: FitOptions, cov_type: str, settings: Mapping, n_jobs: int | None
 ) -> Solved:
     """Fit an analysis, and raise the fit's warnings. The caller opens the outer progress bar."""
-    if isinstance(options.cv, int):
-        given.check_draws(f"cv={options.cv}", "cv='loo'")
+    given.check_folds(options)
     with (
         citing_data_warnings(given.study.notes),
         progress_bar(None, "Fitting", unit="penalties") as bar,
@@ -78,6 +77,7 @@ def solve_analysis(
     def solve(chosen: Analysis) -> Solution:
         return fitting.fit(chosen.problem, chosen.estimator, options, tick)
 
+    analysis.check_folds(options)
     few = len(analysis.problem.names) <= FEW_COLUMNS
     if not analysis.spec.link_is_open:
         solution = solve(analysis)

@@ -157,6 +157,11 @@ class Outcome(ABC):
         """Whether the population means are probabilities."""
         return False
 
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        """The values that a population mean can take, whatever the data and the family."""
+        return -np.inf, np.inf
+
     @abstractmethod
     def allows_containment(self, estimand: Estimand) -> bool:
         """Whether it matters to the fit that a census includes the sample's people."""

@@ -212,6 +212,10 @@ class Risk(Survival):
     def is_binary(self, values: OutcomeValues) -> bool:
         return True
 
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
 
 class RestrictedMean(Survival):
     """The restricted mean survival time: the mean time free of every event, up to the horizon."""
@@ -239,6 +243,10 @@ class RestrictedMean(Survival):
     @property
     def quantity(self) -> str:
         return f"the time free of {self.status} up to {self.name} = {self.horizon:.12g}"
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return 0.0, self.horizon
 
 
 def follow_up(values: OutcomeValues) -> tuple[Floats, Ints]:

@@ -23,7 +23,7 @@ from drsurvey.estimation.inference.sandwich import Sandwich
 from drsurvey.exceptions import ConvergenceError, DataError, Note
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record, Solved
-from drsurvey.postestimation.estimates import estimate_frame
+from drsurvey.postestimation.estimates import clip_limits, estimate_frame
 from drsurvey.reporting import figures
 from drsurvey.reporting.figures import Axes, Figure, as_label
 from drsurvey.reporting.summary import effect_axis_label
@@ -39,6 +39,10 @@ _ESTIMATORS = {
     "ipw": "Inverse probability weighting",
     "dr": "Doubly robust",
 }
+_PENALTY_BIAS = Note(
+    "Its interval ignores the bias from the penalty, which only the doubly robust estimator "
+    "corrects, and so may cover too seldom."
+)
 _KEYS = ["data", "estimator", "penalized"]
 _Key = tuple[str, str, bool]
 _Fitted = tuple[Estimates, tuple[Note, ...]]
@@ -47,6 +51,7 @@ _Fitted = tuple[Estimates, tuple[Note, ...]]
 def _fit(
     analysis: Analysis, estimator: Estimator, options: fitting.FitOptions, leverage: bool = False
 ) -> _Fitted:
+    analysis.check_folds(options)
     solution = fitting.fit(analysis.problem, estimator, options)
     sandwich = Sandwich(analysis.problem, analysis.sampling, estimator, solution, leverage)
     return sandwich.estimates(), solution.notes
@@ -66,6 +71,7 @@ def _fit_ipw(analysis: Analysis, estimator: Estimator, options: fitting.FitOptio
     It divides a weighted total by the population's size, which the weights need not add up to.
     """
     problem = analysis.problem
+    analysis.check_folds(options)
     solution = fitting.fit(problem, estimator, options)
     estimates = Sandwich(problem, analysis.sampling, estimator, solution, False).estimates()
     weights, values = row_sums(problem, solution.coefs, estimator.weights), estimates.values
@@ -173,6 +179,8 @@ def _run_estimator(
     except (ConvergenceError, DataError) as error:
         return np.full((n_effects, 3), np.nan), str(error)
     numbers = np.array([found.pick(k).first for k in range(n_effects)])
+    _, kind, is_penalised = key
+    notes += (_PENALTY_BIAS,) if is_penalised and kind != "dr" else ()
     return numbers, " ".join(note.text for note in notes)
 
 
@@ -191,7 +199,7 @@ def compare(fit: Solved, with_survey: bool, alpha: float, n_jobs: int | None) ->
         frame = keys.join(estimate_frame(estimate, std_err, df, alpha, use_t=fit.record.use_t))
         if labels.estimand.is_multi_arm:
             frame.insert(0, "effect", effect)
-        frames.append(frame.assign(note=notes))
+        frames.append(clip_limits(frame, fit.record.ranges[0]).assign(df=df, note=notes))
     return pd.concat(frames, ignore_index=True)
 
 

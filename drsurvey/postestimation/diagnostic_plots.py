@@ -35,7 +35,8 @@ _BAR_STYLES: list[dict[str, Any]] = [
 
 def plot_balance(record: Record, ax: Any, max_terms: int) -> Figure:
     """A Love plot of the standardised mean differences."""
-    balance, labels, arms = record.diagnostics.balance, record.labels, record.labels.estimand.arms
+    balance, labels = record.diagnostics.by_level, record.labels
+    arms = labels.estimand.arms
     if balance.empty:
         raise DataError("plot_balance() does not apply to a model without covariates.")
     # Rank both ways, so that the largest differences before and after weighting are both shown.

@@ -41,6 +41,12 @@ def estimate_frame(
     return pd.DataFrame(columns, index=index)
 
 
+def clip_limits(frame: pd.DataFrame, ranges: Any) -> pd.DataFrame:
+    """Clip confidence limits to the possible values. The rows of `ranges` repeat down the frame."""
+    low, high = np.resize(ranges, (len(frame), 2)).T
+    return frame.assign(**{end: frame[end].clip(low, high) for end in ("ci_lower", "ci_upper")})
+
+
 @dataclass(frozen=True)
 class PooledEstimates:
     """The same estimates from each of m imputations, combined by Rubin's rules.

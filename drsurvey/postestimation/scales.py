@@ -11,7 +11,7 @@ from drsurvey.checks import check_option
 from drsurvey.estimation.inference.estimates import Estimates
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record
-from drsurvey.postestimation.estimates import PooledEstimates
+from drsurvey.postestimation.estimates import PooledEstimates, clip_limits
 
 # For each scale, the transformation of the means in which it is a difference, and its derivative.
 _TRANSFORMS = {
@@ -73,7 +73,7 @@ def effects_on_scale(
     frame = PooledEstimates(each).frame(alpha, names if last > 1 else [scale], records[0].use_t)
     frame = frame if len(records) > 1 else frame.drop(columns="df")
     if scale == "difference":
-        return frame
+        return clip_limits(frame, records[0].ranges[0])
     # From log ratios to ratios, with delta-method standard errors.
     frame = frame.assign(**{c: np.exp(frame[c]) for c in ("estimate", "ci_lower", "ci_upper")})
     return frame.assign(std_err=frame["std_err"] * frame["estimate"])

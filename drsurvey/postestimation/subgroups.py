@@ -18,7 +18,7 @@ from drsurvey.exceptions import DataError, DataWarning, Note, OverlapWarning, wa
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record, Solved
 from drsurvey.outcomes.base import FEW_EVENTS
-from drsurvey.postestimation.estimates import PooledEstimates
+from drsurvey.postestimation.estimates import PooledEstimates, clip_limits
 from drsurvey.postestimation.new_terms import check_pretreatment
 from drsurvey.progress import progress_bar
 from drsurvey.reporting import figures
@@ -188,7 +188,7 @@ class Subgroups:
         warn(dict.fromkeys(note for found in notes for note in found))
         groups = [[found[level] for level in self.levels] for found in each]
         stacked = [stack_estimates([group.effects for group in row]) for row in groups]
-        self._pooled = PooledEstimates(stacked)
+        self._pooled, self._range = PooledEstimates(stacked), fits[0].record.ranges[0]
         counts = np.mean([[(g.nobs, g.nobs_survey) for g in row] for row in groups], axis=0)
         self._counts = np.rint(counts).astype(int).repeat(len(self.effects), axis=0)
 
@@ -211,7 +211,7 @@ class Subgroups:
             index = pd.MultiIndex.from_product([index, self.effects], names=[self._name, "effect"])
         equal = np.tile(self.tests()["p_value"].iloc[: len(self.effects)], len(self.levels))
         nobs, nobs_survey = self._counts.T
-        frame = self._pooled.frame(alpha, index, self._use_t)
+        frame = clip_limits(self._pooled.frame(alpha, index, self._use_t), self._range)
         return frame.assign(nobs=nobs, nobs_survey=nobs_survey, p_equal=equal)
 
 

@@ -24,7 +24,7 @@ from drsurvey.exceptions import ConvergenceError, DataError
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.record import Record, Solved
 from drsurvey.outcomes.survival import Survival, follow_up
-from drsurvey.postestimation.estimates import PooledEstimates, estimate_frame
+from drsurvey.postestimation.estimates import PooledEstimates, clip_limits, estimate_frame
 from drsurvey.reporting import figures
 from drsurvey.reporting.figures import Axes, Figure, as_label
 from drsurvey.study.study import Labels
@@ -60,6 +60,7 @@ class _CurveFit(Solved):
         spec = replace(spec, family="gaussian", outcome_link="identity")
         linear = analysis.with_outcome(analysis.study.endog, spec=spec)
         options = replace(self.record.options, lam=None)
+        linear.check_folds(options)
         return linear, fitting.fit(linear.problem, linear.estimator, options)
 
     def _refit(self, start: tuple[Analysis, Solution], endog: Floats) -> Estimates:
@@ -172,6 +173,10 @@ def curve_table(
     by_time = [[done[task] for task in enumerate(own)] for own in np.transpose(snapped)]
     estimate, std_err, df, _ = np.hstack([PooledEstimates(each).marginals() for each in by_time])
     frame = estimate_frame(estimate, std_err, df, alpha, use_t=record.use_t)
+    # A mean that is restricted to an earlier time cannot exceed that time.
+    at = [replace(outcome, horizon=float(time) or outcome.horizon) for time in times]
+    ranges = [replace(record, labels=replace(record.labels, outcome=own)).ranges for own in at]
+    frame = clip_limits(frame, ranges)
     values = frame.drop(columns="p_value").to_numpy().reshape(len(times), -1)
     columns = [name + suffix for name in record.labels.estimand.params for suffix in _SUFFIXES]
     return pd.DataFrame(values, pd.Index(times, name="time"), columns)

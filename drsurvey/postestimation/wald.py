@@ -11,7 +11,7 @@ from drsurvey._typing import Floats
 from drsurvey.checks import check_flag, is_number
 from drsurvey.estimation.inference.estimates import Covariance, Estimates
 from drsurvey.exceptions import DataError
-from drsurvey.postestimation.estimates import PooledEstimates, estimate_frame
+from drsurvey.postestimation.estimates import PooledEstimates, clip_limits, estimate_frame
 from drsurvey.reporting.tables import Printed
 
 _NOT_TERMS = "The parameters are not terms of a formula"
@@ -88,7 +88,12 @@ class WaldResults(Printed, LikelihoodModelResults):
         mean_control    121.99     0.31    121.37    122.60      0.0
         """
         index = self.params.index
-        return estimate_frame(self.params, self.bse, self.df_resid, alpha, index, use_t=self.use_t)
+        frame = estimate_frame(self.params, self.bse, self.df_resid, alpha, index, use_t=self.use_t)
+        return clip_limits(frame, self._ranges())
+
+    def _ranges(self) -> Floats:
+        """The values that the parameters can take, as `clip_limits` reads them."""
+        return np.array([-np.inf, np.inf])
 
     @property
     def bse(self) -> pd.Series:
@@ -363,4 +368,5 @@ class SeparateDfResults(WaldResults):
         Intercept     19.69     1.45     16.85     22.53      0.0  570.13
         age           -0.24     0.03     -0.29     -0.18      0.0  685.72
         """
-        return self._estimates.frame(alpha, self.params.index, self.use_t)
+        frame = self._estimates.frame(alpha, self.params.index, self.use_t)
+        return clip_limits(frame, self._ranges())

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
+from drsurvey._typing import Floats
 from drsurvey.checks import check_alpha, check_flag, check_workers
 from drsurvey.exceptions import DataError
 from drsurvey.fitted.record import Record, Solved
@@ -49,6 +50,9 @@ class PostestimationResults(WaldResults):
     def _solved(self, purpose: str) -> list[Solved]:
         """Each fit with its rows of data. If they were removed, the error names `purpose`."""
         raise NotImplementedError
+
+    def _ranges(self) -> Floats:
+        return self._stored[0].ranges
 
     def _default_hypothesis(self) -> Any:
         if not (effects := self._stored[0].labels.estimand.effects):

@@ -136,12 +136,19 @@ class DRSurveyResults(PostestimationResults):
         models = check_flag("models", models)
         return summary.fit_summary(self._record, self.summary_frame(alpha), alpha, models)
 
-    def balance(self) -> pd.DataFrame:
+    def balance(self, *, all_levels: bool = False) -> pd.DataFrame:
         """Covariate balance: each arm's standardised mean differences from the target population.
 
         A difference is the arm's mean minus the population's, over the population's standard
         deviation. For sample-only columns the population is the sample weighted by one over the
         probability of selection.
+
+        Parameters
+        ----------
+        all_levels : bool
+            Give every level of a category and every cell of an interaction a row, also the
+            reference, which has no design column. :meth:`diagnostics`, the summary and
+            :meth:`plot_balance` use this table, since the choice of reference does not affect it.
 
         Returns
         -------
@@ -164,7 +171,8 @@ class DRSurveyResults(PostestimationResults):
         age                    0.32            0.63
         sex[T.male]           -0.14           -0.01
         """
-        return self._record.diagnostics.balance.copy()
+        found = self._record.diagnostics
+        return (found.by_level if check_flag("all_levels", all_levels) else found.balance).copy()
 
     def diagnostics(self) -> pd.DataFrame:
         """Diagnostics of the weights, of overlap (positivity) and of convergence, for each arm.
@@ -184,7 +192,7 @@ class DRSurveyResults(PostestimationResults):
                 The share of the population whose propensity score for the arm is below that of
                 all its rows.
             ``max_smd_before``, ``max_smd_after``
-                The largest absolute differences in :meth:`balance`.
+                The largest absolute differences in :meth:`balance`, with ``all_levels=True``.
             ``residual``
                 The largest residual of the estimating equations; the same for each arm.
 
@@ -381,7 +389,8 @@ class DRSurveyResults(PostestimationResults):
         -------
         DataFrame
             A row for each estimator, named by ``data``, ``estimator`` and ``penalized``, with the
-            columns of :meth:`summary_frame`. One that fails has NaN, and its ``note`` says why.
+            columns of :meth:`summary_frame` and its degrees of freedom, ``df``. One that fails has
+            NaN. The ``note`` says why, and where an interval ignores the bias from a penalty.
             With more than two arms the rows repeat for each ``effect``.
 
         References
@@ -452,7 +461,7 @@ class DRSurveyResults(PostestimationResults):
         return comparison.plot_compare(self._record, table, ax)
 
     def plot_balance(self, ax: Axes | None = None, max_terms: int = 60) -> Figure:
-        """Draw a Love plot of :meth:`balance`. A band marks differences within 0.1.
+        """Draw a Love plot of :meth:`balance` with all levels. A band marks those within 0.1.
 
         Parameters
         ----------

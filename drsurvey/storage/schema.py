@@ -146,6 +146,10 @@ def write_record(record: Record) -> Plain:
                 }
                 for arm in diagnostics.arms.itertuples()
             ],
+            "levels": {
+                "names": list(diagnostics.by_level.index),
+                "smd": _write_table(diagnostics.by_level),
+            },
             "notes": _write_notes(diagnostics.notes),
         },
     }
@@ -279,4 +283,7 @@ def _read_diagnostics(d: Plain, labels: Labels) -> Diagnostics:
         for when in _WHEN
     }
     statistics = pd.DataFrame([take_fields(arm, _ARM) for arm in arms.values()], index=list(arms))
-    return Diagnostics(pd.DataFrame(balance, index=columns), statistics, _read_notes(d))
+    by_level = by_column = pd.DataFrame(balance, index=columns)
+    if "levels" in d:
+        by_level = _read_table(d["levels"]["smd"], balance, take(d["levels"], "names", [str]))
+    return Diagnostics(by_column, by_level, statistics, _read_notes(d))

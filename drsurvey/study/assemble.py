@@ -3,8 +3,10 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
@@ -32,7 +34,7 @@ from drsurvey.exceptions import DataError, Note
 from drsurvey.outcomes import OutcomeSource, choose_outcome
 from drsurvey.outcomes.auxiliary import AuxiliaryColumn
 from drsurvey.study.disclosure import People, rare_levels
-from drsurvey.study.overlap import rows_outside_target
+from drsurvey.study.overlap import focal_rows, rows_outside_target
 from drsurvey.study.study import Labels, Study
 from drsurvey.study.treatment import read_treatment
 from drsurvey.study.units import check_groups, read_frequencies, read_groups
@@ -90,7 +92,8 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
         survey, weight_dropped, found = drop_missing(survey, masks, options.missing, weights)
         target, notes = replace(target, rows=survey.rows), notes + found
     n_target_dropped = n_target_given - len(target.rows)
-    sample, factors, columns, found = _evaluate_terms(request, sample, survey, n_sparse)
+    focal = _focal_rows(request, sample, survey)
+    sample, factors, columns, found = _evaluate_terms(request, sample, survey, n_sparse, focal)
     notes += found
 
     outcome, values, response, found = choose_outcome(options).read(source, sample)
@@ -98,7 +101,8 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
     arms = treatment.estimand.split(treatment.codes)
     observed = values.observed(arms)
     responses = [response, *filter(None, [treatment.evaluated])]
-    notes += found + treatment.notes + _check_numeric_columns(responses, factors, sample, survey)
+    notes += found + treatment.notes
+    notes += _check_numeric_columns(responses, factors, sample, survey, focal[sample.rows])
     notes += [note for evaluated in responses for note in evaluated.notes]
     for evaluated in (*responses, *factors.values()):
         mark_private(evaluated, scope)
@@ -186,8 +190,22 @@ def _complete_sample(
     return sample, groups, notes
 
 
+def _focal_rows(request: Request, sample: Table, survey: Table | None) -> Bools:
+    """`focal_rows`, with a value for each row of the data set."""
+    focal = np.ones(len(sample.frame), dtype=bool)
+    if survey is not None and request.treatment is not None:
+        columns = [column for factor in request.shared_factors for column in factor.variables]
+        with suppress(DataError):  # raised again when the treatment and the terms are read
+            factor = read_treatment(
+                request.treatment, sample, request.scope, request.options
+            ).factor
+            assert factor is not None
+            focal[sample.rows] = focal_rows(factor, columns, sample, survey, request.scope)
+    return focal
+
+
 def _evaluate_terms(
-    request: Request, sample: Table, survey: Table | None, n_sparse: int
+    request: Request, sample: Table, survey: Table | None, n_sparse: int, focal: Bools
 ) -> tuple[Table, dict[str, Evaluated], list[Column], list[Note]]:
     """Evaluate the factors and list the design columns.
 
@@ -206,7 +224,9 @@ def _evaluate_terms(
         columns = expand(request.shared, request.sample_only, factors, n_rows, n_sparse)
         if survey is None:
             return sample, factors, columns, notes
-        outside, found = rows_outside_target(request.shared, factors, len(sample))
+        outside, found = rows_outside_target(
+            request.shared, factors, len(sample), focal[sample.rows]
+        )
         if not found:
             return sample, factors, columns, dropped + notes
         if outside.all():
@@ -215,7 +235,11 @@ def _evaluate_terms(
 
 
 def _check_numeric_columns(
-    responses: list[Evaluated], factors: dict[str, Evaluated], sample: Table, survey: Table | None
+    responses: list[Evaluated],
+    factors: dict[str, Evaluated],
+    sample: Table,
+    survey: Table | None,
+    focal: Bools,
 ) -> list[Note]:
     """Note conversions from text, and warn of other units or of codes for missing values."""
     numeric: dict[str, list[Table]] = {}
@@ -232,7 +256,7 @@ def _check_numeric_columns(
     for column, tables in numeric.items():
         stored = sample.nonzeros(column) if len(tables) == 1 else None
         if stored is None or (stored[1] != 1).any():  # an indicator holds no codes
-            notes += miscoding.warn_if_miscoded(column, tables)
+            notes += miscoding.warn_if_miscoded(column, tables, focal)
     return notes
 
 

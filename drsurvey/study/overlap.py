@@ -1,24 +1,58 @@
-"""Finding the sample rows in categories that the target population does not have."""
+"""The sample rows that the target population lacks, and those that it is expected to have."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
 from drsurvey._typing import Bools
-from drsurvey.data.formulas.factors import Evaluated
+from drsurvey.data.formulas.factors import Evaluated, Factor, apply_factor
 from drsurvey.data.formulas.parsing import Term, distinct
+from drsurvey.data.formulas.scope import Scope
 from drsurvey.data.formulas.variables import NUMERIC
 from drsurvey.data.levels import Coded, Level, as_level, compare_levels, cross, stack_levels
 from drsurvey.data.messages import listing, show
-from drsurvey.exceptions import DataWarning, Note
+from drsurvey.data.table import Table
+from drsurvey.exceptions import DataError, DataWarning, Note
+
+
+def focal_rows(
+    treatment: Factor, columns: Sequence[str], sample: Table, survey: Table, scope: Scope
+) -> Bools:
+    """The sample's rows that should resemble the target: all, unless the target is one arm.
+
+    An effect on the treated needs no counterpart of each control. The target is taken to be an arm
+    if its own treatment has that one level, or if that arm's rows are most of it.
+    """
+    arms = apply_factor(treatment, sample, scope)
+    if all(column in survey for column in treatment.variables):
+        with suppress(DataError):
+            known = survey.narrow(survey.complete(treatment.needs()))
+            if len(known) and np.ptp(levels := apply_factor(treatment, known, scope)) == 0:
+                return arms == levels[0]
+
+    def hashes(table: Table) -> pd.Series:
+        frame = pd.DataFrame({column: table[column] for column in columns})
+        return pd.util.hash_pandas_object(frame, index=False)
+
+    for arm, size in enumerate(np.bincount(arms) if columns else ()):
+        is_most = size <= len(survey) < 2 * size
+        if is_most and hashes(sample.narrow(arms == arm)).isin(hashes(survey)).all():
+            return arms == arm
+    return np.ones(len(sample), dtype=bool)
 
 
 def rows_outside_target(
-    terms: Sequence[Term], factors: Mapping[str, Evaluated], n_sample: int
+    terms: Sequence[Term],
+    factors: Mapping[str, Evaluated],
+    n_sample: int,
+    focal: Bools | None = None,
 ) -> tuple[Bools, list[Note]]:
     """Mark the sample's rows in a level, or a cell of an interaction, that the survey lacks.
 
-    They represent no part of the population, so only a weight of zero could balance them.
+    They represent no part of the population, so only a weight of zero could balance them. That
+    is a warning if some are among the `focal` rows, by default all, and otherwise a remark.
     """
     names = dict.fromkeys(name for term in terms for name in term)
     discrete = {name: coded for name in names if (coded := _as_discrete(factors[name]))}
@@ -45,10 +79,13 @@ def rows_outside_target(
             "survey row is, so they are outside the target population. To keep them, correct "
             "the spelling, merge levels or remove the term."
         )
+        is_expected = focal is not None and not focal[unmatched].any()
+        if is_expected:
+            text = text.partition(" so they are")[0] + " and the target is another arm's people."
         public = text.replace(
             f" is {listed}: no survey row is,", " has a value that no survey row has,"
         )
-        notes.append(Note(text, DataWarning, public))
+        notes.append(Note(text, None if is_expected else DataWarning, public))
         outside |= unmatched
     return outside, notes
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from drsurvey.data.dtype_inference import text_parts
 from drsurvey.data.formulas.limits import looks_like_identifier
 from drsurvey.data.levels import Level, check_text, encode, sort_levels, spelling
 from drsurvey.data.messages import listing
-from drsurvey.data.miscoding import warn_if_miscoded
+from drsurvey.data.miscoding import find_sentinels, warn_if_miscoded
 from drsurvey.data.queries.redaction import redact
 from drsurvey.data.queries.selection import Query
 from drsurvey.data.spellings import folded
@@ -25,6 +26,7 @@ from drsurvey.survey.design import empty_domain
 from drsurvey.targets import Target
 
 _TEXT = re.compile(r"""(["'])((?:\\.|(?!\1).)*)\1""")
+_CODES_FOR_NONE = (88, 555, 888)  # they mean 0, so a query may remove their rows by mistake
 _MASK_NARROWS_SAMPLE = Note(
     "subset= is a mask, so it narrows the sample but not the survey: the estimate is still for "
     "the whole population. Give a query string to narrow both, or use survey.subset().",
@@ -103,7 +105,7 @@ def _apply_query(
     masks = _rows_meeting(text, queries, names)
     for name in names:
         if not (as_text := [query.as_text[name] for query in queries if name in query.as_text]):
-            notes += warn_if_miscoded(name, tables)
+            notes += warn_if_miscoded(name, list(map(_without_codes, tables, masks, repeat(name))))
         elif target.has_data:
             text_parts(tables, name, as_text[0], searched=True)  # refuses numbers that are unclear
     notes += [note for query in queries for note in query.notes()]
@@ -121,6 +123,14 @@ def _apply_query(
     for name in names if _quoted(text) else []:
         _check_same_levels(text, name, tables, [masks[0], narrowed.domain])
     return masks[0], narrowed, notes
+
+
+def _without_codes(table: Table, kept: Bools, name: str) -> Table:
+    """Leave out the codes for missing that a query removes, as it would missing values."""
+    if not isinstance(values := table[name], np.ndarray):
+        return table
+    codes = np.setdiff1d(find_sentinels(values, table.frequencies), _CODES_FOR_NONE)
+    return table.narrow(kept | ~np.isin(values, codes))
 
 
 def _check_same_levels(

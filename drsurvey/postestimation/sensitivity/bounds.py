@@ -67,6 +67,7 @@ class BiasBound:
     max_bias: float  # sigma times nu
     cov: Floats  # of the estimate and max_bias
     df: float
+    possible: tuple[float, float] = (-np.inf, np.inf)  # the parameter's range
 
     def std_err(self, shift: Any) -> Any:
         """The standard error of estimate + shift * max_bias."""
@@ -82,6 +83,10 @@ class BiasBound:
             raise DataError(f"alpha must be below 0.5 for one-sided limits, not {alpha!r}.")
         critical = stats.t.isf(alpha, self.df) if self.df < np.inf else stats.norm.isf(alpha)
         return bound + side * critical * self.std_err(side * strength)
+
+    def clipped(self, side: float, strength: Any, alpha: float | None = None) -> Any:
+        """`limit`, as it is reported: within the parameter's range."""
+        return np.clip(self.limit(side, strength, alpha), *self.possible)
 
     def side_facing(self, null: float) -> float:
         """-1 if the lower bound is the one that moves towards `null`, and +1 if the upper is."""
@@ -116,7 +121,8 @@ def bias_bounds(fits: Sequence[Solved]) -> dict[str, BiasBound]:
     for name, *each in zip(fits[0].effect_names, *map(_with_max_bias, fits), strict=True):
         pair = PooledEstimates(each)
         df = pair.marginals()[2, 0] if fits[0].record.use_t else np.inf
-        bounds[name] = BiasBound(float(pair.values[0]), float(pair.values[1]), pair.cov, float(df))
+        (estimate, max_bias), possible = pair.values.tolist(), tuple(fits[0].record.ranges[0])
+        bounds[name] = BiasBound(estimate, max_bias, pair.cov, float(df), possible)
     return bounds
 
 

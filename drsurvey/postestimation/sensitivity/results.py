@@ -86,7 +86,7 @@ class SensitivityResults(Printed):
         self._has_null = bool(record.labels.estimand.effects or confounding.null)
         for name, table in benchmarks.items():
             strength = confounding.strength(table["cf_y"], table["cf_d"])
-            low, high = (bounds[name].limit(side, strength) for side in (-1, 1))
+            low, high = (bounds[name].clipped(side, strength) for side in (-1, 1))
             self._benchmarks[name] = table.assign(low=low, high=high)
         frame = self.summary_frame()
         self.bounds = self._limits(None)
@@ -101,7 +101,7 @@ class SensitivityResults(Printed):
     def _limits(self, alpha: float | None) -> Bounds | pd.DataFrame:
         strength = self._confounding.strength()
         rows = [
-            Bounds(*(float(bound.limit(side, strength, alpha)) for side in (-1, 1)))
+            Bounds(*(float(bound.clipped(side, strength, alpha)) for side in (-1, 1)))
             for bound in self._bounds.values()
         ]
         return rows[0] if len(rows) == 1 else pd.DataFrame(rows, index=list(self._bounds))
@@ -161,12 +161,12 @@ class SensitivityResults(Printed):
             row = {
                 "estimate": bound.estimate,
                 "std_err": bound.std_err(0.0),
-                "low": bound.limit(-1, strength),
-                "high": bound.limit(1, strength),
+                "low": bound.clipped(-1, strength),
+                "high": bound.clipped(1, strength),
                 "std_err_low": bound.std_err(-strength),
                 "std_err_high": bound.std_err(strength),
-                "ci_lower": bound.limit(-1, strength, alpha),
-                "ci_upper": bound.limit(1, strength, alpha),
+                "ci_lower": bound.clipped(-1, strength, alpha),
+                "ci_upper": bound.clipped(1, strength, alpha),
             }
             for key, level in (("robustness_value", None), ("robustness_value_ci", alpha)):
                 row[key] = confounding.robustness_value(bound.strength_to_reach(null, level))

@@ -1,0 +1,104 @@
+"""The columns whose balance is checked: the design's, and the levels that have no column."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drsurvey._typing import Bools, Floats
+from drsurvey.data.formulas.factors import Factor
+from drsurvey.data.formulas.matrix import Column, fill
+from drsurvey.data.formulas.recipe import Recipe
+from drsurvey.estimation.equations.matrices import Columns
+
+_MAX_CELLS = 2000  # a term with more is judged by its design columns alone
+
+
+@dataclass(frozen=True)
+class AllLevels:
+    """The standardised design columns, followed by the indicators of reference levels and cells.
+
+    Each indicator is a linear combination of design columns, so margins determine its mean too.
+    """
+
+    names: list[str]
+    combinations: Floats  # added indicators by design columns, up to a constant
+    shown: list[int]  # a position for every level and numeric column, in the order of the terms
+
+    def extend(self, means: Floats) -> Floats:
+        """From the means of the design columns to those of all."""
+        return np.append(means, self.combinations @ means)
+
+    def involve(self, marked: Bools) -> Bools:
+        """Which columns are, or are made from, a marked design column."""
+        return np.append(marked, (self.combinations != 0) @ marked)
+
+    @property
+    def distinct(self) -> Bools:
+        """Which columns do more than mirror another, as the reference of two levels does."""
+        first = np.ones(self.combinations.shape[1], dtype=bool)
+        return np.append(first, np.count_nonzero(self.combinations, axis=1) > 1)
+
+    def column(self, x: Columns, j: int) -> Floats:
+        added = j - self.combinations.shape[1]
+        return x.column(j) if added < 0 else x.predictor(self.combinations[added])
+
+
+def all_levels(recipe: Recipe, scale: Floats) -> AllLevels:
+    """`scale` has the units in which the design columns are standardised."""
+    columns, factors = recipe.columns, recipe.factors
+    names, combinations, shown = [column.name for column in columns], [], []
+    by_term: dict[str, list[int]] = {}
+    for j, column in enumerate(columns[1:], 1):
+        by_term.setdefault(column.term, []).append(j)
+    for own in by_term.values():
+        cells = dict(_cells(columns, own, factors))
+        # Contrasts other than indicators depend on the order of the levels, so cells replace them.
+        is_complete = cells and all(found is not None for found in cells.values())
+        positions = [] if is_complete else list(own)
+        for name, found in cells.items():
+            if found is None:
+                continue
+            [used] = found.nonzero()
+            if len(used) == 1 and used[0] in own and np.isclose(found[used[0]], 1):
+                positions.append(int(used[0]))
+            elif used.any():
+                positions.append(len(names))
+                names.append(name)
+                combinations.append(np.append(0, (found * scale)[1:]))
+        shown += dict.fromkeys(positions)
+    return AllLevels(names, np.reshape(combinations, (-1, len(columns))), shown)
+
+
+def _cells(
+    columns: tuple[Column, ...], own: list[int], factors: Mapping[str, Factor]
+) -> Iterator[tuple[str, Floats | None]]:
+    """Each cell of a term's categories, times its numbers, as a combination of the columns.
+
+    That is None if it needs a column that was dropped as redundant.
+    """
+    term = [name for name, _ in columns[own[0]].pieces]
+    levels = {name: found for name in term if (found := factors[name].levels)}
+    if not levels or math.prod(map(len, levels.values())) > _MAX_CELLS:
+        return
+    grid = np.array(list(itertools.product(*(range(len(found)) for found in levels.values()))))
+    values: dict[str, Any] = {n: np.ones((len(grid), factors[n].width)) for n in term}
+    values |= dict(zip(levels, grid.T, strict=True))
+
+    def numbers(column: Column) -> dict[str, Any]:
+        return {name: piece for name, piece in column.pieces if name not in levels}
+
+    for pieces in {str(found): found for found in (numbers(columns[j]) for j in own)}.values():
+        within = [j for j, column in enumerate(columns) if numbers(column) == pieces]
+        coding = fill([columns[j] for j in within], factors, values.__getitem__, len(grid))
+        inverse = np.linalg.pinv(coding)
+        for cell, solution, row in zip(grid, inverse.T, coding, strict=True):
+            labels = {n: f"[{levels[n][k]}]" for n, k in zip(levels, cell, strict=True)}
+            labels |= {n: f"[{k}]" * (factors[n].width > 1) for n, k in pieces.items()}
+            found = np.zeros(len(columns))
+            found[within] = np.where(np.abs(solution) > 1e-9, solution, 0)
+            is_exact = abs(row @ solution - 1) < 1e-8
+            yield ":".join(name + labels[name] for name in term), found if is_exact else None
