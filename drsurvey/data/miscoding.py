@@ -57,12 +57,11 @@ def note_conversions(columns: Sequence[str], table: Table) -> list[Note]:
 
 
 def warn_if_miscoded(
-    column: str, tables: Sequence[Table], compared: Bools | None = None
+    column: str, tables: Sequence[Table], focal: Bools | None = None, *, ranges: bool = True
 ) -> list[Note]:
     """Warn of codes for missing values in a column, or of different scales in two data sets.
 
-    `compared` marks the sample's rows that should resemble the survey's. Without it all rows are
-    compared, but not by their ranges.
+    Only the sample's `focal` rows, by default all, are compared with the survey.
     """
     parts, notes = [], []
     for table in tables:
@@ -72,11 +71,10 @@ def warn_if_miscoded(
             notes += warn_if_sentinels(part, title, table.frequencies)
     if len(parts) < 2 or notes:
         return notes
-    if compared is None:
-        return _warn_if_scales_differ(column, tables, parts)
-    if not compared.all():
-        tables, parts = [tables[0].narrow(compared), tables[1]], [parts[0][compared], parts[1]]
-    return _warn_if_scales_differ(column, tables, parts) or _warn_if_wider(column, tables, parts)
+    if focal is not None and not focal.all():
+        tables, parts = [tables[0].narrow(focal), tables[1]], [parts[0][focal], parts[1]]
+    notes = _warn_if_scales_differ(column, tables, parts)
+    return notes or (warn_if_wider(column, tables) if ranges else [])
 
 
 def _warn_if_scales_differ(column: str, tables: Sequence[Table], parts: list[Floats]) -> list[Note]:
@@ -104,8 +102,11 @@ def _warn_if_scales_differ(column: str, tables: Sequence[Table], parts: list[Flo
     return []
 
 
-def _warn_if_wider(column: str, tables: Sequence[Table], parts: list[Floats]) -> list[Note]:
-    sample, survey = parts
+def warn_if_wider(column: str, tables: Sequence[Table]) -> list[Note]:
+    """Warn if much of the sample lies outside the survey's range of a numeric column."""
+    sample, survey = (table[column] for table in tables)
+    if not (isinstance(sample, np.ndarray) and isinstance(survey, np.ndarray) and len(sample)):
+        return []
     low, high = np.fmin.reduce(survey), np.fmax.reduce(survey)
     outside = _count((sample < low) | (sample > high), tables[0].frequencies) / tables[0].nobs
     # By chance alone about 2 / len(survey) of the sample lies outside.

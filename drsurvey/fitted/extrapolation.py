@@ -74,7 +74,7 @@ def warn_if_extrapolated(analysis: Analysis, solution: Solution) -> tuple[Note, 
         mass = np.concatenate([weights[k] for k in ([SURVEY] if is_surveyed else problem.arms)])
         for title, arms in candidates.items():
             shares = _beyond(np.concatenate([values[a][seen[a]] for a in arms]), population, mass)
-            share, limit = shares.sum(), _LARGE_SHARE + _CHANCE_ROWS / sum(map(sizes.get, arms))
+            share, limit = shares.sum(), _LARGE_SHARE + _CHANCE_ROWS / sum(sizes[a] for a in arms)
             # An arm, or another function of the same variable, must add to what is already said.
             if share > max(limit, found.get(sources, (0, ""))[0] + _LARGE_SHARE):
                 sides = " or ".join(np.array(["below", "above"])[shares > 0.1 * share])

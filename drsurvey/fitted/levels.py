@@ -50,7 +50,7 @@ class AllLevels:
 def all_levels(recipe: Recipe, scale: Floats) -> AllLevels:
     """`scale` has the units in which the design columns are standardised."""
     columns, factors = recipe.columns, recipe.factors
-    names, combinations, shown = [column.name for column in columns], [], []
+    names, combinations, shown = [column.name for column in columns], [], list[int]()
     by_term: dict[str, list[int]] = {}
     for j, column in enumerate(columns[1:], 1):
         by_term.setdefault(column.term, []).append(j)
@@ -98,7 +98,7 @@ def _cells(
         for cell, solution, row in zip(grid, inverse.T, coding, strict=True):
             labels = {n: f"[{levels[n][k]}]" for n, k in zip(levels, cell, strict=True)}
             labels |= {n: f"[{k}]" * (factors[n].width > 1) for n, k in pieces.items()}
-            found = np.zeros(len(columns))
-            found[within] = np.where(np.abs(solution) > 1e-9, solution, 0)
+            combination = np.zeros(len(columns))
+            combination[within] = np.where(np.abs(solution) > 1e-9, solution, 0)
             is_exact = abs(row @ solution - 1) < 1e-8
-            yield ":".join(name + labels[name] for name in term), found if is_exact else None
+            yield ":".join(n + labels[n] for n in term), combination if is_exact else None

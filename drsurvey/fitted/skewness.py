@@ -11,10 +11,12 @@ from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import DataWarning, Note
 from drsurvey.fitted.analysis import Analysis, Inference
 
-_MAX_SKEWNESS = 0.35  # of an estimate: a loss of three points of coverage
-# Residuals less skewed than an exponential variable leave heavy weights as the cause, and the
+# Of an estimate. Cochran's limit is 0.2. A sample that misses the tail understates its skewness,
+# so the limit cannot be much higher.
+_MAX_SKEWNESS = 0.25
+# Of the residuals; an exponential variable has 2. Below this the cause is heavy weights, and the
 # degrees of freedom allow for those.
-_MILD_SKEWNESS = 2.0
+_MILD_SKEWNESS = 2.5
 
 
 def _skewness(

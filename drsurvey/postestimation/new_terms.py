@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from drsurvey.data.miscoding import warn_if_miscoded
 from drsurvey.data.spellings import folded
 from drsurvey.data.table import Table
 from drsurvey.exceptions import DataError, DataWarning, Note
+from drsurvey.study.overlap import focal_rows
 from drsurvey.study.study import Study
 from drsurvey.study.variables import all_columns, tables_with
 
@@ -57,6 +59,7 @@ class NewTerms:
     scope: Scope
     tables: Sequence[Table]  # the sample's rows used, and the survey's
     notes: list[Note]
+    focal: Bools | None = None  # the sample's rows that should resemble the survey's, if not all
 
     def complete(self) -> list[Bools]:
         """Masks of the complete cases in each table."""
@@ -86,9 +89,10 @@ class NewTerms:
         tables = [table.narrow(mask) for table, mask in zip(self.tables, masks, strict=True)]
         found = {name: fit_factor(f, tables, self.scope) for name, f in self.factors.items()}
         notes = [note for one in found.values() for note in one.notes + check_levels(one)]
+        focal = None if self.focal is None else self.focal[masks[0]]
         for evaluated in found.values():
             for column, variable in evaluated.factor.variables.items():
-                notes += warn_if_miscoded(column, tables) if variable.kind in NUMERIC else []
+                notes += warn_if_miscoded(column, tables, focal) if variable.kind in NUMERIC else []
         return found, notes
 
 
@@ -113,7 +117,11 @@ def find_terms(study: Study, codes: Iterable[str], caller: Mapping[str, Any]) ->
     factors = {code: resolver.factor(code) for code in codes}
     for column in (column for factor in factors.values() for column in factor.variables):
         tables[1].require(column, _IN_BOTH)
-    return NewTerms(factors, resolver.scope, tables, notes)
+    focal, treatment = None, study.responses[1] if study.responses else None
+    if treatment and study.target.has_data and all(c in tables[0] for c in treatment.variables):
+        with suppress(DataError):  # a loaded fit may lack a function that its treatment calls
+            focal = focal_rows(treatment, study.variables, tables[0], tables[1], study.recipe.scope)
+    return NewTerms(factors, resolver.scope, tables, notes, focal)
 
 
 def stack_imputations(each: Sequence[NewTerms]) -> NewTerms:
@@ -121,9 +129,10 @@ def stack_imputations(each: Sequence[NewTerms]) -> NewTerms:
     if len(each) == 1:
         return each[0]
     columns = list({column: None for f in each[0].factors.values() for column in f.variables})
-    tables = []
+    tables, focal = [], [terms.focal for terms in each if terms.focal is not None]
+    is_known = len(focal) == len(each)
     for same in zip(*(terms.tables for terms in each), strict=True):
         frame = pd.concat([table.frame[columns].iloc[table.rows] for table in same])
         counts = np.concatenate([table.counts for table in same])
         tables.append(Table(frame, same[0].name, None, None if counts.max() == 1 else counts))
-    return replace(each[0], tables=tables)
+    return replace(each[0], tables=tables, focal=np.concatenate(focal) if is_known else None)

@@ -55,6 +55,7 @@ class Request:
     auxiliary: Mapping[str, AuxiliaryColumn]
     options: ModelOptions
     notes: list[Note]
+    queried: Sequence[str] = ()  # the names in `subset`
 
     @property
     def shared_factors(self) -> list[Factor]:
@@ -103,6 +104,7 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
     responses = [response, *filter(None, [treatment.evaluated])]
     notes += found + treatment.notes
     notes += _check_numeric_columns(responses, factors, sample, survey, focal[sample.rows])
+    notes += _compare_queried(request, sample, survey, focal)
     notes += [note for evaluated in responses for note in evaluated.notes]
     for evaluated in (*responses, *factors.values()):
         mark_private(evaluated, scope)
@@ -257,6 +259,20 @@ def _check_numeric_columns(
         stored = sample.nonzeros(column) if len(tables) == 1 else None
         if stored is None or (stored[1] != 1).any():  # an indicator holds no codes
             notes += miscoding.warn_if_miscoded(column, tables, focal)
+    return notes
+
+
+def _compare_queried(
+    request: Request, sample: Table, survey: Table | None, focal: Bools
+) -> list[Note]:
+    """Compare the ranges, on the rows used, of the numbers that only `subset` names."""
+    used = {column for factor in request.shared_factors for column in factor.variables}
+    notes: list[Note] = []
+    for name in request.queried:
+        if survey is not None and name not in used and name in sample and name in survey:
+            tables = [sample.narrow(focal[sample.rows]), survey]
+            if all(table.dtype(name).kind in "iuf" for table in tables):
+                notes += miscoding.warn_if_wider(name, tables)
     return notes
 
 

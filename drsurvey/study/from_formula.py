@@ -93,6 +93,7 @@ def study_from_formula(
         auxiliary=auxiliary,
         options=options,
         notes=notes + matched + parsed.notes,
+        queried=query_names(subset, frame),
     )
     survey = tables[1].narrow(target.domain & (target.all_weights > 0)) if target.has_data else None
     study = assemble(request, sample.narrow(inside), survey, target)

@@ -32,14 +32,16 @@ def focal_rows(
             if len(known) and np.ptp(levels := apply_factor(treatment, known, scope)) == 0:
                 return arms == levels[0]
 
-    def hashes(table: Table) -> pd.Series:
+    def patterns(table: Table) -> pd.Series:
         frame = pd.DataFrame({column: table[column] for column in columns})
-        return pd.util.hash_pandas_object(frame, index=False)
+        return pd.util.hash_pandas_object(frame, index=False).value_counts().sort_index()
 
     for arm, size in enumerate(np.bincount(arms) if columns else ()):
-        is_most = size <= len(survey) < 2 * size
-        if is_most and hashes(sample.narrow(arms == arm)).isin(hashes(survey)).all():
-            return arms == arm
+        if size <= len(survey) < 2 * size:
+            own, theirs = patterns(sample.narrow(arms == arm)), patterns(survey)
+            # Where few patterns exist, any rows would be found among the target's.
+            if own.equals(theirs) or (2 * len(own) > size and own.index.isin(theirs.index).all()):
+                return arms == arm
     return np.ones(len(sample), dtype=bool)
 
 

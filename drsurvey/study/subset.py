@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -105,7 +104,9 @@ def _apply_query(
     masks = _rows_meeting(text, queries, names)
     for name in names:
         if not (as_text := [query.as_text[name] for query in queries if name in query.as_text]):
-            notes += warn_if_miscoded(name, list(map(_without_codes, tables, masks, repeat(name))))
+            # Codes and units decide which rows are kept. Ranges are compared later, on those rows.
+            read = [_without_codes(*pair, name) for pair in zip(tables, masks, strict=True)]
+            notes += warn_if_miscoded(name, read, ranges=False)
         elif target.has_data:
             text_parts(tables, name, as_text[0], searched=True)  # refuses numbers that are unclear
     notes += [note for query in queries for note in query.notes()]

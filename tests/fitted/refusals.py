@@ -6,9 +6,12 @@ from statsmodels.genmod.families import Binomial, Gaussian, links, varfuncs
 from drsurvey.exceptions import DataError, DataWarning, OverlapWarning
 from tests.fits import (
     SAMPLE,
+    SURVEY,
     model,
     quick,
 )
+
+SIZE = 0.92 * SURVEY["weight"].sum()
 
 
 def few_treated():
@@ -45,6 +48,13 @@ CASES = [
      "few rows of the treated arm: its 20 rows have an effective sample size of 20"),
     ("no overlap", lambda: quick(sample=SAMPLE[SAMPLE["age"] > 35], treatment=None),
      OverlapWarning, r"About \d+% of the population does not overlap with the sample.*subset="),
+    ("beyond the range", lambda: quick(sample=SAMPLE[SAMPLE["age"] > 35], treatment=None),
+     OverlapWarning, r"\d+% of the population has age below its range in the sample.*subset="),
+    ("skewed outcome", lambda: quick("I(2 ** (sbp / 5)) ~ age"),
+     DataWarning, r"too skewed for so few rows.*skewness of \d.*np.log1p"),
+    ("impossible estimate",
+     lambda: quick("I(1 * (age > 21)) ~ sex", treatment=None, population_size=SIZE),
+     OverlapWarning, r"outside the range of possible values \(mean = 1\.\d+\)"),
     ("poor balance", lambda: model("sbp ~ age", treatment=None).fit(lam=10),
      OverlapWarning, r"the sample still differs from the pop.*age \(\+0\.\d+\).*leaves out age"),
 ]

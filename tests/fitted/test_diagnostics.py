@@ -43,7 +43,7 @@ def test_balance_and_weights_match_weighted_statistics(mode):
         expected = (
             np.array([x.mean(), np.average(x, weights=w)]) - population.mean
         ) / population.std
-        columns = results.balance()[[f"{arm}_before", f"{arm}_after"]]
+        columns = results.balance(all_levels=True)[[f"{arm}_before", f"{arm}_after"]]
         assert_allclose(columns.loc["np.log(hdl)"], expected, atol=1e-10)
         assert_allclose(facts[["max_smd_before", "max_smd_after"]], columns.abs().max())
         assert facts["nobs"] == len(w)
@@ -73,18 +73,22 @@ def test_balance_does_not_depend_on_units():
 
 
 def test_the_uncovered_share_is_the_population_younger_than_every_patient():
-    with pytest.warns(drs.OverlapWarning, match="does not overlap") as caught:
+    with pytest.warns(drs.OverlapWarning, match="does not overlap|below its range") as caught:
         results = quick("sbp ~ age", SAMPLE[SAMPLE["age"] > 35], treatment=None)
     young = np.average(SURVEY["age"] <= 35, weights=SURVEY["weight"])
     assert_allclose(results.diagnostics()["uncovered"], young)
+    assert str(caught[0].message).startswith(f"{young:.0%} of the population has age below")
+    assert "does not overlap" in str(caught[1].message)
     assert caught[0].filename.endswith("fits.py")
     assert f"Warning: {caught[0].message}" in results.summary().notes
 
 
 @pytest.mark.parametrize("mode", MODES)
 def test_every_mode_warns_of_a_population_that_the_sample_lacks(mode):
-    with pytest.warns(drs.OverlapWarning, match="does not overlap"):
+    with pytest.warns(drs.OverlapWarning) as caught:
         quick("sbp ~ age", SAMPLE[SAMPLE["age"] > 35], **MODES[mode])
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "does not overlap" in said and "age below its range in the sample" in said
 
 
 def test_one_row_that_stands_for_a_whole_level_warns():

@@ -34,7 +34,7 @@ def ticks(ax):
 
 @pytest.mark.parametrize("mode", MODES)
 def test_the_balance_plot_puts_each_difference_beside_its_column(mode):
-    balance, [ax] = fitted(mode).balance(), fitted(mode).plot_balance().axes
+    balance, [ax] = fitted(mode).balance(all_levels=True), fitted(mode).plot_balance().axes
     assert sorted(ticks(ax)) == sorted(balance.index)
     for column in balance:
         line = labelled(ax)[column.capitalize().replace("_", ", ")]
@@ -43,9 +43,9 @@ def test_the_balance_plot_puts_each_difference_beside_its_column(mode):
 
 
 def test_a_shortened_balance_plot_keeps_the_worst_before_and_after():
-    balance, [ax] = fitted().balance().abs(), fitted().plot_balance(max_terms=2).axes
+    balance, [ax] = fitted().balance(all_levels=True).abs(), fitted().plot_balance(max_terms=2).axes
     worst = {balance.filter(like=when).max(axis=1).idxmax() for when in ("before", "after")}
-    assert worst <= set(ticks(ax)) and "2 largest of 8" in ax.get_xlabel()
+    assert worst <= set(ticks(ax)) and "2 largest of 10" in ax.get_xlabel()
 
 
 def test_sixty_labels_do_not_touch():

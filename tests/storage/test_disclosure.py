@@ -208,8 +208,9 @@ def test_warnings_are_saved_without_the_rows_that_they_quote(build):
 
 @pytest.mark.parametrize(("n", "is_quoted"), [(4, False), (5, True)])
 def test_a_code_is_saved_only_if_five_rows_hold_it(n, is_quoted):
-    with pytest.warns(drs.DataWarning, match="has 9999 in"):
+    with pytest.warns(drs.DataWarning, match="has 9999 in|too skewed") as caught:
         results = model("y ~ age", put(S, "y", 9999, range(n))).fit(penalty=None)
+    assert "has 9999 in" in str(caught[0].message)
     assert (b"has 9999" in saved(results)) == is_quoted
 
 

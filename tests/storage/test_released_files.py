@@ -34,6 +34,7 @@ def test_a_released_file_gives_what_it_gave_when_it_was_written(path):
         assert again.bse.to_numpy() == pytest.approx(results.bse.to_numpy(), rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome admissions is too skewed")
 @pytest.mark.parametrize("name", ["rows_rates", "rows_sample_frequencies"])
 def test_the_repeated_rows_of_version_2_become_frequencies_and_can_be_saved_again(name):
     old, new = (drs.load(FOLDER / version / f"{name}.drs") for version in ("v2", "v3"))

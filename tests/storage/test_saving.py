@@ -265,10 +265,11 @@ class TestDamage:
         document = json.loads(zipfile.ZipFile(io.BytesIO(content)).read("fit.json"))
         for section in ("model", "outcome", "data", "fit", "estimates", "diagnostics"):
             for key in set(document[section]) - {"counts", "hazards"}:  # a plain outcome has none
+                is_optional = (section, key) == ("diagnostics", "levels")
                 for change in (
                     lambda d, s=section, k=key: d[s].update({k: [[None]]}),
                     lambda d, s=section, k=key: d[s].pop(k),
-                ):
+                )[: 1 if is_optional else 2]:
                     with pytest.raises(drs.DataError):
                         loaded(edited(content, change))
 
