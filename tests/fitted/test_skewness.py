@@ -54,7 +54,7 @@ def test_a_plain_mean_follows_the_rule_of_skewness_over_root_n():
 
 
 def test_people_and_clusters_count_and_rows_do_not():
-    data = costs(0).assign(id=range(200))
+    data = costs(0).assign(y=stats.lognorm(1.5).ppf(np.arange(0.5, 200) / 200), id=range(200))
     assert fit("y ~ 1", data)[1] and fit("I(-y) ~ 1", data)[1]
     assert fit("y ~ 1", data.loc[data.index.repeat(20)])[1] is None
     assert fit("y ~ 1", data.loc[data.index.repeat(20)], groups="id")[1]

@@ -30,10 +30,10 @@ def test_only_the_impossible_limit_moves():
 def test_risks_and_their_differences_in_every_table():
     results, pooled = rare(3, 300), drs.pool([rare(3, 300), rare(4, 300)])
     for own in (results, pooled):
-        assert own.conf_int(TINY).to_numpy().tolist() == [[-1, 1], [0, 1], [0, 1]]
-        for table in (own.effect(alpha=TINY), own.subgroups("sex", TINY)):
+        assert own.conf_int(1e-80).to_numpy().tolist() == [[-1, 1], [0, 1], [0, 1]]
+        for table in (own.effect(alpha=1e-80), own.subgroups("sex", 1e-80)):
             assert (table["ci_lower"] == -1).all() and (table["ci_upper"] == 1).all()
-    assert results.compare(alpha=TINY)["ci_lower"].min() == -1
+    assert results.compare(alpha=1e-80)["ci_lower"].min() == -1
 
 
 def test_rates_restricted_means_and_curves():
