@@ -16,7 +16,7 @@ from drsurvey.fitted.analysis import Analysis, Inference
 _MAX_SKEWNESS = 0.25
 # Of the residuals; an exponential variable has 2. Below this the cause is heavy weights, and the
 # degrees of freedom allow for those.
-_MILD_SKEWNESS = 2.5
+_MILD_SKEWNESS = 3.0
 
 
 def _skewness(
