@@ -88,7 +88,6 @@ def test_a_slight_cut_is_not_called_all_of_the_population():
 @pytest.mark.parametrize("kind", ["survey", "census"])
 # Trimming goes by the weights. It mends neither the skewness of earnings nor one variable's range.
 @pytest.mark.filterwarnings("ignore:The outcome re78 is too skewed")
-@pytest.mark.filterwarnings("ignore:.*its range in the")
 def test_the_warning_offers_a_trim_that_carries_nsw_to_part_of_cps(shared_data, kind):
     trial, people = (pd.read_csv(shared_data / f"{name}.csv") for name in ("nsw", "cps"))
     design = drs.SurveyDesign.census(people)
@@ -98,6 +97,7 @@ def test_the_warning_offers_a_trim_that_carries_nsw_to_part_of_cps(shared_data, 
         results = model(design, NSW, trial, "treat").fit()
     with warnings.catch_warnings():
         warnings.simplefilter("error", drs.OverlapWarning)
+        warnings.filterwarnings("ignore", ".*its range in the")
         found = results.trimmed()
     assert found.bse["ATE"] < results.bse["ATE"] / 3
     means = trial.groupby("treat")["re78"].mean()
