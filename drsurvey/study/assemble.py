@@ -3,9 +3,11 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
@@ -36,7 +38,7 @@ from drsurvey.exceptions import DataError, Note
 from drsurvey.outcomes import OutcomeSource, choose_outcome
 from drsurvey.outcomes.auxiliary import AuxiliaryColumn
 from drsurvey.study.disclosure import People, rare_levels
-from drsurvey.study.overlap import rows_outside_target
+from drsurvey.study.overlap import focal_rows, rows_outside_target
 from drsurvey.study.study import Labels, Study
 from drsurvey.study.treatment import read_treatment
 from drsurvey.study.units import check_groups, read_groups
@@ -57,6 +59,7 @@ class Request:
     auxiliary: Mapping[str, AuxiliaryColumn]
     options: ModelOptions
     notes: list[Note]
+    queried: Sequence[str] = ()  # the names in `subset`
 
     @property
     def shared_factors(self) -> list[Factor]:
@@ -94,7 +97,8 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
         survey, weight_dropped, found = drop_missing(survey, masks, options.missing, weights)
         target, notes = replace(target, rows=survey.rows), notes + found
     n_target_dropped = n_target_given - target.nobs
-    sample, factors, columns, found = _evaluate_terms(request, sample, survey, n_sparse)
+    focal = _focal_rows(request, sample, survey)
+    sample, factors, columns, found = _evaluate_terms(request, sample, survey, n_sparse, focal)
     notes += found
 
     outcome, values, response, found = choose_outcome(options).read(source, sample)
@@ -108,7 +112,9 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
     arms = treatment.estimand.split(treatment.codes)
     observed = values.observed(arms)
     responses = [response, *filter(None, [treatment.evaluated])]
-    notes += found + treatment.notes + _check_numeric_columns(responses, factors, sample, survey)
+    notes += found + treatment.notes
+    notes += _check_numeric_columns(responses, factors, sample, survey, focal[sample.rows])
+    notes += _compare_queried(request, sample, survey, focal)
     notes += [note for evaluated in responses for note in evaluated.notes]
     for evaluated in (*responses, *factors.values()):
         mark_private(evaluated, scope)
@@ -207,8 +213,22 @@ def _complete_sample(
     return sample, groups, notes
 
 
+def _focal_rows(request: Request, sample: Table, survey: Table | None) -> Bools:
+    """`focal_rows`, with a value for each row of the data set."""
+    focal = np.ones(len(sample.frame), dtype=bool)
+    if survey is not None and request.treatment is not None:
+        columns = [column for factor in request.shared_factors for column in factor.variables]
+        with suppress(DataError):  # raised again when the treatment and the terms are read
+            factor = read_treatment(
+                request.treatment, sample, request.scope, request.options
+            ).factor
+            assert factor is not None
+            focal[sample.rows] = focal_rows(factor, columns, sample, survey, request.scope)
+    return focal
+
+
 def _evaluate_terms(
-    request: Request, sample: Table, survey: Table | None, n_sparse: int
+    request: Request, sample: Table, survey: Table | None, n_sparse: int, focal: Bools
 ) -> tuple[Table, dict[str, Evaluated], list[Column], list[Note]]:
     """Evaluate the factors and list the design columns.
 
@@ -227,7 +247,9 @@ def _evaluate_terms(
         columns = expand(request.shared, request.sample_only, factors, n_rows, n_sparse)
         if survey is None:
             return sample, factors, columns, notes
-        outside, found = rows_outside_target(request.shared, factors, len(sample))
+        outside, found = rows_outside_target(
+            request.shared, factors, len(sample), focal[sample.rows]
+        )
         if not found:
             return sample, factors, columns, dropped + notes
         if outside.all():
@@ -236,7 +258,11 @@ def _evaluate_terms(
 
 
 def _check_numeric_columns(
-    responses: list[Evaluated], factors: dict[str, Evaluated], sample: Table, survey: Table | None
+    responses: list[Evaluated],
+    factors: dict[str, Evaluated],
+    sample: Table,
+    survey: Table | None,
+    focal: Bools,
 ) -> list[Note]:
     """Note conversions from text, and warn of other units or of codes for missing values."""
     numeric: dict[str, list[Table]] = {}
@@ -256,8 +282,22 @@ def _check_numeric_columns(
             coarsened = warn_if_coarsened(column, tables, list(factors.values()))
             # If the terms use only the shared band, the column's two ranges need not agree.
             for compared in [[table] for table in tables] if coarsened == [] else [tables]:
-                notes += miscoding.warn_if_miscoded(column, compared)
+                notes += miscoding.warn_if_miscoded(column, compared, focal)
             notes += coarsened or []
+    return notes
+
+
+def _compare_queried(
+    request: Request, sample: Table, survey: Table | None, focal: Bools
+) -> list[Note]:
+    """Compare the ranges, on the rows used, of the numbers that only `subset` names."""
+    used = {column for factor in request.shared_factors for column in factor.variables}
+    notes: list[Note] = []
+    for name in request.queried:
+        if survey is not None and name not in used and name in sample and name in survey:
+            tables = [sample.narrow(focal[sample.rows]), survey]
+            if all(table.dtype(name).kind in "iuf" for table in tables):
+                notes += miscoding.warn_if_wider(name, tables)
     return notes
 
 

@@ -103,6 +103,7 @@ def study_from_formula(
         auxiliary=auxiliary,
         options=options,
         notes=notes + matched + respelt + parsed.notes,
+        queried=query_names(subset, frame),
     )
     survey = tables[1].split(target.rows, target.frequencies) if target.has_data else None
     study = assemble(request, sample.narrow(inside), survey, target)

@@ -56,6 +56,16 @@ def test_the_corrected_ridge_moves_no_estimate_far(name):
     assert ((now["estimate"] - then["estimate"]).abs() < 0.15 * then["std_err"]).all()
 
 
+@pytest.mark.parametrize(
+    "name", sorted(set().union(*corrections.DIAGNOSTICS.values()) - set(corrections.RIDGE))
+)
+def test_a_corrected_diagnostic_moves_nothing_else(name):
+    for parts in zip(RELEASED[name], CORRECTED[name], strict=True):
+        then, now = (pd.DataFrame(**part).astype(float) for part in parts)
+        others = then.columns.difference(corrections.DIAGNOSTIC_COLUMNS, sort=False)
+        np.testing.assert_allclose(now[others], then[others], rtol=1e-8, atol=1e-11)
+
+
 @pytest.mark.parametrize("path", PATHS.split())
 def test_a_released_name_is_where_it_was(path):
     module, _, name = f"drsurvey.{path}".rpartition(".")
