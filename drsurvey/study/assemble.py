@@ -107,7 +107,7 @@ def assemble(request: Request, given: Table, survey: Table | None, target: Targe
     notes += cells
     if len(rows) > len(sample):
         sample = sample.split(rows, values.frequencies)
-        sample, factors, columns, _ = _evaluate_terms(request, sample, survey, n_sparse)
+        sample, factors, columns, _ = _evaluate_terms(request, sample, survey, n_sparse, focal)
     treatment = read_treatment(request.treatment, sample, scope, options)
     arms = treatment.estimand.split(treatment.codes)
     observed = values.observed(arms)
