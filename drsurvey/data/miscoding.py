@@ -56,8 +56,13 @@ def note_conversions(columns: Sequence[str], table: Table) -> list[Note]:
     return [Note(text)] if converted else []
 
 
-def warn_if_miscoded(column: str, tables: Sequence[Table]) -> list[Note]:
-    """Warn of codes for missing values in a column, or of different scales in two data sets."""
+def warn_if_miscoded(
+    column: str, tables: Sequence[Table], focal: Bools | None = None, *, ranges: bool = True
+) -> list[Note]:
+    """Warn of codes for missing values in a column, or of different scales in two data sets.
+
+    Only the sample's `focal` rows, by default all, are compared with the survey.
+    """
     if any(table.times(column) is not None for table in tables):
         return []
     parts, notes = [], []
@@ -66,7 +71,12 @@ def warn_if_miscoded(column: str, tables: Sequence[Table]) -> list[Note]:
             parts.append(part)
             title = f"Column {column!r} of the {table.name}"
             notes += warn_if_sentinels(part, title, table.frequencies)
-    return _warn_if_scales_differ(column, tables, parts) if len(parts) == 2 and not notes else notes
+    if len(parts) < 2 or notes:
+        return notes
+    if focal is not None and not focal.all():
+        tables, parts = [tables[0].narrow(focal), tables[1]], [parts[0][focal], parts[1]]
+    notes = _warn_if_scales_differ(column, tables, parts)
+    return notes or (warn_if_wider(column, tables) if ranges else [])
 
 
 def _warn_if_scales_differ(column: str, tables: Sequence[Table], parts: list[Floats]) -> list[Note]:
@@ -91,8 +101,15 @@ def _warn_if_scales_differ(column: str, tables: Sequence[Table], parts: list[Flo
         start = f"{column} is on different scales in the two data sets"
         end = ". Check that the units and the coding are the same."
         return _warning(start, f": {difference}", end, "")
-    sample, survey = parts
-    low, high = lowest[1], np.fmax.reduce(survey)
+    return []
+
+
+def warn_if_wider(column: str, tables: Sequence[Table]) -> list[Note]:
+    """Warn if much of the sample lies outside the survey's range of a numeric column."""
+    sample, survey = (table[column] for table in tables)
+    if not (isinstance(sample, np.ndarray) and isinstance(survey, np.ndarray) and len(sample)):
+        return []
+    low, high = np.fmin.reduce(survey), np.fmax.reduce(survey)
     outside = _count((sample < low) | (sample > high), tables[0].frequencies) / tables[0].nobs
     # By chance alone about 2 / len(survey) of the sample lies outside.
     if low < high and outside > 0.1 + 10 / tables[1].nobs:

@@ -35,8 +35,7 @@ def run_fit(
     learning: Learning | None = None,
 ) -> Solved:
     """Fit an analysis, and raise the fit's warnings. The caller opens the outer progress bar."""
-    if isinstance(options.cv, int):
-        given.check_draws(f"cv={options.cv}", "cv='loo'")
+    given.check_folds(options)
     given, options = without_learned_terms(given, options)
     with citing_data_warnings(given.study.notes):
         with progress_bar(None, "Fitting", unit="penalties") as bar:
@@ -87,6 +86,7 @@ def solve_analysis(
     def solve(chosen: Analysis) -> Solution:
         return fitting.fit(chosen.problem, chosen.estimator, options, tick)
 
+    analysis.check_folds(options)
     few = len(analysis.problem.names) <= FEW_COLUMNS
     if not analysis.spec.link_is_open:
         solution = solve(analysis)

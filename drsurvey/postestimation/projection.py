@@ -295,7 +295,8 @@ def _design_matrices(new: NewTerms, parsed: Formula) -> tuple[Recipe, list[Float
     """The projection's design matrix in each data set. A row that is left out has zeros."""
     masks, terms = new.complete(), sorted(parsed.right, key=len)
     factors, notes = new.evaluate(masks)
-    unmatched, dropped = rows_outside_target(terms, factors, int(masks[0].sum()))
+    focal = None if new.focal is None else new.focal[masks[0]]
+    unmatched, dropped = rows_outside_target(terms, factors, int(masks[0].sum()), focal)
     if unmatched.all():
         raise DataError(f"No sample rows are left. {dropped[-1].text}")
     if dropped:

@@ -25,6 +25,19 @@ _DEFAULTS = [
     "frequencies",
 ]
 RIDGE = ["0.2.0 default", *(f"0.2.0 default, {name}" for name in _DEFAULTS)]
+_CENSORED = ["default, risk", "risk", "other cause", "rmst", "risk, bootstrap"]
+_CENSORED += ["frequencies, risk", "saved risk"]
+_LEVELS = ["default, binomial", "default, alasso", "default, three arms", "census", "small census"]
+_LEVELS += ["sampled census", "three arms", "three-valued query"]
+# These corrections change only the diagnostics in `DIAGNOSTIC_COLUMNS`.
+DIAGNOSTICS = {
+    "left out the censoring weights": [f"0.2.0 {name}" for name in _CENSORED],
+    "left out reference levels": [
+        *(f"0.1.0 {name}" for name in ("other folds", "no penalty", "bootstrap")),
+        *(f"0.2.0 {name}" for name in _LEVELS),
+    ],
+}
+DIAGNOSTIC_COLUMNS = ["top1_share", "top5_share", "max_smd_after"]
 REASONS = {
     "kept a ridge on the outcome models": RIDGE,
     "shrank them toward the overall effect": [
@@ -34,6 +47,7 @@ REASONS = {
         "0.2.0 subgroups of frequencies",
         "0.2.0 pooled",
     ],
+    **DIAGNOSTICS,
 }
 
 if __name__ == "__main__":
