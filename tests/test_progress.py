@@ -147,6 +147,10 @@ CALLS = {
     "arrays": ("model", from_arrays),
     "fit": ("model", lambda m, **kw: m.fit(**kw)),
     "no penalty": ("model", lambda m, **kw: m.fit(None, **kw)),
+    "learner": (
+        "model",
+        lambda m, **kw: m.fit(learner="auto", crossfit_kwds={"n_folds": 2, "n_repeats": 1}, **kw),
+    ),
     "given lam": ("model", lambda m, **kw: m.fit(lam=0.05, **kw)),
     "sandwich": ("fit", lambda r, **kw: r.get_robustcov_results(**kw)),
     "bootstrap": ("fit", lambda r, **kw: r.get_robustcov_results("bootstrap", n_boot=4, **kw)),
