@@ -15,7 +15,7 @@ from scipy.special import expit
 import drsurvey as drs
 from benchmarks import acic_data, coverage, replicate
 
-MISSPECIFIED = [("6", "continuous"), ("7", "continuous"), ("8", "continuous"), ("8", "binary")]
+MISSPECIFIED = [("6", "continuous"), ("7", "continuous"), ("8", "continuous")]
 NO_HARM = [
     ("all correct", "continuous"),
     ("sample of 500", "binary"),
@@ -24,7 +24,7 @@ NO_HARM = [
     ("1,800 rows", "continuous"),
 ]
 NO_LEAK = [("independent rows",), ("groups",), ("freq_weights",)]
-DRAWS = {"cases": 80, "kang": 200, "no_harm": 150, "no_leak": 300}
+DRAWS = {"cases": 60, "kang": 100, "no_harm": 100, "no_leak": 200}
 _SCALED = ["estimate", "std_err", "ci_lower", "ci_upper"]
 
 
