@@ -52,7 +52,7 @@ def _note_few_df(estimates: Estimates) -> tuple[Note, ...]:
 
 def _without_rounding(values: Floats, cov: Floats) -> Floats:
     """Zero the variances that are only rounding error, as that of a risk of 1 is."""
-    exact = cov.diagonal() < (1e-14 * values) ** 2
+    exact = cov.diagonal() < (1e-12 * values) ** 2
     return np.where(exact[:, None] | exact, 0.0, cov)
 
 

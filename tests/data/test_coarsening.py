@@ -45,6 +45,7 @@ def test_counts_limits_and_whole_years_are_not_coarse():
 
 
 @pytest.mark.filterwarnings("ignore:.*outside the survey's range")
+@pytest.mark.filterwarnings("ignore:.* has age below its range")
 def test_the_recipe_removes_the_bias():
     """The effect is 0.2 * age, and age confounds it within decades too. Its mean age is 50."""
     rng, n = np.random.default_rng(0), 20_000

@@ -127,6 +127,7 @@ QUERIES = {
 
 
 @pytest.mark.parametrize("query", QUERIES)
+@pytest.mark.filterwarnings("ignore:The sample and the target share rows")
 def test_queries_on_times_intervals_and_tuples(query):
     day, stamp, first = *NAMES.values(), datetime.date(2020, 1, 2)  # noqa: F841
     march, middle, cell = pd.Period("2020-03"), pd.Interval(40, 60), (1, 0)  # noqa: F841

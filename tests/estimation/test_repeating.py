@@ -59,6 +59,7 @@ def assert_summary_repeats(results):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("cv", ["loo", 5])
+@pytest.mark.filterwarnings("ignore:The sample and the target share rows")
 def test_the_summary_repeats_a_tuned_fit(name, cv):
     assert_summary_repeats(MODELS[name]().fit(cv=cv))
 

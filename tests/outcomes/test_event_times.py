@@ -70,7 +70,7 @@ def trial():
 
 TRIAL = trial()
 SHORT = TRIAL[TRIAL["arm"] == 0]
-POPULATION = drs.SurveyDesign(pd.DataFrame({"x": TRIAL["x"], "w": 100.0}), "w")
+POPULATION = drs.SurveyDesign(pd.DataFrame({"x": -TRIAL["x"], "w": 100.0}), "w")
 
 
 @pytest.mark.parametrize(

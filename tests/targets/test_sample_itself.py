@@ -56,13 +56,13 @@ def test_a_subset_is_the_target_too(subset):
     )
 
 
-def test_subgroups_average_to_the_whole():
-    results = two("sample").fit()
-    table = results.subgroups("race")
+def test_subgroups_that_the_weights_balance_average_to_the_whole():
+    results = two("sample").fit(keep="sex")
+    table = results.subgroups("sex")
     assert np.average(table["estimate"], weights=table["nobs"]) == pytest.approx(
         results.params["ATE"]
     )
-    np.testing.assert_allclose(results.subgroups(SAMPLE["race"])["estimate"], table["estimate"])
+    np.testing.assert_allclose(results.subgroups(SAMPLE["sex"])["estimate"], table["estimate"])
     assert results.nobs_survey == 0
 
 

@@ -140,7 +140,8 @@ class TestFromATrialToAFarPopulation:
         assert results.selected.loc["re75", ["outcome_treated", "outcome_control"]].all()
 
     def test_the_subset_that_it_offers_closes_the_gap(self, fit):
-        results = fit(subset="re75 < 8000 and black == 1")
+        with pytest.warns(drs.DataWarning, match="re78 is too skewed"):
+            results = fit(subset="re75 < 8000 and black == 1")
         assert results.diagnostics()["max_smd_after"].max() < 0.5
         assert results.bse["ATE"] < 2 * 670
 
