@@ -14,6 +14,7 @@ from drsurvey.exceptions import (
     DRSurveyWarning,
     MissingDataWarning,
     OverlapWarning,
+    SpecificationWarning,
 )
 from drsurvey.model import DRSurveyModel
 from drsurvey.pooling import PooledResults, pool
@@ -35,6 +36,7 @@ __all__ = [
     "PooledResults",
     "ProjectionResults",
     "SensitivityResults",
+    "SpecificationWarning",
     "SurveyDesign",
     "SurveyEstimate",
     "__version__",

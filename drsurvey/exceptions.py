@@ -37,6 +37,10 @@ class OverlapWarning(DRSurveyWarning):
     """Overlap (positivity) is poor: the weighted sample does not resemble the population."""
 
 
+class SpecificationWarning(DRSurveyWarning):
+    """The outcome models miss a curve or an interaction, and that biases the estimate."""
+
+
 class ConvergenceWarning(DRSurveyWarning):
     """Part of the work, such as some bootstrap replicates, found no solution."""
 

@@ -18,6 +18,7 @@ from drsurvey.estimation.solution import LamPath, Solution
 from drsurvey.exceptions import DataError, Note
 from drsurvey.fitted.analysis import Analysis, Inference
 from drsurvey.fitted.diagnostics import Diagnostics, diagnose
+from drsurvey.fitted.specification_check import warn_if_misspecified
 from drsurvey.fitted.survival import log_hazard_ratios, warn_if_heavily_censored
 from drsurvey.study.study import Labels
 
@@ -93,6 +94,7 @@ def make_record(
     study, target, outcome = analysis.study, analysis.study.target, analysis.study.labels.outcome
     paths = solution.paths or (None,) * len(solution.stages)
     digest = hashlib.sha256(np.packbits(target.domain).tobytes()).hexdigest()[:16]
+    misspecified = warn_if_misspecified(analysis, solution, inference.estimates)
     return Record(
         labels=study.labels,
         recipe=study.recipe,
@@ -113,7 +115,7 @@ def make_record(
             for stage, lam, path in zip(solution.stages, solution.lam, paths, strict=True)
         ),
         residual=solution.residual,
-        notes=solution.notes + warn_if_heavily_censored(analysis, solution),
+        notes=solution.notes + warn_if_heavily_censored(analysis, solution) + misspecified,
         input_notes=target.notes + study.notes,
         inference=inference,
         diagnostics=diagnose(analysis, solution),

@@ -40,6 +40,7 @@ _WARNINGS = {
     "data": exceptions.DataWarning,
     "missing": exceptions.MissingDataWarning,
     "overlap": exceptions.OverlapWarning,
+    "specification": exceptions.SpecificationWarning,
     "convergence": exceptions.ConvergenceWarning,
 }
 _WEIGHTS = ("ess", "weight_ratio", "top1_share", "top5_share", "uncovered")

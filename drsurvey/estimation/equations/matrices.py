@@ -54,6 +54,11 @@ class Columns(ABC):
         """The positions of all columns."""
         return np.arange(self.shape[0])
 
+    @property
+    def dense(self) -> Ints:
+        """The positions of the columns that are not stored as sparse."""
+        return self.every
+
     def column(self, position: int | np.integer) -> Floats:
         return self.take(np.array([position]))[0]
 
@@ -219,6 +224,10 @@ class SparseColumns(Columns):
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.is_rare), self.common.shape[1]
+
+    @property
+    def dense(self) -> Ints:
+        return np.flatnonzero(~self.is_rare)
 
     def _split(self, columns: Ints) -> tuple[Bools, Ints, sparse.csr_array, Floats]:
         """Which columns are rare; the others' positions in `common`; the entries and shifts."""

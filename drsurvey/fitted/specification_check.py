@@ -1,0 +1,295 @@
+"""The specification check: the bias from curves and interactions that the outcome models lack.
+
+An arm's bias is the imbalance, after weighting, of whatever its outcome model misses. The check
+regresses the residuals on added terms, and takes that regression's imbalance. See docs/method.md.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from drsurvey._typing import Floats
+from drsurvey.estimation.equations.links import LINKS
+from drsurvey.estimation.equations.problem import SURVEY, Problem
+from drsurvey.estimation.inference.estimates import Estimates
+from drsurvey.estimation.inference.sandwich import effects_of_means
+from drsurvey.estimation.solution import Solution
+from drsurvey.exceptions import Note, SpecificationWarning
+from drsurvey.fitted.analysis import Analysis
+from drsurvey.fitted.candidate_terms import (
+    N_KNOTS,
+    Basis,
+    Covariate,
+    find_covariates,
+    has_curve,
+    new_products,
+    place_knots,
+)
+from drsurvey.parallel import one_blas_thread
+
+_MIN_BIAS = 1.0  # in standard errors of the estimate; a 95% interval then covers 83% of the time
+_ALPHA = 0.01  # of the test that the bias is zero, over all effects
+_NOISE_CURVES = 0.1  # how many covariates without a curve are expected to pass the screening
+_MAX_CURVES, _MAX_MULTIPLIED, _MAX_BASE = 8, 6, 100
+_RIDGE = 1.0  # in units of one person's information; it steadies hinges beyond an arm's range
+_MAX_LISTED, _MIN_SHARE = 5, 0.1  # terms that the warning names, and their share of the largest's
+_CACHED = 16_000  # values of covariates that are screened at a time
+
+
+@dataclass(frozen=True)
+class _Arm:
+    """One arm's fitted outcome model, by row. A row's values are summed over its people."""
+
+    coef: Floats
+    score: Floats  # the residual, times the exposure
+    information: Floats  # the slope of the inverse link, times the exposure
+    slope: Floats
+    dispersion: float  # a score's variance per unit of information, if that is constant
+    ridge: float
+
+
+class Bias(NamedTuple):
+    """The estimated bias of one effect, its standard error, and each added column's part of it."""
+
+    value: float
+    std_err: float
+    parts: Floats
+
+
+def warn_if_misspecified(
+    analysis: Analysis, solution: Solution, estimates: Estimates
+) -> tuple[Note, ...]:
+    """Warn if terms that the formula lacks would move an effect by more than its standard error."""
+    if not analysis.study.target.has_rows:
+        return ()
+    names, problem = analysis.study.labels.estimand.leading, analysis.problem
+    errors = np.sqrt(estimates.cov.diagonal()[: len(names)])
+    with one_blas_thread():
+        arms = {arm: _fitted_arm(analysis, solution, arm) for arm in problem.arms}
+        basis = _choose_terms(analysis, solution, arms)
+        if not basis.terms:
+            return ()
+        biases = _large_biases(analysis, solution, arms, basis, _MIN_BIAS * errors)
+    critical = -ndtri(_ALPHA / (2 * len(names)))
+    clear = [k for k, bias in biases.items() if abs(bias.value) > critical * bias.std_err]
+    if not clear:
+        return ()
+    k = max(clear, key=lambda k: abs(biases[k].value) / errors[k])
+    return (Note(_text(names[k], biases[k], errors[k], basis), SpecificationWarning),)
+
+
+def _mean_and_slope(analysis: Analysis, coef: Floats, segment: str) -> tuple[Floats, Floats]:
+    """An outcome model's fitted values on a segment, and their slope in the linear predictor."""
+    predictor = analysis.problem.segments[segment].x.predictor(coef)
+    mean, slope, *_ = LINKS[analysis.spec.outcome_link].mean(predictor, 1)
+    return mean, np.abs(slope)
+
+
+def _fitted_arm(analysis: Analysis, solution: Solution, arm: str) -> _Arm:
+    problem, segment = analysis.problem, analysis.problem.segments[arm]
+    coef, observed = solution.coefs[problem.model_name("outcome", arm)], problem.observed(arm)
+    mean, slope = _mean_and_slope(analysis, coef, arm)
+    score, information = observed * (segment.y - mean), observed * slope
+    total = information.sum()
+    dispersion = segment.per_unit(score) @ score / total
+    return _Arm(coef, score, information, slope, dispersion, _RIDGE * total / segment.count())
+
+
+def _added_given_base(gram: Floats, n_base: int, ridge: float) -> tuple[Floats, Floats]:
+    """The map that takes the added columns less their regression on the base, and their Gram.
+
+    `gram` may be a stack of matrices.
+    """
+    base, size = gram[..., :n_base, :n_base], gram.shape[-1] - n_base
+    jitter = 1e-9 * gram[..., :1, :1] * np.eye(n_base)  # a column may be constant in an arm
+    slopes = np.linalg.solve(base + jitter, gram[..., :n_base, n_base:]).swapaxes(-1, -2)
+    identity = np.broadcast_to(np.eye(size), (*gram.shape[:-2], size, size))
+    less = np.concatenate([-slopes, identity], axis=-1)
+    return less, less @ gram @ less.swapaxes(-1, -2) + ridge * identity
+
+
+def _screen(
+    problem: Problem, arms: Mapping[str, _Arm], numeric: list[Covariate]
+) -> dict[Covariate, tuple[Floats, float]]:
+    """The covariates whose hinges predict the residuals: their knots, and the variance explained.
+
+    The score tests take the rows as independent and alike, since they only choose what is tested.
+    """
+    counts = np.concatenate([problem.weights[arm] for arm in arms])
+    roots = {name: np.sqrt(arm.information + 1e-30) for name, arm in arms.items()}
+    scaled = {name: arm.score / roots[name] for name, arm in arms.items()}
+    tried, knots, grams = [], [], defaultdict(list)
+    step = max(1, _CACHED // len(counts))
+    for some in (numeric[k : k + step] for k in range(0, len(numeric), step)):
+        x = np.array([np.concatenate([c.take(problem, arm) for arm in arms]) for c in some])
+        if not (varied := has_curve(x)).any():
+            continue
+        x = x if varied.all() else x[varied]
+        tried += [c for c, is_varied in zip(some, varied, strict=True) if is_varied]
+        knots.append(place_knots(x, counts))
+        start = 0
+        for name, root in roots.items():
+            own, start = x[:, start : start + len(root)], start + len(root)
+            grams[name].append(_hinge_grams(own, knots[-1], root, scaled[name]))
+    if not tried:
+        return {}
+    statistic, df, explained = np.zeros((3, len(tried)))
+    for name, arm in arms.items():
+        whole = np.concatenate(grams[name])
+        less, gram = _added_given_base(whole[:, :-1, :-1], 2, arm.ridge)
+        score, inverse = less @ whole[:, :-1, -1:], np.linalg.inv(gram)
+        gain = (score * (inverse @ score)).sum(axis=(1, 2))
+        statistic += gain / (arm.dispersion or np.inf)
+        df += N_KNOTS - arm.ridge * np.einsum("kii->k", inverse)
+        explained += gain / arm.information.sum()
+    passed = chdtrc(np.maximum(df, 1), statistic) < _NOISE_CURVES / len(tried)
+    best = [k for k in np.argsort(df - statistic) if passed[k]][:_MAX_CURVES]
+    return {tried[k]: (np.concatenate(knots)[k], explained[k]) for k in best}
+
+
+def _hinge_grams(x: Floats, knots: Floats, root: Floats, score: Floats) -> Floats:
+    """For each row of `x`, the Gram matrix of 1, itself and its hinges times `root`, and `score`."""
+    total = np.zeros((len(x), N_KNOTS + 3, N_KNOTS + 3))
+    for start in range(0, len(root), _CACHED):
+        rows = slice(start, start + _CACHED)
+        slab = np.empty((len(x), N_KNOTS + 3, len(root[rows])))
+        slab[:, 0], slab[:, 1], slab[:, -1] = root[rows], x[:, rows], score[rows]
+        np.maximum(x[:, None, rows], knots[:, :, None], out=slab[:, 2:-1])  # a hinge plus its knot
+        slab[:, 1:-1] *= root[rows]
+        total += slab @ slab.swapaxes(1, 2)
+    return total
+
+
+def _choose_terms(analysis: Analysis, solution: Solution, arms: Mapping[str, _Arm]) -> Basis:
+    """Hinges of the covariates that show a curve, and products of the most important ones."""
+    problem, covariates = analysis.problem, find_covariates(analysis)
+    curved = _screen(problem, arms, [c for c in covariates if c.factor.levels is None])
+    squares = np.square([arm.coef for arm in arms.values()]).sum(axis=0)
+    # The weighting models only rank the covariates that the outcome models leave out.
+    sizes = (squares + 1e-4 * np.square(list(solution.coefs.values())).sum(axis=0)).tolist()
+    importance = {c: sum(sizes[j] for j in c.columns) for c in covariates}
+    for c, (_, explained) in curved.items():
+        importance[c] += explained
+    leading = sorted(covariates, key=lambda c: -importance[c])[:_MAX_MULTIPLIED]
+    dense = problem.segments[problem.arms[0]].x.dense
+    selected = dense[np.argsort(-squares[dense], kind="stable")[:_MAX_BASE]]
+    own = [j for c in (*curved, *leading) for j in c.columns]
+    base = np.array(sorted({0, *own, *selected[squares[selected] > 0].tolist()}))
+    knots = {c: found[0] for c, found in curved.items()}
+    return Basis(problem, base, knots, new_products(analysis, leading))
+
+
+def _target_totals(
+    analysis: Analysis, solution: Solution, arms: Mapping[str, _Arm], basis: Basis
+) -> Floats:
+    """Arms by columns: the population's totals of the basis, times the slope of each arm's model.
+
+    With sample-only columns the slopes are known in the sample alone. So the totals are those of
+    the sample under its selection weights, plus its shortfall from the survey at the mean slope.
+    """
+    problem = analysis.problem
+
+    def totals(segment: str, weights: Floats) -> Floats:
+        return sum(weights[..., rows] @ slab.T for rows, slab in basis.slabs(segment))
+
+    def slopes(segment: str) -> list[Floats]:
+        return [_mean_and_slope(analysis, arm.coef, segment)[1] for arm in arms.values()]
+
+    d = problem.weights[SURVEY]
+    if not analysis.study.labels.has_sample_only:
+        return totals(SURVEY, np.array(slopes(SURVEY)) * d)
+    link, found = LINKS[analysis.spec.selection_link], []
+    for name in arms:
+        predictor = problem.segments[name].x.predictor(solution.coefs["selection"])
+        weights = link.reciprocal(predictor, 0)[0] * problem.weights[name]
+        found.append(totals(name, np.array([weights, *(weights * s for s in slopes(name))])))
+    plain, sloped = np.split(np.sum(found, axis=0), [1])
+    survey = totals(SURVEY, d)
+    shortfall = (survey / survey[0] - plain[0] / plain[0, 0]) * basis.is_shared
+    return sloped + np.outer(sloped[:, 0], shortfall)
+
+
+def _large_biases(
+    analysis: Analysis, solution: Solution, arms: Mapping[str, _Arm], basis: Basis, least: Floats
+) -> dict[int, Bias]:
+    """By the effect's position, the biases that exceed `least`, in the outcome's units."""
+    problem, weights = analysis.problem, analysis.weights(solution)
+    size = analysis.spec.population_size or problem.weights[SURVEY].sum()
+    contrasts = effects_of_means(len(arms)) * problem.scaling.outcome_scale / size
+    targets = _target_totals(analysis, solution, arms, basis)
+    parts, curves, loadings = [], [], []
+    for (name, arm), target in zip(arms.items(), targets, strict=True):
+        gram, sums = np.zeros((len(target),) * 2), np.zeros((2, len(target)))
+        values = np.array([arm.score, weights[name] * arm.slope])
+        for rows, slab in basis.slabs(name):
+            sums += values[:, rows] @ slab.T
+            slab *= np.sqrt(arm.information[rows])
+            gram += slab @ slab.T
+        less, gram = _added_given_base(gram, len(basis.base), arm.ridge)
+        imbalance = less @ (sums[1] - target)
+        coef, loading = np.linalg.solve(gram, np.array([less @ sums[0], imbalance]).T).T
+        parts.append(imbalance * coef)
+        curves.append(coef @ less)
+        loadings.append(loading @ less)
+    found = {}
+    for k, (contrast, own) in enumerate(zip(contrasts, contrasts @ np.array(parts), strict=True)):
+        if abs(own.sum()) > least[k]:
+            variance = _sample_variance(basis, arms, contrast[:, None] * loadings)
+            variance += _survey_variance(analysis, basis, arms, contrast[:, None] * curves)
+            found[k] = Bias(own.sum(), np.sqrt(variance), own)
+    return found
+
+
+def _sample_variance(basis: Basis, arms: Mapping[str, _Arm], loadings: Floats) -> float:
+    """The variance of a bias, which is the sum of the scores times `loadings` of the basis.
+
+    The sandwich, over people or groups, can be far too small where events are rare. So the larger
+    of it and the model-based variance is taken.
+    """
+    problem, terms, modelled = basis.problem, {}, 0.0
+    for (name, arm), loading in zip(arms.items(), loadings, strict=True):
+        n = problem.arm_sizes[name]
+        a = np.concatenate([loading @ slab for _, slab in basis.slabs(name)])
+        a *= np.sqrt(n / max(n - np.count_nonzero(arm.coef), 1))  # fitting shrinks the residuals
+        terms[name] = a * arm.score
+        modelled += arm.dispersion * (arm.information @ a**2)
+    if problem.groups is None:
+        return max(modelled, sum(problem.segments[a].per_unit(t) @ t for a, t in terms.items()))
+    return max(modelled, np.square(np.bincount(problem.groups, problem.join(terms))).sum())
+
+
+def _survey_variance(
+    analysis: Analysis, basis: Basis, arms: Mapping[str, _Arm], curves: Floats
+) -> float:
+    """The design variance of the survey's total of the fitted curves, at each arm's mean slope."""
+    if analysis.problem.exact:
+        return 0.0
+    slopes = [basis.problem.segments[name].mean(arm.slope) for name, arm in arms.items()]
+    curve, d = slopes @ curves * basis.is_shared, analysis.problem.weights[SURVEY]
+    u = np.concatenate([curve @ slab for _, slab in basis.slabs(SURVEY)])
+    return analysis.sampling.cov((u - u @ d / d.sum())[:, None])[0, 0]
+
+
+def _text(effect: str, bias: Bias, std_err: float, basis: Basis) -> str:
+    """The warning. It names the terms that add most to the bias, and no level or value."""
+    shares: dict[tuple[str, ...], float] = defaultdict(float)
+    for term, part in zip(basis.terms, bias.parts / bias.value, strict=True):
+        shares[tuple(c.code for c in term)] += part
+    ranked = sorted(shares, key=lambda term: -shares[term])[:_MAX_LISTED]
+    named = [term for term in ranked if shares[term] >= _MIN_SHARE * shares[ranked[0]]]
+    splines = {(c.code,): c.spline(basis.problem) for c in basis.knots if (c.code,) in named}
+    missed = [f"a curve in {t[0]}" if t in splines else f"the product {':'.join(t)}" for t in named]
+    terms = " + ".join(splines.get(term, ":".join(term)) for term in named)
+    return (
+        f"The outcome models look misspecified: they miss {', '.join(missed)}, which the weights "
+        f"do not balance. That biases {effect} by about {bias.value:+.2g}, or "
+        f"{abs(bias.value) / std_err:.1f} standard errors, so its interval may miss. Fit with "
+        f'learner="auto", or put {terms} in the formula'
+        f"{', each spline in place of its variable' * bool(splines)}."
+    )
