@@ -16,7 +16,8 @@ from drsurvey.estimation.equations.problem import Problem
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.study.variables import tables_with
 
-N_KNOTS = 5
+_N_KNOTS = 5
+_SLAB_ROWS = 2500
 _TIE = 1e-9  # standardised values this close are equal, so that rounding decides nothing
 
 
@@ -35,11 +36,25 @@ class Covariate:
             return self.factor.name
         return as_code(next(iter(self.factor.variables)))
 
-    def take(self, problem: Problem, segment: str, rows: slice = slice(None)) -> Floats:
-        """Its standardised values on some rows of a segment."""
-        if self.values is not None:
-            return self.values[segment][rows]
-        return problem.segments[segment].x.take(np.array(self.columns[:1]), rows)[0]
+    def take(self, problem: Problem, segment: str) -> Floats:
+        """Its standardised values on a segment's rows."""
+        x = problem.segments[segment].x
+        return self.values[segment] if self.values else x.column(self.columns[0])
+
+    def knots(self, problem: Problem) -> Floats:
+        """Its mean in the sample, its means on either side of that, and its means beyond those.
+
+        Like quantiles they follow a skewed distribution, but they need no sorting. For a normal
+        variable they are at 0, 0.8 and 1.4 standard deviations.
+        """
+        x = np.concatenate([self.take(problem, arm) for arm in problem.arms])
+        counts = np.concatenate([problem.weights[arm] for arm in problem.arms])
+        knots = np.full(_N_KNOTS, x @ counts / counts.sum())
+        for k, inner in ((1, 2), (0, 1), (3, 2), (4, 3)):
+            edge = knots[inner]
+            beyond = counts * (x < edge - _TIE if k < inner else x > edge + _TIE)
+            knots[k] = x @ beyond / size if (size := beyond.sum()) else edge
+        return knots
 
     def spline(self, problem: Problem) -> str:
         """A spline with more columns than it has now, and no knot on a tied highest value."""
@@ -68,7 +83,7 @@ def find_covariates(analysis: Analysis) -> list[Covariate]:
             covariates.append(Covariate(factor, columns))
         elif values := _read_variable(analysis, factor, columns[0] < problem.n_shared):
             covariates.append(Covariate(factor, columns, values))
-    return covariates
+    return sorted(covariates, key=lambda c: c.columns[0])
 
 
 def _read_variable(analysis: Analysis, factor: Factor, shared: bool) -> dict[str, Floats] | None:
@@ -77,9 +92,9 @@ def _read_variable(analysis: Analysis, factor: Factor, shared: bool) -> dict[str
     if study.frame is None or len(factor.variables) != 1:
         return None
     [name], tables = factor.variables, tables_with(study)[0][: 1 + shared]
-    parts = [table[name] if name in table else None for table in tables]
+    parts = [table[name] for table in tables if name in table]
     numbers = [x for x in parts if isinstance(x, np.ndarray) and np.isfinite(x).all()]
-    if len(numbers) < len(parts):
+    if len(numbers) < len(tables):
         return None
     mean = np.average(numbers[0], weights=study.frequencies)
     sd = np.average((numbers[0] - mean) ** 2, weights=study.frequencies) ** 0.5 or 1.0
@@ -87,25 +102,16 @@ def _read_variable(analysis: Analysis, factor: Factor, shared: bool) -> dict[str
     return analysis.problem.split((numbers[0] - mean) / sd, survey)
 
 
-def place_knots(x: Floats, counts: Floats) -> Floats:
-    """Five knots for each row of `x`: its mean, the means on either side, and those beyond them.
-
-    Like quantiles they follow a skewed distribution, but they need no sorting. For a normal
-    variable they are at 0, 0.8 and 1.4 standard deviations.
-    """
-    knots = [x @ counts / counts.sum()] * N_KNOTS
-    for k, inner in ((1, 2), (0, 1), (3, 2), (4, 3)):
-        edge = knots[inner][:, None]
-        beyond = (x < edge - _TIE if k < inner else x > edge + _TIE).astype(float)
-        size = beyond @ counts
-        beyond *= x
-        knots[k] = np.divide(beyond @ counts, size, out=edge[:, 0].copy(), where=size > 0)
-    return np.column_stack(knots)
-
-
-def has_curve(x: Floats) -> np.ndarray:
-    """Which rows of `x` have more than two values."""
-    return ((x > x.min(axis=1)[:, None]) & (x < x.max(axis=1)[:, None])).any(axis=1)
+def covariate_slabs(
+    problem: Problem, segment: str, covariates: list[Covariate]
+) -> Iterator[tuple[slice, Floats]]:
+    """Copies of some covariates, in the order of their columns, on consecutive slices of rows."""
+    columns = np.array([c.columns[0] for c in covariates], dtype=int)
+    inside = {k: c.values for k, c in enumerate(covariates) if c.values is not None}
+    for rows, slab in problem.segments[segment].x.slabs(columns):
+        for k, values in inside.items():
+            slab[k] = values[segment][rows]
+        yield rows, slab
 
 
 def new_products(analysis: Analysis, covariates: list[Covariate]) -> list[tuple[Covariate, ...]]:
@@ -124,7 +130,7 @@ def new_products(analysis: Analysis, covariates: list[Covariate]) -> list[tuple[
 
 @dataclass(frozen=True)
 class Basis:
-    """Some of the fit's design columns, followed by the added ones: hinges, then products."""
+    """Design columns, among them the covariates' own, and the added ones: hinges, then products."""
 
     problem: Problem
     base: Ints
@@ -134,7 +140,7 @@ class Basis:
     @property
     def terms(self) -> list[tuple[Covariate, ...]]:
         """For each added column, the covariates that it is made of."""
-        return [(c,) for c in self.knots for _ in range(N_KNOTS)] + self.products
+        return [(c,) for c in self.knots for _ in range(_N_KNOTS)] + self.products
 
     @property
     def is_shared(self) -> np.ndarray:
@@ -144,15 +150,18 @@ class Basis:
 
     def slabs(self, segment: str) -> Iterator[tuple[slice, Floats]]:
         """Its columns on consecutive slices of a segment's rows, so that none is held whole."""
-        terms, first = self.terms, len(self.base)
-        used = dict.fromkeys(c for term in terms for c in term)
-        for rows, base in self.problem.segments[segment].x.slabs(self.base):
-            x = {c: c.take(self.problem, segment, rows) for c in used}
+        columns, terms, first = self.problem.segments[segment].x, self.terms, len(self.base)
+        places = {c: self.base.searchsorted(c.columns[0]) for c in {c for t in terms for c in t}}
+        for start in range(0, columns.shape[1], _SLAB_ROWS):
+            rows = slice(start, start + _SLAB_ROWS)
+            base = columns.take(self.base, rows)
+            x = {c: c.values[segment][rows] if c.values else base[j] for c, j in places.items()}
             slab = np.empty((first + len(terms), base.shape[1]))
             slab[:first], row = base, first
             for c, knots in self.knots.items():
-                np.maximum(x[c] - knots[:, None], 0, out=slab[row : row + N_KNOTS])
-                row += N_KNOTS
+                # Beside the intercept, max(x, knot) is the same term as the hinge (x - knot)+.
+                np.maximum(x[c], knots[:, None], out=slab[row : row + _N_KNOTS])
+                row += _N_KNOTS
             for out, (a, b) in zip(slab[row:], self.products, strict=True):
                 np.multiply(x[a], x[b], out=out)
             yield rows, slab

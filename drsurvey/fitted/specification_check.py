@@ -23,13 +23,11 @@ from drsurvey.estimation.solution import Solution
 from drsurvey.exceptions import Note, SpecificationWarning
 from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.candidate_terms import (
-    N_KNOTS,
     Basis,
     Covariate,
+    covariate_slabs,
     find_covariates,
-    has_curve,
     new_products,
-    place_knots,
 )
 from drsurvey.parallel import one_blas_thread
 
@@ -38,8 +36,9 @@ _ALPHA = 0.01  # of the test that the bias is zero, over all effects
 _NOISE_CURVES = 0.1  # how many covariates without a curve are expected to pass the screening
 _MAX_CURVES, _MAX_MULTIPLIED, _MAX_BASE = 8, 6, 100
 _RIDGE = 1.0  # in units of one person's information; it steadies hinges beyond an arm's range
+_ROUNDING = 1e-9  # a share of the information that rounding errors stay well below
 _MAX_LISTED, _MIN_SHARE = 5, 0.1  # terms that the warning names, and their share of the largest's
-_CACHED = 16_000  # values of covariates that are screened at a time
+_SCREENING_KNOTS = (-0.8, 0.0, 0.8)  # in standard deviations from the mean
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,8 @@ def _fitted_arm(analysis: Analysis, solution: Solution, arm: str) -> _Arm:
     score, information = observed * (segment.y - mean), observed * slope
     total = information.sum()
     dispersion = segment.per_unit(score) @ score / total
-    return _Arm(coef, score, information, slope, dispersion, _RIDGE * total / segment.count())
+    ridge = total * max(_RIDGE / segment.count(), _ROUNDING)
+    return _Arm(coef, score, information, slope, dispersion, ridge)
 
 
 def _added_given_base(gram: Floats, n_base: int, ridge: float) -> tuple[Floats, Floats]:
@@ -107,7 +107,7 @@ def _added_given_base(gram: Floats, n_base: int, ridge: float) -> tuple[Floats, 
     `gram` may be a stack of matrices.
     """
     base, size = gram[..., :n_base, :n_base], gram.shape[-1] - n_base
-    jitter = 1e-9 * gram[..., :1, :1] * np.eye(n_base)  # a column may be constant in an arm
+    jitter = _ROUNDING * gram[..., :1, :1] * np.eye(n_base)  # a column may be constant in an arm
     slopes = np.linalg.solve(base + jitter, gram[..., :n_base, n_base:]).swapaxes(-1, -2)
     identity = np.broadcast_to(np.eye(size), (*gram.shape[:-2], size, size))
     less = np.concatenate([-slopes, identity], axis=-1)
@@ -116,54 +116,49 @@ def _added_given_base(gram: Floats, n_base: int, ridge: float) -> tuple[Floats, 
 
 def _screen(
     problem: Problem, arms: Mapping[str, _Arm], numeric: list[Covariate]
-) -> dict[Covariate, tuple[Floats, float]]:
-    """The covariates whose hinges predict the residuals: their knots, and the variance explained.
+) -> dict[Covariate, float]:
+    """The covariates whose hinges predict the residuals, with the variance that they explain.
 
     The score tests take the rows as independent and alike, since they only choose what is tested.
     """
-    counts = np.concatenate([problem.weights[arm] for arm in arms])
-    roots = {name: np.sqrt(arm.information + 1e-30) for name, arm in arms.items()}
-    scaled = {name: arm.score / roots[name] for name, arm in arms.items()}
-    tried, knots, grams = [], [], defaultdict(list)
-    step = max(1, _CACHED // len(counts))
-    for some in (numeric[k : k + step] for k in range(0, len(numeric), step)):
-        x = np.array([np.concatenate([c.take(problem, arm) for arm in arms]) for c in some])
-        if not (varied := has_curve(x)).any():
-            continue
-        x = x if varied.all() else x[varied]
-        tried += [c for c, is_varied in zip(some, varied, strict=True) if is_varied]
-        knots.append(place_knots(x, counts))
-        start = 0
-        for name, root in roots.items():
-            own, start = x[:, start : start + len(root)], start + len(root)
-            grams[name].append(_hinge_grams(own, knots[-1], root, scaled[name]))
-    if not tried:
-        return {}
-    statistic, df, explained = np.zeros((3, len(tried)))
+    statistic, df, explained = np.zeros((3, len(numeric)))
     for name, arm in arms.items():
-        whole = np.concatenate(grams[name])
-        less, gram = _added_given_base(whole[:, :-1, :-1], 2, arm.ridge)
-        score, inverse = less @ whole[:, :-1, -1:], np.linalg.inv(gram)
+        gram, score = _hinge_moments(problem, name, arm, numeric)
+        less, gram = _added_given_base(gram, 2, arm.ridge)
+        score, inverse = less @ score[..., None], np.linalg.inv(gram)
         gain = (score * (inverse @ score)).sum(axis=(1, 2))
         statistic += gain / (arm.dispersion or np.inf)
-        df += N_KNOTS - arm.ridge * np.einsum("kii->k", inverse)
+        df += len(_SCREENING_KNOTS) - arm.ridge * np.einsum("kii->k", inverse)
         explained += gain / arm.information.sum()
-    passed = chdtrc(np.maximum(df, 1), statistic) < _NOISE_CURVES / len(tried)
+    can_bend = df > 0.1  # a variable with two values cannot
+    passed = can_bend & (chdtrc(np.maximum(df, 1), statistic) * can_bend.sum() < _NOISE_CURVES)
     best = [k for k in np.argsort(df - statistic) if passed[k]][:_MAX_CURVES]
-    return {tried[k]: (np.concatenate(knots)[k], explained[k]) for k in best}
+    return {numeric[k]: explained[k] for k in best}
 
 
-def _hinge_grams(x: Floats, knots: Floats, root: Floats, score: Floats) -> Floats:
-    """For each row of `x`, the Gram matrix of 1, itself and its hinges times `root`, and `score`."""
-    total = np.zeros((len(x), N_KNOTS + 3, N_KNOTS + 3))
-    for start in range(0, len(root), _CACHED):
-        rows = slice(start, start + _CACHED)
-        slab = np.empty((len(x), N_KNOTS + 3, len(root[rows])))
-        slab[:, 0], slab[:, 1], slab[:, -1] = root[rows], x[:, rows], score[rows]
-        np.maximum(x[:, None, rows], knots[:, :, None], out=slab[:, 2:-1])  # a hinge plus its knot
-        slab[:, 1:-1] *= root[rows]
-        total += slab @ slab.swapaxes(1, 2)
-    return total
+def _hinge_moments(
+    problem: Problem, name: str, arm: _Arm, numeric: list[Covariate]
+) -> tuple[Floats, Floats]:
+    """For each covariate, the Gram matrix and the scores of 1, x, and max(x, k) at each knot.
+
+    For knots a < b, max(x, a) max(x, b) = max(x, b)^2 + b (max(x, a) - max(x, b)). So the whole
+    matrix follows from its diagonal and its first row.
+    """
+    knots = np.array([0.0, *_SCREENING_KNOTS])  # the first stands for x itself
+    sums, scores, squares = np.zeros((3, len(knots), len(numeric)))
+    for rows, x in covariate_slabs(problem, name, numeric):
+        information, score = arm.information[rows], arm.score[rows]
+        for k, knot in enumerate(knots):
+            if k:
+                np.maximum(x, knot, out=x)
+            sums[k] += x @ information
+            scores[k] += x @ score
+            squares[k] += np.square(x) @ information
+    gram = np.full((len(numeric), len(knots) + 1, len(knots) + 1), arm.information.sum())
+    a, b = np.sort(np.indices((len(knots),) * 2), axis=0)
+    gram[:, 1:, 1:] = (squares[b] + knots[b, None] * (sums[a] - sums[b])).T
+    gram[:, 0, 1:] = gram[:, 1:, 0] = sums.T
+    return gram, np.column_stack([np.full(len(numeric), arm.score.sum()), scores.T])
 
 
 def _choose_terms(analysis: Analysis, solution: Solution, arms: Mapping[str, _Arm]) -> Basis:
@@ -174,14 +169,14 @@ def _choose_terms(analysis: Analysis, solution: Solution, arms: Mapping[str, _Ar
     # The weighting models only rank the covariates that the outcome models leave out.
     sizes = (squares + 1e-4 * np.square(list(solution.coefs.values())).sum(axis=0)).tolist()
     importance = {c: sum(sizes[j] for j in c.columns) for c in covariates}
-    for c, (_, explained) in curved.items():
+    for c, explained in curved.items():
         importance[c] += explained
     leading = sorted(covariates, key=lambda c: -importance[c])[:_MAX_MULTIPLIED]
     dense = problem.segments[problem.arms[0]].x.dense
     selected = dense[np.argsort(-squares[dense], kind="stable")[:_MAX_BASE]]
     own = [j for c in (*curved, *leading) for j in c.columns]
     base = np.array(sorted({0, *own, *selected[squares[selected] > 0].tolist()}))
-    knots = {c: found[0] for c, found in curved.items()}
+    knots = {c: c.knots(problem) for c in curved}
     return Basis(problem, base, knots, new_products(analysis, leading))
 
 
@@ -278,18 +273,20 @@ def _survey_variance(
 
 def _text(effect: str, bias: Bias, std_err: float, basis: Basis) -> str:
     """The warning. It names the terms that add most to the bias, and no level or value."""
-    shares: dict[tuple[str, ...], float] = defaultdict(float)
+    parts: dict[tuple[Covariate, ...], float] = defaultdict(float)
     for term, part in zip(basis.terms, bias.parts / bias.value, strict=True):
-        shares[tuple(c.code for c in term)] += part
-    ranked = sorted(shares, key=lambda term: -shares[term])[:_MAX_LISTED]
-    named = [term for term in ranked if shares[term] >= _MIN_SHARE * shares[ranked[0]]]
-    splines = {(c.code,): c.spline(basis.problem) for c in basis.knots if (c.code,) in named}
-    missed = [f"a curve in {t[0]}" if t in splines else f"the product {':'.join(t)}" for t in named]
-    terms = " + ".join(splines.get(term, ":".join(term)) for term in named)
+        parts[term] += part
+    ranked = sorted(parts, key=lambda term: -parts[term])[:_MAX_LISTED]
+    named = [term for term in ranked if parts[term] >= _MIN_SHARE * parts[ranked[0]]]
+    curved = [term[0] for term in named if len(term) == 1]
+    products = list(dict.fromkeys(":".join(c.code for c in t) for t in named if len(t) > 1))
+    missed = {"curvature in": [c.code for c in curved], "interaction in": products}
+    listed = " and ".join(f"{kind} {', '.join(codes)}" for kind, codes in missed.items() if codes)
+    terms = " + ".join([*(c.spline(basis.problem) for c in curved), *products])
     return (
-        f"The outcome models look misspecified: they miss {', '.join(missed)}, which the weights "
-        f"do not balance. That biases {effect} by about {bias.value:+.2g}, or "
+        f"The outcome models look misspecified: they miss {listed}, which the weights do not "
+        f"balance. The estimated bias of {effect} is {bias.value:+.3g}, or "
         f"{abs(bias.value) / std_err:.1f} standard errors, so its interval may miss. Fit with "
         f'learner="auto", or put {terms} in the formula'
-        f"{', each spline in place of its variable' * bool(splines)}."
+        f"{', with each spline in place of the term that it extends' * bool(curved)}."
     )
