@@ -1,9 +1,9 @@
-"""The errors of links and families, and the warnings about weights and overlap."""
+"""The errors of links and families, and the warnings about weights, overlap and specification."""
 
 from scipy import stats
 from statsmodels.genmod.families import Binomial, Gaussian, links, varfuncs
 
-from drsurvey.exceptions import DataError, DataWarning, OverlapWarning
+from drsurvey.exceptions import DataError, DataWarning, OverlapWarning, SpecificationWarning
 from tests.fits import (
     SAMPLE,
     model,
@@ -14,6 +14,12 @@ from tests.fits import (
 def few_treated():
     treated = SAMPLE["severe_obesity"] == 1
     return quick("sbp ~ 1", SAMPLE[~treated | (treated.cumsum() <= 20)])
+
+
+def curved():
+    bend = (SAMPLE["age"] - 50) ** 2
+    treated = SAMPLE["severe_obesity"].where(bend < 500, 1)
+    return quick(sample=SAMPLE.assign(sbp=SAMPLE["sbp"] + bend / 50, severe_obesity=treated))
 
 
 def changed(thing, **attributes):
@@ -47,5 +53,7 @@ CASES = [
      OverlapWarning, r"About \d+% of the population does not overlap with the sample.*subset="),
     ("poor balance", lambda: model("sbp ~ age", treatment=None).fit(lam=10),
      OverlapWarning, r"the sample still differs from the pop.*age \(\+0\.\d+\).*leaves out age"),
+    ("missing curve", curved,
+     SpecificationWarning, r'curvature in age.*bias of ATE.*learner="auto".*bs\(age, df=4\)'),
 ]
 # fmt: on
