@@ -88,7 +88,7 @@ def add_outcome(x, outcome, rng):
 
 
 def draw_model(setting, outcome, rng, n=1500):
-    """A model and its true effect, which is NaN for a mean."""
+    """A model and its true effect, which is NaN for a mean. `n` is the sample's size."""
     if setting.startswith("Case"):
         data = drs.simulation.draw(setting[-1], outcome, rng)
         return data.model(), data.true_ate
@@ -139,8 +139,9 @@ def one_setting(data, setting, _):
 def rate(warned):
     if not len(warned):
         return ""
-    error = np.sqrt(warned.mean() * (1 - warned.mean()) / len(warned))
-    return f"{100 * warned.mean():.1f} ± {error:.1%} of {len(warned):,}"
+    count, share = f"{warned.sum():,} of {len(warned):,}", warned.mean()
+    error = np.sqrt(share * (1 - share) / len(warned))
+    return f"{count} ({100 * share:.1f} ± {error:.1%})" if error else count
 
 
 def by_coverage(rows):
@@ -152,7 +153,9 @@ def rates(arguments):
     # Imported by name, so that worker processes can find the functions.
     from benchmarks import specification_check as own
 
-    frame = replicate.run("specification", own.one_draw, None, SCENARIOS, arguments)
+    # The paper's cases take four times as long as the others, and get half the draws.
+    draws = [arguments.draws // (1 + name.startswith("Case")) for name, _ in SCENARIOS]
+    frame = replicate.run("specification", own.one_draw, None, SCENARIOS, arguments, draws)
     parts = [frame[frame["scenario"] == k] for k in range(len(SCENARIOS))]
     rows = [[*scenario, rate(part["warned"])] for scenario, part in zip(RIGHT, parts, strict=False)]
     rows.append(["**pooled**", "", rate(pd.concat(parts[: len(RIGHT)])["warned"])])
@@ -216,7 +219,7 @@ def speed(arguments):
 
 
 if __name__ == "__main__":
-    parser = replicate.parser(__doc__, draws=200)
+    parser = replicate.parser(__doc__, draws=100)
     parser.add_argument("parts", nargs="*", default=["rates", "speed"], help="rates, speed or both")
     parser.add_argument("--acic", help="the folder of one replication of ACIC 2016")
     arguments = parser.parse_args()

@@ -26,7 +26,7 @@ class Covariate:
     """A main effect of the formula: a numeric variable, or one level of a categorical one."""
 
     factor: Factor
-    columns: list[int]  # the design columns that depend on it alone; by default it is the first
+    columns: list[int]  # the design columns of it alone; without `values`, it is the first
     values: Mapping[str, Floats] | None = None  # by segment, for a variable inside a spline
 
     @property
@@ -58,10 +58,12 @@ class Covariate:
 
     def spline(self, problem: Problem) -> str:
         """A spline with more columns than it has now, and no knot on a tied highest value."""
-        parts = [(self.take(problem, name), problem.segments[name]) for name in problem.segments]
+        names = {*problem.arms, *problem.population}
+        parts = [(self.take(problem, name), problem.segments[name]) for name in names]
         highest = max(x.max() for x, _ in parts) - _TIE
         tied = max(segment.count(x > highest) / segment.count() for x, segment in parts)
-        wanted = 4 if self.values is None else self.factor.width + 4
+        wanted = 4 if len(self.columns) < 3 else len(self.columns) + 4
+        # The highest inner knot leaves a share of 1 / (df - 2) above it.
         return f"bs({self.code}, df={min(wanted, math.ceil(0.99 / tied) + 1)})"
 
 

@@ -94,6 +94,7 @@ def _fitted_arm(analysis: Analysis, solution: Solution, arm: str) -> _Arm:
     problem, segment = analysis.problem, analysis.problem.segments[arm]
     coef, observed = solution.coefs[problem.model_name("outcome", arm)], problem.observed(arm)
     mean, slope = _mean_and_slope(analysis, coef, arm)
+    assert segment.y is not None
     score, information = observed * (segment.y - mean), observed * slope
     total = information.sum()
     dispersion = segment.per_unit(score) @ score / total
@@ -191,7 +192,7 @@ def _target_totals(
     problem = analysis.problem
 
     def totals(segment: str, weights: Floats) -> Floats:
-        return sum(weights[..., rows] @ slab.T for rows, slab in basis.slabs(segment))
+        return np.sum([weights[..., rows] @ x.T for rows, x in basis.slabs(segment)], axis=0)
 
     def slopes(segment: str) -> list[Floats]:
         return [_mean_and_slope(analysis, arm.coef, segment)[1] for arm in arms.values()]
@@ -226,9 +227,9 @@ def _large_biases(
             sums += values[:, rows] @ slab.T
             slab *= np.sqrt(arm.information[rows])
             gram += slab @ slab.T
-        less, gram = _added_given_base(gram, len(basis.base), arm.ridge)
+        less, added = _added_given_base(gram, len(basis.base), arm.ridge)
         imbalance = less @ (sums[1] - target)
-        coef, loading = np.linalg.solve(gram, np.array([less @ sums[0], imbalance]).T).T
+        coef, loading = np.linalg.solve(added, np.array([less @ sums[0], imbalance]).T).T
         parts.append(imbalance * coef)
         curves.append(coef @ less)
         loadings.append(loading @ less)
@@ -249,9 +250,9 @@ def _sample_variance(basis: Basis, arms: Mapping[str, _Arm], loadings: Floats) -
     """
     problem, terms, modelled = basis.problem, {}, 0.0
     for (name, arm), loading in zip(arms.items(), loadings, strict=True):
-        n = problem.arm_sizes[name]
+        n, n_coefs = problem.arm_sizes[name], int(np.count_nonzero(arm.coef))
         a = np.concatenate([loading @ slab for _, slab in basis.slabs(name)])
-        a *= np.sqrt(n / max(n - np.count_nonzero(arm.coef), 1))  # fitting shrinks the residuals
+        a *= np.sqrt(n / max(n - n_coefs, 1))  # fitting shrinks the residuals
         terms[name] = a * arm.score
         modelled += arm.dispersion * (arm.information @ a**2)
     if problem.groups is None:
