@@ -79,6 +79,7 @@ def test_all_rows_are_used_with_groups_or_if_the_corrections_do_not_settle(sketc
     assert sketches == [None, None]
 
 
+@pytest.mark.filterwarnings("ignore::drsurvey.SpecificationWarning")  # the outcome is a square
 def test_a_weak_confounder_is_not_traded_for_a_lower_loss():
     """Conditional weighting's equations are no gradient, so a loss must follow their path."""
     rng = np.random.default_rng(5)
