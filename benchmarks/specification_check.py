@@ -206,8 +206,6 @@ def speed(arguments):
         "Case 8": (lambda: draw_model("Case 8", "continuous", rng)[0], 5),
         "1,000,000 rows, 50 columns": (lambda: large_model(1_000_000, rng), 1),
     }
-    if arguments.acic:
-        work["ACIC 2016, setting 6"] = lambda: acic_data.model(acic_data.load(arguments.acic), 6), 5
     rows = []
     for name, (build, repeats) in work.items():
         model = build()
@@ -215,6 +213,9 @@ def speed(arguments):
     rows.append(
         ["20,000 rows, 3,000 sparse columns", added_time(large_model(20_000, rng, 3000), 1), ""]
     )
+    if arguments.acic:  # its rare levels leave the unpenalised equations without a root
+        model = acic_data.model(acic_data.load(arguments.acic), 6)
+        rows.append(["ACIC 2016, setting 6", added_time(model, 5), ""])
     replicate.print_table(["time added", "default", "`penalty=None`"], rows)
 
 

@@ -32,7 +32,7 @@ from drsurvey.fitted.candidate_terms import (
 from drsurvey.parallel import one_blas_thread
 
 _MIN_BIAS = 1.0  # in standard errors of the estimate; a 95% interval then covers 83% of the time
-_ALPHA = 0.01  # of the test that the bias is zero, over all effects
+_ALPHA = 0.0027  # of the test of no bias, over all effects; strict, as the data chose the terms
 _NOISE_CURVES = 0.1  # how many covariates without a curve are expected to pass the screening
 _MAX_CURVES, _MAX_MULTIPLIED, _MAX_BASE = 8, 6, 100
 _RIDGE = 1.0  # in units of one person's information; it steadies hinges beyond an arm's range
