@@ -157,7 +157,7 @@ def test_compare_says_how_far_unnormalised_weights_move_an_estimate():
 
 
 @pytest.mark.parametrize("scenario", weak_confounders.SCENARIOS[:2], ids=str)
-@pytest.mark.filterwarnings("ignore::drsurvey.SpecificationWarning")  # 1 of the 48 fits, by chance
+@pytest.mark.filterwarnings("ignore::drsurvey.SpecificationWarning")  # it may warn by chance
 def test_modest_confounders_do_not_add_up_to_a_bias(scenario):
     models = [weak_confounders.draw(*scenario, np.random.default_rng(seed)) for seed in range(12)]
     pairs = [(model.fit(), model.fit(None)) for model in models]
