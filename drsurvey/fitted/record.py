@@ -21,6 +21,7 @@ from drsurvey.fitted.analysis import Analysis, Inference
 from drsurvey.fitted.diagnostics import Diagnostics, diagnose
 from drsurvey.fitted.extrapolation import warn_if_extrapolated
 from drsurvey.fitted.skewness import warn_if_skewed
+from drsurvey.fitted.specification_check import warn_if_misspecified
 from drsurvey.fitted.survival import log_hazard_ratios, warn_if_heavily_censored
 from drsurvey.study.study import Labels
 
@@ -109,6 +110,9 @@ def make_record(
     study, target, outcome = analysis.study, analysis.study.target, analysis.study.labels.outcome
     paths = solution.paths or (None,) * len(solution.stages)
     digest = hashlib.sha256(np.packbits(target.domain).tobytes()).hexdigest()[:16]
+    misspecified: tuple[Note, ...] = ()
+    if analysis.learned is None:
+        misspecified = warn_if_misspecified(analysis, solution, inference.estimates)
     record = Record(
         labels=study.labels,
         recipe=study.recipe,
@@ -129,7 +133,7 @@ def make_record(
             for stage, lam, path in zip(solution.stages, solution.lam, paths, strict=True)
         ),
         residual=solution.residual,
-        notes=solution.notes + warn_if_heavily_censored(analysis, solution),
+        notes=solution.notes + warn_if_heavily_censored(analysis, solution) + misspecified,
         input_notes=target.notes + study.notes,
         inference=inference,
         diagnostics=diagnose(analysis, solution),

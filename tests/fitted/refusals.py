@@ -1,9 +1,9 @@
-"""The errors of links and families, and the warnings about weights and overlap."""
+"""The errors of links and families, and the warnings about weights, overlap and specification."""
 
 from scipy import stats
 from statsmodels.genmod.families import Binomial, Gaussian, links, varfuncs
 
-from drsurvey.exceptions import DataError, DataWarning, OverlapWarning
+from drsurvey.exceptions import DataError, DataWarning, OverlapWarning, SpecificationWarning
 from tests.fits import (
     SAMPLE,
     SURVEY,
@@ -17,6 +17,12 @@ SIZE = 0.92 * SURVEY["weight"].sum()
 def few_treated():
     treated = SAMPLE["severe_obesity"] == 1
     return quick("sbp ~ 1", SAMPLE[~treated | (treated.cumsum() <= 20)])
+
+
+def curved():
+    bend = (SAMPLE["age"] - 50) ** 2
+    treated = SAMPLE["severe_obesity"].where(bend < 500, 1)
+    return quick(sample=SAMPLE.assign(sbp=SAMPLE["sbp"] + bend / 50, severe_obesity=treated))
 
 
 def changed(thing, **attributes):
@@ -57,5 +63,7 @@ CASES = [
      OverlapWarning, r"outside the range of possible values \(mean = 1\.\d+\)"),
     ("poor balance", lambda: model("sbp ~ age", treatment=None).fit(lam=10),
      OverlapWarning, r"the sample still differs from the pop.*age \(\+0\.\d+\).*leaves out age"),
+    ("missing curve", curved,
+     SpecificationWarning, r'curvature in age.*bias of ATE.*learner="auto".*bs\(age, df=4\)'),
 ]
 # fmt: on

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from joblib import parallel_config
 from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.ensemble import RandomForestRegressor
@@ -118,7 +119,8 @@ def test_nor_do_the_order_of_the_terms_the_reference_arm_or_the_workers():
     first, second = (fit(model(treatment="arm", reference=arm)).params for arm in "ab")
     assert first["mean[c]"] == pytest.approx(second["mean[c]"], rel=1e-6)
     forest = RandomForestRegressor(5, min_samples_leaf=20)
-    assert fit(learner=forest, n_jobs=2).params.equals(fit(learner=forest).params)
+    with parallel_config("threading"):
+        assert fit(learner=forest, n_jobs=2).params.equals(fit(learner=forest).params)
     assert not hasattr(forest, "estimators_") and forest.random_state is None
 
 

@@ -125,3 +125,12 @@ def test_comparators_projections_and_placebos_use_the_learned_columns():
     assert_allclose(fitted().compare()["estimate"].filter(like="obust"), 1, atol=0.25)
     assert_allclose(fitted().projection("~ x").params, [1, 0], atol=0.2)
     assert fitted().placebo("I(abs(x))")["p_value"].item() > 0.01
+
+
+@pytest.mark.filterwarnings("error::drsurvey.SpecificationWarning")
+def test_the_specification_check_offers_a_learner_that_removes_the_bias():
+    with pytest.warns(drs.SpecificationWarning, match='curvature in x.*learner="auto"'):
+        biased = model().fit()
+    assert biased.conf_int().loc["ATE", 0] > 1
+    low, high = fit().conf_int().loc["ATE"]
+    assert low < 1 < high
