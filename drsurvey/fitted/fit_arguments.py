@@ -87,6 +87,8 @@ def read_options(
 ) -> FitOptions:
     """Check the arguments of `fit()` that decide the coefficients."""
     kept = tuple(np.flatnonzero(keep_mask(analysis.study.labels, keep)).tolist())
+    if any(analysis.study.recipe.columns[j].is_learned for j in kept):
+        raise DataError("keep cannot name a learned column, since each fit learns its own.")
     check_option("penalty", penalty, (*PENALTIES, None))
     check_option("solver", solver, SOLVERS)
     lams = None if penalty is None and lam is None else _read_lam(lam, analysis.estimator)

@@ -72,6 +72,7 @@ class _Response(NamedTuple):
     target: Ints
     y: Floats
     weights: Floats
+    counts: Floats
     folds: Ints
     link: str
 
@@ -91,20 +92,25 @@ def _response(key: Key, data: Data, found: Predictions) -> _Response:
     rows, folds = split.rows[is_used][:_MAX_ROWS], split.folds[is_used][:_MAX_ROWS]
     counts = data.counts[rows]
     if key.kind == "outcome":
-        return _Response(rows, none, data.y[rows], counts * data.exposure[rows], folds, data.link)
+        weights = counts * data.exposure[rows]
+        return _Response(rows, none, data.y[rows], weights, counts, folds, data.link)
     if key.kind == "treatment":
-        return _Response(rows, none, 1.0 * (data.arms[rows] == key.arm), counts, folds, "logit")
+        return _Response(
+            rows, none, 1.0 * (data.arms[rows] == key.arm), counts, counts, folds, "logit"
+        )
     if key.kind == "projection":
         means = {each: values[rows] for each, values in found.sample.items()}
         scores = data.scores(means, rows, key.learner)[key.arm]
-        return _Response(rows, none, scores, counts, folds, "identity")
-    theirs = other.rows[:_MAX_ROWS]
+        return _Response(rows, none, scores, counts, counts, folds, "identity")
+    theirs, shares = other.rows[:_MAX_ROWS], other.shares[:_MAX_ROWS]
     weights = np.append(
         counts * len(split.rows) / len(rows),
-        data.target_weights[theirs] * len(other.rows) / len(theirs),
+        shares * data.target_weights[theirs] * len(other.rows) / len(theirs),
     )
     y = 1.0 * (np.arange(len(weights)) < len(rows))
-    return _Response(rows, theirs, y, weights, np.append(folds, other.folds[:_MAX_ROWS]), "logit")
+    counts = np.append(counts, shares * data.target_counts[theirs])
+    folds = np.append(folds, other.folds[:_MAX_ROWS])
+    return _Response(rows, theirs, y, weights, counts, folds, "logit")
 
 
 def _standardised(x: Floats, column: Floats) -> Floats:
@@ -133,7 +139,8 @@ def _adds_signal(response: _Response, x: Floats, column: Floats) -> bool:
 
 def _formula_predictions(response: _Response, x: Floats) -> Floats:
     """The out-of-fold means of a stepwise GLM on the formula's columns."""
-    link, weights = response.link, response.weights / response.weights.mean()
+    link, counts = response.link, response.counts
+    weights = response.weights * counts.sum() / response.weights.sum()
     unit = (1.0 if link == "logit" else np.abs(response.y).mean()) or 1.0
     y, predicted = response.y / unit, np.empty(len(weights))
     for fold in np.unique(response.folds):
@@ -141,7 +148,7 @@ def _formula_predictions(response: _Response, x: Floats) -> Floats:
         own, w = x[:, rest], weights[rest]
         gram, right = information(own, w, "identity"), own @ (w * y[rest])
         residuals = w * (y[rest] - np.linalg.solve(gram, right) @ own)
-        limit = LINEAR * (residuals @ residuals) / max(w.sum() - len(own), 1)
+        limit = LINEAR * (residuals @ (residuals / counts[rest])) / max(w.sum() - len(own), 1)
         kept = stepwise(gram, right, 1, limit * (np.arange(len(own)) > 0))[0]
         coef = fit_glm(own[kept], y[rest], w, link, np.zeros(len(kept)))
         predicted[~rest] = inverse_link(link, coef @ x[kept][:, ~rest])[0]
@@ -192,7 +199,8 @@ def learn_columns(
         earlier = [
             response.values(*c) for c in columns.values() if c.target is not None or not is_shared
         ]
-        is_used = _adds_signal(response, np.column_stack([x, *earlier]), column)
+        rising = -column if scale == "inverse" else column
+        is_used = _adds_signal(response, np.column_stack([x, *earlier]), rising)
         if is_used:
             columns[name], models[name] = LearnedColumn(own, theirs), (found.models[key], link)
         predicted = response.values(found.sample[key], found.target.get(key))
@@ -200,6 +208,11 @@ def learn_columns(
             np.average((response.y - each) ** 2, weights=response.weights)
             for each in (predicted, _formula_predictions(response, _standardised(x, column)))
         ]
-        rows[name] = [key.learner, *losses, is_used]
+        trained = {each.name: each.for_scores().name for each in learning.learners["outcome"]}
+        rows[name] = [
+            trained[key.learner] if key.kind == "projection" else key.learner,
+            *losses,
+            is_used,
+        ]
     table = pd.DataFrame(rows.values(), list(rows), ["learner", "loss", "formula_loss", "used"])
     return columns, Learned(learning, features.recipe, models, table)

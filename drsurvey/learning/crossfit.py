@@ -29,11 +29,11 @@ class Key(NamedTuple):
 
 
 class Model(NamedTuple):
-    """A trained learner, with the arm indicators to give it and its number of features."""
+    """A trained learner, with its number of features and the arm indicators to give it."""
 
     predictor: Predictor
-    indicators: Floats
     n_features: int
+    indicators: Floats = np.empty(0)
 
     def __call__(self, features: Floats) -> Floats:
         arm = np.tile(self.indicators, (len(features), 1))
@@ -57,19 +57,16 @@ class Data:
 
     def __init__(self, study: Study, features: Features, link: str) -> None:
         estimand, values = study.labels.estimand, study.values
-        self.labels = [arm for _, arm in sorted(zip(estimand.levels or [""], estimand.arms))]  # noqa: B905
+        by_level = dict(zip(estimand.levels or [""], estimand.arms, strict=True))
+        self.labels = [by_level[level] for level in sorted(by_level)]
         self.arms = np.empty(len(values.endog), dtype=np.intp)
         for k, arm in enumerate(self.labels):
             self.arms[study.arms[arm]] = k
         n_arms = len(self.labels)
         self.indicators = np.eye(n_arms)[:, (n_arms <= 2) * 1 :]
         self.modelled_arms = range(n_arms <= 2, n_arms)  # those that need a propensity score
-        self.sample, self.target, self.y, self.link = (
-            features.sample,
-            features.target,
-            study.endog,
-            link,
-        )
+        self.sample, self.target = features.sample, features.target
+        self.y, self.link = study.endog, link
         self.is_binary = bool(np.isin(self.y, (0, 1)).all())
         self.has_sample_only = study.labels.has_sample_only
         self.counts = np.ones(len(self.y)) if values.frequencies is None else values.frequencies
@@ -77,7 +74,8 @@ class Data:
         self.exposure = self.exposure / self.exposure[self.exposure > 0].mean()
         # Scaled to the target's own size, since the log odds of selection matter up to a constant.
         self.target_weights = study.target.weights / np.average(study.target.weights)
-        self.target_weights *= study.target.counts.mean()
+        self.target_counts = study.target.counts
+        self.target_weights *= self.target_counts.mean()
 
     def is_shared(self, key: Key) -> bool:
         return not self.has_sample_only or key.kind in ("projection", "selection")
@@ -92,23 +90,29 @@ class Data:
 
     def _by_arm(self, learning: Learning, rows: Ints, seed: int) -> Iterator[tuple[Key, Model]]:
         """The outcome models and the propensity scores, on all features."""
-        width, none = len(self.sample), np.empty(0)
+        width = len(self.sample)
         for learner in learning.learners["outcome"]:
             own, weights = self._thinned(learner, rows[self.exposure[rows] > 0])
             x = np.hstack([self.indicators[self.arms[own]], Features.take(self.sample, own)])
-            response = self.y[own], weights * self.exposure[own], self.link, self.is_binary
-            found = learner.train(TrainingSet(x, *response, self.indicators.shape[1]), seed)
+            data = TrainingSet(
+                x,
+                self.y[own],
+                weights * self.exposure[own],
+                self.counts[own],
+                self.link,
+                self.is_binary,
+                self.indicators.shape[1],
+            )
+            found = learner.train(data, seed)
             for k, indicators in enumerate(self.indicators):
-                yield Key("outcome", k, learner.name), Model(found, indicators, width)
+                yield Key("outcome", k, learner.name), Model(found, width, indicators)
         for learner in learning.learners.get("treatment", ()):
             own, weights = self._thinned(learner, rows)
             x = Features.take(self.sample, own)
             for k in self.modelled_arms:
-                data = TrainingSet(x, 1.0 * (self.arms[own] == k), weights, "logit", True)
-                yield (
-                    Key("treatment", k, learner.name),
-                    Model(learner.train(data, seed), none, width),
-                )
+                y = 1.0 * (self.arms[own] == k)
+                found = learner.train(TrainingSet(x, y, weights, self.counts[own]), seed)
+                yield Key("treatment", k, learner.name), Model(found, width)
 
     def scores(self, means: Mapping[Key, Floats], rows: Ints, learner: str) -> Floats:
         """Each arm's doubly robust score g + 1{T = t} (Y - g) / e, from predictions for `rows`."""
@@ -118,10 +122,8 @@ class Data:
             each = [v for key, v in means.items() if key[:2] == ("treatment", modelled)]
             e = np.mean(each, axis=0) if each else np.mean(self.arms == modelled)
             e = np.maximum(e if modelled == k else 1 - e, _LEAST_PROPENSITY)
-            g, seen = (
-                means[Key("outcome", k, learner)],
-                (self.arms[rows] == k) * self.exposure[rows],
-            )
+            g = means[Key("outcome", k, learner)]
+            seen = (self.arms[rows] == k) * self.exposure[rows]
             found.append(g + seen * (self.y[rows] - g) / e)
         return np.array(found)
 
@@ -142,32 +144,34 @@ class Data:
             own, weights = self._thinned(learner, rows)
             x = Features.take(self.sample[: len(self.target)], own)
             for k, y in enumerate(scores[:, own]):
-                found = learner.train(TrainingSet(x, y, weights, "identity", False), seed)
-                yield (
-                    Key("projection", k, learner.name),
-                    Model(found, np.empty(0), len(self.target)),
-                )
+                data = TrainingSet(x, y, weights, self.counts[own], "identity", is_binary=False)
+                found = learner.for_scores().train(data, seed)
+                yield Key("projection", k, learner.name), Model(found, len(self.target))
 
     def train(
         self, learning: Learning, sample: Split, target: Split, fold: int, seed: int
     ) -> dict[Key, Model]:
         """Every model, trained on the rows outside one fold."""
         outside = sample.folds != fold
-        rows, theirs = sample.rows[outside], target.rows[target.folds != fold]
+        rows, theirs = sample.rows[outside], np.flatnonzero(target.folds != fold)
         models = dict(self._by_arm(learning, rows, seed))
         if self.has_sample_only and self.target and learning.learners["outcome"]:
             models |= self._projections(learning, rows, sample.halves[outside], seed)
         for learner in learning.learners.get("selection", ()) if self.target else ():
             own, weights = self._thinned(learner, rows)
             taken = theirs[: int(min(learner.max_rows, len(theirs)))]
-            weights = np.append(weights, self.target_weights[taken] * len(theirs) / len(taken))
+            taken, shares = target.rows[taken], target.shares[taken]
+            weights = np.append(
+                weights, shares * self.target_weights[taken] * len(theirs) / len(taken)
+            )
+            counts = np.append(self.counts[own], shares * self.target_counts[taken])
             shared = Features.take(self.sample[: len(self.target)], own)
             x = np.vstack([shared, Features.take(self.target, taken)])
             y = 1.0 * (np.arange(len(x)) < len(own))
             # Mixed, since some estimators take the last rows to validate on.
             mixed = np.random.default_rng(seed).permutation(len(y))
-            data = TrainingSet(x[mixed], y[mixed], weights[mixed], "logit", True)
-            found = Model(learner.train(data, seed), np.empty(0), len(self.target))
+            data = TrainingSet(x[mixed], y[mixed], weights[mixed], counts[mixed])
+            found = Model(learner.train(data, seed), len(self.target))
             models[Key("selection", -1, learner.name)] = found
         return models
 
@@ -225,10 +229,10 @@ def cross_fit(
             models, *parts = waiting.pop(tasks.pop(0))
             for key, model in models.items():
                 found.models[key].append(model)
-            for sums, split, part in zip(
-                (found.sample, found.target), splits[repeat], parts, strict=True
-            ):
-                for key, values in part.items():
-                    total = sums.setdefault(key, np.zeros(len(split.rows)))
-                    total[split.rows[split.folds == fold]] += values / learning.n_repeats
+            for k, sums in enumerate((found.sample, found.target)):
+                split = splits[repeat][k]
+                rows, shares = split.rows[split.folds == fold], split.shares[split.folds == fold]
+                for key, values in parts[k].items():
+                    total = sums.setdefault(key, np.zeros(split.rows.max() + 1))
+                    total[rows] += shares * values / learning.n_repeats
     return found

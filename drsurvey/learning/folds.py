@@ -21,6 +21,7 @@ class Split(NamedTuple):
     rows: Ints
     folds: Ints
     halves: Ints  # 0 or 1, for cross-fitting within a training set
+    shares: Floats  # of each row's people; under 1 if the row is listed in every fold
 
 
 def _ranks(keys: Iterable[np.ndarray], n: int) -> Ints:
@@ -106,6 +107,9 @@ class Folds:
             for key in (whole, shared)
         )
         self._partners = np.where(paired < 0, alike, paired)
+        # A large cell of a census is spread over the folds, as the sample's people in it are.
+        is_spread = study.frequencies is None or study.groups is not None
+        self._spread = is_spread & (target.counts[self._target] >= n_folds)
 
     def deal(self, rng: np.random.Generator) -> tuple[Split, Split]:
         """A new split of the sample and of the target."""
@@ -113,12 +117,16 @@ class Folds:
         slots = np.argsort(np.lexsort((turns, self._arms)))[self._units[self._sample]]
         own = rng.permutation(len(self._target))
         theirs = np.where(self._partners < 0, own, slots[self._partners])
-        return (
-            self._split(self._sample, slots, turns[self._units[self._sample]]),
-            self._split(self._target, theirs, own),
+        sample = self._split(self._sample, slots, turns[self._units[self._sample]], 1)
+        return sample, self._split(
+            self._target, theirs, own, 1 + (self._n_folds - 1) * self._spread
         )
 
-    def _split(self, rows: Ints, slots: Ints, turns: Ints | Floats) -> Split:
+    def _split(self, rows: Ints, slots: Ints, turns: Ints, copies: Ints | int) -> Split:
+        copies = np.broadcast_to(copies, len(rows))
         order = np.argsort(turns, kind="stable")
-        halves, folds = np.divmod(slots[order] % (2 * self._n_folds), self._n_folds)
-        return Split(rows[order], folds.astype(np.int16), halves.astype(np.int8))
+        order = order.repeat(copies[order])
+        # The copies of a row are neighbours, so their positions put one in each fold.
+        slots = np.where(copies[order] > 1, np.arange(len(order)), slots[order])
+        halves, folds = np.divmod(slots % (2 * self._n_folds), self._n_folds)
+        return Split(rows[order], folds.astype(np.int16), halves.astype(np.int8), 1 / copies[order])

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from drsurvey._typing import Floats
 
-_MAX_BINS, _ROWS_PER_BIN = 64, 25
+_MAX_BINS, _PEOPLE_PER_BIN = 64, 25
 _FLOOR = 3e-4  # added to each denominator, as a share, so that rounding errors score no gain
 
 
@@ -33,12 +33,12 @@ class KnotSearch:
     `x` has a row for each feature. The scores only rank candidates, so single precision will do.
     """
 
-    def __init__(self, x: Floats) -> None:
+    def __init__(self, x: Floats, n_people: float) -> None:
         n, ordered = x.shape[1], np.sort(x, axis=1)
         is_binary = (np.diff(ordered, axis=1) > 0).sum(axis=1) < 2
         self._binary, self._numeric = np.flatnonzero(is_binary), np.flatnonzero(~is_binary)
         self._indicators, numeric = x[self._binary].astype(np.float32), x[self._numeric]
-        n_bins = int(np.clip(n // _ROWS_PER_BIN, 4, _MAX_BINS))
+        n_bins = min(int(np.clip(n_people // _PEOPLE_PER_BIN, 4, _MAX_BINS)), n)
         self._edges = ordered[self._numeric][:, np.arange(1, n_bins + 1) * n // n_bins - 1]
         bins = np.empty((n, len(numeric)), np.int32)
         for j, edges in enumerate(self._edges):

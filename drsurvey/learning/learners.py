@@ -26,8 +26,9 @@ class TrainingSet(NamedTuple):
     features: Floats
     y: Floats
     weights: Floats
-    link: str  # the canonical link that suits y: "identity", "log" or "logit"
-    is_binary: bool
+    counts: Floats  # the people in each row
+    link: str = "logit"  # the canonical link that suits y; or "identity", or "log"
+    is_binary: bool = True
     n_arm_columns: int = 0  # the leading features that mark the arms
 
 
@@ -43,6 +44,10 @@ class Learner(ABC):
             return partial(_constant, data.y[0])
         return self._train(data, seed)
 
+    def for_scores(self) -> Learner:
+        """The learner of the projections, whose response is a doubly robust score."""
+        return self
+
     @abstractmethod
     def _train(self, data: TrainingSet, seed: int) -> Predictor: ...
 
@@ -55,7 +60,9 @@ class Auto(Learner):
     max_rows = 20_000
 
     def _train(self, data: TrainingSet, seed: int) -> Predictor:
-        return AdaptiveSplines(data.features, data.y, data.weights, data.link, data.n_arm_columns)
+        return AdaptiveSplines(
+            data.features, data.y, data.weights, data.link, data.n_arm_columns, data.counts
+        )
 
 
 @dataclass(frozen=True)
@@ -67,6 +74,12 @@ class Estimator(Learner):
     @property
     def _title(self) -> str:
         return f"The {self.role} learner {self.name}"
+
+    def for_scores(self) -> Learner:
+        role = "projection"
+        if hasattr(self.estimator, "predict_proba"):  # a classifier cannot learn a score
+            return Auto("auto", role)
+        return replace(self, role=role)
 
     @contextmanager
     def _naming_errors(self) -> Iterator[None]:
@@ -150,6 +163,13 @@ def _read_learner(given: Any, role: str) -> Learner:
         raise DataError(
             "learner must be 'auto', a scikit-learn estimator, a list of them, or a dict with the "
             f"keys {listing(ROLES)}, not {given!r:.60}."
+        )
+    if any(
+        type(part).__name__ == "FrozenEstimator" for part in (given, *given.get_params().values())
+    ):
+        raise DataError(
+            "A FrozenEstimator cannot be cross-fitted, since it is never trained again. Give the "
+            "estimator itself."
         )
     last = given.steps[-1][1] if hasattr(given, "steps") else given
     return Estimator(type(last).__name__, role, given)

@@ -17,16 +17,25 @@ Term = tuple[Piece, ...]
 _MAX_DEGREE, _MAX_ROUNDS, _MAX_TERMS = 3, 14, 120
 _N_PARENTS, _N_PAIRS = 24, 24
 _LEAST_SHARE = 0.05  # of a round's largest gain; smaller gains wait for better candidates
-_FEWEST_ROWS = 20  # in which a term is not zero
+_FEWEST_PEOPLE = 20  # for whom a term is not zero
 LINEAR = 5.0  # the score statistic that a linear term needs
 _N_SHAPES = 8  # how many independent tests the hinges and steps of one feature amount to
 
 
 class AdaptiveSplines:
-    """A model fitted to the rows of `features`, whose first `n_forced` columns mark the arms."""
+    """A model fitted to the rows of `features`, whose first `n_forced` columns mark the arms.
+
+    A row's weight is the total for its `counts` people, by default one.
+    """
 
     def __init__(
-        self, features: Floats, y: Floats, weights: Floats, link: str, n_forced: int = 0
+        self,
+        features: Floats,
+        y: Floats,
+        weights: Floats,
+        link: str,
+        n_forced: int = 0,
+        counts: Floats | None = None,
     ) -> None:
         low, high = features.min(axis=0), features.max(axis=0)
         is_binary = ((features == low) | (features == high)).all(axis=0)
@@ -36,7 +45,8 @@ class AdaptiveSplines:
         self._link, self._n_forced, self._limits = link, n_forced, (y.min(), y.max())
         self._shift = np.average(y, weights=weights) if link == "identity" else 0.0
         self._unit = y.std() if link == "identity" else y.mean() if link == "log" else 1.0
-        self._select(self._scaled(features), (y - self._shift) / self._unit, weights)
+        counts = np.ones(len(y)) if counts is None else counts
+        self._select(self._scaled(features), (y - self._shift) / self._unit, weights, counts)
 
     def _scaled(self, features: Floats) -> Floats:
         return np.ascontiguousarray(((features - self._centre) / self._scale).T)
@@ -70,16 +80,12 @@ class AdaptiveSplines:
             found[parents[k]] = values[k]
             for piece in pieces:
                 found[tuple(sorted((*parents[k], piece)))] = values[k] * piece(x[piece.feature])
-        return {
-            term: column
-            for term, column in found.items()
-            if term not in self.terms and np.count_nonzero(column) >= _FEWEST_ROWS
-        }
+        return {term: column for term, column in found.items() if term not in self.terms}
 
-    def _select(self, x: Floats, y: Floats, weights: Floats) -> None:
+    def _select(self, x: Floats, y: Floats, weights: Floats, counts: Floats) -> None:
         self.terms: list[Term] = [(), *((Piece(j),) for j in range(self._n_forced))]
-        columns, n = np.array([self._column(term, x) for term in self.terms]), len(y)
-        weights, search = weights / weights.mean(), KnotSearch(x)
+        columns, n = np.array([self._column(term, x) for term in self.terms]), counts.sum()
+        weights, search = weights * n / weights.sum(), KnotSearch(x, n)
         gains: Floats = np.zeros(len(columns))
         self._coef = fit_glm(columns, y, weights, self._link, np.zeros(len(columns)))
         for _ in range(_MAX_ROUNDS):
@@ -87,8 +93,9 @@ class AdaptiveSplines:
                 break
             mean, slope = inverse_link(self._link, self._coef @ columns)
             score, weight = weights * (y - mean), weights * slope
-            dispersion = score @ score / weight.sum() * n / (n - m) + 1e-12
+            dispersion = score @ (score / counts) / weight.sum() * n / (n - m) + 1e-12
             found = self._candidates(x, search, gains, score / np.sqrt(dispersion), weight)
+            found = {t: c for t, c in found.items() if counts @ (c != 0) >= _FEWEST_PEOPLE}
             every, columns = [*self.terms, *found], np.vstack([columns, *found.values()])
             gram = information(columns, weight, self._link)
             right = columns @ (score + weight * (self._coef @ columns[:m]))

@@ -17,6 +17,10 @@ class Undefined(DummyRegressor):
         return np.full(len(x), np.nan)
 
 
+class FrozenEstimator(DummyRegressor):
+    """Stands for the class of newer releases of scikit-learn."""
+
+
 def reloaded():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -45,12 +49,18 @@ _ERRORS = {
     "learner without covariates": (lambda: fit(model("y ~ 1")), "needs covariates"),
     "learner with margins": (lambda: fit(model("y ~ x", survey=Margins({"x": 0}))),
                              "learner does not apply with Margins"),
-    "learner raises": (lambda: fit(learner=Ridge(alpha=-1)), "outcome learner Ridge raised .*alpha"),
+    "learner raises": (lambda: fit(learner=Ridge(alpha=-1)),
+                       "outcome learner Ridge raised .*alpha"),
     "learner gives NaN": (lambda: fit(learner=Undefined()), "learner Undefined predicted NaN"),
     "classifier of a number": (lambda: fit(learner=LogisticRegression()),
                                "outcome learner LogisticRegression is a classifier"),
     "no probabilities": (lambda: fit(learner={"treatment": LinearSVC()}),
                          "treatment learner LinearSVC has no probabilities"),
+    "frozen learner": (lambda: fit(learner=FrozenEstimator()), "cannot be cross-fitted"),
+    "keep of a learned column": (lambda: fit(fitted().model, keep="learned[outcome_control]"),
+                                 "keep cannot name a learned column"),
+    "benchmark that is learned again": (
+        lambda: fit(model("y ~ x + abs(x)")).sensitivity(benchmark="abs(x)"), "Name a variable"),
     "predict without learners": (lambda: reloaded().predict(SAMPLE), "needs this fit's learners"),
     "trim without learners": (lambda: reloaded().trimmed(), "must train the learners again"),
     "benchmark without learners": (lambda: reloaded().sensitivity(benchmark="x"),

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from sklearn.neighbors import KNeighborsRegressor
+from scipy.special import expit
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 
 import drsurvey as drs
 from tests.fits import loaded, saved
@@ -41,6 +42,40 @@ def test_learners_find_what_the_right_formula_finds(outcome, options):
     assert_frame_equal(again.learners, results.learners)
     assert str(again.summary(models=True)) == str(results.summary(models=True))
     assert_frame_equal(again.subgroups("sex"), results.subgroups("sex"))
+
+
+def test_a_column_under_the_inverse_link_is_used():
+    cost = np.random.default_rng(0).gamma(30, (2 + 3 * abs(SAMPLE["x"]) + SAMPLE["a"]) / 30)
+    results = fit(model("cost ~ x + z", SAMPLE.assign(cost=cost), family="gamma"))
+    assert (
+        results.params["ATE"] == pytest.approx(1, abs=3 * results.bse["ATE"])
+        and results.bse["ATE"] < 0.15
+    )
+
+
+def test_a_table_of_counts_is_learned_from_as_its_people_are():
+    rng = np.random.default_rng(0)
+    x = rng.integers(-20, 21, 20_000) / 10
+    people = {"x": x, "a": rng.random(len(x)) < expit(1.5 * abs(x) - 1.5)}
+    people["y"] = rng.random(len(x)) < expit(1.2 * abs(x) - 1.2)
+    cells = pd.DataFrame(people).value_counts().reset_index()
+    of = model("y ~ x", cells, survey=None, family="binomial", freq_weights="count")
+    assert abs(fit(of).tvalues["ATE"]) < 3 and of.fit().tvalues["ATE"] > 10
+
+
+def test_so_is_selection_from_a_census_of_cells():
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame({"x": rng.integers(-3, 4, 6000) / 1.5})
+    sample = people[rng.random(6000) < expit(1.5 * abs(people["x"]) - 3.5)]
+    sample = sample.assign(y=3 * abs(sample["x"]) + rng.normal(size=len(sample)))
+    cells = drs.SurveyDesign.census(people.value_counts().reset_index(), freq_weights="count")
+    results = fit(model("y ~ x", sample, treatment=None, survey=cells), {"outcome": None})
+    assert results.params["mean"] == pytest.approx(3 * abs(people["x"]).mean(), abs=0.2)
+
+
+def test_a_classifier_leaves_the_projections_of_sample_only_to_the_splines():
+    results = fit(model("sick ~ x + z", sample_only="~ lab"), KNeighborsClassifier(30))
+    assert results.learners["learner"].filter(like="projection").tolist() == ["auto", "auto"]
 
 
 def test_the_table_compares_each_learner_with_the_formula():

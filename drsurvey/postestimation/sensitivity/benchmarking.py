@@ -17,6 +17,7 @@ from drsurvey.data.messages import listing, suggestion
 from drsurvey.estimation import fitting
 from drsurvey.estimation.fitting import FitOptions
 from drsurvey.exceptions import ConvergenceError, DataError
+from drsurvey.fitted.analysis import Analysis
 from drsurvey.fitted.learned_terms import learning_of, with_learned_terms, without_learned_terms
 from drsurvey.fitted.record import Record, Solved
 from drsurvey.study.study import keep_mask
@@ -84,12 +85,23 @@ def _moments(fit: Solved, options: FitOptions | None) -> Floats:
     return np.vstack([fit.effects().values, fit.sandwich.squares().values.reshape(2, -1)])
 
 
+def _variables(analysis: Analysis, columns: Bools) -> set[str]:
+    recipe = analysis.study.recipe
+    names = {name for j in np.flatnonzero(columns) for name, _ in recipe.columns[j].pieces}
+    return {variable for name in names for variable in recipe.factors[name].variables}
+
+
 def _short_fit(fit: Solved, options: FitOptions, columns: Bools) -> tuple[Solved, FitOptions]:
     """The fit's data and options without some columns. Learners are trained without them too."""
     analysis, names = fit.analysis, np.array(fit.record.labels.columns)[columns]
     if learning := learning_of(fit, "sensitivity(benchmark=...)"):
         analysis, options = without_learned_terms(analysis, options)
         omitted = np.isin(analysis.study.labels.columns, names)
+        if not _variables(analysis, omitted) - _variables(analysis, ~omitted):
+            raise DataError(
+                f"A learner would build {listing(names.tolist())} again from the other terms, so "
+                "it cannot be a benchmark. Name a variable instead."
+            )
         analysis, options = with_learned_terms(analysis, options, learning, 1, omitted)
     support = dict.fromkeys(fit.record.links, ~np.isin(analysis.study.labels.columns, names))
     return replace(fit, analysis=analysis), replace(options, support=support)
