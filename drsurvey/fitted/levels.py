@@ -92,7 +92,7 @@ def _cells(
         return {name: piece for name, piece in column.pieces if name not in levels}
 
     for pieces in {str(found): found for found in (numbers(columns[j]) for j in own)}.values():
-        within = [j for j, column in enumerate(columns) if numbers(column) == pieces]
+        within = [j for j, c in enumerate(columns) if numbers(c) == pieces and not c.is_learned]
         coding = fill([columns[j] for j in within], factors, values.__getitem__, len(grid))
         inverse = np.linalg.pinv(coding)
         for cell, solution, row in zip(grid, inverse.T, coding, strict=True):

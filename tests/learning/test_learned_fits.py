@@ -84,6 +84,11 @@ def test_the_table_compares_each_learner_with_the_formula():
     assert "learned[outcome_control]" in str(fitted().summary())
 
 
+def test_a_reference_levels_balance_does_not_involve_the_learned_columns():
+    table = fitted().balance(all_levels=True)
+    assert_allclose(table.loc["sex[f]"], -table.loc["sex[T.m]"])
+
+
 def test_arrays_give_what_a_formula_gives():
     columns = ["x", "z"]
     arrays = drs.DRSurveyModel(SAMPLE["y"], SAMPLE[columns], SAMPLE["a"], SURVEY[columns], design())
