@@ -19,6 +19,7 @@ _DEFAULTS: dict[str, Plain] = {
     "model": {"target": "survey", "kept_share": None, "contained": False, "link_is_open": False},
     "outcome": {"kind": "mean", "frequency": None, "n_unobserved": 0},
     "data": {"margins": {}},
+    "fit": {"learners": None},
     "estimates": {"seed": None, "use_t": True},
 }
 

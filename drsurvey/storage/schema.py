@@ -251,7 +251,7 @@ def read_record(d: Plain, namespace: Mapping[str, Any] | None) -> Record:
         margins=take_fields(margins, dict.fromkeys(margins, float)) or None,
         counts=counts,
         hazards=hazards,
-        **_read_learners(fit.get("learners")),
+        **_read_learners(fit["learners"]),
     )
 
 

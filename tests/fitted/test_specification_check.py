@@ -234,7 +234,7 @@ def test_margins_are_not_checked():
 
 
 def test_the_note_reaches_summaries_saved_fits_and_pooled_fits():
-    results, other = (check(model(sample=draw(seed=seed)))[0] for seed in (0, 1))
+    results, other = (check(model(sample=draw(seed=seed)))[0] for seed in (0, 2))
     for shown in (results, loaded(saved(results)), drs.pool([results, other])):
         assert "look misspecified" in " ".join(str(shown.summary()).split())
 

@@ -40,9 +40,12 @@ def numbers(results, has_rows):
         "selected": results.selected,
         "balance": results.balance(),
         "diagnostics": results.diagnostics(),
-        "predicted": pd.concat([results.predict(NEW), results.predict(NEW, weighting)], axis=1),
         "sizes": pd.DataFrame([[results.nobs, results.nobs_survey, *(results.lam or ())]]),
     }
+    if results.learners is None:
+        found["predicted"] = pd.concat([results.predict(NEW, w) for w in (None, weighting)], axis=1)
+    else:
+        found["learners"] = results.learners.drop(columns="learner")
     if has_rows:
         found["rows"] = pd.concat([results.weights, results.predict()], axis=1).iloc[::100]
         found["subgroups"] = results.subgroups("sex")[["estimate", "nobs", "nobs_survey"]]
@@ -95,6 +98,9 @@ def _fits():
         "years ~ bs(age, df=4) + sex", cohort, treatment="statin", survey=None, freq_weights="n"
     )
     yield "rows_sample_frequencies", alone.fit(), True
+
+    learned = model("sbp ~ age + sex + hdl", SAMPLE.iloc[::4], plan, sample_only="~ creatinine")
+    yield "rows_learned", learned.fit(learner="auto", crossfit_kwds={"n_repeats": 1}), True
 
     coded = few.reset_index(drop=True).join(codes.SAMPLE[codes.CODES], how="inner")
     terms = "~ " + " + ".join(codes.CODES)
