@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from drsurvey._typing import Bools, Floats, Ints, Matrix, dense
 from drsurvey.data.formulas.recipe import Recipe
+from drsurvey.estimation.equations.links import LINKS
 from drsurvey.exceptions import DataError
 from drsurvey.learning.crossfit import Data, Key, Model, Predictions, canonical_link, cross_fit
 from drsurvey.learning.features import find_features
@@ -24,20 +24,13 @@ from drsurvey.study.study import Study
 
 _CLIP = 0.02  # a predicted probability or count stays above this share of the mean
 _MAX_ROWS, _MAX_COLUMNS = 20_000, 200  # for comparing a learner with the formula
-_LINKS: dict[str, Callable[[Floats], Floats]] = {
-    "logit": special.logit,
-    "probit": special.ndtri,
-    "cloglog": lambda p: np.log(-np.log1p(-p)),
-    "log": np.log,
-    "inverse": np.reciprocal,
-}
 
 
 def _on_link_scale(link: str, mean: float, predicted: Floats) -> Floats:
     if link == "identity":
         return predicted
     most = np.inf if link in ("log", "inverse") else 1 - _CLIP * (1 - mean)
-    return _LINKS[link](np.clip(predicted, _CLIP * mean, most))
+    return LINKS[link].forward(np.clip(predicted, _CLIP * mean, most))
 
 
 class LearnedColumn(NamedTuple):
@@ -185,6 +178,7 @@ def learn_columns(
     seen = np.ones(study.exog.shape[1], dtype=bool) if omitted is None else ~omitted
     columns: dict[str, LearnedColumn] = {}
     models, rows = {}, {}
+    of_scores = {each.name: each.for_scores().name for each in learning.learners["outcome"]}
     for key in sorted(found.models, key=lambda key: (kinds.index(key.kind), -sizes[key.arm])):
         response, name = _response(key, data, found), _name(key, data, learning)
         scale = {"outcome": outcome_link, "projection": "identity"}.get(key.kind, "logit")
@@ -208,9 +202,8 @@ def learn_columns(
             np.average((response.y - each) ** 2, weights=response.weights)
             for each in (predicted, _formula_predictions(response, _standardised(x, column)))
         ]
-        trained = {each.name: each.for_scores().name for each in learning.learners["outcome"]}
         rows[name] = [
-            trained[key.learner] if key.kind == "projection" else key.learner,
+            of_scores[key.learner] if key.kind == "projection" else key.learner,
             *losses,
             is_used,
         ]

@@ -6,6 +6,7 @@ named `_not_*` give 1 / (1 - mean).
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -106,7 +107,7 @@ class Link:
     The reciprocals are derived from `mean`, unless a faster or more stable form is given.
     """
 
-    forward: Callable[[float], float]
+    forward: Callable[[Any], Any]  # of a number; but for the identity, of an array too
     mean: CurveFunction
     _reciprocal: CurveFunction | None = None
     _reciprocal_complement: CurveFunction | None = None
